@@ -1,0 +1,65 @@
+"""Feature-adaptive interactive thresholding (FAITH) of large CT scans.
+
+The names in `__all__` are the public interface. Every other module may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names resolve on first use, so that `faith --help` and napari's plugin scan import nothing heavy.
+_HOMES = {
+    "FaithError": "errors",
+    "FaithWarning": "errors",
+    "Model": "model",
+    "Volume": "volume",
+    "clean": "run",
+    "load_model": "model",
+    "mesh": "surface",
+    "open_volume": "io",
+    "read_seeds": "io.seeds",
+    "register_feature": "features",
+    "segment": "run",
+    "train": "training",
+}
+
+__all__ = [
+    "FaithError",
+    "FaithWarning",
+    "Model",
+    "Volume",
+    "clean",
+    "load_model",
+    "mesh",
+    "open_volume",
+    "read_seeds",
+    "register_feature",
+    "segment",
+    "solver",
+    "train",
+]
+
+if TYPE_CHECKING:
+    from napari_faith import solver
+    from napari_faith.errors import FaithError, FaithWarning
+    from napari_faith.features import register_feature
+    from napari_faith.io import open_volume
+    from napari_faith.io.seeds import read_seeds
+    from napari_faith.model import Model, load_model
+    from napari_faith.run import clean, segment
+    from napari_faith.surface import mesh
+    from napari_faith.training import train
+    from napari_faith.volume import Volume
+
+
+def __getattr__(name: str) -> Any:
+    if name == "solver":
+        return import_module(f"{__name__}.solver")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

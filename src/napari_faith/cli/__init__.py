@@ -1,0 +1,56 @@
+"""The `faith` command.
+
+Each command is a module with `add_parser(commands)`, which sets `run` to a function of the parsed arguments.
+Those modules import NumPy and the rest inside `run`, so that `faith --help` answers at once.
+"""
+
+import argparse
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from napari_faith import __version__
+from napari_faith.errors import FaithError, FaithWarning
+
+COMMANDS = ("demo", "info", "train", "segment", "clean", "mesh")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="faith",
+        description="Threshold a CT scan, with the threshold adapted where seeds show that it fails.",
+    )
+    parser.add_argument("--version", action="version", version=f"faith {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        try:
+            import_module(f"{__name__}.{name}").add_parser(commands)
+        except ModuleNotFoundError:
+            continue
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 on success, 2 for bad input, 1 if the system failed us, 130 on Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a Windows pipe cannot encode θ or every file name
+    args = build_parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", FaithWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return int(args.run(args) or 0)
+        except (FaithError, OSError, MemoryError) as error:
+            print(f"faith: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
+            return 2 if isinstance(error, FaithError) else 1
+        except KeyboardInterrupt:
+            print("faith: interrupted.", file=sys.stderr)
+            return 130
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"faith: warning: {message}", file=sys.stderr)

@@ -1,0 +1,20 @@
+"""The one way in which we compile with numba."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """Compile on first call: serial, free of the GIL, and cached on disk wherever a folder is writable.
+
+    Never `parallel=True`: under numba's workqueue layer it aborts the process when two threads call it.
+    """
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # numba found no writable folder
+        return cast(F, numba.njit(**options)(function))

@@ -1,0 +1,8 @@
+"""Input past these limits is refused before any work or allocation. All lie well above real use."""
+
+MAX_SIZE = 51
+MAX_SEEDS = 10_000
+MAX_AXIS_LENGTH = 1_000_000
+MAX_VOXELS = 10**15
+MAX_HEADER_BYTES = 16 * 2**20
+MAX_TEXT_BYTES = 16 * 2**20

@@ -1,0 +1,2 @@
+name: napari-faith
+display_name: FAITH
