@@ -1,0 +1,65 @@
+"""How many cores, and how much memory, this process may really use."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def available_cpus() -> int:
+    """The least of the machine's cores, the CPU affinity, a container's quota and a SLURM job's share."""
+    limits = [os.cpu_count() or 1]
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    for folder in _cgroups("cpu"):
+        quota = _numbers(folder / "cpu.max") or (
+            _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
+        )
+        if len(quota) == 2:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    limits += _variable("SLURM_CPUS_PER_TASK") or _variable("SLURM_CPUS_ON_NODE")
+    return min(limits)
+
+
+def available_memory() -> int:
+    """The least, in bytes, of the machine's memory, a container's limit and a SLURM job's share."""
+    import psutil
+
+    limits = [int(psutil.virtual_memory().total)]
+    for folder in _cgroups("memory"):
+        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+    limits += [megabytes * 2**20 for megabytes in _variable("SLURM_MEM_PER_NODE")]
+    limits += [megabytes * 2**20 * available_cpus() for megabytes in _variable("SLURM_MEM_PER_CPU")]
+    return min(limits)
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """Our control group and all above it, since a limit on any of them binds. Versions 1 and 2."""
+    for line in _text(_MEMBERSHIP).splitlines():
+        _, controllers, group = [*line.split(":", 2), "", ""][:3]
+        if group.startswith("/") and (not controllers or controller in controllers.split(",")):
+            path = PurePosixPath(group).relative_to("/")
+            yield from (_CGROUPS / controllers / folder for folder in (path, *path.parents))
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8", errors="replace")
+    except OSError:
+        return ""
+
+
+def _positive(words: list[str]) -> list[int]:
+    """Nothing unless all are positive numbers: "max", -1 and 0 each mean that there is no limit."""
+    return [int(word) for word in words] if all(word.isdecimal() and int(word) for word in words) else []
+
+
+def _numbers(path: Path) -> list[int]:
+    return _positive(_text(path).split())
+
+
+def _variable(name: str) -> list[int]:
+    return _positive(os.environ.get(name, "").split())
