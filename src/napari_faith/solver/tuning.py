@@ -1,0 +1,124 @@
+"""Choosing λ and μ by cross-validation on the paper's grid."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from napari_faith.solver import checks
+from napari_faith.solver.checks import Array
+from napari_faith.solver.elastic_net import solve
+from napari_faith.solver.hildreth import project, unit_rows
+from napari_faith.solver.nested import forward_backward
+
+MUS = (0.25, 0.33, 0.42, 0.50, 0.58, 0.67, 0.75)
+PATH_LENGTH = 16
+#: The paper's ε: the smallest λ on the path, as a share of the largest.
+PATH_DEPTH = 1e-3
+FOLDS = 5
+
+# The fits on the grid are only compared with each other, so they need fewer digits than the final one.
+_STATIONARY = 1e-6
+_STEPS = 1_000
+
+
+class Fit(NamedTuple):
+    """β in the caller's units, and the λ and μ of the scaled problem that gave it."""
+
+    beta: Array
+    lam: float
+    mu: float
+
+
+def fit(
+    F: ArrayLike,
+    targets: ArrayLike,
+    C: ArrayLike,
+    b: ArrayLike,
+    *,
+    lam: float | None = None,
+    mu: float | None = None,
+    workers: int = 1,
+) -> Fit:
+    """Solve the elastic net with the columns of F and the targets scaled to unit RMS.
+
+    Whichever of λ and μ is not given is chosen by cross-validation, on `workers` threads. The result does not
+    depend on their number. A single row cannot be validated, and gets the smallest λ and the middle μ.
+    """
+    F, targets = checks.data_term(F, targets)
+    C, b = checks.polytope(C, b, F.shape[1])
+    column_scales, target_scale = _rms(F), _rms(targets)
+    F, targets = F / column_scales, targets / target_scale
+    C, b = unit_rows(C / column_scales, b / target_scale)
+
+    candidates = grid(F, targets, lam=lam, mu=mu)
+    if len(F) == 1 or candidates[..., 0].size == 1:
+        chosen = candidates[len(candidates) // 2, -1]
+    else:
+        project(np.zeros(F.shape[1]), C, b)  # refuses an empty polytope before the search
+        errors = validation_errors(F, targets, C, b, candidates, workers=workers)
+        chosen = candidates.reshape(-1, 2)[errors.argmin()]
+    lam, mu = map(float, chosen)
+    return Fit(solve(F, targets, C, b, lam, mu) * target_scale / column_scales, lam, mu)
+
+
+def grid(F: Array, targets: Array, *, lam: float | None = None, mu: float | None = None) -> Array:
+    """Pairs (λ, μ), with a row for each μ along which λ falls."""
+    mus = np.array(MUS if mu is None else [checks.share(mu)])[:, None]
+    if lam is None:
+        # Targets at right angles to every column give β = 0 for any λ, but λ must still be positive.
+        largest = max(float(np.linalg.norm(F.T @ targets)), 1e-9) / mus
+        lams = largest * np.geomspace(1, PATH_DEPTH, PATH_LENGTH)
+    else:
+        lams = np.array(checks.strength(lam))
+    return np.stack(np.broadcast_arrays(lams, mus), axis=-1)
+
+
+def folds(rows: int) -> list[NDArray[np.int64]]:
+    """The rows held out in turn. They are shuffled, because seeds arrive one structure after another."""
+    return np.array_split(np.random.default_rng(0).permutation(rows), min(FOLDS, rows))
+
+
+def validation_errors(
+    F: Array, targets: Array, C: Array, b: Array, candidates: Array, *, workers: int = 1
+) -> Array:
+    """The mean squared error on held-out rows for each candidate. C has rows of length 1."""
+
+    def squared_errors(held_out: NDArray[np.int64]) -> Array:
+        betas = _paths(np.delete(F, held_out, axis=0), np.delete(targets, held_out), C, b, candidates)
+        errors: Array = ((betas @ F[held_out].T - targets[held_out]) ** 2).sum(axis=-1)
+        return errors
+
+    with ThreadPoolExecutor(max(workers, 1)) as pool:
+        total: Array = np.sum(list(pool.map(squared_errors, folds(len(F)))), axis=0)
+    return total / len(F)
+
+
+def _paths(F: Array, targets: Array, C: Array, b: Array, candidates: Array) -> Array:
+    """β for each candidate, each started from its neighbour on the grid."""
+    d = F.shape[1]
+    gram, q = F.T @ F, F.T @ targets
+    lams, mus = candidates[..., 0], candidates[..., 1]
+    ridges = lams * (1 - mus)
+    hessians = gram + ridges[..., None, None] * np.eye(d)
+    l1s = (lams * mus)[..., None] * np.ones(d)
+    deltas = 1 / (np.linalg.eigvalsh(gram)[-1] + ridges)
+
+    C, b, count = C.copy(), b.copy(), 0
+    beta, y, s = np.zeros(d), np.zeros(len(b)), np.zeros(d)
+    betas = np.empty((*lams.shape, d))
+    for column in range(lams.shape[1]):
+        for row in range(len(lams))[:: -1 if column % 2 else 1]:
+            at = row, column
+            count = forward_backward(
+                hessians[at], q, l1s[at], deltas[at], C, b, count, beta, y, s, _STATIONARY, _STEPS
+            )
+            betas[at] = beta
+    return betas
+
+
+def _rms(values: Array) -> Array:
+    """The root mean square down the first axis, or 1 where it is 0."""
+    rms = np.sqrt((values**2).mean(axis=0))
+    return np.where(rms > 0, rms, 1.0)
