@@ -6,3 +6,7 @@ MAX_AXIS_LENGTH = 1_000_000
 MAX_VOXELS = 10**15
 MAX_HEADER_BYTES = 16 * 2**20
 MAX_TEXT_BYTES = 16 * 2**20
+#: Slice files in a folder, or frames in a DICOM file.
+MAX_SLICE_FILES = 200_000
+#: A compressed slice, tile or chunk, which must be decoded whole.
+MAX_DECODED_BYTES = 4 * 2**30

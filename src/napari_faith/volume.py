@@ -45,7 +45,8 @@ class Volume:
 
     `array` is the reader itself: it can be pickled cheaply and sliced from several threads, and its `chunks`,
     if it has any, is the shape of what it must decode whole. `path` and `options` reopen the scan with
-    `open_volume`, and `files` are all the files or folders whose change would change it.
+    `open_volume`, and `files` are all the files or folders whose change would change it. `levels` are the
+    coarser copies that a multiscale file holds, and `is_mask` says that the file is a mask that we wrote.
     """
 
     array: Sliceable
@@ -53,6 +54,8 @@ class Volume:
     path: Path | None = None
     options: dict[str, Any] = field(default_factory=dict)
     files: tuple[Path, ...] = ()
+    levels: tuple[Sliceable, ...] = ()
+    is_mask: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,11 +79,9 @@ class Volume:
         """The voxels as a lazy Dask array."""
         import dask.array as da
 
-        if isinstance(self.array, da.Array):
-            return self.array
-        meta = np.empty((0, 0, 0), self.dtype)
-        lazy: da.Array = da.from_array(self.array, chunks="auto", name=False, fancy=False, meta=meta)
-        return lazy
+        from napari_faith.dask_view import dask_view
+
+        return self.array if isinstance(self.array, da.Array) else dask_view(self.array)
 
 
 def as_volume(scan: Any) -> Volume:

@@ -1,0 +1,5 @@
+"""Volumes, seeds and masks on disk. A format's library is imported only when such a file is opened."""
+
+from napari_faith.io.opening import open_volume
+
+__all__ = ["open_volume"]

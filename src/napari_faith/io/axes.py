@@ -1,0 +1,58 @@
+"""Finding z, y and x in an array with more or fewer axes."""
+
+from collections.abc import Sequence
+
+from napari_faith.errors import FaithError
+from napari_faith.io.checks import by
+from napari_faith.io.options import Options
+
+#: For each stored axis, the name of the volume's axis that it is, or the one index that is taken along it.
+AxisRoles = tuple[str | int, ...]
+
+
+def guess_axes(shape: Sequence[int], options: Options) -> str:
+    """Letters from "tczyx" for an array that does not name its axes. Spare axes of length 1 get "-"."""
+    letters = ["-"] * len(shape)
+    kept = list(range(len(shape)))
+    for axis in [axis for axis in kept if shape[axis] == 1]:
+        if len(kept) > 3:
+            kept.remove(axis)
+    if not 2 <= len(kept) <= 5:
+        raise FaithError(
+            f"{options.path} holds an array of shape ({by(shape)}), which is not a volume. "
+            "Save it with the axes z, y, x."
+        )
+    names = "tczyx"[-len(kept) :]
+    if len(kept) == 4 and "time" in options.given and "channel" not in options.given:
+        names = "tzyx"
+    elif len(kept) == 4 and shape[kept[-1]] <= 4 < shape[kept[0]]:
+        names = "zyxc"
+    for axis, name in zip(kept, names, strict=True):
+        letters[axis] = name
+    return "".join(letters)
+
+
+def assign_axes(axes: str, shape: Sequence[int], options: Options, channels: Sequence[str] = ()) -> AxisRoles:
+    """Keep z, y and x, and have the user pick along time ("t") and any other axis."""
+    others = [name for name, n in zip(axes, shape, strict=True) if name not in "zyxt" and n > 1]
+    if len(others) > 1 or axes.count("y") != 1 or axes.count("x") != 1 or axes.count("z") > 1:
+        raise FaithError(
+            f"{options.path} has the axes {', '.join(axes)} ({by(shape)}), which do not make a volume. "
+            "Save it with the axes z, y, x."
+        )
+    roles: list[str | int] = []
+    for name, length in zip(axes, shape, strict=True):
+        if name in "zyx":
+            roles.append(name)
+        elif length == 1:
+            roles.append(0)
+        elif name == "t":
+            roles.append(options.pick_index("time", length))
+        else:
+            roles.append(options.pick_index("channel", length, channels))
+    return tuple(roles)
+
+
+def in_zyx(roles: AxisRoles, values: Sequence[int], missing: int = 1) -> tuple[int, ...]:
+    """Of one value per stored axis, those for z, y and x."""
+    return tuple(int(values[roles.index(name)]) if name in roles else missing for name in "zyx")

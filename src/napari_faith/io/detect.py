@@ -1,0 +1,140 @@
+"""Which reader a file or folder needs. This looks at names and first bytes, and imports no format library."""
+
+import os
+from pathlib import Path
+
+from napari_faith.errors import FaithError
+
+#: Suffix: the module of `napari_faith.io` that reads it.
+READERS = {
+    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".tf2"), "tiff"),
+    **dict.fromkeys((".png", ".bmp", ".jpg", ".jpeg"), "slice_folder"),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".nx", ".nx5"), "hdf5"),
+    **dict.fromkeys((".dcm", ".dicom", ".ima"), "dicom"),
+    **dict.fromkeys((".nrrd", ".nhdr"), "nrrd"),
+    **dict.fromkeys((".nii", ".nii.gz", ".hdr", ".img", ".img.gz"), "nifti"),
+    **dict.fromkeys((".mha", ".mhd"), "metaimage"),
+    **dict.fromkeys((".mrc", ".map", ".rec", ".mrc.gz", ".map.gz", ".mrc.bz2", ".map.bz2"), "mrc"),
+    **dict.fromkeys((".txm", ".txrm"), "txm"),
+    **dict.fromkeys((".raw", ".vol", ".zraw", ".bin"), "raw"),
+    ".npy": "npy",
+    ".am": "amira",
+    ".vgi": "vgi",
+    ".pcr": "pcr",
+    ".rek": "rek",
+    ".dat": "voreen",
+}
+SLICE_SUFFIXES = (".tif", ".tiff", ".png", ".bmp", ".jpg", ".jpeg")
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
+
+_HEADERS = (".vgi", ".pcr", ".mhd", ".nhdr", ".dat")
+_SIGNATURES = (
+    (0, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "tiff"),
+    (0, (b"\x89HDF\r\n\x1a\n",), "hdf5"),
+    (0, (b"NRRD000",), "nrrd"),
+    (0, (b"\x93NUMPY",), "npy"),
+    (0, (b"# AmiraMesh", b"# Avizo"), "amira"),
+    (128, (b"DICM",), "dicom"),
+    (208, (b"MAP ",), "mrc"),
+)
+_MOST_SEARCHED = 2000
+
+
+def suffix_of(path: Path) -> str:
+    """The suffix in lower case, with that of the compression if there is one: ".nii.gz"."""
+    name = Path(path.name.lower())
+    return Path(name.stem).suffix + name.suffix if name.suffix in (".gz", ".bz2") else name.suffix
+
+
+def detect(path: Path) -> tuple[str, Path]:
+    """The reader's module, and the file or folder to give it."""
+    if path.is_dir():
+        return _detect_folder(path)
+    if not path.is_file() or not path.stat().st_size:
+        raise FaithError(f"{path} is empty, or not an ordinary file. Copy or export the scan again.")
+    if path.name in ZARR_MARKERS:
+        return "omezarr", path.parent
+    suffix = suffix_of(path)
+    if suffix == ".log" and any(suffix_of(file) in SLICE_SUFFIXES for file in visible_files(path.parent)):
+        return "slice_folder", path.parent
+    if suffix == ".xtekct":
+        if header := sibling(path, ".vgi"):
+            return "vgi", header
+        raise FaithError(f"{path} describes projections. Open the .vgi file of their reconstruction instead.")
+    module = READERS.get(suffix)
+    if module == "raw" or (suffix == ".img" and not sibling(path, ".hdr")):
+        header = next(filter(None, (sibling(path, other) for other in _HEADERS)), None)
+        return (READERS[suffix_of(header)], header) if header else (signature(path) or "raw", path)
+    # A DICOM file's first 128 bytes are free, and may be a TIFF header.
+    if module := module if module in ("dicom", "rek") else signature(path) or module:
+        return module, path
+    raise FaithError(
+        f"{path} is not in a format that we read: TIFF, slice folders, Zarr, HDF5, NumPy, DICOM, NRRD, NIfTI, "
+        "MetaImage, MRC, Amira, .vgi, .pcr, .rek, .dat or .txm. For bare raw data, give --shape and --dtype."
+    )
+
+
+def signature(path: Path) -> str | None:
+    with path.open("rb") as file:
+        head = file.read(212)
+    return next((module for at, marks, module in _SIGNATURES if head.startswith(marks, at)), None)
+
+
+def sibling(path: Path, suffix: str) -> Path | None:
+    """The file with the same stem and this suffix, in any case."""
+    return named_in(path.parent, path.stem + suffix)
+
+
+def named_in(folder: Path, name: str) -> Path | None:
+    """The file of this name, or of this name as Windows or macOS would match it."""
+    from unicodedata import normalize
+
+    files = visible_files(folder)
+    wanted = normalize("NFC", name).casefold()
+    matches = [file for file in files if normalize("NFC", file.name).casefold() == wanted]
+    return next((file for file in matches if file.name == name), matches[0] if matches else None)
+
+
+def visible_files(folder: Path) -> list[Path]:
+    """The files in a folder, but for hidden ones such as macOS's "._" twins. A broken link counts as a file."""
+    with os.scandir(folder) as entries:
+        names = [entry.name for entry in entries if not entry.name.startswith(".") and not entry.is_dir()]
+    return [folder / name for name in sorted(names)]
+
+
+def looks_like_dicom(path: Path) -> bool:
+    known = READERS.get(suffix_of(path))
+    return known == "dicom" or (known is None and path.is_file() and signature(path) == "dicom")
+
+
+def _detect_folder(folder: Path) -> tuple[str, Path]:
+    if any((folder / marker).is_file() for marker in ZARR_MARKERS):
+        return "omezarr", folder
+    files = visible_files(folder)
+    pictures = sum(suffix_of(file) in SLICE_SUFFIXES for file in files)
+    if len(files) > 2 * pictures and any(map(looks_like_dicom, files[:_MOST_SEARCHED])):
+        return "dicom", folder
+    volumes = [file for file in files if READERS.get(suffix_of(file)) not in (None, "raw", "slice_folder")]
+    volumes = [file for file in volumes if suffix_of(file) not in SLICE_SUFFIXES]
+    if pictures > 1 or (pictures and not volumes):
+        return "slice_folder", folder
+    if len(volumes) == 1:
+        return detect(volumes[0])
+    if volumes:
+        names = ", ".join(file.name for file in volumes[:10])
+        raise FaithError(f"{folder} holds several volumes. Open one of them: {names}.")
+    if _has_dicom_below(folder):
+        return "dicom", folder
+    raise FaithError(
+        f"{folder} holds no TIFF, PNG, BMP or DICOM slices, and is not a Zarr. Open the folder with the slices."
+    )
+
+
+def _has_dicom_below(folder: Path) -> bool:
+    for searched, (parent, subfolders, names) in enumerate(os.walk(folder)):
+        subfolders[:] = [name for name in subfolders if not name.startswith(".")]
+        if any(looks_like_dicom(Path(parent, name)) for name in names[:5]):
+            return True
+        if searched > 50:
+            break
+    return False

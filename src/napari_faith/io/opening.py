@@ -1,0 +1,127 @@
+"""`open_volume`: finds the format of a file or folder, and hands it to that format's reader."""
+
+import hashlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from importlib import import_module
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_faith.errors import FaithError
+from napari_faith.io.boxes import BoxReader
+from napari_faith.io.checks import reading
+from napari_faith.io.detect import detect
+from napari_faith.io.geometry import unit_symbol
+from napari_faith.io.options import Options
+from napari_faith.volume import Triple, Volume
+
+_MOST_STAMPED = 4096
+
+
+def open_volume(
+    path: str | os.PathLike[str],
+    *,
+    channel: int | str | None = None,
+    series: int | str | None = None,
+    dataset: str | None = None,
+    time: int | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: Any = None,
+    byte_order: str | None = None,
+    offset: int | None = None,
+    spacing: float | Sequence[float] | None = None,
+    unit: str | None = None,
+) -> Volume:
+    """Open a scan, or a folder of slices, without loading its voxels.
+
+    Where a file holds several volumes, `channel`, `series`, `dataset` and `time` pick one; without them, the
+    error lists the choices. Bare raw data needs `shape` (z, y, x) and `dtype`, and may need `byte_order`
+    ("little" or "big") and `offset` (bytes before the first voxel). `spacing` (one number, or z, y, x) and
+    `unit` replace what the file says.
+    """
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise FaithError(f"The scan must be named by the path of a file or folder, not {path!r:.80}.")
+    if "://" in os.fspath(path):
+        raise FaithError(f"{path} is a web address. Download the scan or mount its storage, and open that.")
+    with reading(Path(path)):
+        path = Path(os.path.abspath(os.path.expanduser(path)))  # noqa: PTH100, PTH111 - keeps a link's suffix
+        _check_finished(path)
+        if not path.exists():
+            raise FaithError(f"{path} does not exist. Check the name and the folder.")
+    options = Options(
+        path,
+        {
+            "channel": _plain(channel),
+            "series": _plain(series),
+            "dataset": dataset,
+            "time": _plain(time),
+            "shape": shape,
+            "dtype": dtype,
+            "byte_order": byte_order,
+            "offset": _plain(offset),
+            "spacing": None if spacing is None else _spacing(spacing),
+            "unit": unit,
+        },
+    )
+    with reading(path):
+        module, entry = ("raw", path) if shape is not None and path.is_file() else detect(path)
+        volume: Volume = import_module(f"napari_faith.io.{module}").read(entry, options)
+        geometry = volume.geometry
+        if spacing is not None:
+            geometry = replace(geometry, spacing=options.take("spacing"))
+        if unit is not None:
+            geometry = replace(geometry, unit=unit_symbol(options.take("unit")))
+        options.check_all_taken()
+        files = tuple(dict.fromkeys((entry, *volume.files)))
+        token = _token(path, options.given, files)
+    for level, array in enumerate((volume.array, *volume.levels)):
+        assert isinstance(array, BoxReader)
+        array.token = f"{token}-{level}"
+    return replace(volume, geometry=geometry, path=path, options=options.given, files=files)
+
+
+def _check_finished(path: Path) -> None:
+    for part in (*path.parts, *path.resolve().parts):
+        if part.startswith(".") and part.endswith(".faith-partial"):
+            output = part[1:].removesuffix(".faith-partial")
+            raise FaithError(
+                f"{path} belongs to an unfinished run, so it is not a whole mask. "
+                f"Repeat the command that was writing {output}: it will go on where it stopped."
+            )
+
+
+def _plain(value: Any) -> Any:
+    """Options are saved as JSON, which has no NumPy numbers."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _spacing(spacing: Any) -> Triple:
+    try:
+        z, y, x = (float(step) for step in np.broadcast_to(spacing, 3))
+    except (TypeError, ValueError):
+        z = y = x = math.nan
+    if not all(0 < step < math.inf for step in (z, y, x)):
+        raise FaithError(f"The spacing must be one positive number, or three (z, y, x), not {spacing!r}.")
+    return z, y, x
+
+
+def _token(path: Path, options: dict[str, Any], files: Sequence[Path]) -> str:
+    stamps: list[Any] = [str(path), sorted(options.items())]
+    for file in files:
+        for member in islice(_members(file), _MOST_STAMPED):
+            status = member.stat()
+            stamps.append((member.name, status.st_size, status.st_mtime_ns, status.st_ino))
+    return hashlib.sha256(ascii(stamps).encode("ascii")).hexdigest()[:32]
+
+
+def _members(path: Path) -> Iterator[Path]:
+    """A file; or a folder and its subfolders, whose times change whenever Zarr replaces a chunk in them."""
+    yield path
+    for folder, subfolders, _ in os.walk(path):
+        subfolders.sort()
+        yield from (Path(folder, name) for name in subfolders)

@@ -1,0 +1,151 @@
+"""Seeds as CSV: our own, napari's points files, and whatever a spreadsheet makes of them."""
+
+import csv
+import io
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from napari_faith.errors import FaithError
+from napari_faith.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
+from napari_faith.text import read_text
+
+KINDS = ("include", "exclude")
+
+_DELIMITERS = ",;\t| "
+_AXIS_NAMES = (("z", "y", "x"), ("axis-0", "axis-1", "axis-2"), ("axis--3", "axis--2", "axis--1"))
+_MOST_TITLE_LINES = 100
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_VOXEL_UNIT = re.compile(r"\s*[(\[](px|pixels?|voxels?|vx|index|slice)[)\]]$")
+
+
+@dataclass(frozen=True)
+class _Table:
+    delimiter: str
+    header_line: int
+    names: list[str]
+    axes: list[int]
+
+
+def read_seeds(path: str | os.PathLike[str]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The include and the exclude seeds in a CSV file, each as an (n, 3) array of z, y, x voxel indices.
+
+    The columns are z, y and x, or napari's axis-0 to axis-2, and an optional kind. Fractions are rounded.
+    """
+    path = Path(path)
+    lines = read_text(path, limit=MAX_TEXT_BYTES).split("\n")
+    table = _find_table(path, lines)
+    rows = list(islice(_rows(path, lines, table), MAX_SEEDS + 1))
+    if len(rows) > MAX_SEEDS:
+        raise FaithError(f"{path} holds more than {MAX_SEEDS:,} seeds, which is the limit. Keep fewer.")
+    decimal_mark = _decimal_mark([cells[axis] for _, cells in rows for axis in table.axes], table.delimiter)
+    kind_column = _kind_column(table, [cells for _, cells in rows])
+    seeds: dict[str, list[list[int]]] = {kind: [] for kind in KINDS}
+    for line, cells in rows:
+        where = f"{path}, line {line}"
+        kind = "include" if kind_column is None else cells[kind_column].casefold() or "include"
+        if kind not in KINDS:
+            raise FaithError(f"{where}: the kind must be include or exclude, not {kind!r:.40}.")
+        seeds[kind].append([_index(where, table.names[a], cells[a], decimal_mark) for a in table.axes])
+    include, exclude = (np.array(seeds[kind], np.int64).reshape(-1, 3) for kind in KINDS)
+    return include, exclude
+
+
+def write_seeds(path: str | os.PathLike[str], include: ArrayLike | None, exclude: ArrayLike | None) -> None:
+    lines = ["z,y,x,kind"]
+    for kind, seeds in zip(KINDS, (include, exclude), strict=True):
+        points = np.asarray([] if seeds is None else seeds, float)
+        if points.size and (points.shape[-1:] != (3,) or not np.isfinite(points).all()):
+            raise FaithError(f"The {kind} seeds must be rows of three finite numbers: z, y, x.")
+        lines += [f"{z},{y},{x},{kind}" for z, y, x in np.rint(points).astype(np.int64).reshape(-1, 3)]
+    try:
+        Path(path).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    except OSError as error:
+        raise FaithError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+
+
+def _clean(cell: str) -> str:
+    return cell.replace("\u200b", "").replace("\ufeff", "").strip().strip("'\"").strip()
+
+
+def _find_table(path: Path, lines: list[str]) -> _Table:
+    filled = ((number, line) for number, line in enumerate(lines) if line.strip())
+    for number, line in islice(filled, _MOST_TITLE_LINES):
+        for delimiter in _DELIMITERS:
+            header = line[:10_000].lstrip("# ")
+            cells = next(csv.reader([header], delimiter=delimiter, skipinitialspace=True), [])
+            names = [_VOXEL_UNIT.sub("", _clean(cell).casefold()) for cell in cells]
+            if "shape-type" in names or "axis-3" in names or "axis--4" in names:
+                raise FaithError(
+                    f"{path} holds napari shapes, or points with over three axes. Save 3-D points."
+                )
+            for axes in _AXIS_NAMES:
+                # Split at spaces, a title such as "Seeds as z y x" would pass for a header.
+                if set(axes) <= set(names) and (
+                    delimiter != " " or set(names) <= {*axes, "kind", "index", ""}
+                ):
+                    if repeated := [name for name in (*axes, "kind") if names.count(name) > 1]:
+                        raise FaithError(f"{path} has two columns named {repeated[0]}. Remove one.")
+                    return _Table(delimiter, number, names, [names.index(name) for name in axes])
+    raise FaithError(
+        f"{path} has no header row that names the columns z, y and x. Begin it with the line z,y,x,kind, "
+        "and give each seed in voxel indices."
+    )
+
+
+def _rows(path: Path, lines: list[str], table: _Table) -> Iterator[tuple[int, list[str]]]:
+    body = io.StringIO("\n".join(lines[table.header_line + 1 :]))
+    reader = csv.reader(body, delimiter=table.delimiter, skipinitialspace=True, strict=False)
+    width = len(table.names)
+    try:
+        for row in reader:
+            line = table.header_line + 1 + reader.line_num
+            cells = [_clean(cell) for cell in row]
+            if not any(cells) or cells[0].startswith("#") or [c.casefold() for c in cells] == table.names:
+                continue
+            if any(cells[width:]):
+                raise FaithError(
+                    f"{path}, line {line}: there are more values than the header has columns. "
+                    "With decimal commas, separate the columns by semicolons."
+                )
+            yield line, cells + [""] * (width - len(cells))
+    except csv.Error as error:
+        raise FaithError(f"{path} is not valid CSV: {error}. Check its quotation marks.") from None
+
+
+def _kind_column(table: _Table, rows: list[list[str]]) -> int | None:
+    """Under another heading, the kinds still count: to ignore them would turn exclude seeds into include seeds."""
+    if "kind" in table.names:
+        return table.names.index("kind")
+    others = (column for column in range(len(table.names)) if column not in table.axes)
+    return next((column for column in others if any(row[column].casefold() in KINDS for row in rows)), None)
+
+
+def _decimal_mark(cells: list[str], delimiter: str) -> str:
+    """The mark that, in 1,234 or 1.234, stands before a fraction."""
+    certain = {mark for cell in cells if not _THOUSANDS.fullmatch(cell) for mark in ".," if mark in cell}
+    if len(certain) == 1:
+        return certain.pop()
+    return "" if delimiter == ";" else "."
+
+
+def _index(where: str, name: str, cell: str, decimal_mark: str) -> int:
+    text = cell.replace("\u2212", "-")
+    if not _NUMBER.fullmatch(text):
+        raise FaithError(f"{where}: {name} must be a number, not {cell!r:.40}.")
+    if _THOUSANDS.fullmatch(text) and text[-4] != decimal_mark:
+        raise FaithError(
+            f"{where}: {name} is {cell}, which could be a fraction or a number over a thousand. "
+            "Write whole numbers, without a separator."
+        )
+    value = float(text.replace(",", "."))
+    if abs(value) > MAX_AXIS_LENGTH:
+        raise FaithError(f"{where}: {name} is {cell:.40}, far outside any scan. Give voxel indices.")
+    return round(value)

@@ -1,0 +1,61 @@
+"""Text files as Notepad, spreadsheets and scanner PCs save them."""
+
+import codecs
+from os import PathLike
+from pathlib import Path
+
+from napari_faith.errors import FaithError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: str | PathLike[str], *, limit: int) -> str:
+    """The text of a file of at most `limit` bytes, without a byte-order mark and with plain line ends."""
+    path = Path(path)
+    try:
+        if path.is_dir():
+            raise FaithError(f"{path} is a folder. Name a file instead.")
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except FileNotFoundError:
+        raise FaithError(f"{path} does not exist. Check the name and the folder.") from None
+    except OSError as error:
+        raise FaithError(f"Cannot read {path}: {error.strerror}. Check that you may open it.") from error
+    if len(data) > limit:
+        raise FaithError(f"{path} is larger than the limit of {limit:,} bytes. Is it the right file?")
+    text = decode(data).rstrip("\0\x1a")
+    if "\0" in text:
+        raise FaithError(f"{path} is not a text file. Check the name, or save it as plain text or CSV.")
+    return text
+
+
+def decode(data: bytes) -> str:
+    """Text in UTF-8, UTF-16 or UTF-32, or failing those in the Western European code page."""
+    try:
+        text = data.decode(_unicode_form(data))
+    except UnicodeDecodeError:
+        data = data.removeprefix(codecs.BOM_UTF8)
+        try:
+            text = data.decode("cp1252")
+        except UnicodeDecodeError:
+            text = data.decode("latin-1")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unicode_form(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows in the empty high bytes of its ASCII letters.
+    even, odd = data[0:64:2], data[1:64:2]
+    if 2 * odd.count(0) > len(odd) and 0 not in even:
+        return "utf-16-le"
+    if 2 * even.count(0) > len(even) and 0 not in odd:
+        return "utf-16-be"
+    return "utf-8"
