@@ -1,0 +1,100 @@
+"""`faith train`: a scan and seeds in, a model file out."""
+
+import argparse
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from napari_faith.cli.plugins import add_plugin_option, load_plugins
+from napari_faith.cli.volume_options import add_volume_options, open_from_args
+from napari_faith.errors import FaithError
+from napari_faith.settings import HELP, METHODS, Box, Settings
+
+if TYPE_CHECKING:
+    from napari_faith.model import Model
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "train", help="learn a model from seeds", description="Learn a model from seeds."
+    )
+    add = parser.add_argument
+    add("volume", type=Path, metavar="VOLUME", help="the scan")
+    add("--seeds", type=Path, required=True, metavar="CSV", help="columns z, y, x and, optionally, kind")
+    add("--threshold", type=float, required=True, metavar="T", help=HELP["threshold"])
+    add("-o", "--output", type=Path, required=True, metavar="MODEL.json", help="where to save the model")
+    add("--overwrite", action="store_true", help="replace a model that is already there")
+    add("--size", type=int, metavar="K", help=HELP["size"])
+    add("--method", choices=METHODS, default=Settings.method, help=HELP["method"])
+    add("--features", metavar="A,B", help=HELP["features"])
+    add("--dark", action="store_true", help=HELP["dark"])
+    add("--generosity", type=float, default=Settings.generosity, metavar="G", help=HELP["generosity"])
+    add("--no-snap", dest="snap", action="store_false", help="take every seed exactly where it is")
+    add("--lam", type=float, help=HELP["lam"])
+    add("--mu", type=float, help=HELP["mu"])
+    box = "z0:z1,y0:y1,x0:x1"
+    add(
+        "--box",
+        dest="boxes",
+        action="append",
+        type=_box,
+        metavar=box,
+        help=HELP["boxes"] + " Repeat it for each.",
+    )
+    add("--reach", type=float, metavar="VOXELS", help=HELP["reach"])
+    add_plugin_option(parser)
+    add_volume_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = Settings(**{field.name: getattr(args, field.name) for field in fields(Settings)})
+
+    from napari_faith.io.seeds import read_seeds
+    from napari_faith.training import Trainer
+
+    load_plugins(args)
+    include, exclude = read_seeds(args.seeds)
+    volume = open_from_args(args.volume, args)
+    _check_output(
+        args.output, [args.volume, args.seeds, *args.imports, *volume.files], overwrite=args.overwrite
+    )
+    model = Trainer(volume).fit(include, exclude, settings)
+    model.save(args.output)
+    _report(model, args.output)
+
+
+def _box(text: str) -> Box:
+    try:
+        return tuple((int(start), int(stop)) for start, stop in (span.split(":") for span in text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form z0:z1,y0:y1,x0:x1") from None
+
+
+def _check_output(output: Path, inputs: list[Path], *, overwrite: bool) -> None:
+    if not output.parent.is_dir():
+        raise FaithError(f"The folder {output.parent} does not exist. Create it, or choose another output.")
+    if not output.exists():
+        return
+    if any(path.exists() and output.samefile(path) for path in inputs):
+        raise FaithError(f"The output {output} is one of the inputs. Choose another name.")
+    if not overwrite:
+        raise FaithError(f"{output} already exists. Choose another name, or pass --overwrite.")
+
+
+def _report(model: "Model", output: Path) -> None:
+    from napari_faith.features import describe
+
+    count = len(model.include) + len(model.exclude)
+    print(f"Saved {output}: K = {model.size}, {count - len(model.unmet)} of {count} seeds honoured.")
+    if model.effects:
+        print("How each feature moves the threshold at the seeds:")
+    for name, effect in sorted(model.effects.items(), key=lambda item: -abs(item[1])):
+        print(f"  {effect:+11.5g}  {name} ({describe(name)})")
+    if model.unmet:
+        print("faith: warning: these seeds conflict with others or with the settings:", file=sys.stderr)
+    for kind, seeds in (("include", model.include), ("exclude", model.exclude)):
+        for z, y, x in seeds.tolist():
+            if (z, y, x) in model.unmet:
+                print(f"  {kind} seed at z={z}, y={y}, x={x}", file=sys.stderr)

@@ -1,0 +1,47 @@
+"""What a window looks like: the features by name, and the kernels that compute them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from napari_faith.errors import FaithError
+from napari_faith.features.catalogue import BUILT_IN, INNER
+from napari_faith.features.custom import CustomFeature, register_feature, registered
+
+__all__ = ["custom_among", "describe", "feature_names", "register_feature", "warm_up"]
+
+
+def feature_names() -> tuple[str, ...]:
+    return (*BUILT_IN, *registered())
+
+
+def describe(name: str) -> str:
+    """The feature in plain words."""
+    feature = BUILT_IN.get(name) or registered().get(name)
+    return feature.words if feature else name
+
+
+def custom_among(names: Iterable[str]) -> dict[str, CustomFeature]:
+    """The registered features among `names`, all of which must be known."""
+    wanted = [name for name in names if name not in BUILT_IN]
+    known = registered() if wanted else {}
+    if missing := [name for name in wanted if name not in known]:
+        offered = ", ".join(name for name in feature_names() if not name.startswith(INNER))
+        raise FaithError(
+            f"Unknown feature {', '.join(map(repr, missing))}. The features are: {offered}; a built-in one may "
+            f"have {INNER} before it. Register your own with register_feature, or load its file with --import."
+        )
+    return {name: known[name] for name in wanted}
+
+
+def warm_up(dtype: Any = None) -> None:
+    """Compile the kernels, or load them from the cache. One compilation serves every type and every K."""
+    import numpy as np
+
+    from napari_faith.features.space import EVERY_VOXEL, Space, WeightedSum
+    from napari_faith.features.tiles import Workspace, decide
+    from napari_faith.regions import whole
+
+    total = WeightedSum(Space(0.0), {"edge": 1.0, "std": 1.0}, {})
+    mask = np.zeros((1, 1, 1), np.uint8)
+    tile, shift = total.over(mask, whole(mask.shape), EVERY_VOXEL, Workspace())
+    decide(tile, total.halo, shift, EVERY_VOXEL, mask)

@@ -1,0 +1,41 @@
+"""The names of the features, and what each one measures. `docs/method.md` has the definitions."""
+
+from typing import NamedTuple
+
+
+class Feature(NamedTuple):
+    words: str
+    in_grey_values: bool = True
+
+
+# Each table is in the order in which its pass in kernels.py emits the features.
+SHAPE = {
+    "smooth": Feature("smoothed brightness"),
+    "edge": Feature("edge"),
+    "sheet": Feature("bright sheet"),
+    "ridge": Feature("thin wall"),
+    "tube": Feature("fibre"),
+    "planarity": Feature("flat shape", in_grey_values=False),
+    "linearity": Feature("long shape", in_grey_values=False),
+    "curve0": Feature("curvature across a wall"),
+    "curve1": Feature("curvature across a fibre"),
+    "curve2": Feature("curvature along a fibre"),
+}
+BOX = {
+    "mean": Feature("mean brightness"),
+    "min": Feature("darkest neighbour"),
+    "max": Feature("brightest neighbour"),
+    "std": Feature("roughness"),
+    "flat": Feature("evenness", in_grey_values=False),
+}
+
+#: Before a name, asks for the same feature of the smaller window at the centre of the window.
+INNER = "inner_"
+BIAS = "bias"
+
+BUILT_IN = {
+    **SHAPE,
+    **BOX,
+    **{INNER + name: f._replace(words=f"{f.words}, close up") for name, f in (SHAPE | BOX).items()},
+    BIAS: Feature("the same everywhere", in_grey_values=False),
+}

@@ -1,0 +1,141 @@
+"""F(U): the features of given windows, and their weighted sum over a tile of a scan."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.features.catalogue import BIAS, BOX, BUILT_IN, INNER, SHAPE
+from napari_faith.features.custom import CustomFeature
+from napari_faith.features.kernels import Floats, box_pass, shape_pass
+from napari_faith.features.tiles import Workspace, stage
+from napari_faith.features.window import Window, mirrored
+from napari_faith.regions import Region, extent
+from napari_faith.volume import Triple
+
+Band = tuple[np.float32, np.float32]
+EVERY_VOXEL: Band = (np.float32(-np.inf), np.float32(np.inf))
+
+_WINDOWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Space:
+    """All that features depend on besides the window. It is fixed in training, so blocks have no seams.
+
+    With `dark`, built-in features see the negative of the scan, in which a crack is a thin wall.
+    `floor` is the background's grey value, and stands in for NaN.
+    """
+
+    threshold: float
+    dark: bool = False
+    size: int = 3
+    inner_size: int = 3
+    aspect: Triple = (1.0, 1.0, 1.0)
+    noise: float = 1.0
+    floor: float = 0.0
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.dark else 1
+
+    @property
+    def halo(self) -> tuple[int, int, int]:
+        return Window(self.size, self.aspect).radius
+
+    def level(self, grey: Any) -> Any:
+        """How far `grey` lies on the foreground's side of the threshold, in units of the noise."""
+        return (grey - np.float64(self.threshold)) * (self.sign / self.noise)
+
+    def unit(self, name: str) -> float:
+        """What the kernels' value of a feature must be multiplied by."""
+        return self.noise if name in BUILT_IN and BUILT_IN[name].in_grey_values else 1.0
+
+    def stage(
+        self, data: NDArray[Any], region: Region, halo: tuple[int, ...], workspace: Workspace
+    ) -> Floats:
+        tile = workspace.tile(extent(region), halo)
+        stage(
+            data, region, halo, tile, threshold=self.threshold, scale=self.sign / self.noise, floor=self.floor
+        )
+        return tile
+
+    def passes(self, names: Sequence[str]) -> Iterator[tuple[list[str], Any, Callable[..., None]]]:
+        """For each kernel pass that some of `names` need: all that it computes, its radius, and the kernel."""
+        for prefix, size in (("", self.size), (INNER, self.inner_size)):
+            window = Window(size, self.aspect)
+            for table, run in ((SHAPE, partial(shape_pass, taps=window.taps)), (BOX, box_pass)):
+                computed = [prefix + name for name in table]
+                if not set(computed).isdisjoint(names):
+                    yield computed, window.radius, run
+
+    def features(
+        self, windows: NDArray[Any], names: Sequence[str], custom: Mapping[str, CustomFeature]
+    ) -> NDArray[np.float64]:
+        """(n, len(names)) features of `windows`, an (n, z, y, x) array in which each has the radius `halo`.
+
+        The windows are laid side by side and sent through the kernels of the full run.
+        """
+        result = np.ones((len(windows), len(names)))
+        passes, workspace, halo = list(self.passes(names)), Workspace(), self.halo
+        _, depth, height, width = windows.shape
+        for start in range(0, len(windows), _WINDOWS_AT_ONCE):
+            rows = result[start : start + _WINDOWS_AT_ONCE]
+            strip = windows[start : start + len(rows)].transpose(1, 2, 0, 3).reshape(depth, height, -1)
+            centres = tuple(slice(h, n - h) for h, n in zip(halo, strip.shape, strict=True))
+            tile = self.stage(strip, centres, halo, workspace)
+            for computed, radius, run in passes:
+                out = workspace.out(len(computed), extent(centres))
+                run(tile, halo, radius, np.empty(0, np.float32), EVERY_VOXEL, out, workspace.scratch(tile))
+                for name, values in zip(computed, out[:, 0, 0, ::width], strict=True):
+                    if name in names:
+                        rows[:, names.index(name)] = values[: len(rows)] * np.float64(self.unit(name))
+            for name in custom.keys() & names:
+                corners = np.outer(np.arange(len(rows)), (0, 0, width))
+                rows[:, names.index(name)] = custom[name].at(self.grey(strip), corners, windows.shape[1:])
+        return result
+
+    def grey(self, values: NDArray[Any]) -> NDArray[np.float64]:
+        return np.where(np.isnan(values), self.floor, values.astype(np.float64))
+
+
+class WeightedSum:
+    """βᵀF(U) in the units of `Space.level`, through only those passes in which a weight is not zero."""
+
+    def __init__(
+        self, space: Space, weights: Mapping[str, float], custom: Mapping[str, CustomFeature]
+    ) -> None:
+        scaled = {n: w * space.unit(n) * space.sign / space.noise for n, w in weights.items() if w}
+        self._space = space
+        self._bias = scaled.get(BIAS, 0.0)
+        self._custom = [(feature, scaled[name]) for name, feature in custom.items() if name in scaled]
+        self._passes = [
+            (np.array([scaled.get(name, 0.0) for name in computed], np.float32), radius, run)
+            for computed, radius, run in space.passes(list(scaled))
+        ]
+        radii = [radius for _, radius, _ in self._passes] + [space.halo] * len(self._custom)
+        self.halo: tuple[int, int, int] = max(radii, default=(0, 0, 0))
+
+    def over(
+        self, data: NDArray[Any], region: Region, band: Band, workspace: Workspace
+    ) -> tuple[Floats, Floats]:
+        """The staged tile, and the sum at each voxel of `region` whose level lies in `band`. Rows are padded."""
+        tile = self._space.stage(data, region, self.halo, workspace)
+        out = workspace.out(1, extent(region))
+        out.fill(self._bias)
+        for weights, radius, run in self._passes:
+            run(tile, self.halo, radius, weights, band, out, workspace.scratch(tile))
+        if self._custom:
+            self._add_custom(data, region, band, tile, out[0])
+        return tile, out[0]
+
+    def _add_custom(self, data: NDArray[Any], region: Region, band: Band, tile: Floats, out: Floats) -> None:
+        levels = tile[tuple(slice(h, h + n) for h, n in zip(self.halo, extent(region), strict=True))]
+        corners = np.argwhere((levels > band[0]) & (levels < band[1]))
+        spans = (np.arange(s.start - h, s.stop + h) for s, h in zip(region, self.halo, strict=True))
+        grey = self._space.grey(data[np.ix_(*map(mirrored, spans, data.shape))])
+        for feature, weight in self._custom:
+            out[tuple(corners.T)] += weight * feature.at(grey, corners, tuple(2 * h + 1 for h in self.halo))

@@ -1,0 +1,50 @@
+"""Where the threshold may adapt. The global threshold holds everywhere else."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.regions import Region, extent
+from napari_faith.settings import Box, Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Confinement:
+    """The union of `boxes` and of the balls of radius `reach` voxels around `centres`."""
+
+    boxes: tuple[Box, ...]
+    reach: float
+    centres: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, settings: Settings, seeds: NDArray[np.int64]) -> "Confinement | None":
+        if settings.reach is None:
+            return cls(settings.boxes, 0.0, seeds[:0]) if settings.boxes else None
+        return cls(settings.boxes, settings.reach, seeds)
+
+    def covers(self, region: Region) -> NDArray[np.bool_]:
+        inside = np.zeros(extent(region), bool)
+        for box in self.boxes:
+            spans = zip(box, region, strict=True)
+            inside[tuple(slice(max(a - s.start, 0), max(b - s.start, 0)) for (a, b), s in spans)] = True
+        first, last = np.array([(s.start, s.stop - 1) for s in region]).T
+        nearest = np.linalg.norm(np.clip(self.centres, first, last) - self.centres, axis=1)
+        z, y, x = np.ogrid[region]
+        for cz, cy, cx in self.centres[nearest <= self.reach]:
+            inside |= (x - cx) ** 2 <= self.reach**2 - (z - cz) ** 2 - (y - cy) ** 2
+            if inside.all():
+                break
+        return inside
+
+    def holds(self, points: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Which of the (n, 3) `points` it covers."""
+        from scipy.spatial import KDTree
+
+        inside = np.zeros(len(points), bool)
+        for box in self.boxes:
+            start, stop = np.transpose(box)
+            inside |= ((points >= start) & (points < stop)).all(axis=1)
+        if len(self.centres) and len(points):
+            inside |= KDTree(self.centres).query(points, distance_upper_bound=self.reach + 1)[0] <= self.reach
+        return inside

@@ -1,0 +1,137 @@
+"""A model as readable JSON. Every `format_version` that was ever released must keep loading."""
+
+import json
+import math
+import re
+import secrets
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_faith.errors import FaithError
+from napari_faith.features.space import Space
+from napari_faith.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
+from napari_faith.settings import Settings, number, positive, window_size
+from napari_faith.text import read_text
+
+FORMAT = "napari-faith model"
+FORMAT_VERSION = 1
+
+_LIST_OF_NUMBERS = re.compile(r"\[\n[-+\d\s.,e]+\]")
+
+
+def encode(model: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored form of a Model's fields."""
+    space: Space = model["space"]
+    lowest, highest = (limit if math.isfinite(limit) else None for limit in model["limits"])
+    stored: dict[str, Any] = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "settings": asdict(model["settings"]),
+        "weights": dict(model["weights"]),
+        "constants": {
+            "size": space.size,
+            "inner_size": space.inner_size,
+            "aspect": space.aspect,
+            "noise": space.noise,
+            "floor": space.floor,
+            "lowest": lowest,
+            "highest": highest,
+        },
+        "effects": dict(model["effects"]),
+        "seeds": {kind: np.asarray(model[kind]).tolist() for kind in ("include", "exclude", "unmet")},
+    }
+    return json.loads(json.dumps(stored))  # type: ignore[no-any-return]  # tuples become lists
+
+
+def decode(stored: Any) -> dict[str, Any]:
+    """A Model's fields, each one checked."""
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise FaithError("It is not a FAITH model. Choose a file that `faith train` or the widget saved.")
+    if (version := stored.get("format_version")) != FORMAT_VERSION:
+        raise FaithError(
+            f"Its format_version is {version!r}, and this release reads {FORMAT_VERSION}. Upgrade napari-faith."
+        )
+    try:
+        return _decode(stored)
+    except KeyError as error:
+        raise FaithError(f"The entry {error} is missing. Restore the file, or train again.") from None
+    except (TypeError, AttributeError, OverflowError) as error:
+        raise FaithError(
+            f"An entry has the wrong form ({error}). Restore the file, or train again."
+        ) from None
+
+
+def _decode(stored: dict[str, Any]) -> dict[str, Any]:
+    settings = Settings(**{field.name: stored["settings"][field.name] for field in fields(Settings)})
+    constants = stored["constants"]
+    aspect = [positive("The aspect", length) for length in constants["aspect"]]
+    if len(aspect) != 3 or min(aspect) < 1:
+        raise FaithError(f"The aspect must be three numbers from 1 up, not {aspect}.")
+    space = Space(
+        settings.threshold,
+        settings.dark,
+        window_size(constants["size"]),
+        window_size(constants["inner_size"]),
+        (aspect[0], aspect[1], aspect[2]),
+        positive("The noise", constants["noise"]),
+        number("The floor", constants["floor"]),
+    )
+    if space.inner_size > space.size:
+        raise FaithError(f"The inner_size {space.inner_size} exceeds the size {space.size}.")
+    lowest, highest = (
+        default if constants[key] is None else number(f"The {key} threshold", constants[key])
+        for key, default in (("lowest", -math.inf), ("highest", math.inf))
+    )
+    if not lowest <= settings.threshold <= highest:
+        raise FaithError(
+            f"The threshold {settings.threshold:g} lies outside its limits, {lowest:g} to {highest:g}."
+        )
+    seeds = {kind: _seeds(kind, stored["seeds"][kind]) for kind in ("include", "exclude", "unmet")}
+    return {
+        "settings": settings,
+        "space": space,
+        "limits": (lowest, highest),
+        "weights": {name: number(f"The weight of {name!r}", w) for name, w in stored["weights"].items()},
+        "effects": {name: number(f"The effect of {name!r}", e) for name, e in stored["effects"].items()},
+        **seeds,
+        "unmet": tuple(map(tuple, seeds["unmet"].tolist())),
+    }
+
+
+def _seeds(kind: str, points: Any) -> Any:
+    if len(points) > MAX_SEEDS:
+        raise FaithError(f"It has {len(points):,} {kind} seeds, and the limit is {MAX_SEEDS:,}.")
+    for point in points:
+        if len(point) != 3 or not all(type(i) is int and 0 <= i < MAX_AXIS_LENGTH for i in point):
+            raise FaithError(f"The {kind} seed {point!r} is not a voxel's z, y and x.")
+    return np.array(points, np.int64).reshape(-1, 3)
+
+
+def read(path: Path) -> Any:
+    text = read_text(path, limit=MAX_TEXT_BYTES)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise FaithError(
+            f"The model {path} is not valid JSON ({error}). Restore the file, or train again."
+        ) from None
+
+
+def write(path: Path, stored: dict[str, Any]) -> None:
+    text = json.dumps(stored, indent=2, ensure_ascii=False)
+    text = _LIST_OF_NUMBERS.sub(lambda match: json.dumps(json.loads(match[0])), text)
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        try:
+            draft.write_text(text + "\n", encoding="utf-8")
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise FaithError(
+            f"Cannot save the model as {path}: {error.strerror}. Choose another place."
+        ) from None

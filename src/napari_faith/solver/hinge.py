@@ -1,0 +1,114 @@
+"""The elastic net with a hinge in place of the squared error, by proximal Newton steps.
+
+The guided fit has tens of thousands of rows, few of which touch their margin. Newton steps look at those few
+and converge in about twenty iterations, where the gradient steps of Algorithm 1 would take thousands.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.jit import kernel
+
+Vector = NDArray[np.float64]
+
+_MOST_STEPS = 200
+
+
+def fit_hinge(
+    rows: NDArray[Any],
+    margins: Vector,
+    costs: Vector,
+    *,
+    lam: float,
+    mu: float,
+    lower: Vector,
+    upper: Vector,
+    start: Vector | None = None,
+    tolerance: float = 1e-5,
+) -> Vector:
+    """Minimise Σ costs · h(margins − rows @ w) + λ((1 − μ)/2 ‖w‖² + μ ‖w‖₁) with lower ≤ w ≤ upper.
+
+    h(t) is 0 up to 0, t²/2 up to 1, and t − ½ beyond. The search stops when a step promises less than
+    `tolerance` times the objective.
+    """
+    ridge, lasso = lam * (1 - mu), lam * mu
+    w = np.clip(np.zeros(rows.shape[1]) if start is None else start, lower, upper)
+
+    def objective(w: Vector, gaps: Vector, change: Vector, step: float) -> float:
+        return float(_loss(gaps, change, step, costs) + ridge / 2 * (w @ w) + lasso * np.abs(w).sum())
+
+    gaps = margins - _product(rows, w)
+    value = objective(w, gaps, gaps, 0.0)
+    for _ in range(_MOST_STEPS):
+        gradient, hessian = _derivatives(rows, gaps, costs)
+        gradient += ridge * w
+        hessian += ridge * np.eye(len(w))
+        direction = _minimise_quadratic(hessian, gradient, w, lasso, lower, upper) - w
+        promised = -(gradient @ direction + lasso * (np.abs(w + direction).sum() - np.abs(w).sum()))
+        if promised <= tolerance * value:
+            break
+        change, step = _product(rows, direction), 1.0
+        while (tried := objective(w + step * direction, gaps, change, step)) > value - 0.1 * step * promised:
+            step /= 2
+            if step < 1e-12:
+                return w
+        w, gaps, value = w + step * direction, gaps - step * change, tried
+    return w
+
+
+def _product(rows: NDArray[Any], w: Vector) -> Vector:
+    # Not BLAS, whose rounding depends on its number of threads.
+    product: Vector = np.einsum("ij,j->i", rows, w.astype(rows.dtype)).astype(np.float64)
+    return product
+
+
+@kernel
+def _loss(gaps: Vector, change: Vector, step: float, costs: Vector) -> float:
+    total = 0.0
+    for i in range(len(gaps)):
+        gap = max(gaps[i] - step * change[i], 0.0)
+        bend = min(gap, 1.0)
+        total += costs[i] * bend * (gap - bend / 2)
+    return total
+
+
+@kernel
+def _derivatives(rows: NDArray[Any], gaps: Vector, costs: Vector) -> tuple[Vector, Vector]:
+    """Rows on the hinge's straight part get a little curvature too, which keeps the first steps short."""
+    count = rows.shape[1]
+    gradient, hessian = np.zeros(count), np.zeros((count, count))
+    for i in range(len(gaps)):
+        if gaps[i] > 0 and costs[i] > 0:
+            curvature = costs[i] if gaps[i] <= 1 else costs[i] * 0.1 / gaps[i]
+            for j in range(count):
+                gradient[j] -= costs[i] * min(gaps[i], 1.0) * rows[i, j]
+                scaled = curvature * rows[i, j]
+                for k in range(count):
+                    hessian[j, k] += scaled * rows[i, k]
+    return gradient, hessian
+
+
+@kernel
+def _minimise_quadratic(
+    hessian: Vector, gradient: Vector, start: Vector, lasso: float, lower: Vector, upper: Vector
+) -> Vector:
+    """The Newton model plus the ℓ1 term, within the bounds, by coordinate descent."""
+    w, slope = start.copy(), gradient.copy()
+    first = 0.0
+    for _ in range(2000):
+        gain = 0.0
+        for j in range(len(w)):
+            free = w[j] - slope[j] / hessian[j, j]
+            shrunk = np.sign(free) * max(abs(free) - lasso / hessian[j, j], 0.0)
+            moved = min(max(shrunk, lower[j]), upper[j])
+            if moved != w[j]:
+                for k in range(len(w)):
+                    slope[k] += (moved - w[j]) * hessian[j, k]
+                gain += hessian[j, j] * (moved - w[j]) ** 2
+                w[j] = moved
+        first = max(first, gain)
+        if gain <= 1e-8 * first:
+            break
+    return w
