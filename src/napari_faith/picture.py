@@ -1,6 +1,190 @@
 """A picture of slices through the seeds: the global threshold beside the result."""
 
+import math
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError
+from napari_faith.regions import Region, Sliceable, extent, read, whole, within
+from napari_faith.volume import Volume, as_volume
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+    from PIL.ImageDraw import ImageDraw
+
+    from napari_faith.model import Model
+
 # Okabe and Ito's sky blue, yellow and vermilion, which stay apart in every common kind of colour blindness.
 KEPT = (86, 180, 233)
 ADDED = (240, 228, 66)
 REMOVED = (213, 94, 0)
+
+_PAPER, _INK = (24, 24, 28), (255, 255, 255)
+_SLICES = 3
+_MOST_VOXELS = 280  # along a side of a slice, so that a one-voxel wall stays two pixels wide
+_MOST_DECODED = 2**28  # voxels that a slice across the stack may cost
+_PANEL, _GAP, _LINE = 560, 12, 30  # pixels
+
+
+def before_after(
+    volume: Any,
+    model: "Model",
+    path: str | os.PathLike[str],
+    *,
+    mask: Sliceable | None = None,
+    origin: Sequence[int] = (0, 0, 0),
+) -> None:
+    """Write a PNG of up to three slices through the most seeds, before and after, reading only those slices.
+
+    `mask` is the finished mask, whose first voxel lies at `origin` in the scan. Without it, the model is
+    applied to the slices. Without seeds, the slices are spread evenly.
+    """
+    volume = as_volume(volume)
+    box = whole(volume.shape) if mask is None else _placed(mask.shape, origin, volume.shape)
+    include, exclude = _inside(model.include, box), _inside(model.exclude, box)
+    slices = _choose_slices(volume, box, np.concatenate([include, exclude]))
+    greys = [read(volume.array, region) for _, region in slices]
+    window = _grey_window(greys, model.threshold)
+
+    rows = []
+    for (axis, region), grey in zip(slices, greys, strict=True):
+        before = model.global_mask(grey)
+        after = model.mask_of(volume.array, region) if mask is None else read(mask, within(region, box))
+        panels = [
+            _panel(_coloured(grey, window, before, shown), axis, region, volume, include, exclude)
+            for shown in (before, after != 0)
+        ]
+        rows.append((f"{'zyx'[axis]} = {region[axis].start}", panels))
+    _page(rows, (f"global threshold {model.threshold:g}", "FAITH")).save(path, format="PNG")
+
+
+def _placed(shape: Sequence[int], origin: Sequence[int], scan: Sequence[int]) -> Region:
+    if len(shape) != 3 or not all(0 <= o < o + n <= m for o, n, m in zip(origin, shape, scan, strict=True)):
+        raise FaithError(
+            f"A mask of shape {tuple(shape)} at {tuple(origin)} does not fit a scan of shape {tuple(scan)}. "
+            "Give the mask that was made from this scan."
+        )
+    return tuple(slice(o, o + n) for o, n in zip(origin, shape, strict=True))
+
+
+def _inside(seeds: NDArray[Any], box: Region) -> NDArray[Any]:
+    inside: NDArray[Any] = seeds[((seeds >= [s.start for s in box]) & (seeds < [s.stop for s in box])).all(1)]
+    return inside
+
+
+def _choose_slices(volume: Volume, box: Region, seeds: NDArray[Any]) -> list[tuple[int, Region]]:
+    """The axis across which each slice is cut, and its voxels."""
+    if not len(seeds):
+        middle = np.array([[(s.start + s.stop) // 2 for s in box]])
+        levels = {box[0].start + extent(box)[0] * (k + 1) // (_SLICES + 1) for k in range(_SLICES)}
+        return [(0, _crop(box, 0, z, middle)) for z in sorted(levels)]
+
+    chunks = getattr(volume.array, "chunksize", None) or getattr(volume.array, "chunks", None) or (1, 1, 1)
+    cheap = math.prod(chunks[1:]) * min(extent(box)[0], _MOST_VOXELS) <= _MOST_DECODED
+    # Other cuts than the usual one are shown only where the user has plainly clicked in them.
+    preference = (1.0, 0.5, 0.5) if cheap else (1.0,)
+    chosen: list[tuple[int, Region]] = []
+    while len(seeds) and len(chosen) < _SLICES:
+        counts = [np.bincount(seeds[:, axis]) * weight for axis, weight in enumerate(preference)]
+        axis = int(np.argmax([count.max() for count in counts]))
+        level = int(counts[axis].argmax())
+        region = _crop(box, axis, level, seeds[seeds[:, axis] == level])
+        chosen.append((axis, region))
+        shown = set(map(tuple, _inside(seeds, region)))
+        seeds = seeds[[tuple(seed) not in shown for seed in seeds]]
+    return sorted(chosen, key=lambda cut: (cut[0], cut[1][cut[0]].start))
+
+
+def _crop(box: Region, axis: int, level: int, seeds: NDArray[Any]) -> Region:
+    """The slice at `level`, cut down around the densest group of its seeds."""
+    groups = (seeds[(np.abs(seeds - seed) < _MOST_VOXELS // 2).all(axis=1)] for seed in seeds[:200])
+    group = max(groups, key=len)
+    region = []
+    for span, centre in zip(box, (group.min(axis=0) + group.max(axis=0)) // 2, strict=True):
+        start = max(min(int(centre) - _MOST_VOXELS // 2, span.stop - _MOST_VOXELS), span.start)
+        region.append(slice(start, min(start + _MOST_VOXELS, span.stop)))
+    region[axis] = slice(level, level + 1)
+    return tuple(region)
+
+
+def _grey_window(greys: list[NDArray[Any]], threshold: float) -> tuple[float, float]:
+    values = np.concatenate([grey[np.isfinite(grey)] for grey in greys]).astype(float)
+    low, high = np.percentile(np.append(values, threshold), [1, 99.8])
+    low, high = min(low, threshold), max(high, threshold)
+    return low, high if high > low else low + max(abs(low), 1)
+
+
+def _coloured(
+    grey: NDArray[Any], window: tuple[float, float], before: NDArray[Any], after: NDArray[Any]
+) -> NDArray[np.uint8]:
+    low, high = window
+    brightness = np.nan_to_num((grey.astype(float).clip(low, high) - low) / (high - low))
+    pixels = np.repeat((220 * brightness).astype(np.uint8)[..., None], 3, axis=-1)
+    pixels[before & after], pixels[after & ~before], pixels[before & ~after] = KEPT, ADDED, REMOVED
+    return pixels
+
+
+def _panel(
+    pixels: NDArray[np.uint8],
+    axis: int,
+    region: Region,
+    volume: Volume,
+    include: NDArray[Any],
+    exclude: NDArray[Any],
+) -> "Image":
+    from PIL import Image, ImageDraw
+
+    down, across = (other for other in range(3) if other != axis)
+    voxels = np.array(extent(region))[[across, down]]
+    lengths = voxels * np.abs(volume.spacing)[[across, down]]
+    size = np.maximum(np.rint(lengths / lengths.max() * _PANEL), 1)
+    panel = Image.fromarray(pixels.squeeze(axis)).resize(
+        (int(size[0]), int(size[1])), Image.Resampling.NEAREST
+    )
+    draw = ImageDraw.Draw(panel)
+    for seeds, included in ((include, True), (exclude, False)):
+        places = _inside(seeds, region) - [s.start for s in region] + 0.5
+        for x, y in places[:, [across, down]] * size / voxels:
+            _mark(draw, x, y, included=included)
+    return panel
+
+
+def _mark(draw: "ImageDraw", x: float, y: float, *, included: bool) -> None:
+    """A ring or a cross, edged in black to show on any colour."""
+    for colour, radius, width in (((0, 0, 0), 8, 4), (_INK, 7, 2)):
+        if included:
+            draw.circle((x, y), radius, outline=colour, width=width)
+        else:
+            for rise in (radius - 2, 2 - radius):
+                draw.line((x - radius + 2, y - rise, x + radius - 2, y + rise), colour, width)
+
+
+def _page(rows: list[tuple[str, list["Image"]]], titles: tuple[str, str]) -> "Image":
+    from PIL import Image, ImageDraw, ImageFont
+
+    height = _LINE + sum(_LINE + panels[0].height for _, panels in rows) + 2 * _GAP
+    page = Image.new("RGB", (2 * _PANEL + 3 * _GAP, height), _PAPER)
+    draw, font = ImageDraw.Draw(page), ImageFont.load_default(17)
+
+    x, y = _GAP + 8, _GAP + _LINE // 3
+    for label, colour in (("kept", KEPT), ("added", ADDED), ("removed", REMOVED)):
+        draw.rectangle((x - 8, y - 8, x + 8, y + 8), colour)
+        draw.text((x + 16, y - 11), label, _INK, font)
+        x += 50 + round(font.getlength(label))
+    for label, included in (("include seed", True), ("exclude seed", False)):
+        _mark(draw, x, y, included=included)
+        draw.text((x + 16, y - 11), label, _INK, font)
+        x += 50 + round(font.getlength(label))
+
+    top = _GAP + _LINE
+    for place, panels in rows:
+        for column, (title, panel) in enumerate(zip(titles, panels, strict=True)):
+            left = _GAP + column * (_PANEL + _GAP)
+            draw.text((left, top + 5), f"{place}, {title}", _INK, font)
+            page.paste(panel, (left, top + _LINE))
+        top += _LINE + panels[0].height
+    return page

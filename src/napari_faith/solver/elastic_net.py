@@ -12,7 +12,7 @@ from napari_faith.solver.checks import Array
 from napari_faith.solver.hildreth import project, unit_rows
 from napari_faith.solver.nested import forward_backward
 
-_STEPS = 5_000
+_SWEEPS = 200_000
 _STATIONARY = 1e-14
 _WANTED, _ACCEPTED = 1e-12, 1e-8
 _EPSILON = float(np.finfo(float).eps)
@@ -88,12 +88,12 @@ class Problem:
         C, b = unit_rows(C / scales, b)
         return cls(F, targets, ridge, lam * mu / scales, C, b, scales, H, curvatures, axes)
 
-    def iterate(self) -> Answer:
-        """Algorithm 1, from β = 0. It reorders the rows of C and b."""
-        beta, y, s = np.zeros(len(self.H)), np.zeros(len(self.b)), np.zeros(len(self.H))
+    def iterate(self, *, sweeps: int = _SWEEPS) -> Answer:
+        """Algorithm 1."""
         q, delta = self.F.T @ self.targets, 1 / self.curvatures[0]
-        forward_backward(self.H, q, self.l1, delta, self.C, self.b, 0, beta, y, s, _STATIONARY, _STEPS)
-        return Answer(beta, y, s)
+        return Answer(
+            *forward_backward(self.H, q, self.l1, delta, self.C, self.b, tolerance=_STATIONARY, sweeps=sweeps)
+        )
 
     def finish(self, answer: Answer) -> Answer:
         """Take forward-backward steps in the metric of H, of which the first is exact but for rounding."""
@@ -129,7 +129,7 @@ class Problem:
         objective = (residual @ residual + self.ridge @ beta**2) / 2 + self.l1 @ np.abs(beta)
         slack = self.b - self.C @ beta
         magnitude = np.abs(self.C) @ np.abs(beta) + np.abs(self.b)
-        rounding = len(beta) * _EPSILON * magnitude
+        rounding = len(beta) * _EPSILON * (magnitude + np.linalg.norm(self.targets))
         imbalance = self.axes @ (self._gradient(beta) + s + y @ self.C)
         gap = (
             (imbalance**2 / self.curvatures).sum() / 2
@@ -138,7 +138,7 @@ class Problem:
         )
         # A row whose terms all vanish at β is measured against the size of β in the caller's units.
         unscaled = np.linalg.norm(self.C * self.scales, axis=1) * np.abs(beta / self.scales).max()
-        violation = -slack / (magnitude + 1e-3 * unscaled + 1e-300)
+        violation = (-slack - rounding) / (magnitude + 1e-3 * unscaled + 1e-300)
         scale = objective + _EPSILON * (self.targets @ self.targets) + 1e-300
         with np.errstate(over="ignore"):
             return float(np.nan_to_num(violation.max(initial=gap / scale), nan=np.inf))

@@ -9,6 +9,8 @@ from napari_faith.solver import checks
 from napari_faith.solver.active_set import nearest
 from napari_faith.solver.checks import Array
 
+_SWEEPS = 200
+
 
 def project(point: ArrayLike, C: ArrayLike, b: ArrayLike) -> Array:
     """The x nearest to `point` with Cx ≤ b. Raises FaithError if there is none."""
@@ -18,7 +20,7 @@ def project(point: ArrayLike, C: ArrayLike, b: ArrayLike) -> Array:
     rows, bounds = unit_rows(*checks.polytope(C, b, len(start)))
     x, count = start.copy(), len(rows)
     size = np.linalg.norm(start) - bounds.min(initial=0)
-    if hildreth(x, rows, bounds, np.zeros(count), count, 1e-15 * size, 200):
+    if hildreth(x, rows, bounds, np.zeros(count), count, 1e-15 * size, _SWEEPS) < _SWEEPS:
         return x
     exact = nearest(start, rows, bounds, np.zeros(count), np.full(count, np.inf))
     if exact is None:
@@ -33,17 +35,17 @@ def unit_rows(C: Array, b: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def hildreth(x: Array, C: Array, b: Array, y: Array, count: int, tolerance: float, sweeps: int) -> bool:
+def hildreth(x: Array, C: Array, b: Array, y: Array, count: int, tolerance: float, sweeps: int) -> int:
     """Project x, in place, onto the first `count` rows of C, which have length 1.
 
     The multipliers y ≥ 0 are updated in place too, and those of a nearby point make a good start.
-    Returns whether some sweep moved none of them by more than `tolerance`.
+    Stops when a sweep moves none of them by more than `tolerance`, and returns the number of sweeps made.
     """
     for i in range(count):
         if y[i] > 0:
             for j in range(len(x)):
                 x[j] -= y[i] * C[i, j]
-    for _ in range(sweeps):
+    for sweep in range(sweeps):
         settled = True
         for i in range(count):
             excess = -b[i]
@@ -57,5 +59,5 @@ def hildreth(x: Array, C: Array, b: Array, y: Array, count: int, tolerance: floa
                 if abs(change) > tolerance:
                     settled = False
         if settled:
-            return True
-    return False
+            return sweep + 1
+    return sweeps

@@ -4,7 +4,7 @@ It minimises f(β) + g(β) subject to Cβ ≤ b, with f(β) = ½βᵀHβ − q�
 net, H = FᵀF + λ(1 − μ)I, q = FᵀΘ and l1 = λμ. Three things make it quicker without moving its fixed point:
 
 - the outer steps carry momentum, which is dropped whenever it points uphill;
-- the inner loops start from the last multipliers, and are only as exact as the outer step needs;
+- the inner loops start from the last multipliers, and become exact only as the outer steps shrink;
 - Hildreth's method sweeps only the rows that have ever been violated, which are kept at the top of C.
 
 The kernels are plain loops because array expressions allocate, and take seconds to compile.
@@ -18,118 +18,91 @@ from napari_faith.jit import kernel
 from napari_faith.solver.checks import Array
 from napari_faith.solver.hildreth import hildreth
 
-_INNER_STEPS = 20
-_SWEEPS = 10
-# How exact the inner loops are, as a share of the last outer step.
-_INNER_SHARE = 0.1
+# How exact the inner loops are, as a share of the shortest outer step so far. Momentum amplifies their error.
+_INNER_SHARE = 0.01
+
+
+def forward_backward(
+    H: Array, q: Array, l1: Array, delta: float, C: Array, b: Array, *, tolerance: float, sweeps: int
+) -> tuple[Array, Array, Array]:
+    """Iterate from β = 0 with steps of length δ until β is stationary, or Hildreth's `sweeps` are spent.
+
+    The rows of C have length 1. Returns β, the multipliers of the constraints, and a subgradient of g.
+    """
+    state, y, order = np.zeros((7, len(q))), np.zeros(len(b)), np.arange(len(b), dtype=float)
+    _outer_loop(H, q, delta * l1, delta, C.copy(), b.copy(), order, y, state, tolerance, sweeps)
+    # The inner loop works with δg, and Hildreth sees only half of each step.
+    return state[0], 2 / delta * y[order.argsort()], np.clip(state[1] / delta, -l1, l1)
 
 
 @kernel
-def forward_backward(
+def _outer_loop(
     H: Array,
     q: Array,
-    l1: Array,
+    shrinkage: Array,
     delta: float,
     C: Array,
     b: Array,
-    count: int,
-    beta: Array,
+    order: Array,
     y: Array,
-    s: Array,
+    state: Array,
     tolerance: float,
-    steps: int,
-) -> int:
-    """Iterate from `beta`, in place, until it is stationary or `steps` are spent.
-
-    Leaves the multipliers of the constraints in y and a subgradient of g in s. The rows of C have length 1;
-    they are reordered, with b and y, and the number now in use is returned in place of `count`.
-    """
+    sweeps: int,
+) -> None:
+    beta, s, ahead, x, z, z_hat, new = state[0], state[1], state[2], state[3], state[4], state[5], state[6]
     d = len(beta)
-    x, z, z_hat, ahead, new = np.empty(d), np.empty(d), np.empty(d), np.empty(d), np.empty(d)
-    for j in range(d):
-        ahead[j] = beta[j]
-    for i in range(count):
-        y[i] *= delta / 2  # Hildreth sees half of a step of length δ
-    age, moved, due = 0.0, 0.0, 8
+    count, age, shortest = np.int64(0), 0.0, 1e-3
 
-    for step in range(steps):
+    while sweeps > 0:
         size = 0.0
         for j in range(d):  # x ← β − δ∇f(β)
             gradient = -q[j]
             for k in range(d):
                 gradient += H[j, k] * ahead[k]
             x[j] = ahead[j] - delta * gradient
-            size += x[j] ** 2 + ahead[j] ** 2
+            size += x[j] * x[j] + ahead[j] * ahead[j]
         size = math.sqrt(size)
-        inner_tolerance = _INNER_SHARE * max(moved if step else 1e-3 * size, tolerance * size)
-        douglas_rachford(x, delta, l1, C, b, y, count, inner_tolerance, z, z_hat, new, s)
+        inner = (_INNER_SHARE * shortest + tolerance / 10) * size
 
+        for j in range(d):
+            z[j] = x[j]
+        for i in range(count):  # with no active constraint, z starts as in the paper
+            for j in range(d):
+                z[j] -= 2 * y[i] * C[i, j]
+        for j in range(d):  # z ← 2S(x) − x
+            z[j] = 2 * shrink(z[j], shrinkage[j]) - z[j]
+
+        converged = False
+        while not converged and sweeps > 0:
+            for j in range(d):  # ẑ ← P((z + x) / 2)
+                z_hat[j] = (z[j] + x[j]) / 2
+            sweeps -= hildreth(z_hat, C, b, y, count, inner, sweeps)
+            converged = True
+            for j in range(d):  # z ← z + S(2ẑ − z) − ẑ
+                new[j] = shrink(2 * z_hat[j] - z[j], shrinkage[j])
+                s[j] = 2 * z_hat[j] - z[j] - new[j]
+                z[j] += new[j] - z_hat[j]
+                converged &= abs(new[j] - z_hat[j]) <= inner
+
+        if _enlist(new, C, b, order, count, inner):  # take the step again, minding that row too
+            count += 1
+            sweeps -= 1
+            continue
+
+        # β ← ẑ. S(2ẑ − z) has the same limit, and its zeros are exact.
         moved, uphill = 0.0, 0.0
         for j in range(d):
-            moved += (new[j] - ahead[j]) ** 2
+            moved += (new[j] - ahead[j]) * (new[j] - ahead[j])
             uphill += (ahead[j] - new[j]) * (new[j] - beta[j])
-        moved = math.sqrt(moved)
         age = 0.0 if uphill > 0 else age + 1
         for j in range(d):
             ahead[j] = new[j] + age / (age + 3) * (new[j] - beta[j])
             beta[j] = new[j]
-
-        stationary = moved <= tolerance * size
-        if stationary or step == due:
-            due = step + 32
-            if count < len(b) and _enlist(beta, C, b, count, tolerance * size):
-                count += 1
-                due = step + 4
-            elif stationary:
-                break
-
-    for i in range(count):
-        y[i] *= 2 / delta
-    return count
-
-
-@kernel
-def douglas_rachford(
-    x: Array,
-    delta: float,
-    l1: Array,
-    C: Array,
-    b: Array,
-    y: Array,
-    count: int,
-    tolerance: float,
-    z: Array,
-    z_hat: Array,
-    new: Array,
-    s: Array,
-) -> None:
-    """Put the proximal point at x of δg plus the polytope's indicator in `new`. z and z_hat are work space.
-
-    `new` is the last S(2ẑ − z). It has the same limit as the paper's ẑ, and its zeros are exact.
-    """
-    d = len(x)
-    for j in range(d):
-        z[j] = x[j]
-    for i in range(count):  # with no active constraint, the start is the paper's
-        if y[i] > 0:
-            for j in range(d):
-                z[j] -= 2 * y[i] * C[i, j]
-    for j in range(d):  # z ← 2S(x) − x
-        z[j] = 2 * shrink(z[j], delta * l1[j]) - z[j]
-
-    for _ in range(_INNER_STEPS):
-        for j in range(d):  # ẑ ← P((z + x) / 2)
-            z_hat[j] = (z[j] + x[j]) / 2
-        settled = hildreth(z_hat, C, b, y, count, tolerance, np.int64(_SWEEPS))  # type: ignore[arg-type]
-        for j in range(d):  # z ← z + S(2ẑ − z) − ẑ
-            reflected = 2 * z_hat[j] - z[j]
-            new[j] = shrink(reflected, delta * l1[j])
-            s[j] = math.copysign(l1[j], reflected) if new[j] != 0 else reflected / delta
-            z[j] += new[j] - z_hat[j]
-            if abs(new[j] - z_hat[j]) > tolerance:
-                settled = False
-        if settled:
-            break
+        moved = math.sqrt(moved) / size if moved > 0 else 0.0
+        if moved <= tolerance and shortest <= 10 * tolerance:
+            return
+        shortest = moved if moved < shortest else shortest
+        sweeps -= (len(b) - count) // (count + 8)  # what the search for a violated row has cost
 
 
 @kernel
@@ -139,7 +112,7 @@ def shrink(value: float, by: float) -> float:
 
 
 @kernel
-def _enlist(beta: Array, C: Array, b: Array, count: int, tolerance: float) -> bool:
+def _enlist(beta: Array, C: Array, b: Array, order: Array, count: int, tolerance: float) -> bool:
     """Move the most violated of the rows not yet in use to place `count`, if any is violated."""
     worst, most = -1, tolerance
     for i in range(count, len(b)):
@@ -151,6 +124,7 @@ def _enlist(beta: Array, C: Array, b: Array, count: int, tolerance: float) -> bo
     if worst < 0:
         return False
     b[count], b[worst] = b[worst], b[count]
+    order[count], order[worst] = order[worst], order[count]
     for j in range(len(beta)):
         C[count, j], C[worst, j] = C[worst, j], C[count, j]
     return True

@@ -7,20 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_faith.solver import checks
+from napari_faith.solver.active_set import nearest
 from napari_faith.solver.checks import Array
 from napari_faith.solver.elastic_net import solve
 from napari_faith.solver.hildreth import project, unit_rows
-from napari_faith.solver.nested import forward_backward
 
 MUS = (0.25, 0.33, 0.42, 0.50, 0.58, 0.67, 0.75)
 PATH_LENGTH = 16
 #: The paper's ε: the smallest λ on the path, as a share of the largest.
 PATH_DEPTH = 1e-3
 FOLDS = 5
-
-# The fits on the grid are only compared with each other, so they need fewer digits than the final one.
-_STATIONARY = 1e-6
-_STEPS = 1_000
 
 
 class Fit(NamedTuple):
@@ -86,35 +82,35 @@ def validation_errors(
     """The mean squared error on held-out rows for each candidate. C has rows of length 1."""
 
     def squared_errors(held_out: NDArray[np.int64]) -> Array:
-        betas = _paths(np.delete(F, held_out, axis=0), np.delete(targets, held_out), C, b, candidates)
+        betas = _grid_fits(np.delete(F, held_out, axis=0), np.delete(targets, held_out), C, b, candidates)
         errors: Array = ((betas @ F[held_out].T - targets[held_out]) ** 2).sum(axis=-1)
         return errors
 
     with ThreadPoolExecutor(max(workers, 1)) as pool:
         total: Array = np.sum(list(pool.map(squared_errors, folds(len(F)))), axis=0)
-    return total / len(F)
+    return np.where(np.isnan(total), np.inf, total / len(F))
 
 
-def _paths(F: Array, targets: Array, C: Array, b: Array, candidates: Array) -> Array:
-    """β for each candidate, each started from its neighbour on the grid."""
+def _grid_fits(F: Array, targets: Array, C: Array, b: Array, candidates: Array) -> Array:
+    """β for each candidate, or NaN where there is none to be found.
+
+    The active-set method finds the same optimum as Algorithm 1, and where constraints are active it is the
+    one that can do so hundreds of times between two clicks.
+    """
     d = F.shape[1]
-    gram, q = F.T @ F, F.T @ targets
-    lams, mus = candidates[..., 0], candidates[..., 1]
-    ridges = lams * (1 - mus)
-    hessians = gram + ridges[..., None, None] * np.eye(d)
-    l1s = (lams * mus)[..., None] * np.ones(d)
-    deltas = 1 / (np.linalg.eigvalsh(gram)[-1] + ridges)
-
-    C, b, count = C.copy(), b.copy(), 0
-    beta, y, s = np.zeros(d), np.zeros(len(b)), np.zeros(d)
-    betas = np.empty((*lams.shape, d))
-    for column in range(lams.shape[1]):
-        for row in range(len(lams))[:: -1 if column % 2 else 1]:
-            at = row, column
-            count = forward_backward(
-                hessians[at], q, l1s[at], deltas[at], C, b, count, beta, y, s, _STATIONARY, _STEPS
-            )
-            betas[at] = beta
+    curvatures, axes = np.linalg.eigh(F.T @ F)
+    curvatures = np.maximum(curvatures, 1e-12 * curvatures[-1])
+    pull, normals = targets @ F @ axes, np.vstack([axes, C @ axes]).T.copy()
+    bounds = np.append(np.zeros(d), b)
+    low, high = np.zeros(len(bounds)), np.full(len(bounds), np.inf)
+    betas = np.full((*candidates.shape[:2], d), np.nan)
+    for at in np.ndindex(candidates.shape[:2]):
+        lam, mu = candidates[at]
+        low[:d], high[:d] = -lam * mu, lam * mu
+        # In these units along the Hessian's axes, the smooth part is the squared distance from a point.
+        units = (curvatures + lam * (1 - mu)) ** -0.5
+        if found := nearest(pull * units, normals.T * units, bounds, low, high):
+            betas[at] = axes @ (found[0] * units)
     return betas
 
 
