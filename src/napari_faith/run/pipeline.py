@@ -1,0 +1,268 @@
+"""One run from start to end: check, resume, work through the stages, record and publish."""
+
+import errno
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from napari_faith import __version__
+from napari_faith.errors import FaithError
+from napari_faith.io.zarr_mask import ZarrMask, write_whole
+from napari_faith.regions import Sliceable
+from napari_faith.run import record
+from napari_faith.run.cluster import Cluster, capacity, connected
+from napari_faith.run.destination import Destination, checked_picture, refuse_overlap, remove
+from napari_faith.run.identity import identify, input_paths
+from napari_faith.run.journal import Journal
+from napari_faith.run.plan import Job, Plan, Resources, make_plan
+from napari_faith.run.report import Report
+from napari_faith.run.stages import Stage, Tally, stored_bytes
+from napari_faith.run.staging import Staging
+from napari_faith.run.stores import BitReader
+from napari_faith.run.threads import Threads
+
+Progress = Callable[[int, int], object]
+
+#: Rough shares of the time, by the last word of a stage's name, so that progress moves evenly.
+_SHARES = {"threshold": 60_000, "survey": 15_000, "flip": 10_000, "export": 15_000}
+_LEAST_SHARE = 1_000
+_PICTURE = "picture.png"
+_NO_ROOM = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """How a job is carried out. None of it changes the mask, so all may differ when a run resumes."""
+
+    workers: int | None
+    scheduler: Any
+    memory_limit: int | None
+    progress: Progress | None
+    overwrite: bool
+    picture: Any = None
+    #: Draws the finished mask into a file.
+    draw: Callable[[Sliceable, Path], object] | None = None
+
+
+class _Meter:
+    """Turns the progress of each stage into one number that never falls."""
+
+    def __init__(self, names: Iterable[str], progress: Progress | None) -> None:
+        self._shares = {name: _SHARES.get(name.rpartition("-")[2], _LEAST_SHARE) for name in names}
+        self._done = dict.fromkeys(self._shares, 0)
+        self._progress = progress
+
+    def note(self, name: str, done: int, total: int) -> None:
+        self._done[name] = max(self._done[name], self._shares[name] * min(done, total) // max(total, 1))
+
+    def show(self) -> None:
+        if self._progress:
+            self._progress(sum(self._done.values()), sum(self._shares.values()))
+
+
+def carry_out(job: Job, output: Any, conditions: Conditions) -> Report:
+    destination = Destination.of(output, job.shape)
+    pictures = [] if conditions.picture is None else [checked_picture(conditions.picture, destination.path)]
+    staging = Staging(destination)
+    refuse_overlap([*destination.parts, staging.folder, *pictures], input_paths(job.volume))
+    with staging.locked(), _explaining_a_full_disk(destination.path):
+        run = _Run(job, staging, conditions, pictures[0] if pictures else None)
+        if (counts := staging.recover(run.purpose)) is None:
+            run.check_free()
+            with nullcontext() if conditions.scheduler is None else connected(conditions.scheduler) as client:
+                counts = run.complete(client)
+        run.hand_over_picture()
+        with suppress(OSError):  # the result is whole, and the next run clears what is left
+            staging.clear()
+    kept, added, removed = counts
+    return Report(destination.path, kept, added, removed, job.shape, job.geometry)
+
+
+@contextmanager
+def _explaining_a_full_disk(output: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        raise OSError(
+            error.errno,
+            f"There is no room for {output} ({os.strerror(error.errno)}). "
+            "Free some space and run the same command again: it goes on from the finished blocks.",
+        ) from error
+
+
+class _Run:
+    def __init__(self, job: Job, staging: Staging, conditions: Conditions, picture: Path | None) -> None:
+        self.job, self.staging, self.conditions, self.picture = job, staging, conditions, picture
+        self.identity = identify(job.volume)
+        roi = [[span.start, span.stop] for span in job.region]
+        self.options = {"roi": roi, **asdict(job.steps), "value": job.value}
+        self.purpose = {
+            "version": __version__,
+            "model": job.fingerprint,
+            "input": self.identity | {"path": None},  # a folder may be moved, or mounted elsewhere
+            "options": self.options,
+        }
+
+    def check_free(self) -> None:
+        self.staging.destination.check_free(overwrite=self.conditions.overwrite)
+        if self.picture and os.path.lexists(self.picture) and not self.conditions.overwrite:
+            raise FaithError(
+                f"{self.picture} already exists. Choose another name, or replace it with --overwrite."
+            )
+
+    def complete(self, client: Any) -> list[int]:
+        if not self.staging.resume(self.purpose, overwrite=self.conditions.overwrite):
+            self._start(client)
+        plan = self._prepare(client)
+        if not self._scan_is_unchanged(plan):
+            if not self.conditions.overwrite:
+                raise self.staging.refusal()
+            self._start(client)
+            plan = self._prepare(client)
+
+        total = [self._work_through(stage) for stage in plan.masking][-1]
+        for stage in plan.pyramid:
+            self._work_through(stage)
+        if identify(self.job.volume) != self.identity:
+            self.staging.clear()
+            raise FaithError("The input changed while it was being read. Run again once it is complete.")
+        self._write_result(plan, total)
+        self._draw(plan)
+        self.meter.note("finish", 1, 1)
+        self.meter.show()
+        self.check_free()  # hours may have passed
+        counts = [total.kept, total.added, total.removed]
+        self.staging.publish(counts)
+        return counts
+
+    def _resources(self, client: Any) -> Resources:
+        workers, limit = self.conditions.workers, self.conditions.memory_limit
+        if client is None:
+            return Resources.local(workers, limit)
+        everywhere, threads, memory = capacity(client)
+        workers = workers or max(everywhere, 1)
+        memory = limit or (memory or 2**32) // 2
+        return Resources(workers, min(threads, workers), memory, limit is not None, self._sends_pieces)
+
+    @property
+    def _sends_pieces(self) -> bool:
+        volume = self.job.volume
+        return hasattr(volume.array, "__dask_graph__") or not (volume.files or hasattr(volume.array, "store"))
+
+    def _start(self, client: Any) -> None:
+        resources = self._resources(client)
+        layout = resources.layout(self.job)
+        resources.fit(self.job, layout)  # refuses too low a limit before earlier work is given up
+        self.staging.start(self.purpose, layout)
+
+    def _prepare(self, client: Any) -> Plan:
+        resources = self._resources(client)
+        window, threads = resources.fit(self.job, self.staging.layout)
+        plan = make_plan(self.job, self.staging, window)
+        self.runner: Threads | Cluster = Threads(threads)
+        if client is not None:
+            # The scheduler places the tasks, so only their total can keep a process within its memory.
+            most = self.conditions.workers if threads == resources.threads else threads
+            self.runner = Cluster(client, most, self.staging.work, self._sends_pieces)
+        stages = [*plan.masking, *plan.pyramid]
+        ending = ["finish"] if isinstance(plan.result, ZarrMask) else ["export", "finish"]
+        self.meter = _Meter([*(stage.name for stage in stages), *ending], self.conditions.progress)
+        self.journals = {stage.name: self._journal(stage) for stage in stages}
+        self.meter.show()
+        return plan
+
+    def _journal(self, stage: Stage) -> Journal:
+        journal = Journal(self.staging.journal(stage.name), len(stage.grid))
+        # After a power cut, files can be shorter than the journal says.
+        for index in journal.blocks(done=True):
+            journal.done[index] = stored_bytes(stage, index) == journal.tally(index).stored
+        self.meter.note(stage.name, int(journal.done.sum()), len(stage.grid))
+        return journal
+
+    def _scan_is_unchanged(self, plan: Plan) -> bool:
+        """An array has no file to vouch for it, so the blocks already done are read again and compared."""
+        journal = self.journals[plan.threshold.name]
+        changed = []
+
+        def compare(index: int, tally: Tally) -> None:
+            if tally.checksum != journal.tally(index).checksum:
+                changed.append(index)
+
+        if plan.threshold.checksums and journal.done.any():
+            check = replace(plan.threshold, sink=None, reference=None)
+            self.runner.run(check, journal.blocks(done=True), compare, self.meter.show)
+        return not changed
+
+    def _work_through(self, stage: Stage) -> Tally:
+        journal = self.journals[stage.name]
+        done = int(journal.done.sum())
+
+        def finished(index: int, tally: Tally) -> None:
+            nonlocal done
+            journal.add(index, tally)
+            done += 1
+            self.meter.note(stage.name, done, len(stage.grid))
+
+        if done < len(stage.grid):
+            self.runner.run(stage, journal.blocks(done=False), finished, self.meter.show)
+        return journal.total()
+
+    def _write_result(self, plan: Plan, total: Tally) -> None:
+        account = {
+            "format_version": record.FORMAT_VERSION,
+            "version": __version__,
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            "input": self.identity,
+            "options": self.options,
+            "counts": {"kept": total.kept, "added": total.added, "removed": total.removed},
+            **self.job.notes,
+        }
+        if isinstance(plan.result, ZarrMask):
+            plan.result.finish({record.ATTRIBUTE: account})
+            return
+        from napari_faith.io.writers import write_mask
+
+        def exported(done: int, total: int) -> None:
+            self.meter.note("export", done, total)
+            self.meter.show()
+
+        def clear() -> None:
+            for part in list(self.staging.new.iterdir()):
+                remove(part)
+
+        path = self.staging.new / self.staging.destination.path.name
+        clear()
+        try:
+            write_mask(
+                path, BitReader(plan.result), self.job.geometry, value=self.job.value, progress=exported
+            )
+        except BaseException:
+            clear()  # it cannot be resumed, and may be what filled the disk
+            raise
+        self.meter.note("export", 1, 1)
+        if path.is_dir():
+            account["listing"] = record.listing(path)
+        record.record_beside(path).write_text(json.dumps(account, indent=1), encoding="utf-8")
+
+    def _draw(self, plan: Plan) -> None:
+        if self.picture is None or self.conditions.draw is None:
+            return
+        if isinstance(plan.result, ZarrMask):
+            import zarr
+
+            mask: Any = zarr.open_array(plan.result.path / "0", mode="r")
+        else:
+            mask = BitReader(plan.result)
+        self.conditions.draw(mask, self.staging.scratch / _PICTURE)
+
+    def hand_over_picture(self) -> None:
+        if self.picture and (draft := self.staging.scratch / _PICTURE).exists():
+            # It may be bound for another disk.
+            write_whole(self.picture, draft.read_bytes(), self.picture.parent)
