@@ -1,0 +1,72 @@
+"""One PNG, BMP or JPEG file as a slice."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+import numpy as np
+from numpy.typing import NDArray
+from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin
+
+from napari_faith.io.checks import check_shape, damaged, truncated
+
+# Unlike Image.open, these take a large slice without suspecting a decompression bomb.
+_KINDS = {
+    b"\x89P": PngImagePlugin.PngImageFile,
+    b"BM": BmpImagePlugin.BmpImageFile,
+    b"\xff\xd8": JpegImagePlugin.JpegImageFile,
+}
+_END_MARKS = {"PNG": b"IEND", "JPEG": b"\xff\xd9"}
+
+
+def _open(path: Path) -> Any:
+    with path.open("rb") as file:
+        if (kind := _KINDS.get(file.read(2))) is None:
+            raise damaged(path, "it is not a PNG, BMP or JPEG picture")
+    return kind(str(path))
+
+
+def picture_layout(path: Path) -> tuple[tuple[int, ...], np.dtype[Any], int]:
+    """The height and width, the type of the grey values, and the number of samples per pixel."""
+    with _open(path) as picture, path.open("rb") as file:
+        head = file.read(32)
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - 4096, 0))
+        if picture.format in _END_MARKS:
+            whole = _END_MARKS[picture.format] in file.read()
+        else:
+            codec, _, start, layout = picture.tile[0]
+            whole = codec != "raw" or start + layout[1] * picture.height <= size
+        if not whole:
+            raise truncated(path)
+        dtype = np.dtype(np.uint16 if picture.format == "PNG" and head[24] == 16 else np.uint8)
+        return check_shape(path, picture.size[::-1]), dtype, len(picture.getbands())
+
+
+@dataclass(frozen=True)
+class PicturePlane:
+    path: Path
+    sample: int
+
+    def decode(self, rows: range, columns: range) -> NDArray[Any]:
+        with _open(self.path) as picture:
+            if picture.format == "PNG" and picture.mode not in ("P", "1"):
+                # Pillow cuts 16-bit colour to 8 bits.
+                image = np.asarray(imagecodecs.png_decode(self.path.read_bytes()))
+            else:
+                image = np.asarray(picture)
+            if picture.mode == "P":
+                return _through_palette(image, picture.getpalette())
+        return image if image.ndim == 2 else image[..., self.sample]
+
+
+def _through_palette(indices: NDArray[Any], palette: list[int]) -> NDArray[Any]:
+    """A grey palette holds the values, perhaps reordered to save space. One in colour only displays them."""
+    colours = np.zeros((256, 3), np.uint8)
+    colours[: len(palette) // 3] = np.reshape(palette, (-1, 3))[:256]
+    if (colours != colours[:, :1]).any():
+        return indices
+    greys: NDArray[Any] = colours[:, 0][indices]
+    return greys

@@ -1,0 +1,111 @@
+"""Which files of a folder are the slices, and in what order."""
+
+import re
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from unicodedata import normalize
+
+from napari_faith.errors import FaithError, FaithWarning
+
+_DIGITS = re.compile(r"([0-9]+)")
+_PREVIEW = re.compile(r"(_spr|_arc|_pp\d+|_prev_?\d*|preview\d*|thumbnail)$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Series:
+    """Files named alike, in order. `place` says which number in their names counts the slices, if one does."""
+
+    files: tuple[Path, ...]
+    place: int | None = None
+
+    @property
+    def numbers(self) -> list[int]:
+        return [] if self.place is None else [_numbers(file)[self.place] for file in self.files]
+
+    @property
+    def step(self) -> int:
+        gaps = Counter(b - a for a, b in pairwise(self.numbers))
+        return min(gaps, default=1)
+
+    def name_of(self, number: int) -> str:
+        """What the slice with this number would be called."""
+        assert self.place is not None
+        parts = _DIGITS.split(self.files[0].stem)
+        digits = parts[2 * self.place + 1]
+        parts[2 * self.place + 1] = str(number).zfill(len(digits) if digits.startswith("0") else 0)
+        return "".join(parts) + self.files[0].suffix
+
+    def has_prefix(self, prefix: str) -> bool:
+        pattern = re.escape(normalize("NFC", prefix)) + "_*[0-9]+"
+        return bool(re.fullmatch(pattern, normalize("NFC", self.files[0].stem), re.IGNORECASE))
+
+    def __str__(self) -> str:
+        return f"{self.files[0].name} to {self.files[-1].name}, {len(self.files)} files"
+
+
+def find_series(files: Sequence[Path]) -> list[Series]:
+    """The longest first. A file named like no other is a series of one."""
+    alike = defaultdict(list)
+    for file in [file for file in files if not _PREVIEW.search(file.stem)] or files:
+        words = _DIGITS.split(normalize("NFC", file.stem).casefold())[::2]
+        alike[(*words, _kind(file))].append(file)
+    found = [series for group in alike.values() for series in _split(sorted(group, key=_natural))]
+    if all(len(series.files) == 1 for series in found):
+        kinds = defaultdict(list)
+        for file in sorted((series.files[0] for series in found), key=_natural):
+            kinds[_kind(file)].append(file)
+        found = [Series(tuple(group)) for group in kinds.values()]
+    return sorted(found, key=lambda series: -len(series.files))
+
+
+def check_complete(series: Series, *, counted: bool) -> None:
+    """Refuse a gap in the numbers. Unless they are known to be `counted`, sparse ones only give the order."""
+    numbers, step = series.numbers, series.step
+    for (a, b), (first, second) in zip(pairwise(numbers), pairwise(series.files), strict=False):
+        if a == b:
+            raise FaithError(f"{first} and {second.name} have the same slice number. Remove one of them.")
+    gaps = [(a + step, (b - a - 1) // step) for a, b in pairwise(numbers) if b - a != step]
+    if not gaps:
+        return
+    missing = sum(count for _, count in gaps)
+    folder, name = series.files[0].parent, series.name_of(gaps[0][0])
+    if counted or missing <= len(numbers) or 4 * len(gaps) < len(numbers):
+        more = f", and {missing - 1} more" if missing > 1 else ""
+        raise FaithError(
+            f"The slice {name} is missing from {folder}{more}. Put it back, or number the slices without gaps."
+        )
+    message = f"The slices in {folder} are numbered unevenly ({name} is absent), but are stacked evenly."
+    warnings.warn(message, FaithWarning, stacklevel=2)
+
+
+def _kind(file: Path) -> str:
+    return {".tiff": ".tif", ".jpeg": ".jpg"}.get(file.suffix.lower(), file.suffix.lower())
+
+
+def _numbers(file: Path) -> list[int]:
+    return [int(digits) for digits in _DIGITS.findall(file.stem)]
+
+
+def _natural(file: Path) -> list[str | int]:
+    return [int(part) if n % 2 else part.casefold() for n, part in enumerate(_DIGITS.split(file.stem))]
+
+
+def _split(files: list[Path]) -> list[Series]:
+    """Names such as z001_c1 hold several series: the number with the most values counts the slices."""
+    numbers = [_numbers(file) for file in files]
+    variety = [len(set(column)) for column in zip(*numbers, strict=True)]
+    varying = [place for place, count in enumerate(variety) if count > 1]
+    if not varying:
+        return [Series(tuple(files), len(variety) - 1 if variety else None)]
+    place = max(reversed(varying), key=variety.__getitem__)
+    others = defaultdict(list)
+    for file, row in zip(files, numbers, strict=True):
+        others[(*row[:place], *row[place + 1 :])].append(file)
+    if 2 * len(others) > len(files) and len(others) > 1:
+        # The numbers change together, as in a time stamp.
+        return [Series(tuple(files))]
+    return [Series(tuple(group), place) for group in others.values()]
