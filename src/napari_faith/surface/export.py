@@ -1,0 +1,155 @@
+"""From a mask to a surface file."""
+
+import os
+import secrets
+import tempfile
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import product
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_faith.cpus import available_cpus
+from napari_faith.errors import FaithError
+from napari_faith.surface import smoothing
+from napari_faith.surface.formats import WRITERS, Points, Writer
+from napari_faith.surface.patches import Progress, patches
+from napari_faith.surface.seams import Seams
+from napari_faith.volume import Geometry, Volume, as_volume
+
+# Marching cubes and the writing are serial, so further threads would only hold more blocks in memory.
+_USEFUL_WORKERS = 4
+
+
+@dataclass(frozen=True)
+class Surface:
+    """What `mesh` wrote. The area and the enclosed volume are in `unit`, squared and cubed."""
+
+    output: Path
+    vertices: int
+    triangles: int
+    area: float
+    volume: float
+    unit: str | None
+
+    def summary(self) -> str:
+        square, cube = (
+            (f" {self.unit}²", f" {self.unit}³") if self.unit else ("", " (the mask gives no unit)")
+        )
+        return (
+            f"Wrote {self.output}: {self.triangles:,} triangles, "
+            f"area {_figure(self.area)}{square}, enclosed volume {_figure(self.volume)}{cube}."
+        )
+
+
+def mesh(
+    mask: Any,
+    output: str | os.PathLike[str],
+    *,
+    smooth: int = 0,
+    workers: int | None = None,
+    progress: Progress | None = None,
+    overwrite: bool = False,
+) -> Surface:
+    """Write the watertight, outward-facing surface of a mask, in its physical units and place (x, y, z in LPS).
+
+    Parameters
+    ----------
+    mask : a path, a Volume or a 3-D array, in which every value but zero and NaN is foreground
+    output : a name ending in .stl, .ply or .obj; the file appears only when it is complete
+    smooth : passes of smoothing, from 0 to 20
+    workers : threads, which do not change the result
+    progress : called with (done, total); if it raises, nothing is written
+    overwrite : whether an existing output may be replaced
+    """
+    smooth, workers, output = smoothing.passes(smooth), _workers(workers), Path(output)
+    if output.suffix.lower() not in WRITERS:
+        raise FaithError(
+            f"The name {output.name!r} must end in {', '.join(WRITERS)} to say which format to write."
+        )
+    if isinstance(mask, str | os.PathLike):
+        from napari_faith.io import open_volume
+
+        mask = open_volume(mask)
+    volume = as_volume(mask)
+    _check_output(output, volume, overwrite)
+    double = _needs_double(volume, smooth)
+
+    partial = output.with_name(f".faith-{secrets.token_hex(6)}.partial")
+    try:
+        with partial.open("xb") as file, tempfile.TemporaryFile(dir=output.parent) as scratch:
+            writer = WRITERS[output.suffix.lower()](file, scratch, unit=volume.unit, double=double)
+            area, enclosed = _write(writer, volume, smooth, workers, progress)
+            file.flush()
+            os.fsync(file.fileno())
+        _check_output(output, volume, overwrite)
+        partial.replace(output)
+    finally:
+        partial.unlink(missing_ok=True)
+    return Surface(output, writer.vertices, writer.triangles, area, enclosed, volume.unit)
+
+
+def _write(
+    writer: Writer, volume: Volume, smooth: int, workers: int, progress: Progress | None
+) -> tuple[float, float]:
+    """Returns the area and the enclosed volume."""
+    seams, area, enclosed = Seams(), 0.0, 0.0
+    # A mirroring geometry turns the triangles inside out.
+    turn = 1 if np.linalg.det(volume.geometry.affine) > 0 else -1
+    with closing(patches(volume.array, smooth=smooth, workers=workers, progress=progress)) as stream:
+        for patch in stream:
+            new, faces = seams.join(patch)
+            points = _world(patch.vertices, volume.geometry)
+            corners = points[patch.faces[:, ::turn]]
+            writer.add(corners, points[new], faces[:, ::turn])
+            normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+            area += float(np.linalg.norm(normals, axis=1).sum()) / 2
+            enclosed += float(((corners[:, 0] - volume.geometry.origin[::-1]) * normals).sum()) / 6
+    if not writer.triangles:
+        raise FaithError("The mask is empty, so it has no surface. Check the threshold and the clean-up.")
+    writer.finish()
+    return area, enclosed
+
+
+def _world(indices: Points, geometry: Geometry) -> Points:
+    """From z, y, x indices to x, y, z. A matrix product could round one vertex differently in two blocks."""
+    z, y, x, origin = geometry.affine[2::-1].T
+    points: Points = indices[:, :1] * z + indices[:, 1:2] * y + indices[:, 2:] * x + origin
+    return points
+
+
+def _needs_double(volume: Volume, smooth: int) -> bool:
+    """Whether float32 could give two vertices the same position."""
+    affine = volume.geometry.affine
+    if not np.isfinite(affine).all() or np.linalg.det(affine) == 0:
+        raise FaithError(f"The mask's geometry has no volume: {volume.geometry}. Give a positive spacing.")
+    shortest = np.linalg.svd(affine[:3, :3], compute_uv=False)[-1] * (smoothing.CLEARANCE if smooth else 0.5)
+    corners = np.array(list(product(*((-1.0, n) for n in volume.shape))))
+    return bool(np.abs(_world(corners, volume.geometry)).max() * 2**-23 > shortest / 2)
+
+
+def _check_output(output: Path, volume: Volume, overwrite: bool) -> None:
+    if not output.parent.is_dir():
+        raise FaithError(f"The folder {output.parent} does not exist. Create it, or choose another.")
+    if output.is_dir():
+        raise FaithError(f"{output} is a folder. Choose another name for the surface.")
+    if output.exists():
+        if any(source.exists() and output.samefile(source) for source in volume.files):
+            raise FaithError(f"{output} is the mask itself. Choose another name for the surface.")
+        if not overwrite:
+            raise FaithError(f"{output} exists. Choose another name, or allow replacing it (--overwrite).")
+
+
+def _workers(workers: Any) -> int:
+    if workers is None:
+        return min(available_cpus(), _USEFUL_WORKERS)
+    if not isinstance(workers, Integral) or int(workers) < 1:
+        raise FaithError(f"The number of workers must be a whole number of at least 1, not {workers!r}.")
+    return min(int(workers), available_cpus())
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"

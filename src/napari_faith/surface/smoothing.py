@@ -1,0 +1,76 @@
+"""Taubin's smoothing, which evens out the steps of voxels without shrinking what they enclose."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError
+
+MAX_SMOOTH = 20
+#: No two vertices come closer than this many voxels.
+CLEARANCE = 1 / 16
+
+# Each pass pulls vertices toward their neighbours' mean, and then pushes them a little further back.
+_PULL, _PUSH = 0.63, -0.65
+# Positions are whole multiples of 1 / _GRAIN. Their sums are then exact in any order and at any offset,
+# so two blocks that share a vertex move it to the very same place.
+_GRAIN = 4096
+# A voxel with at most this many of its kind in its 3 × 3 × 3 window is a speck or a fibre, not a wall.
+_SLENDER = 5
+
+
+def passes(smooth: Any) -> int:
+    if not isinstance(smooth, Integral) or isinstance(smooth, bool) or not 0 <= int(smooth) <= MAX_SMOOTH:
+        raise FaithError(f"smooth must be a whole number from 0 to {MAX_SMOOTH}, not {smooth!r}.")
+    return int(smooth)
+
+
+def halo(smooth: int) -> int:
+    """How many voxels away the mask still bears on a vertex."""
+    return 2 * smooth + 1 if smooth else 0
+
+
+def smoothed(
+    vertices: NDArray[np.float64], faces: NDArray[Any], voxels: NDArray[np.uint8], smooth: int
+) -> NDArray[np.float64]:
+    """Move vertices that lie midway between a foreground and a background voxel of `voxels`.
+
+    Each stays between its two voxels, in a double pyramid that it shares with no other vertex. So no voxel's
+    centre is cut off along any axis, and no wall closes up or tears.
+    """
+    from scipy.sparse import csr_array
+
+    # On a closed, oriented surface, each edge is walked once in each direction.
+    edges = faces.ravel(), faces[:, [1, 2, 0]].ravel()
+    neighbours = csr_array((np.ones(faces.size), edges), shape=(len(vertices),) * 2)
+    degree = neighbours.sum(axis=1)[:, None]
+    weight = ~_slender(vertices, voxels)[:, None] / np.maximum(degree, 1)
+    lengthwise = np.flatnonzero(vertices % 1)  # one coordinate of each vertex, in the flattened array
+
+    home = vertices * _GRAIN
+    bend = neighbours @ home - degree * home
+    shift = np.zeros_like(home)
+    reach, margin = _GRAIN / 2, _GRAIN * CLEARANCE
+    for factor in (_PULL, _PUSH) * smooth:
+        shift += np.rint((bend + neighbours @ shift - degree * shift) * (factor * weight))
+        along = shift.ravel()[lengthwise].clip(margin - reach, reach - margin)
+        room = (reach - margin - np.abs(along))[:, None]
+        np.clip(shift, -room, room, out=shift)
+        shift.ravel()[lengthwise] = along
+    moved: NDArray[np.float64] = (home + shift) / _GRAIN
+    return moved
+
+
+def _slender(vertices: NDArray[np.float64], voxels: NDArray[np.uint8]) -> NDArray[np.bool_]:
+    """The vertices on specks, fibres and pinholes, which any smoothing would shrink to nothing."""
+    count = np.pad(voxels, 1)
+    count = count[:-2] + count[1:-1] + count[2:]
+    count = count[:, :-2] + count[:, 1:-1] + count[:, 2:]
+    count = count[:, :, :-2] + count[:, :, 1:-1] + count[:, :, 2:]
+    slender = np.where(voxels, count, 27 - count) <= _SLENDER
+    either: NDArray[np.bool_] = (
+        slender[*np.floor(vertices).astype(int).T] | slender[*np.ceil(vertices).astype(int).T]
+    )
+    return either
