@@ -5,6 +5,7 @@ active multipliers together, as Goldfarb and Idnani's dual method does, and so e
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +52,8 @@ def _pivot(
     d, n = normals.shape
     excess, forgiven = per_row[0], per_row[1]
     Q, R = factors[0], factors[1]  # active row k is the sum of R[k, i] Q[i]
-    count, noise = np.int64(0), 0.0
+    count: Any = np.int64(0)  # a literal 0 would make numba compile what we call twice
+    noise = 0.0
     for j in range(d):
         noise += _ROUNDING * abs(v[j])
 

@@ -11,6 +11,7 @@ The kernels are plain loops because array expressions allocate, and take seconds
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def _outer_loop(
 ) -> None:
     beta, s, ahead, x, z, z_hat, new = state[0], state[1], state[2], state[3], state[4], state[5], state[6]
     d = len(beta)
-    count, age, shortest = np.int64(0), 0.0, 1e-3
+    count: Any = np.int64(0)  # a literal 0 would make numba compile what we call twice
+    age, shortest = 0.0, 1e-3
 
     while sweeps > 0:
         size = 0.0
