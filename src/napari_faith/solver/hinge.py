@@ -74,20 +74,13 @@ def _loss(gaps: Vector, change: Vector, step: float, costs: Vector) -> float:
     return total
 
 
-@kernel
 def _derivatives(rows: NDArray[Any], gaps: Vector, costs: Vector) -> tuple[Vector, Vector]:
     """Rows on the hinge's straight part get a little curvature too, which keeps the first steps short."""
-    count = rows.shape[1]
-    gradient, hessian = np.zeros(count), np.zeros((count, count))
-    for i in range(len(gaps)):
-        if gaps[i] > 0 and costs[i] > 0:
-            curvature = costs[i] if gaps[i] <= 1 else costs[i] * 0.1 / gaps[i]
-            for j in range(count):
-                gradient[j] -= costs[i] * min(gaps[i], 1.0) * rows[i, j]
-                scaled = curvature * rows[i, j]
-                for k in range(count):
-                    hessian[j, k] += scaled * rows[i, k]
-    return gradient, hessian
+    active = np.flatnonzero((gaps > 0) & (costs > 0))
+    gaps, costs = gaps[active], costs[active]
+    root = np.sqrt(np.where(gaps <= 1, costs, costs * 0.1 / gaps))
+    scaled = rows[active] * root[:, None]
+    return -np.einsum("ij,i->j", scaled, costs * np.minimum(gaps, 1) / root), scaled.T @ scaled
 
 
 @kernel
@@ -97,7 +90,7 @@ def _minimise_quadratic(
     """The Newton model plus the ℓ1 term, within the bounds, by coordinate descent."""
     w, slope = start.copy(), gradient.copy()
     first = 0.0
-    for _ in range(2000):
+    for _ in range(500):
         gain = 0.0
         for j in range(len(w)):
             free = w[j] - slope[j] / hessian[j, j]
@@ -109,6 +102,6 @@ def _minimise_quadratic(
                 gain += hessian[j, j] * (moved - w[j]) ** 2
                 w[j] = moved
         first = max(first, gain)
-        if gain <= 1e-8 * first:
+        if gain <= 1e-7 * first:
             break
     return w
