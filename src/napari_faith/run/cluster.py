@@ -32,7 +32,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
         import distributed
     except ImportError:
         raise FaithError(
-            'Running on a cluster needs dask.distributed. Install it with: pip install "napari-faith[cluster]"'
+            'A cluster needs dask.distributed. Install it with: pip install "napari-faith[cluster]"'
         ) from None
     if isinstance(scheduler, distributed.Client):
         if scheduler.status != "running":
@@ -47,7 +47,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise FaithError(
-            f"Cannot reach a Dask scheduler at {scheduler} ({error}). Check the address, and that it is running."
+            f"Cannot reach a Dask scheduler at {scheduler} ({error}). Check the address, and that it runs."
         ) from None
     try:
         yield client
@@ -119,7 +119,7 @@ class Cluster:
                 pulse()
         except distributed.KilledWorker:
             raise OSError(
-                f"Workers keep dying on one block, perhaps for lack of memory. Set a lower memory limit. {_RESUME}"
+                f"Workers keep dying on one block, perhaps for lack of memory: lower the limit. {_RESUME}"
             ) from None
         except (CancelledError, distributed.comm.CommClosedError) as error:
             if self.client.status == "running" and not any(f.cancelled() for f in [shared, *running]):

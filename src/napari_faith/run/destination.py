@@ -1,4 +1,4 @@
-"""Where a result may go, and moving it there so that a kill at any moment loses neither it nor the old one."""
+"""Where a result may go, and moving it there so that no kill can lose it or the old one."""
 
 import os
 import shutil
@@ -15,7 +15,7 @@ from napari_faith.run.record import holds_only_a_mask, is_zarr, record_beside
 
 
 def located(path: Any, what: str) -> Path:
-    """An absolute path in a folder that exists. A link at the end is not followed, as its name sets the format."""
+    """An absolute path in a folder that exists. A last link is not followed: its name sets the format."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
         raise FaithError(f"The {what} must be a path, not {path!r}.")
     given = Path(path).expanduser()

@@ -34,7 +34,7 @@ def identify(volume: Volume) -> dict[str, Any]:
 
 
 def input_paths(volume: Volume) -> list[Path]:
-    """All that the voxels are known to come from, also for a memory map or Zarr array opened by the caller."""
+    """All that the voxels are known to come from, also for an array that the caller opened."""
     array: Any = volume.array
     places = [
         volume.path,

@@ -78,7 +78,7 @@ def region_of(roi: Any, shape: tuple[int, ...]) -> Region:
         start = start or 0
         if start < 0 or (stop is not None and stop <= start):
             raise FaithError(
-                f"The region {asked} holds no voxels along {axis}: a start must be 0 or more, and below its stop."
+                f"The region {asked} is empty along {axis}: a start must be 0 or more, and below its stop."
             )
         if start >= length:
             raise FaithError(

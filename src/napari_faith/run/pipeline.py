@@ -35,6 +35,10 @@ _PICTURE = "picture.png"
 _NO_ROOM = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
 
 
+class AlreadyDone(FaithError):
+    """The output exists, and its record shows that this very run made it."""
+
+
 @dataclass(frozen=True)
 class Conditions:
     """How a job is carried out. None of it changes the mask, so all may differ when a run resumes."""
@@ -111,11 +115,24 @@ class _Run:
         }
 
     def check_free(self) -> None:
+        if not self.conditions.overwrite and self._is_done():
+            raise AlreadyDone(
+                f"{self.staging.destination.path} already exists, made from this input in the same way. "
+                "Choose another name, or make it again with --overwrite."
+            )
         self.staging.destination.check_free(overwrite=self.conditions.overwrite)
         if self.picture and os.path.lexists(self.picture) and not self.conditions.overwrite:
             raise FaithError(
                 f"{self.picture} already exists. Choose another name, or replace it with --overwrite."
             )
+
+    def _is_done(self) -> bool:
+        destination = self.staging.destination
+        if not all(path.exists() for path in (*destination.parts, *filter(None, [self.picture]))):
+            return False
+        made = record.find_record(destination.path) or {}
+        wanted = {"input": self.identity, "options": self.options, **self.job.notes}
+        return bool(self.identity["files"]) and all(made.get(key) == value for key, value in wanted.items())
 
     def complete(self, client: Any) -> list[int]:
         if not self.staging.resume(self.purpose, overwrite=self.conditions.overwrite):

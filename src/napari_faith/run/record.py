@@ -38,7 +38,7 @@ def find_record(mask: Path) -> dict[str, Any] | None:
 
 
 def read_record(mask: str | os.PathLike[str]) -> dict[str, Any]:
-    """The model, the version, the input's identity, the options and the counts of the run that wrote `mask`."""
+    """The model, version, input, options and counts of the run that wrote `mask`."""
     path = Path(mask).expanduser().absolute()
     if (record := find_record(path)) is None:
         place = "in its attributes" if is_zarr(path) else f"in {record_beside(path).name}"

@@ -121,8 +121,8 @@ class Staging:
 
     def refusal(self, change: str = _CHANGES["input"]) -> FaithError:
         return FaithError(
-            f"An unfinished run for {self.destination.path} was started {change}. Resume it as it was started, "
-            f"or start afresh with --overwrite or by deleting {self.folder}."
+            f"An unfinished run for {self.destination.path} was started {change}. "
+            f"Resume it as it was started, or start afresh with --overwrite or by deleting {self.folder}."
         )
 
     def start(self, purpose: dict[str, Any], layout: Layout) -> None:

@@ -1,0 +1,166 @@
+"""`faith segment`: a model and one or many scans in, masks out."""
+
+import argparse
+import glob
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from napari_faith.cli.clean import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
+from napari_faith.cli.plugins import add_plugin_option, load_plugins
+from napari_faith.cli.volume_options import add_volume_options, as_flags, open_from_args
+from napari_faith.errors import FaithError
+
+if TYPE_CHECKING:
+    from napari_faith.run import Report
+
+_NAME = "{name}"
+_MASK_OPTIONS = (*MASK_OPTIONS, "attached")
+
+
+class _Task(NamedTuple):
+    scan: str
+    output: str
+    picture: str | None
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "segment",
+        help="apply a model to whole scans",
+        description="Apply a model to scans of any size. After an interruption, the same command resumes. "
+        f"For several scans, put {_NAME} in the output, as in -o masks/{_NAME}.zarr.",
+    )
+    parser.add_argument("volumes", nargs="*", metavar="VOLUME", help="a scan: a file, or a folder of slices")
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--model", metavar="MODEL.json", help="from faith train or the widget")
+    source.add_argument("--repeat", metavar="MASK", help="make this mask again, as its record says")
+    steps = add_run_options(parser)
+    steps.add_argument(
+        "--attached", action="store_true", help="keep only parts with a voxel of the global threshold"
+    )
+    parser.add_argument(
+        "--picture", metavar="FILE.png", help="draw slices through the seeds, before and after"
+    )
+    add_plugin_option(parser)
+    add_volume_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    load_plugins(args)
+    if args.repeat is not None:
+        return _repeat(args)
+    tasks = _tasks(args)
+
+    from napari_faith.model import load_model
+    from napari_faith.run import segment
+
+    model = load_model(args.model)
+    options = given(args, *_MASK_OPTIONS, *CONDITIONS)
+
+    def carry_out(task: _Task, title: str) -> "Report":
+        scan = open_from_args(task.scan, args)
+        with progress_bar(title) as progress:
+            return segment(scan, model, task.output, picture=task.picture, progress=progress, **options)
+
+    if len(tasks) > 1:
+        return _each(tasks, carry_out)
+    print(carry_out(tasks[0], "Segmenting").summary())
+    return 0
+
+
+def _repeat(args: argparse.Namespace) -> int:
+    from napari_faith.run import repeat
+
+    if changed := given(args, *_MASK_OPTIONS):
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in changed)
+        raise FaithError(f"--repeat takes its options from the mask's record. Leave out {flags}.")
+    flags_given = bool(as_flags(vars(args)))
+    if len(args.volumes) > 1 or (flags_given and not args.volumes):
+        raise FaithError(
+            "--repeat makes one mask. Name its scan alone, or neither a scan nor how to open it."
+        )
+    scan = open_from_args(args.volumes[0], args) if flags_given else next(iter(args.volumes), None)
+    with progress_bar("Repeating") as progress:
+        report = repeat(
+            args.repeat, args.output, volume=scan, progress=progress, **given(args, "picture", *CONDITIONS)
+        )
+    print(report.summary())
+    return 0
+
+
+def _tasks(args: argparse.Namespace) -> list[_Task]:
+    scans = list(dict.fromkeys(scan for pattern in args.volumes for scan in _matches(pattern)))
+    if not scans:
+        raise FaithError(
+            "No scan was given. Name one, as in: faith segment scan.tif --model m.json -o mask.tif"
+        )
+    output = args.output
+    if len(scans) > 1 and _NAME not in output and Path(output).is_dir() and not Path(output).suffix:
+        output = str(Path(output, f"{_NAME}.zarr"))
+    tasks = [
+        _Task(scan, _filled(output, scan), args.picture and _filled(args.picture, scan)) for scan in scans
+    ]
+    if len(tasks) > 1:
+        for pattern in filter(None, (output, args.picture)):
+            if _NAME not in pattern:
+                raise FaithError(
+                    f"{len(scans)} scans cannot all be written to {pattern}. Put {_NAME} in it, as in "
+                    f"{_NAME}-{Path(pattern).name}. If they are the slices of one scan, name their folder."
+                )
+        _keep_apart(tasks)
+    return tasks
+
+
+def _matches(pattern: str) -> list[str]:
+    """Windows' shells leave wildcards to the program."""
+    return [pattern] if os.path.lexists(pattern) else sorted(glob.glob(pattern)) or [pattern]  # noqa: PTH207
+
+
+def _filled(pattern: str, scan: str) -> str:
+    path = Path(os.path.abspath(scan))  # noqa: PTH100 (a link keeps its own name)
+    name = path.name
+    if not os.path.isdir(path) or name.lower().endswith(".zarr"):  # noqa: PTH112 (Path.is_dir can raise)
+        name = path.stem
+        if path.suffix.lower() == ".gz" or name.lower().endswith(".ome"):
+            name = Path(name).stem
+    return pattern.replace(_NAME, name).replace("{folder}", path.parent.name)
+
+
+def _keep_apart(tasks: list[_Task]) -> None:
+    """Each run guards its own input, but knows nothing of the others'."""
+    from napari_faith.run.destination import refuse_overlap
+
+    owners: dict[str, str] = {}
+    for scan, *results in tasks:
+        for result in filter(None, results):
+            # Many disks take names that differ only in case for the same.
+            if (other := owners.setdefault(result.casefold(), scan)) != scan:
+                raise FaithError(
+                    f"{other} and {scan} would both be written to {result}. "
+                    "Put {folder} in that name too, or run them one by one."
+                )
+    outputs = [Path(task.output).expanduser().absolute() for task in tasks]
+    refuse_overlap(outputs, [Path(task.scan).expanduser().absolute() for task in tasks])
+
+
+def _each(tasks: list[_Task], carry_out: Callable[[_Task, str], "Report"]) -> int:
+    from napari_faith.run.pipeline import AlreadyDone
+
+    failures: dict[str, Exception] = {}
+    for number, task in enumerate(tasks, 1):
+        try:
+            print(carry_out(task, f"{number}/{len(tasks)} {Path(task.scan).name}").summary(), flush=True)
+        except AlreadyDone:
+            print(f"{task.output} is already done.", flush=True)
+        except Exception as error:  # whatever one scan does, the others are still wanted
+            failures[task.scan] = error.with_traceback(None)
+            print(f"faith: error: {task.scan}: {str(error) or type(error).__name__}", file=sys.stderr)
+    print(f"{len(tasks) - len(failures)} of {len(tasks)} scans are done.")
+    if not failures:
+        return 0
+    print(f"faith: error: These failed: {', '.join(failures)}", file=sys.stderr)
+    return 2 if all(isinstance(error, FaithError) for error in failures.values()) else 1
