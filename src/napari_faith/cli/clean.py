@@ -81,4 +81,10 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
                 stack.enter_context(bar)
             bar.update(done - bar.n)
 
-        yield progress
+        try:
+            yield progress
+        except KeyboardInterrupt:
+            if bar is not None:
+                stack.close()
+                print("The finished blocks are kept: run the same command again to resume.", file=sys.stderr)
+            raise

@@ -105,6 +105,8 @@ class Destination:
                         f"{part} exists, and is a folder that holds something other than a mask from faith. "
                         "It is never overwritten: choose another name, or delete it yourself."
                     )
+            elif not part.is_file() and not part.is_symlink():
+                raise FaithError(f"{part} is a device or a pipe. Choose the name of a file.")
             if not overwrite and part != record_beside(self.path):
                 raise FaithError(
                     f"{part} already exists. Choose another name, or replace it with --overwrite."

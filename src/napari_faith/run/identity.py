@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_faith.errors import FaithError
+from napari_faith.io.boxes import BoxReader
 from napari_faith.volume import Volume
 
 #: What file browsers leave in folders.
@@ -35,15 +36,23 @@ def identify(volume: Volume) -> dict[str, Any]:
 
 def input_paths(volume: Volume) -> list[Path]:
     """All that the voxels are known to come from, also for an array that the caller opened."""
-    array: Any = volume.array
-    places = [
-        volume.path,
-        *volume.files,
-        getattr(array, "filename", None),
-        getattr(getattr(array, "store", None), "root", None),
-        getattr(getattr(array, "file", None), "filename", None),
-    ]
+    places: list[Any] = [volume.path, *volume.files]
+    for array in _arrays_behind(volume.array):
+        places += [
+            array.path if isinstance(array, BoxReader) else None,
+            getattr(array, "filename", None),  # a memory map
+            getattr(getattr(array, "store", None), "root", None),  # Zarr
+            getattr(getattr(array, "file", None), "filename", None),  # HDF5
+        ]
     return [Path(place) for place in places if isinstance(place, str | Path)]
+
+
+def _arrays_behind(array: Any) -> Iterator[Any]:
+    yield array
+    # Dask keeps an array that it wraps in a layer of its own.
+    for layer in getattr(getattr(array, "dask", None), "layers", {}).values():
+        if layer.is_materialized() and len(layer) == 1:
+            yield from layer.values()
 
 
 def _plain(value: Any) -> Any:
@@ -53,11 +62,13 @@ def _plain(value: Any) -> Any:
 def _describe(roots: tuple[Path, ...]) -> dict[str, Any]:
     """`sample` hashes some of the bytes, and survives copying. `stamp` hashes every name, size and time."""
     count = size = stamp = 0
+    # Where the slices in a folder are listed, what else the user keeps there does not matter.
+    homes = {root.parent for root in roots}
 
     def listed() -> Iterator[tuple[bytes, Path, int]]:
         nonlocal count, size, stamp
         for root in roots:
-            for name, file in _files(root):
+            for name, file in () if root in homes else _files(root):
                 status = file.stat()
                 count, size = count + 1, size + status.st_size
                 # A sum, as folders are listed in no fixed order and may be too large to sort.

@@ -52,6 +52,10 @@ class Conditions:
     #: Draws the finished mask into a file.
     draw: Callable[[Sliceable, Path], object] | None = None
 
+    def __post_init__(self) -> None:
+        if self.progress is not None and not callable(self.progress):
+            raise FaithError(f"progress must be a function of (done, total), not {self.progress!r}.")
+
 
 class _Meter:
     """Turns the progress of each stage into one number that never falls."""
@@ -181,9 +185,10 @@ class _Run:
 
     def _prepare(self, client: Any) -> Plan:
         resources = self._resources(client)
-        window, threads = resources.fit(self.job, self.staging.layout)
+        window, threads, readers = resources.fit(self.job, self.staging.layout)
         plan = make_plan(self.job, self.staging, window)
-        self.runner: Threads | Cluster = Threads(threads)
+        # A number of workers that the user chose is a limit on all threads.
+        self.runner: Threads | Cluster = Threads(threads, 0 if self.conditions.workers else readers)
         if client is not None:
             # The scheduler places the tasks, so only their total can keep a process within its memory.
             most = self.conditions.workers if threads == resources.threads else threads

@@ -86,17 +86,20 @@ class Resources:
             job.reading, workers=self.workers, budget=self.budget, whole_blocks=self.whole_blocks
         )
 
-    def fit(self, job: Job, layout: Layout) -> tuple[Shape, int]:
-        """The window to read, and how many threads of one process the memory allows."""
+    def fit(self, job: Job, layout: Layout) -> tuple[Shape, int, int]:
+        """The window to read, and how many threads of one process have room to compute and to read ahead."""
         window = choose_window(job.reading, layout, budget=self.budget)
         need = max(job.reading.memory(window, layout.chunk), layout.clean_up_bytes if job.cleans else 0)
-        threads = min(self.threads, (self.memory - BASE_BYTES) // need)
-        if threads < 1 and self.memory_is_chosen:
+        room = (self.memory - BASE_BYTES) // need
+        if room < 1 and self.memory_is_chosen:
             raise FaithError(
                 f"A memory limit of {self.memory / 2**20:,.0f} MiB is too low for this scan. "
                 f"Allow at least {math.ceil((BASE_BYTES + need) / 2**20)}MiB."
             )
-        return window, max(threads, 1)
+        threads = max(min(self.threads, room), 1)
+        # Reading plain voxels is mostly waiting. Decoding is work, for which there is no spare core.
+        readers = (threads + 1) // 2 if job.reading.unit is None else 0
+        return window, threads, max(min(readers, room - threads), 0)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from napari_faith.run.layout import Grid, Shape
 from napari_faith.run.source import Source, shifted
 from napari_faith.run.stores import BitMask
 
-#: Called between pieces of work. It raises if the run is to stop.
+#: Called before each piece of computing. It may wait for a free core, and raises if the run is to stop.
 Checkpoint = Callable[[], None]
 
 
@@ -77,7 +77,6 @@ def stored_bytes(stage: Stage, index: int) -> int:
 
 
 def perform(stage: Stage, index: int, checkpoint: Checkpoint) -> Tally:
-    checkpoint()
     return stage.run(index, checkpoint)._replace(stored=stored_bytes(stage, index))
 
 
@@ -99,18 +98,24 @@ class Threshold:
 
     def run(self, index: int, checkpoint: Checkpoint) -> Tally:
         both = found = plain = checksum = 0
-        for region, values, mask in self._chunks(index, checkpoint):
+        for pile, voxels, held in self._piles(index):
+            checkpoint()
             if self.checksums:
-                checksum += _checksum(values, region)
-            if mask is None or self.sink is None:
+                for part in split(pile, self.chunk):
+                    checksum += _checksum(voxels[within(self.source.needed(part), held)], part)
+            if self.sink is None:
                 continue
-            reference = self.rule.global_mask(values)
-            self.sink.write(region, mask)
-            if self.reference:
-                self.reference.write(region, reference)
-            found += int(np.count_nonzero(mask.view(np.bool_)))
-            plain += int(np.count_nonzero(reference))
-            both += int(np.count_nonzero(reference & mask.view(np.bool_)))
+            masks = self.rule.mask_of(voxels, within(pile, held), origin=[span.start for span in held])
+            for part in split(pile, self.chunk):
+                region = shifted(part, [-start for start in self.corner])
+                mask = masks[within(part, pile)]
+                reference = self.rule.global_mask(voxels[within(part, held)])
+                self.sink.write(region, mask)
+                if self.reference:
+                    self.reference.write(region, reference)
+                found += int(np.count_nonzero(mask.view(np.bool_)))
+                plain += int(np.count_nonzero(reference))
+                both += int(np.count_nonzero(reference & mask.view(np.bool_)))
         return Tally(both, found - both, plain - both, checksum % 2**63)
 
     def files(self, index: int) -> Iterator[Path]:
@@ -121,20 +126,11 @@ class Threshold:
         """The voxels of the scan that a block depends on."""
         return self.source.needed(shifted(self.grid.region(index), self.corner))
 
-    def _chunks(
-        self, index: int, checkpoint: Checkpoint
-    ) -> Iterator[tuple[Region, NDArray[Any], NDArray[np.uint8] | None]]:
-        back = [-start for start in self.corner]
+    def _piles(self, index: int) -> Iterator[tuple[Region, NDArray[Any], Region]]:
+        """Piles of chunks, small enough to stay in the cache, each with voxels around it and their box."""
         for window, voxels in self.source.windows(shifted(self.grid.region(index), self.corner)):
-            held = self.source.needed(window)
-            origin = tuple(span.start for span in held)
-            # A pile of chunks at a time: it is still in the cache when it is counted and compressed.
             for pile in split(window, (extent(window)[0], *self.chunk[1:])):
-                checkpoint()
-                mask = self.rule.mask_of(voxels, within(pile, held), origin=origin) if self.sink else None
-                for part in split(pile, self.chunk):
-                    piece = None if mask is None else mask[within(part, pile)]
-                    yield shifted(part, back), voxels[within(part, held)], piece
+                yield pile, voxels, self.source.needed(window)
 
 
 def _checksum(values: NDArray[Any], region: Region) -> int:

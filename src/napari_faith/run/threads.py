@@ -8,16 +8,19 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
-from napari_faith.run.stages import Stage, Tally, perform
+from napari_faith.run.stages import Stage, Tally, Threshold, perform
 
 #: Seconds between chances for the caller to stop a run while no block finishes.
 PULSE = 0.25
-_GRAPH_TASKS_PER_WORKER = 128
+#: For each thread. A run is a series of such graphs, so none grows with the scan.
+_GRAPH_TASKS = 128
 
 
 @dataclass(frozen=True)
 class Threads:
     workers: int
+    #: Further threads, which read their blocks while they wait for a turn to compute.
+    readers: int = 0
 
     def run(
         self,
@@ -32,18 +35,30 @@ class Threads:
         stop = threading.Event()
         results: queue.SimpleQueue[tuple[int, Tally] | None] = queue.SimpleQueue()
 
-        def checkpoint() -> None:
-            if stop.is_set():
-                raise CancelledError
+        turns = threading.Semaphore(self.workers)
+        threads = self.workers + (self.readers if isinstance(stage, Threshold) else 0)
 
         def task(index: int) -> None:
-            results.put((index, perform(stage, index, checkpoint)))
+            has_turn = False
+
+            def checkpoint() -> None:
+                nonlocal has_turn
+                has_turn = has_turn or turns.acquire()
+                if stop.is_set():
+                    raise CancelledError
+
+            try:
+                if not stop.is_set():
+                    results.put((index, perform(stage, index, checkpoint)))
+            finally:
+                if has_turn:
+                    turns.release()
 
         def drive() -> None:
             waiting = iter(blocks)
-            with ThreadPoolExecutor(self.workers, "faith") as pool:
+            with ThreadPoolExecutor(threads, "faith") as pool:
                 try:
-                    while batch := list(islice(waiting, _GRAPH_TASKS_PER_WORKER * self.workers)):
+                    while not stop.is_set() and (batch := list(islice(waiting, _GRAPH_TASKS * threads))):
                         # Dask starts with the highest key, and files are read fastest from the front.
                         graph = {(stage.name, -index): (partial(task, index),) for index in batch}
                         # No callbacks: napari's cache and a user's progress bar are not meant for us.
