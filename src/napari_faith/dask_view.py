@@ -15,7 +15,7 @@ CHUNK_BYTES = 16 * 2**20
 
 
 def dask_view(array: Sliceable) -> da.Array:
-    """`array` in chunks of a few slices. A file reader's `token` names it; any other array gets a new name."""
+    """`array` in chunks of a few slices. A file reader's `token` names it; other arrays get new names."""
     token = getattr(array, "token", None)
     if not isinstance(token, str):
         return _chunked(array, False)

@@ -1,2 +1,35 @@
 name: napari-faith
 display_name: FAITH
+categories: [Segmentation, IO]
+contributions:
+  commands:
+    - id: napari-faith.widget
+      title: Threshold a CT scan, adapted by seeds
+      python_name: napari_faith.gui.widget:FaithWidget
+    - id: napari-faith.demo
+      title: Open the demo scan
+      python_name: napari_faith.gui.sample:demo_layers
+    - id: napari-faith.read
+      title: Open a CT scan
+      python_name: napari_faith.gui.reader:get_reader
+  widgets:
+    - command: napari-faith.widget
+      display_name: Adaptive threshold
+  menus:
+    napari/layers/segment:
+      - command: napari-faith.widget
+  sample_data:
+    - command: napari-faith.demo
+      key: demo
+      display_name: Demo scan with seeds
+  readers:
+    - command: napari-faith.read
+      accepts_directories: true
+      filename_patterns:
+        [
+          "*.tif", "*.tiff", "*.btf", "*.tf8", "*.tf2", "*_rec.log", "*.zarr", "*.npy",
+          "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.nxs", "*.nx", "*.nx5", "*.dcm", "*.dicom", "*.ima",
+          "*.nrrd", "*.nhdr", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.img.gz", "*.mha", "*.mhd", "*.am",
+          "*.mrc", "*.map", "*.rec", "*.mrc.gz", "*.map.gz", "*.mrc.bz2", "*.map.bz2",
+          "*.vgi", "*.xtekct", "*.pcr", "*.rek", "*.dat", "*.txm", "*.txrm", "*.raw", "*.vol", "*.zraw",
+        ]

@@ -30,7 +30,8 @@ _TYPES = {
 _CODECS = {"HxZip": "zlib", "HxByteRLE": "rle"}
 _SECTION = rb"[\r\n]@%s[ \t]*\r?\n"
 _FIELD = re.compile(
-    r"^[ \t]*Lattice[ \t]*\{[ \t]*(?P<type>\w+)(?:\[(?P<samples>\d{1,6})\])?[ \t]+(?P<name>\w+)[ \t]*\}[ \t=]*"
+    r"^[ \t]*Lattice[ \t]*\{[ \t]*(?P<type>\w+)(?:\[(?P<samples>\d{1,6})\])?"
+    r"[ \t]+(?P<name>\w+)[ \t]*\}[ \t=]*"
     r"@(?P<number>\d{1,6})(?:[ \t]*\([ \t]*(?P<codec>\w+)[ \t]*,[ \t]*(?P<length>\d{1,18})[ \t]*\))?",
     re.MULTILINE | re.ASCII,
 )

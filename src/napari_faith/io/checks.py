@@ -14,7 +14,7 @@ from napari_faith.limits import MAX_AXIS_LENGTH, MAX_DECODED_BYTES, MAX_VOXELS
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Put the file's name to whatever goes wrong: on damaged input, format libraries raise every type there is."""
+    """Name the file in whatever goes wrong: on damaged input, format libraries raise every type there is."""
     try:
         yield
     except (FaithError, MemoryError, Warning):

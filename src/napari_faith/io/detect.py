@@ -2,8 +2,10 @@
 
 import os
 from pathlib import Path
+from unicodedata import normalize
 
 from napari_faith.errors import FaithError
+from napari_faith.text import decode
 
 #: Suffix: the module of `napari_faith.io` that reads it.
 READERS = {
@@ -40,6 +42,10 @@ _SIGNATURES = (
 _MOST_SEARCHED = 2000
 
 
+class UnknownFormat(FaithError):
+    """The file or folder is nothing that we would take for a scan."""
+
+
 def suffix_of(path: Path) -> str:
     """The suffix in lower case, with that of the compression if there is one: ".nii.gz"."""
     name = Path(path.name.lower())
@@ -48,6 +54,7 @@ def suffix_of(path: Path) -> str:
 
 def detect(path: Path) -> tuple[str, Path]:
     """The reader's module, and the file or folder to give it."""
+    check_finished(path)
     if path.is_dir():
         return _detect_folder(path)
     if not path.is_file() or not path.stat().st_size:
@@ -61,17 +68,52 @@ def detect(path: Path) -> tuple[str, Path]:
         if header := sibling(path, ".vgi"):
             return "vgi", header
         raise FaithError(f"{path} describes projections. Open the .vgi file of their reconstruction instead.")
-    module = READERS.get(suffix)
-    if module == "raw" or (suffix == ".img" and not sibling(path, ".hdr")):
-        header = next(filter(None, (sibling(path, other) for other in _HEADERS)), None)
+    module = _by_name(path)
+    if module == "raw":
+        header = _header_of(path)
         return (READERS[suffix_of(header)], header) if header else (signature(path) or "raw", path)
     # A DICOM file's first 128 bytes are free, and may be a TIFF header.
     if module := module if module in ("dicom", "rek") else signature(path) or module:
         return module, path
-    raise FaithError(
-        f"{path} is not in a format that we read: TIFF, slice folders, Zarr, HDF5, NumPy, DICOM, NRRD, NIfTI, "
-        "MetaImage, MRC, Amira, .vgi, .pcr, .rek, .dat or .txm. For bare raw data, give --shape and --dtype."
+    raise UnknownFormat(
+        f"{path} is not in a format that we read: TIFF, slice folders, Zarr, HDF5, NumPy, DICOM, NRRD, "
+        "NIfTI, MetaImage, MRC, Amira, .vgi, .pcr, .rek, .dat or .txm. "
+        "For bare raw data, give --shape and --dtype."
     )
+
+
+def check_finished(path: Path) -> None:
+    for part in (*path.parts, *path.resolve().parts):
+        if part.startswith(".") and part.endswith(".faith-partial"):
+            output = part[1:].removesuffix(".faith-partial")
+            raise FaithError(
+                f"{path} belongs to an unfinished run, so it is not a whole mask. "
+                f"Repeat the command that was writing {output}: it will go on where it stopped."
+            )
+
+
+def _by_name(path: Path) -> str | None:
+    """The reader for this suffix. Many programs call their files .dat or .img, so those get a closer look."""
+    suffix = suffix_of(path)
+    if suffix == ".dat" and "objectfilename" not in _opening_text(path):
+        return "raw"
+    return "raw" if suffix == ".img" and not sibling(path, ".hdr") else READERS.get(suffix)
+
+
+def _header_of(data: Path) -> Path | None:
+    """The header with the stem of a raw file. One that names another file of that stem is not its header."""
+    headers = [file for suffix in _HEADERS if (file := sibling(data, suffix)) and _by_name(file) != "raw"]
+    texts = {header: _opening_text(header) for header in headers}
+    naming = [header for header in headers if data.name.casefold() in texts[header]]
+    rivals = {file.name.casefold() for file in visible_files(data.parent) if file.stem == data.stem}
+    rivals -= {header.name.casefold() for header in headers}
+    free = [header for header in headers if not any(name in texts[header] for name in rivals)]
+    return next(iter(naming or free), None)
+
+
+def _opening_text(path: Path) -> str:
+    with path.open("rb") as file:
+        return decode(file.read(2**16)).casefold()
 
 
 def signature(path: Path) -> str | None:
@@ -87,8 +129,6 @@ def sibling(path: Path, suffix: str) -> Path | None:
 
 def named_in(folder: Path, name: str) -> Path | None:
     """The file of this name, or of this name as Windows or macOS would match it."""
-    from unicodedata import normalize
-
     files = visible_files(folder)
     wanted = normalize("NFC", name).casefold()
     matches = [file for file in files if normalize("NFC", file.name).casefold() == wanted]
@@ -96,15 +136,16 @@ def named_in(folder: Path, name: str) -> Path | None:
 
 
 def visible_files(folder: Path) -> list[Path]:
-    """The files in a folder, but for hidden ones such as macOS's "._" twins. A broken link counts as a file."""
+    """The files in a folder, but for hidden ones such as macOS's "._" twins. Broken links count."""
     with os.scandir(folder) as entries:
         names = [entry.name for entry in entries if not entry.name.startswith(".") and not entry.is_dir()]
     return [folder / name for name in sorted(names)]
 
 
 def looks_like_dicom(path: Path) -> bool:
-    known = READERS.get(suffix_of(path))
-    return known == "dicom" or (known is None and path.is_file() and signature(path) == "dicom")
+    if (suffix := suffix_of(path)) in SLICE_SUFFIXES:
+        return False
+    return READERS.get(suffix) == "dicom" or (path.is_file() and signature(path) == "dicom")
 
 
 def _detect_folder(folder: Path) -> tuple[str, Path]:
@@ -114,8 +155,8 @@ def _detect_folder(folder: Path) -> tuple[str, Path]:
     pictures = sum(suffix_of(file) in SLICE_SUFFIXES for file in files)
     if len(files) > 2 * pictures and any(map(looks_like_dicom, files[:_MOST_SEARCHED])):
         return "dicom", folder
-    volumes = [file for file in files if READERS.get(suffix_of(file)) not in (None, "raw", "slice_folder")]
-    volumes = [file for file in volumes if suffix_of(file) not in SLICE_SUFFIXES]
+    volumes = [file for file in files if suffix_of(file) not in (*SLICE_SUFFIXES, ".img", ".img.gz")]
+    volumes = [file for file in volumes if _by_name(file) not in (None, "raw")]
     if pictures > 1 or (pictures and not volumes):
         return "slice_folder", folder
     if len(volumes) == 1:
@@ -125,8 +166,8 @@ def _detect_folder(folder: Path) -> tuple[str, Path]:
         raise FaithError(f"{folder} holds several volumes. Open one of them: {names}.")
     if _has_dicom_below(folder):
         return "dicom", folder
-    raise FaithError(
-        f"{folder} holds no TIFF, PNG, BMP or DICOM slices, and is not a Zarr. Open the folder with the slices."
+    raise UnknownFormat(
+        f"{folder} holds no TIFF, PNG, BMP or DICOM slices, and is not a Zarr. Open the folder of slices."
     )
 
 

@@ -102,7 +102,8 @@ def _choose(path: Path, groups: list[list[Frame]], options: Options) -> list[Fra
     chosen = keyed[options.pick("series", {key: _describe(group) for key, group in keyed.items()})]
     if wanted is None and (others := sum(len(group) for group in groups if group is not chosen)):
         _warn(
-            f"Opened the series in {path} ({_describe(chosen)}), and left out {others} localizer or other image(s)."
+            f"Opened the series in {path} ({_describe(chosen)}), "
+            f"and left out {others} localizer or other image(s)."
         )
     return chosen
 
@@ -170,15 +171,16 @@ def _geometry(path: Path, series: Sequence[Frame]) -> Geometry:
         odd = int(np.abs(gaps - usual).argmax())
         if abs(gaps[odd] - usual) > 0.05 * usual:
             _warn(
-                f"The slices of {path} are unevenly spaced, {gaps.min():.4g} to {gaps.max():.4g} mm apart: see "
-                f"the gap after {series[odd].plane.path.name}. Slices may be missing. They are stacked evenly, "
-                f"{between:.4g} mm apart, so measures along z are not exact."
+                f"The slices of {path} are unevenly spaced, {gaps.min():.4g} to {gaps.max():.4g} mm apart: "
+                f"see the gap after {series[odd].plane.path.name}. Slices may be missing. They are stacked "
+                f"evenly, {between:.4g} mm apart, so measures along z are not exact."
             )
         drift = places[-1] - places[0]
         if (tilt := math.degrees(math.atan2(math.hypot(*drift[:2]), drift[2]))) > 0.1:
             _warn(
-                f"{path} was scanned with a gantry tilt of {tilt:.1f}°. Its slices are stacked straight, so the "
-                "mask fits them voxel for voxel, but shapes are sheared. Correct the tilt first to measure them."
+                f"{path} was scanned with a gantry tilt of {tilt:.1f}°. Its slices are stacked straight, "
+                "so the mask fits them voxel for voxel, but shapes are sheared. "
+                "Correct the tilt first to measure them."
             )
     unit = "mm" if first.pixel_spacing else None
     return from_xyz(axes * (along, down, between), first.position or (0, 0, 0), unit)

@@ -16,6 +16,7 @@ from napari_faith.io.axes import assign_axes, guess_axes
 from napari_faith.io.boxes import BoxReader, LibraryArray
 from napari_faith.io.checks import by, check_decoded, check_dtype, check_shape, truncated
 from napari_faith.io.geometry import RECORD_KEY, UNITS, conversion, from_record, make_geometry, record_text
+from napari_faith.io.hdf5_chunks import filters, has_plain_numbers, read_part
 from napari_faith.io.options import Options
 from napari_faith.io.uncompressed import RawArray
 from napari_faith.volume import Geometry, Volume
@@ -60,7 +61,7 @@ def _fetch(path: Path, name: str, needs_plugin: bool, key: tuple[Any, ...]) -> A
     if needs_plugin:
         import_module("hdf5plugin")
     with _open(path) as file:
-        return file[name][key]
+        return read_part(file[name], key)
 
 
 def _text(value: Any) -> str:
@@ -110,22 +111,15 @@ def _nexus_signal(file: Any) -> str | None:
 
 def _plain_offset(dataset: Any) -> int | None:
     """Where the voxels begin, if they are one run of ordinary numbers, which we read without h5py's lock."""
-    ordinary = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
-    if (
-        dataset.chunks
-        or dataset.is_virtual
-        or dataset.external
-        or dataset.file.userblock_size
-        or not ordinary
-    ):
+    scattered = dataset.chunks or dataset.is_virtual or dataset.external
+    if scattered or dataset.file.userblock_size or not has_plain_numbers(dataset):
         return None
     offset: int | None = dataset.id.get_offset()
     return offset
 
 
 def _needs_plugin(path: Path, dataset: Any) -> bool:
-    layout = dataset.id.get_create_plist()
-    others = {layout.get_filter(n)[0] for n in range(layout.get_nfilters())} - _BUILT_IN_FILTERS
+    others = set(filters(dataset)) - _BUILT_IN_FILTERS
     if not others:
         return False
     with suppress(ImportError):

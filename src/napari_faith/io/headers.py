@@ -19,7 +19,7 @@ _REAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re
 
 
 class Fields:
-    """Values by key, whatever the key's case and spacing. Of a key that is repeated, the first value counts."""
+    """Values by key, whatever the key's case and spacing. Of a repeated key, the first value counts."""
 
     def __init__(self, path: Path, pairs: Iterable[tuple[str, str]] = ()) -> None:
         self.path = path
@@ -84,7 +84,7 @@ def _fold(key: str) -> str:
 
 
 def read_sections(path: Path) -> dict[tuple[str, str], Fields]:
-    """The `key = value` lines of an INI-like file, by the {object} and [section] above them, in lower case."""
+    """The `key = value` lines of an INI-like file, by the lower-case {object} and [section] above."""
     sections: dict[tuple[str, str], Fields] = {}
     owner = section = ""
     for line in read_text(path, limit=MAX_HEADER_BYTES).split("\n"):
@@ -112,7 +112,7 @@ def read_attached(path: Path, end: bytes) -> tuple[str, int]:
 
 
 def data_file(header: Path, name: str, *, may_be_renamed: bool = True) -> Path:
-    """The file that a header names, perhaps by its path on another computer. A copy beside the header wins."""
+    """The file that a header names, perhaps by its path on another computer. A copy beside it wins."""
     written = PureWindowsPath(name.strip().strip('"'))
     if not written.name or not written.name.isprintable() or len(name) > 4096:
         raise damaged(header, f"{name!r:.60} is not the name of a data file")
@@ -123,11 +123,11 @@ def data_file(header: Path, name: str, *, may_be_renamed: bool = True) -> Path:
     # A Windows share is not tried: a header should not make this computer sign in to another.
     if Path(name).is_absolute() and not written.drive.startswith("\\\\") and _is_file(Path(name)):
         return Path(name)
-    if may_be_renamed and (renamed := named_in(header.parent, header.stem + written.suffix)):
-        if renamed != header:
-            message = f"{header} names {written.name}, which is missing. Reading {renamed.name} instead."
-            warnings.warn(message, FaithWarning, stacklevel=2)
-            return renamed
+    renamed = named_in(header.parent, header.stem + written.suffix) if may_be_renamed else None
+    if renamed and renamed != header:
+        message = f"{header} names {written.name}, which is missing. Reading {renamed.name} instead."
+        warnings.warn(message, FaithWarning, stacklevel=2)
+        return renamed
     raise FaithError(
         f"{header} names the data file {written.name}, which is missing. Put it beside the header."
     )

@@ -15,7 +15,7 @@ import numpy as np
 from napari_faith.errors import FaithError
 from napari_faith.io.boxes import BoxReader
 from napari_faith.io.checks import reading
-from napari_faith.io.detect import detect
+from napari_faith.io.detect import check_finished, detect
 from napari_faith.io.geometry import unit_symbol
 from napari_faith.io.options import Options
 from napari_faith.volume import Triple, Volume
@@ -50,7 +50,7 @@ def open_volume(
         raise FaithError(f"{path} is a web address. Download the scan or mount its storage, and open that.")
     with reading(Path(path)):
         path = Path(os.path.abspath(os.path.expanduser(path)))  # noqa: PTH100, PTH111 - keeps a link's suffix
-        _check_finished(path)
+        check_finished(path)
         if not path.exists():
             raise FaithError(f"{path} does not exist. Check the name and the folder.")
     options = Options(
@@ -82,17 +82,9 @@ def open_volume(
     for level, array in enumerate((volume.array, *volume.levels)):
         assert isinstance(array, BoxReader)
         array.token = f"{token}-{level}"
-    return replace(volume, geometry=geometry, path=path, options=options.given, files=files)
-
-
-def _check_finished(path: Path) -> None:
-    for part in (*path.parts, *path.resolve().parts):
-        if part.startswith(".") and part.endswith(".faith-partial"):
-            output = part[1:].removesuffix(".faith-partial")
-            raise FaithError(
-                f"{path} belongs to an unfinished run, so it is not a whole mask. "
-                f"Repeat the command that was writing {output}: it will go on where it stopped."
-            )
+    # Other programs copy our header to whatever they compute from a mask.
+    is_mask = volume.is_mask and volume.dtype.kind != "f"
+    return replace(volume, geometry=geometry, path=path, options=options.given, files=files, is_mask=is_mask)
 
 
 def _plain(value: Any) -> Any:

@@ -121,7 +121,7 @@ def _rows(path: Path, lines: list[str], table: _Table) -> Iterator[tuple[int, li
 
 
 def _kind_column(table: _Table, rows: list[list[str]]) -> int | None:
-    """Under another heading, the kinds still count: to ignore them would turn exclude seeds into include seeds."""
+    """Kinds under another heading count too: ignoring them would turn exclude seeds into include seeds."""
     if "kind" in table.names:
         return table.names.index("kind")
     others = (column for column in range(len(table.names)) if column not in table.axes)

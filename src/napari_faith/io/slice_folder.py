@@ -82,10 +82,11 @@ def _choose(folder: Path, options: Options) -> tuple[Series, ReconstructionLog |
     logs = list(read_logs(files))
     logged = {series: log for series in found for log in logs if series.has_prefix(log.prefix)}
     candidates = list(logged) or [series for series in found if len(series.files) > 1] or found
-    if not logged and any(suffix_of(file) == ".xtekct" for file in files) and "series" not in options.given:
+    acquisitions = [file.name for file in files if suffix_of(file) in (".xtekct", ".pca")]
+    if not logged and acquisitions and "series" not in options.given:
         raise FaithError(
-            f"{folder} has an .xtekct file, so its pictures are projections, not slices. "
-            "Open the .vgi file of their reconstruction, or give --series 0 to open them anyway."
+            f"{folder} holds {acquisitions[0]}, so its pictures are projections, not slices. "
+            "Open the .vgi or .pcr file of their reconstruction, or give --series 0 to open them anyway."
         )
     chosen = candidates[options.pick_index("series", len(candidates), [str(series) for series in candidates])]
     if not logged and (strays := [series.files[0].name for series in found if series not in candidates]):
@@ -132,8 +133,8 @@ def _check_ends(series: Series, log: ReconstructionLog) -> None:
     else:
         return
     raise FaithError(
-        f"The slice {series.name_of(missing)} is missing from {log.path.parent}, though {log.path.name} lists "
-        f"it. Put it back, or give --spacing {log.pixel_size:g} to open the slices that are there."
+        f"The slice {series.name_of(missing)} is missing from {log.path.parent}, though {log.path.name} "
+        f"lists it. Put it back, or give --spacing {log.pixel_size:g} to open the slices that are there."
     )
 
 

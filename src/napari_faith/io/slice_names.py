@@ -17,7 +17,7 @@ _PREVIEW = re.compile(r"(_spr|_arc|_pp\d+|_prev_?\d*|preview\d*|thumbnail)$", re
 
 @dataclass(frozen=True)
 class Series:
-    """Files named alike, in order. `place` says which number in their names counts the slices, if one does."""
+    """Files named alike, in order. `place` says which number in their names, if any, counts the slices."""
 
     files: tuple[Path, ...]
     place: int | None = None
@@ -76,7 +76,7 @@ def check_complete(series: Series, *, counted: bool) -> None:
     if counted or missing <= len(numbers) or 4 * len(gaps) < len(numbers):
         more = f", and {missing - 1} more" if missing > 1 else ""
         raise FaithError(
-            f"The slice {name} is missing from {folder}{more}. Put it back, or number the slices without gaps."
+            f"The slice {name} is missing from {folder}{more}. Put it back, or renumber the slices."
         )
     message = f"The slices in {folder} are numbered unevenly ({name} is absent), but are stacked evenly."
     warnings.warn(message, FaithWarning, stacklevel=2)

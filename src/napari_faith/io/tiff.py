@@ -126,10 +126,10 @@ def _check_chain(path: Path, tiff: Any) -> None:
     file, form = tiff.filehandle, tiff.tiff
     file.seek(tiff.pages.next_page_offset)
     pointer = file.read(form.offsetsize)
-    if len(pointer) < form.offsetsize or struct.unpack(form.offsetformat, pointer)[0]:
-        # ImageJ's files over 4 GB hold all their slices after a single page entry.
-        if not (tiff.is_imagej and tiff.series[0].dataoffset is not None):
-            raise truncated(path)
+    broken = len(pointer) < form.offsetsize or struct.unpack(form.offsetformat, pointer)[0]
+    # ImageJ's files over 4 GB hold all their slices after a single page entry.
+    if broken and not (tiff.is_imagej and tiff.series[0].dataoffset is not None):
+        raise truncated(path)
 
 
 def _check_alike(path: Path, pages: Sequence[Any]) -> None:
@@ -138,8 +138,8 @@ def _check_alike(path: Path, pages: Sequence[Any]) -> None:
     for index, layout in enumerate(layouts):
         if layout != usual:
             raise FaithError(
-                f"Page {index + 1} of {path} has {by(layout[0])} voxels of {layout[1]}, unlike the others with "
-                f"{by(usual[0])} of {usual[1]}. Save the slices again at one size, or pick a --series."
+                f"Page {index + 1} of {path} has {by(layout[0])} voxels of {layout[1]}, unlike the others "
+                f"with {by(usual[0])} of {usual[1]}. Save the slices again at one size, or pick a --series."
             )
 
 

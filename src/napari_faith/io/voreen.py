@@ -3,14 +3,13 @@
 import re
 from pathlib import Path
 
-from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_file_size, check_shape
 from napari_faith.io.geometry import make_geometry
 from napari_faith.io.headers import Fields, data_file
 from napari_faith.io.options import Options
 from napari_faith.io.uncompressed import RawArray
 from napari_faith.limits import MAX_HEADER_BYTES
-from napari_faith.text import decode, read_text
+from napari_faith.text import read_text
 from napari_faith.volume import Geometry, Volume
 
 _TYPES = {
@@ -27,18 +26,7 @@ _TYPES = {
 _BYTE_ORDERS = {"big-endian": ">", "bigendian": ">", "little-endian": "<", "littleendian": "<"}
 
 
-def is_header(path: Path) -> bool:
-    """Many programs call their files .dat."""
-    with path.open("rb") as file:
-        return "objectfilename" in decode(file.read(2**16)).casefold()
-
-
 def read(path: Path, options: Options) -> Volume:
-    if not is_header(path):
-        raise FaithError(
-            f"{path} has no ObjectFileName, so it is not a Voreen header. "
-            "If it is bare raw data, give --shape and --dtype."
-        )
     lines = (re.split(r"(?:^|\s)#", line)[0] for line in read_text(path, limit=MAX_HEADER_BYTES).split("\n"))
     fields = Fields(path, (line.partition(":")[::2] for line in lines))
     shape = check_shape(path, fields.integers("Resolution", 3)[::-1])

@@ -118,7 +118,7 @@ def _slices(
 
 
 def _slab_thickness(mask: Sliceable) -> int:
-    """As deep as the mask's chunks, so that each is decoded once, or an equal part of that if memory is short."""
+    """As deep as the mask's chunks, so that each is decoded once, or a part of that if memory is short."""
     slice_bytes = mask.shape[1] * mask.shape[2] * np.dtype(mask.dtype).itemsize
     chunks = getattr(mask, "chunksize", None) or getattr(mask, "chunks", None) or (1,)
     deep = int(chunks[0])
