@@ -1,0 +1,180 @@
+"""Ties the parts together. The views read their state from here and call their methods."""
+
+from typing import Any
+
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_faith.gui import compat
+from napari_faith.gui.boxes import Boxes
+from napari_faith.gui.chooser import Chooser
+from napari_faith.gui.keeping import Keeping
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.preview import Preview
+from napari_faith.gui.results import Results
+from napari_faith.gui.runner import Runner
+from napari_faith.gui.scan import Scan
+from napari_faith.gui.seeding import Seeding
+from napari_faith.gui.session import Session, Work
+from napari_faith.gui.shortcuts import Shortcuts
+
+
+class Controller(QObject):
+    changed = Signal()
+    closing = Signal()
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__()
+        self.viewer = viewer
+        self.notices = notices = Notices(self)
+        self.chooser = chooser = Chooser(self, viewer, notices)
+        self.session = session = Session(self, notices)
+        self.seeding = Seeding(self, viewer, chooser, session, notices)
+        self.preview = Preview(self, viewer, notices)
+        self.keeping = Keeping(self, session, notices)
+        self.confinement = Boxes(self, viewer, chooser, notices, name="Adapt only here", colour="#f0e442")
+        self.trial = Boxes(self, viewer, chooser, notices, name="Trial region", colour="#ff9e4a")
+        self.results = Results(self, viewer)
+        self.runner = Runner(self, chooser, session, self.trial, self.results, notices)
+        self.closed = False
+        self._work: dict[Any, Work] = {}
+        self._image_id: Any = None
+        self._scan: Scan | None = None
+        self._shortcuts = Shortcuts(
+            viewer,
+            include=lambda: self.seeding.arm("include"),
+            exclude=lambda: self.seeding.arm("exclude"),
+            undo=session.undo,
+            redo=session.redo,
+            next=lambda: self.seeding.step(1),
+            previous=lambda: self.seeding.step(-1),
+            suggest=self.seeding.suggest,
+            before=lambda: self.preview.set_before(not self.preview.before),
+        )
+        chooser.changed.connect(self._on_layers)
+        session.changed.connect(self._on_session)
+        session.edited.connect(self._on_edit)
+        self.confinement.edited.connect(self._on_boxes)
+        self.results.shown.connect(self._make_way)
+        for part in (notices, chooser, session, self.seeding, self.preview, self.runner):
+            part.changed.connect(self.changed)
+        self.trial.edited.connect(self.changed)
+
+    @property
+    def busy(self) -> bool:
+        """Whether anything is still to be computed, drawn or written."""
+        lanes = (self.session.lane, self.preview.lane, self.keeping.lane, self.runner.lane)
+        waiting = self.chooser.busy or self.seeding.busy or self.preview.busy
+        return waiting or any(lane.busy for lane in lanes)
+
+    @property
+    def hint(self) -> str:
+        """What to do next."""
+        session = self.session
+        if session.scan is None:
+            return "Drop a CT scan on the window, or try File > Open Sample > FAITH."
+        if session.survey is None:
+            return "Looking at the scan…" if session.training else ""
+        if session.training:
+            return "Learning from your seeds…"
+        if self.preview.note:
+            return self.preview.note
+        if session.own_seeds:
+            return "Click wherever the mask is still wrong, then press Segment."
+        if self.seeding.armed:
+            return f"Click on something that the mask {'misses' if self.seeding.armed == 'include' else 'should not hold'}."
+        return "Set the threshold so that the solid parts are right. Then Include what it misses."
+
+    def close(self) -> None:
+        """Stop all work but saving, and let go of the viewer. Seeds and results stay; previews go."""
+        if self.closed:
+            return
+        self.closed = True
+        self.closing.emit()
+        self.blockSignals(True)
+        self.session.lane.close()
+        self.keeping.lane.close(finish=True)
+        for part in (
+            self.runner,
+            self.results,
+            self.chooser,
+            self.seeding,
+            self.preview,
+            self.confinement,
+            self.trial,
+        ):
+            part.close()
+        self._shortcuts.close()
+        for timer in self.findChildren(QTimer):
+            timer.stop()
+
+    def withdraw(self) -> None:
+        """The dock is closed but the viewer is not."""
+        if not self.closed:
+            self.close()
+            if compat.is_open(self.viewer):
+                self.preview.clear()
+                for own in (self.seeding.marker, self.confinement.shapes, self.trial.shapes):
+                    own.remove()
+
+    def _on_layers(self) -> None:
+        if not compat.is_open(self.viewer):
+            self.close()
+            return
+        chooser, session = self.chooser, self.session
+        image_id = chooser.image.unique_id if chooser.scan else None
+        if image_id != self._image_id:
+            self._image_id, self._scan = image_id, chooser.scan
+            self._switch()
+            return
+        self.seeding.notice_deletions()
+        self.confinement.follow()
+        self.trial.follow()
+        if chooser.scan is not self._scan:
+            self._scan = chooser.scan
+            session.open(chooser.scan, session.work)
+            self.seeding.attach()
+        if adopted := self.seeding.adopt():
+            session.set_seeds(session.seeds.merged(adopted))
+        self.seeding.catch_up()
+
+    def _switch(self) -> None:
+        """Each layer has its own seeds and settings."""
+        image, scan = self.chooser.image, self.chooser.scan
+        work = self._work.get(self._image_id)
+        is_new = work is None
+        if work is None:
+            work = Work.starting_at(image.metadata.get("faith_threshold") if scan else None)
+        if scan:
+            self._work[self._image_id] = work
+        self.preview.clear()
+        self.trial.show(())
+        self.confinement.show(work.settings.boxes)
+        work.history.seeds = work.history.seeds.merged(self.seeding.adopt())
+        self.session.open(scan, work)
+        self.keeping.open(scan, offer=is_new)
+        self.seeding.attach()
+        self.runner.hide_command()
+
+    def _on_session(self) -> None:
+        chooser, session = self.chooser, self.session
+        chooser.in_use = bool(session.seeds)
+        if session.scan and session.shown and chooser.placement:
+            self.preview.show(chooser.image, chooser.placement, session.scan, session.shown)
+        elif session.training:
+            self.preview.pause()
+        else:
+            self.preview.clear()
+        if session.settings.boxes != self.confinement.boxes:
+            self.confinement.show(session.settings.boxes)
+
+    def _on_edit(self) -> None:
+        if self.preview.before:
+            self.preview.set_before(False)
+        if self.results.put_aside():
+            self.preview.set_visible(True)
+
+    def _on_boxes(self) -> None:
+        self.session.change(boxes=self.confinement.boxes)
+
+    def _make_way(self) -> None:
+        self.preview.set_visible(False)

@@ -1,0 +1,130 @@
+"""Work off the GUI thread, of which only the newest answer counts."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import count
+from queue import SimpleQueue
+from typing import Any
+
+from qtpy.QtCore import QObject, QTimer
+
+THREAD_NAME = "faith-lane"
+_POLL_MS = 8
+
+
+class Superseded(Exception):
+    """Raised inside a job whose answer nobody wants any more."""
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """A job's number, and its means of finding out that it can stop."""
+
+    number: int
+    dropped: threading.Event = field(default_factory=threading.Event)
+
+    def check(self) -> None:
+        if self.dropped.is_set():
+            raise Superseded
+
+
+Job = Callable[[Ticket], Any]
+
+
+@dataclass(frozen=True)
+class _Listener:
+    ticket: Ticket
+    done: Callable[[Any], None]
+    failed: Callable[[Exception], None]
+
+
+class Lane(QObject):
+    """Runs jobs in order on one thread, which exists only while there is work.
+
+    A job replaces the earlier one of its topic: that one never starts, or else its answer is dropped. Answers
+    reach the GUI thread by polling, so the worker never touches a Qt object that a closing window may delete.
+    """
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self._numbers = count()
+        self._listeners: dict[str, _Listener] = {}
+        self._worker = _Worker()
+        self._closed = False
+        self._poll = QTimer(self)
+        self._poll.setInterval(_POLL_MS)
+        self._poll.timeout.connect(self._deliver)
+
+    def submit(
+        self, topic: str, job: Job, done: Callable[[Any], None], failed: Callable[[Exception], None]
+    ) -> None:
+        if self._closed:
+            return
+        self.drop(topic)
+        ticket = Ticket(next(self._numbers))
+        self._listeners[topic] = _Listener(ticket, done, failed)
+        self._worker.add(topic, ticket, job)
+        if not self._poll.isActive():
+            self._poll.start()
+
+    def drop(self, topic: str) -> None:
+        if listener := self._listeners.pop(topic, None):
+            listener.ticket.dropped.set()
+
+    def awaits(self, topic: str) -> bool:
+        return topic in self._listeners
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._listeners) or self._worker.running
+
+    def close(self, *, finish: bool = False) -> None:
+        """Deliver nothing more. Jobs are told to stop unless they are to `finish`; nobody waits for them."""
+        self._closed = True
+        if not finish:
+            for topic in list(self._listeners):
+                self.drop(topic)
+        self._listeners.clear()
+
+    def _deliver(self) -> None:
+        while not self._worker.answers.empty():
+            topic, ticket, answer = self._worker.answers.get()
+            listener = self._listeners.get(topic)
+            if listener and listener.ticket is ticket:
+                del self._listeners[topic]
+                (listener.failed if isinstance(answer, Exception) else listener.done)(answer)
+        if not self._listeners:
+            self._poll.stop()
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self.answers: SimpleQueue[tuple[str, Ticket, Any]] = SimpleQueue()
+        self.running = False
+        self._waiting: dict[str, tuple[Ticket, Job]] = {}
+        self._lock = threading.Lock()
+
+    def add(self, topic: str, ticket: Ticket, job: Job) -> None:
+        with self._lock:
+            self._waiting.pop(topic, None)
+            self._waiting[topic] = ticket, job
+            if self.running:
+                return
+            self.running = True
+        threading.Thread(target=self._work, name=THREAD_NAME).start()
+
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                if not self._waiting:
+                    self.running = False
+                    return
+                topic = next(iter(self._waiting))
+                ticket, job = self._waiting.pop(topic)
+            try:
+                ticket.check()
+                answer = job(ticket)
+            except Exception as error:
+                answer = error
+            self.answers.put((topic, ticket, answer))

@@ -1,0 +1,51 @@
+"""What the widget has to tell the user."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from qtpy.QtCore import QObject, Signal
+
+from napari_faith.errors import FaithError
+
+Action = tuple[str, Callable[[], None]]
+
+
+@dataclass(frozen=True)
+class Notice:
+    text: str
+    error: bool = False
+    actions: tuple[Action, ...] = ()
+
+
+class Notices(QObject):
+    """At most one notice per topic, so that a success clears the failure before it."""
+
+    changed = Signal()
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self.current: dict[str, Notice] = {}
+
+    def post(self, topic: str, text: str, *actions: Action, error: bool = False) -> None:
+        self.current[topic] = Notice(text, error, actions)
+        self.changed.emit()
+
+    def fail(self, topic: str, error: Exception) -> None:
+        self.post(topic, plain_words(error), error=True)
+
+    def clear(self, *topics: str) -> None:
+        if [self.current.pop(topic) for topic in topics if topic in self.current]:
+            self.changed.emit()
+
+
+def plain_words(error: Exception) -> str:
+    if isinstance(error, FaithError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Close other layers or programs, and try again."
+    if isinstance(error, OSError):
+        where = f" ({error.filename})" if error.filename else ""
+        return f"A file could not be read or written: {error.strerror or error}{where}."
+    logging.getLogger("napari_faith").error("Unexpected failure in the widget", exc_info=error)
+    return f"That did not work: {str(error) or type(error).__name__}. Your seeds are unchanged."

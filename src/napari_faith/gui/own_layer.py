@@ -1,0 +1,40 @@
+"""A layer that the widget adds to the viewer, and that the user may rename or delete at any time."""
+
+from typing import Any
+
+#: The metadata entry that marks a layer as our output, which is never offered as a scan.
+OUTPUT_TAG = "faith_output"
+
+
+class OwnLayer:
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = viewer
+        self._layer: Any = None
+
+    @property
+    def layer(self) -> Any:
+        """The layer, or None if it is not in the viewer."""
+        if self._layer is not None and self._layer not in self._viewer.layers:
+            self._layer = None
+        return self._layer
+
+    def add(self, layer: Any, *, above: Any = None) -> None:
+        """Put `layer` on top, or right `above` another, and leave the user's tool in their hand."""
+        self.remove()
+        layers = self._viewer.layers
+        if layer not in layers:
+            selected = list(layers.selection)
+            layers.insert(layers.index(above) + 1 if above in layers else len(layers), layer)
+            if len(selected) == 1:
+                layers.selection.active = selected[0]
+        self._layer = layer
+
+    def remove(self) -> None:
+        layer, self._layer = self.layer, None
+        if layer is not None:
+            self._viewer.layers.remove(layer)
+
+
+def rgba(colour: tuple[int, int, int]) -> tuple[float, ...]:
+    """One of the colours in `picture`, as napari takes it."""
+    return (*(channel / 255 for channel in colour), 1.0)

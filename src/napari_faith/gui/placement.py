@@ -1,0 +1,103 @@
+"""Where an image layer lies in napari's world, so that other layers can lie exactly on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+#: The layer attributes, and events of the same names, that make up a placement.
+ATTRIBUTES = ("scale", "rotate", "shear", "translate", "affine", "units", "axis_labels")
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A snapshot: it stays valid when the layer moves or is deleted."""
+
+    values: dict[str, Any]
+    matrix: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, layer: Any) -> "Placement":
+        values = {name: np.array(getattr(layer, name)) for name in ("scale", "rotate", "shear", "translate")}
+        values["affine"] = np.array(layer.affine.affine_matrix)
+        values["units"] = tuple(layer.units)
+        values["axis_labels"] = tuple(layer.axis_labels)
+        matrix = np.eye(layer.ndim + 1)
+        matrix[:-1, -1] = layer.data_to_world(np.zeros(layer.ndim))
+        for axis, step in enumerate(np.eye(layer.ndim)):
+            matrix[:-1, axis] = layer.data_to_world(step) - matrix[:-1, -1]
+        return cls(values, matrix)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.matrix) - 1
+
+    def options(self, offset: Sequence[float] | None = None) -> dict[str, Any]:
+        """Keyword arguments for a layer whose first voxel is the image's voxel `offset`."""
+        if offset is None:
+            return dict(self.values)
+        shift = np.linalg.solve(self.values["affine"][:-1, :-1], self.matrix[:-1, :-1] @ np.asarray(offset))
+        return {**self.values, "translate": self.values["translate"] + shift}
+
+    def put(self, layer: Any, offset: Sequence[float] | None = None) -> None:
+        """Move `layer` here. Only what differs is set, since napari slices anew for each."""
+        for name, value in self.options(offset).items():
+            present = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
+            if not (present == value if isinstance(value, tuple) else np.array_equal(present, value)):
+                setattr(layer, name, value)
+
+    def to_world(self, points: ArrayLike) -> NDArray[np.float64]:
+        return _apply(self.matrix, points)
+
+    def to_data(self, points: ArrayLike) -> NDArray[np.float64]:
+        return _apply(np.linalg.inv(self.matrix), points)
+
+    def displayed(self, dims: Any) -> list[int]:
+        """The layer's axes that are on screen, in the order in which they are."""
+        extra = dims.ndim - self.ndim
+        return [axis - extra for axis in dims.order if axis >= extra][-dims.ndisplay :]
+
+    def drawn_at(self, viewer: Any, position: ArrayLike) -> NDArray[np.float64]:
+        """The data coordinates that the canvas shows at a position in the viewer's world.
+
+        This is `to_data`, except that napari cannot slice at a slant: it leaves out whatever part of a
+        rotation leads out of the screen. A click has to mean the voxel that was seen.
+        """
+        world = np.asarray(position, float)[-self.ndim :] / self._unit_factors(viewer)
+        shown, hidden = self._shown_and_hidden(viewer.dims)
+        inverse = np.linalg.inv(self.matrix)
+        point = np.empty(self.ndim)
+        point[shown] = (
+            np.linalg.pinv(self.matrix[np.ix_(shown, shown)]) @ (world - self.matrix[:-1, -1])[shown]
+        )
+        point[hidden] = inverse[np.ix_(hidden, hidden)] @ world[hidden] + inverse[hidden, -1]
+        return point
+
+    def position_of(self, viewer: Any, point: ArrayLike) -> NDArray[np.float64]:
+        """The inverse of `drawn_at`."""
+        data = np.asarray(point, float)
+        shown, hidden = self._shown_and_hidden(viewer.dims)
+        inverse = np.linalg.inv(self.matrix)
+        world = np.empty(self.ndim)
+        world[shown] = self.matrix[np.ix_(shown, shown)] @ data[shown] + self.matrix[shown, -1]
+        world[hidden] = np.linalg.pinv(inverse[np.ix_(hidden, hidden)]) @ (data - inverse[:-1, -1])[hidden]
+        return world * self._unit_factors(viewer)
+
+    def _shown_and_hidden(self, dims: Any) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        on_screen = np.isin(np.arange(self.ndim), self.displayed(dims))
+        return np.flatnonzero(on_screen), np.flatnonzero(~on_screen)
+
+    def _unit_factors(self, viewer: Any) -> NDArray[np.float64]:
+        """Viewer units per layer unit. Newer napari converts all layers to the finest unit among them."""
+        common = getattr(viewer.layers, "units", None)
+        if common is None or len(common) < self.ndim:
+            return np.ones(self.ndim)
+        pairs = zip(self.values["units"], common[-self.ndim :], strict=True)
+        return np.array([1.0 if own == to else (1.0 * own).to(to).magnitude for own, to in pairs])
+
+
+def _apply(matrix: NDArray[Any], points: ArrayLike) -> NDArray[np.float64]:
+    moved: NDArray[np.float64] = np.asarray(points, float) @ matrix[:-1, :-1].T + matrix[:-1, -1]
+    return moved

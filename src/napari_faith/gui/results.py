@@ -1,0 +1,154 @@
+"""Finished masks and their surfaces, as layers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels, Surface
+from napari.utils.colormaps import Colormap, DirectLabelColormap
+from numpy.typing import NDArray
+from qtpy.QtCore import QObject, Signal
+
+from napari_faith import picture
+from napari_faith.cpus import available_memory
+from napari_faith.gui import compat
+from napari_faith.gui.own_layer import OUTPUT_TAG, OwnLayer, rgba
+from napari_faith.gui.placement import Placement
+from napari_faith.gui.run_choices import stem
+from napari_faith.gui.scan import Point, Scan
+from napari_faith.regions import read, split, whole
+from napari_faith.volume import Geometry, Volume
+
+#: A larger mask stays on disk, where it can be seen but not painted.
+MAX_PAINTABLE_VOXELS = 2**30
+_BONE_WHITE = (0.93, 0.9, 0.82, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The `mask` in the file `path`. Its first voxel lies at the point `corner` of the scan's layer."""
+
+    scan: Scan
+    placement: Placement
+    corner: Point
+    path: Path
+    mask: Volume
+
+
+def read_mask(path: Path, geometry: Geometry, progress: Callable[[int, int], None]) -> Volume:
+    """In memory if it fits. Call it off the GUI thread."""
+    from napari_faith.io import open_volume
+
+    stored = replace(open_volume(path), geometry=geometry)
+    if math.prod(stored.shape) > min(MAX_PAINTABLE_VOXELS, available_memory() // 4):
+        return stored
+    voxels = np.empty(stored.shape, np.uint8)
+    for part in split(whole(stored.shape), stored.data.chunksize):
+        progress(1, 1)
+        voxels[part] = read(stored.array, part)
+    return Volume(voxels, geometry)
+
+
+class Results(QObject):
+    """A new mask takes the place of the last one's layer, unless that has been painted."""
+
+    shown = Signal()
+    painted = Signal(object)
+
+    def __init__(self, parent: QObject, viewer: Any) -> None:
+        super().__init__(parent)
+        self.mask, self.surface = OwnLayer(viewer), OwnLayer(viewer)
+        self._viewer = viewer
+        self._result: Result | None = None
+        self._is_painted = False
+        self._hidden: list[Any] = []
+        viewer.dims.events.ndisplay.connect(self._uncover)
+
+    @property
+    def newest(self) -> Result | None:
+        return self._result if self.mask.layer is not None else None
+
+    def show(self, result: Result) -> None:
+        if not compat.is_open(self._viewer):
+            return
+        self.put_aside()
+        self._stop_listening()
+        if self._is_painted:
+            self.mask = OwnLayer(self._viewer)
+        self.surface.remove()
+        self._result, self._is_painted = result, False
+        in_memory = isinstance(result.mask.array, np.ndarray)
+        levels = (
+            [result.mask.array]
+            if in_memory
+            else [Volume(a).data for a in (result.mask.array, *result.mask.levels)]
+        )
+        levels = [result.scan.as_layer_data(level) for level in levels]
+        layer = Labels(
+            levels if len(levels) > 1 else levels[0],
+            multiscale=len(levels) > 1,
+            name=stem(result.path.name),
+            metadata={OUTPUT_TAG: True},
+            opacity=0.55,
+            colormap=DirectLabelColormap(color_dict={None: rgba(picture.KEPT), 0: (0, 0, 0, 0)}),
+            **result.placement.options(result.corner),
+        )
+        self.mask.add(layer)
+        if in_memory:
+            layer.brush_size = 3
+            layer.events.paint.connect(self._on_paint)
+        else:
+            layer.editable = False
+        self.shown.emit()
+
+    def put_aside(self) -> bool:
+        """Hide the mask, which an edit has put out of date. Returns whether it was in sight."""
+        was_visible = self.mask.layer is not None and bool(self.mask.layer.visible)
+        if was_visible:
+            self.mask.layer.visible = False
+        return was_visible
+
+    def show_surface(self, result: Result, vertices: NDArray[Any], faces: NDArray[Any]) -> None:
+        """In 3D view, with all else hidden until 2D view returns: a scan on disk would be read whole."""
+        if not compat.is_open(self._viewer):
+            return
+        self.surface.remove()
+        covering = [layer for layer in self._viewer.layers if layer.visible]
+        self._hidden += covering
+        for layer in covering:
+            layer.visible = False
+        self._viewer.dims.ndisplay = 3
+        layer = Surface(
+            (np.pad(vertices, ((0, 0), (len(result.scan.lead), 0))), faces),
+            name=f"{stem(result.path.name)} surface",
+            metadata={OUTPUT_TAG: True},
+            colormap=Colormap([_BONE_WHITE, _BONE_WHITE], name="bone white"),
+            contrast_limits=(0, 1),
+            shading="smooth",
+            **result.placement.options(result.corner),
+        )
+        self.surface.add(layer)
+        self._viewer.layers.selection.active = layer
+
+    def close(self) -> None:
+        self._viewer.dims.events.ndisplay.disconnect(self._uncover)
+        self._stop_listening()
+
+    def _stop_listening(self) -> None:
+        if self.mask.layer is not None:
+            self.mask.layer.events.paint.disconnect(self._on_paint)
+
+    def _on_paint(self, _: object) -> None:
+        self._is_painted = True
+        self.painted.emit(self._result)
+
+    def _uncover(self, _: object) -> None:
+        if self._viewer.dims.ndisplay == 2 and self._hidden:
+            if self.surface.layer is not None:
+                self.surface.layer.visible = False
+            hidden, self._hidden = self._hidden, []
+            for layer in hidden:
+                layer.visible = True

@@ -1,0 +1,26 @@
+"""How seeds look on the canvas."""
+
+from typing import Any
+
+#: The metadata entries that say which kind of seed a points layer holds, and for which image layer.
+KIND_TAG, SCAN_TAG = "faith_seeds", "faith_scan"
+NAMES = {"include": "Include seeds", "exclude": "Exclude seeds"}
+# Shape tells the kinds apart as well as colour, and the open middle leaves the clicked voxel in sight.
+SYMBOLS = {"include": "disc", "exclude": "diamond"}
+COLOURS = {"include": "#00e6a0", "exclude": "#ff6ec7"}
+UNMET_SYMBOL = "triangle_up"
+UNMET_FILL = "#ffffff"
+OPEN_FILL = "#00000000"
+
+
+def seed_layer_options(kind: str) -> dict[str, Any]:
+    return {
+        "name": NAMES[kind],
+        "metadata": {KIND_TAG: kind},
+        "symbol": SYMBOLS[kind],
+        "border_color": COLOURS[kind],
+        "face_color": OPEN_FILL,
+        "border_width": 0.2,
+        "size": 3,
+        "canvas_size_limits": (11, 18),
+    }

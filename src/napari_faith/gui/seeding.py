@@ -1,0 +1,274 @@
+"""The points layers on which seeds are clicked, kept equal to the session's seeds in both directions."""
+
+from typing import Any
+
+import numpy as np
+from napari.layers import Points
+from qtpy.QtCore import QObject, Qt, QTimer, Signal
+from qtpy.QtGui import QGuiApplication
+
+from napari_faith.gui import seed_style as style
+from napari_faith.gui.chooser import Chooser
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.own_layer import OwnLayer
+from napari_faith.gui.placement import Placement
+from napari_faith.gui.scan import Point
+from napari_faith.gui.seeds import KINDS, Seeds, counted
+from napari_faith.gui.session import Session
+from napari_faith.gui.viewport import go_to
+
+# Each edit is announced twice, before and after.
+FINISHED_EDITS = ("added", "removed", "changed")
+_NO_DEPTH = "A click in 3D view has no depth, so it cannot place a seed. Switch to 2D view first."
+
+
+class Seeding(QObject):
+    changed = Signal()
+
+    def __init__(
+        self, parent: QObject, viewer: Any, chooser: Chooser, session: Session, notices: Notices
+    ) -> None:
+        super().__init__(parent)
+        self.layers = {kind: OwnLayer(viewer) for kind in KINDS}
+        self.marker = OwnLayer(viewer)
+        self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
+        self._heard: dict[str, Any] = {}
+        self._styled: dict[str, list[bool]] = {}
+        self._visited: Point | None = None
+        self._writing = False
+        # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
+        self._soon = QTimer(self)
+        self._soon.setSingleShot(True)
+        self._soon.timeout.connect(self._write)
+        session.changed.connect(self.catch_up)
+        session.edited.connect(self._clear_marker)
+        self._events = [viewer.layers.selection.events.active, viewer.dims.events.ndisplay]
+        for event in self._events:
+            event.connect(self._on_tool)
+
+    @property
+    def busy(self) -> bool:
+        return self._soon.isActive()
+
+    @property
+    def armed(self) -> str | None:
+        """The kind of seed that a click on the canvas would place."""
+        active = self._viewer.layers.selection.active
+        kinds = [kind for kind, layer in self._heard.items() if layer is active and layer.mode == "add"]
+        return kinds[0] if kinds else None
+
+    def adopt(self) -> Seeds:
+        """Take over the seed layers that came with a sample or from earlier work, and return their seeds."""
+        found: dict[str, tuple[Point, ...]] = {}
+        for layer in list(self._viewer.layers):
+            kind = self._adoptable_as(layer)
+            if kind and kind not in found:
+                found[kind] = self._read(layer)
+                self._take(kind, layer)
+        return Seeds(**found)
+
+    def attach(self) -> None:
+        """Give the chosen scan its two layers."""
+        self._clear_marker()
+        placement = self._chooser.placement
+        for kind, own in (*self.layers.items(), (None, self.marker)):
+            if own.layer is not None and (placement is None or own.layer.ndim != placement.ndim):
+                self._forget(kind)
+                own.remove()
+        if placement is not None:
+            for kind in reversed(KINDS):
+                self._layer(kind, placement)
+            self._write()
+
+    def notice_deletions(self) -> None:
+        """Seeds go with their layer, or they would steer the result unseen."""
+        for kind in [kind for kind in self._heard if self.layers[kind].layer is None]:
+            self._forget(kind)
+            if lost := len(self._session.seeds.of(kind)):
+                self._set(kind, ())
+                text = f"{counted(lost, kind + ' seed')} went with the layer."
+                self._notices.post("seeds", text, ("Undo", self._session.undo))
+
+    def arm(self, kind: str) -> None:
+        """Make clicks place seeds of this kind, or stop doing so if they already do."""
+        if (placement := self._chooser.placement) is not None:
+            if self.armed == kind:
+                self.layers[kind].layer.mode = "pan_zoom"
+            elif self._viewer.dims.ndisplay == 3:
+                self._notices.post("seeds", _NO_DEPTH, error=True)
+            else:
+                layer = self._layer(kind, placement)
+                if not layer.visible:
+                    layer.visible = True
+                self._viewer.layers.selection.active = layer
+                layer.mode = "add"
+        self.changed.emit()
+
+    def step(self, by: int, *, unmet_only: bool = False) -> None:
+        """Go to the next or previous seed and select it, so that Delete removes it."""
+        seeds, placement = self._session.seeds, self._chooser.placement
+        stops = {point: (kind, i) for kind in KINDS for i, point in enumerate(seeds.of(kind))}
+        points = [point for point in stops if not unmet_only or point in self._session.unmet]
+        if not points or placement is None:
+            return
+        last = points.index(self._visited) if self._visited in points else -1 if by > 0 else 0
+        number = (last + by) % len(points)
+        self._visited = points[number]
+        kind, index = stops[points[number]]
+        self._write()
+        go_to(self._viewer, placement, points[number])
+        layer, armed = self._layer(kind, placement), self.armed
+        self._viewer.layers.selection.active = layer
+        if armed:
+            layer.mode = "add"
+        layer.selected_data = {index}
+        self._notices.post(
+            "seeds",
+            f"{'Unmet seed' if unmet_only else 'Seed'} {number + 1} of {len(points)}: {kind}.",
+            ("Remove it", lambda: self._set(kind, tuple(p for p in seeds.of(kind) if p != points[number]))),
+        )
+
+    def suggest(self) -> None:
+        self._session.suggest(self._show_suggestion)
+
+    def catch_up(self) -> None:
+        self._soon.start(0)
+
+    def close(self) -> None:
+        for event in self._events:
+            event.disconnect(self._on_tool)
+        for kind in KINDS:
+            self._forget(kind)
+
+    def _show_suggestion(self, point: Point | None) -> None:
+        placement = self._chooser.placement
+        if point is None or placement is None:
+            self._notices.post("seeds", "No place looks doubtful. Scroll through the scan to make sure.")
+            return
+        if self.marker.layer is None:
+            look = {"face_color": style.OPEN_FILL, "border_color": "white", "canvas_size_limits": (44, 44)}
+            self.marker.add(
+                Points(ndim=placement.ndim, name="Suggested place", **look, **placement.options())
+            )
+        placement.put(self.marker.layer)
+        self.marker.layer.data = np.array([point], float)
+        go_to(self._viewer, placement, point)
+        seeds = self._session.seeds
+        self._notices.post(
+            "seeds",
+            "Does the middle of the white ring belong in the mask?",
+            ("Yes, include", lambda: self._set("include", (*seeds.include, point))),
+            ("No, exclude", lambda: self._set("exclude", (*seeds.exclude, point))),
+        )
+
+    def _clear_marker(self) -> None:
+        if (layer := self.marker.layer) is not None and len(layer.data):
+            layer.data = np.empty((0, layer.ndim))
+
+    def _adoptable_as(self, layer: Any) -> str | None:
+        scan, image = self._chooser.scan, self._chooser.image
+        if scan is None or not isinstance(layer, Points) or layer.ndim != image.ndim:
+            return None
+        by_name = {name: kind for kind, name in style.NAMES.items()}
+        kind: str | None = layer.metadata.get(style.KIND_TAG) or by_name.get(layer.name)
+        if kind not in KINDS:
+            return None
+        owner = layer.metadata.get(style.SCAN_TAG)
+        free = owner is None or (owner == str(image.unique_id) and self.layers[kind].layer is None)
+        return kind if free and all(map(scan.holds, self._read(layer))) else None
+
+    def _layer(self, kind: str, placement: Placement) -> Any:
+        if self.layers[kind].layer is None:
+            self._take(
+                kind, Points(ndim=placement.ndim, **style.seed_layer_options(kind), **placement.options())
+            )
+        return self.layers[kind].layer
+
+    def _take(self, kind: str, layer: Any) -> None:
+        self._forget(kind)
+        self.layers[kind].add(layer)
+        layer.metadata.update({style.KIND_TAG: kind, style.SCAN_TAG: str(self._chooser.image.unique_id)})
+        layer.events.data.connect(self._on_data)
+        layer.events.mode.connect(self._on_tool)
+        self._heard[kind] = layer
+        self.catch_up()
+
+    def _forget(self, kind: str | None) -> None:
+        if kind in self._heard:
+            layer = self._heard.pop(kind)
+            self._styled.pop(kind, None)
+            layer.events.data.disconnect(self._on_data)
+            layer.events.mode.disconnect(self._on_tool)
+
+    def _read(self, layer: Any) -> tuple[Point, ...]:
+        assert self._chooser.placement is not None
+        points = self._chooser.placement.to_data(Placement.of(layer).to_world(layer.data))
+        return tuple(map(tuple, np.round(np.nan_to_num(points, nan=-1)).astype(int).tolist()))
+
+    def _set(self, kind: str, points: tuple[Point, ...]) -> None:
+        self._session.set_seeds(Seeds(**{**vars(self._session.seeds), kind: points}))
+
+    def _on_data(self, event: Any) -> None:
+        scan, placement = self._chooser.scan, self._chooser.placement
+        if self._writing or str(event.action) not in FINISHED_EDITS or scan is None or placement is None:
+            return
+        layer = event.source
+        kind = layer.metadata[style.KIND_TAG]
+        points = self._read(layer)
+        self.catch_up()
+        if layer.mode == "add" and str(event.action) == "added" and tuple(event.data_indices) == (-1,):
+            if self._viewer.dims.ndisplay == 3 and not scan.flat:
+                self._notices.post("seeds", _NO_DEPTH, error=True)
+                return
+            # Left to the next `_write`, a second click could come first and read this one as napari placed it.
+            layer.data[-1] = np.round(placement.drawn_at(self._viewer, layer.data_to_world(layer.data[-1])))
+            points = self._read(layer)
+        inside = tuple(filter(scan.holds, points))
+        moved_out = str(event.action) == "changed" and len(points) == len(self._session.seeds.of(kind))
+        if inside == points or not moved_out:
+            self._set(kind, inside)
+        if inside != points:
+            self._notices.post("seeds", "That is outside the scan. Seeds must lie on it.", error=True)
+
+    def _on_tool(self, _: object) -> None:
+        if self._viewer.dims.ndisplay == 3 and (kind := self.armed):
+            self.layers[kind].layer.mode = "pan_zoom"
+            self._notices.post("seeds", _NO_DEPTH)
+        elif (notice := self._notices.current.get("seeds")) and notice.text == _NO_DEPTH:
+            self._notices.clear("seeds")
+        self.changed.emit()
+
+    def _write(self) -> None:
+        placement = self._chooser.placement
+        if placement is None or self._chooser.busy or self._chooser.image not in self._viewer.layers:
+            return
+        unmet = self._session.unmet
+        self._writing = True
+        try:
+            for kind in KINDS:
+                points = self._session.seeds.of(kind)
+                if self.layers[kind].layer is None and (kind in self._heard or not points):
+                    continue
+                layer = self._layer(kind, placement)
+                if layer.mode == "select" and layer.selected_data and _dragging():
+                    self._soon.start(50)
+                    continue
+                layer.metadata[style.SCAN_TAG] = str(self._chooser.image.unique_id)
+                placement.put(layer)
+                if self._read(layer) != points:
+                    layer.selected_data = set()
+                    layer.data = np.array(points, float).reshape(-1, placement.ndim)
+                self._mark(kind, layer, [point in unmet for point in points])
+        finally:
+            self._writing = False
+
+    def _mark(self, kind: str, layer: Any, unmet: list[bool]) -> None:
+        was_marked = any(self._styled.get(kind, [True]))
+        if unmet and (was_marked or any(unmet)):
+            layer.face_color = [style.UNMET_FILL if flag else style.OPEN_FILL for flag in unmet]
+            layer.symbol = [style.UNMET_SYMBOL if flag else style.SYMBOLS[kind] for flag in unmet]
+        self._styled[kind] = unmet
+
+
+def _dragging() -> bool:
+    return QGuiApplication.mouseButtons() != Qt.MouseButton.NoButton

@@ -1,0 +1,228 @@
+"""The seeds and settings for a scan, and the model that follows from them. Knows nothing of the viewer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from qtpy.QtCore import QObject, Signal
+
+from napari_faith.errors import FaithError
+from napari_faith.gui.lanes import Lane, Ticket
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.run_choices import RunChoices
+from napari_faith.gui.scan import Point, Scan
+from napari_faith.gui.seeds import History, Seeds
+from napari_faith.gui.survey import Survey, survey_scan
+from napari_faith.settings import Settings
+
+if TYPE_CHECKING:
+    from napari_faith.model import Model
+
+
+@dataclass
+class Work:
+    """All that the user has done on one layer. The threshold is automatic until one is `chosen`."""
+
+    settings: Settings = field(default_factory=lambda: Settings(0))
+    chosen: bool = False
+    history: History = field(default_factory=History)
+    run: RunChoices = field(default_factory=RunChoices)
+
+    @classmethod
+    def starting_at(cls, threshold: float | None) -> "Work":
+        return cls() if threshold is None else cls(Settings(threshold), chosen=True)
+
+
+@dataclass(frozen=True)
+class TrainingRequest:
+    survey: Survey
+    seeds: Seeds
+    settings: Settings
+
+    def __call__(self, _: Ticket) -> "Model":
+        voxels = self.survey.scan.voxels
+        return self.survey.trainer.fit(voxels(self.seeds.include), voxels(self.seeds.exclude), self.settings)
+
+
+class Session(QObject):
+    """`model` answers the present seeds and settings, or is None. `shown` is what the preview should draw."""
+
+    changed = Signal()
+    edited = Signal()
+    run_edited = Signal()
+
+    def __init__(self, parent: QObject, notices: Notices) -> None:
+        super().__init__(parent)
+        self.lane = Lane(self)
+        self.scan: Scan | None = None
+        self.survey: Survey | None = None
+        self.work = Work()
+        self.model: Model | None = None
+        self.shown: Model | None = None
+        self._notices = notices
+        self._waiting: list[Callable[[Model], None]] = []
+
+    @property
+    def settings(self) -> Settings:
+        return self.work.settings
+
+    @property
+    def seeds(self) -> Seeds:
+        return self.work.history.seeds
+
+    @property
+    def own_seeds(self) -> Seeds:
+        """Those at the present time point or channel."""
+        lead = self.scan.lead if self.scan else ()
+        return self.seeds.where(lambda point: point[: len(lead)] == lead)
+
+    @property
+    def unmet(self) -> frozenset[Point]:
+        if self.scan is None or self.shown is None:
+            return frozenset()
+        return frozenset(map(self.scan.point, self.shown.unmet))
+
+    @property
+    def training(self) -> bool:
+        return self.lane.awaits("survey") or self.lane.awaits("fit")
+
+    def open(self, scan: Scan | None, work: Work) -> None:
+        for topic in ("survey", "warm-up", "fit", "suggest"):
+            self.lane.drop(topic)
+        self.scan, self.work = scan, work
+        self.survey = self.model = self.shown = None
+        self._waiting.clear()
+        self._notices.clear("training", "seeds")
+        if scan is not None:
+            work.history.record(self.seeds.where(scan.holds))
+            self.lane.submit("survey", lambda _: survey_scan(scan), self._surveyed, self._failed)
+        self.changed.emit()
+
+    def change(self, **choices: Any) -> None:
+        """Change some settings."""
+        try:
+            settings = replace(self.settings, **choices)
+        except FaithError as error:
+            self._notices.fail("seeds", error)
+            self.changed.emit()
+            return
+        self.work.chosen |= "threshold" in choices
+        if settings != self.settings or (self.model is None and not self.training):
+            self.work.settings = settings
+            self._edited()
+
+    def choose_run(self, **choices: Any) -> None:
+        self.work.run = replace(self.work.run, **choices)
+        self.run_edited.emit()
+        self.changed.emit()
+
+    def try_threshold(self, threshold: float) -> None:
+        """While the slider is held: show the global mask, which keeps up with the hand as training cannot."""
+        self.work.settings, self.work.chosen = replace(self.settings, threshold=threshold), True
+        self.lane.drop("fit")
+        self.model, self.shown = None, self._plain()
+        self.changed.emit()
+
+    def use_automatic_threshold(self) -> None:
+        if self.survey:
+            self.change(threshold=self.survey.automatic)
+
+    def set_seeds(self, seeds: Seeds) -> None:
+        if self.work.history.record(seeds):
+            self._edited()
+
+    def undo(self) -> None:
+        if self.work.history.undo():
+            self._edited()
+
+    def redo(self) -> None:
+        if self.work.history.redo():
+            self._edited()
+
+    def restore(self, seeds: Seeds, settings: Settings, model: "Model | None" = None) -> None:
+        """Take up earlier work. A `model` is used just as it is, until the next edit."""
+        self.work.settings, self.work.chosen = settings, True
+        self.work.history.record(seeds)
+        if model is None:
+            self._edited()
+        else:
+            self.lane.drop("fit")
+            self.edited.emit()
+            self._trained(model)
+
+    def with_model(self, use: Callable[["Model"], None]) -> None:
+        """Call `use` with the model of the present state, as soon as there is one."""
+        if self.model is not None:
+            use(self.model)
+        elif self.training:
+            self._waiting.append(use)
+
+    def suggest(self, found: Callable[[Point | None], None]) -> None:
+        def ask(model: "Model") -> None:
+            if survey := self.survey:
+                self.lane.submit(
+                    "suggest",
+                    lambda _: survey.trainer.suggest(model),
+                    lambda voxel: found(None if voxel is None else survey.scan.point(voxel)),
+                    partial(self._notices.fail, "seeds"),
+                )
+
+        self.with_model(ask)
+
+    def _surveyed(self, survey: Survey) -> None:
+        self.scan, self.survey = survey.scan, survey
+        if not self.work.chosen:
+            self.work.settings = replace(self.settings, threshold=survey.automatic)
+        if self.model is None:
+            self.shown = self._plain()
+            self._train()
+        # A failure here will recur in training, which reports it.
+        self.lane.submit("warm-up", partial(_compile_kernels, survey.scan), _ignore, _ignore)
+        self.changed.emit()
+
+    def _edited(self) -> None:
+        self._notices.clear("seeds", "files")
+        self.edited.emit()
+        self._train()
+
+    def _train(self) -> None:
+        self.model = None
+        self.lane.drop("fit")
+        self.lane.drop("suggest")
+        if self.survey and self.own_seeds:
+            request = TrainingRequest(self.survey, self.seeds, self.settings)
+            self.lane.submit("fit", request, self._trained, self._failed)
+        elif self.survey:
+            self._trained(self._plain())
+            return
+        self.changed.emit()
+
+    def _trained(self, model: "Model") -> None:
+        self.model = self.shown = model
+        self._notices.clear("training")
+        waiting, self._waiting = self._waiting, []
+        for use in waiting:
+            use(model)
+        self.changed.emit()
+
+    def _failed(self, error: Exception) -> None:
+        self._waiting.clear()
+        self.shown = self._plain() if self.survey else None
+        self._notices.fail("training", error)
+        self.changed.emit()
+
+    def _plain(self) -> "Model":
+        from napari_faith.model import Model
+
+        return Model.plain(self.settings.threshold, dark=self.settings.dark)
+
+
+def _compile_kernels(scan: Scan, _: Ticket) -> None:
+    from napari_faith.features import warm_up
+
+    warm_up(scan.volume.dtype)
+
+
+def _ignore(_: object) -> None:
+    pass

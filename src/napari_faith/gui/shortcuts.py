@@ -1,0 +1,37 @@
+"""The widget's keys. They are the viewer's, so a layer's own use of a key, as for painting, comes first."""
+
+from collections.abc import Callable
+from typing import Any
+
+KEYS = {
+    "include": "I",
+    "exclude": "E",
+    "undo": "Control-Z",
+    "redo": "Control-Shift-Z",
+    "next": "N",
+    "previous": "Shift-N",
+    "suggest": "G",
+    "before": "B",
+}
+
+
+def key_name(action: str) -> str:
+    return KEYS[action].replace("Control", "Ctrl").replace("-", "+")
+
+
+class Shortcuts:
+    def __init__(self, viewer: Any, **actions: Callable[[], None]) -> None:
+        self._viewer = viewer
+        before = dict(viewer.keymap)
+        for name, action in actions.items():
+            viewer.bind_key(KEYS[name], lambda _, action=action: action(), overwrite=True)
+        self._bound = {
+            key: (ours, before.get(key)) for key, ours in viewer.keymap.items() if ours is not before.get(key)
+        }
+
+    def close(self) -> None:
+        """Give the keys back to whoever had them."""
+        for key, (ours, earlier) in self._bound.items():
+            if self._viewer.keymap.get(key) is ours:
+                self._viewer.bind_key(key, earlier, overwrite=True)
+        self._bound.clear()

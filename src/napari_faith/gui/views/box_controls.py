@@ -1,0 +1,30 @@
+"""The controls for one set of boxes."""
+
+from qtpy.QtWidgets import QWidget
+
+from napari_faith.gui.boxes import Boxes
+from napari_faith.gui.views.parts import button, column, label, row, say, show_value, spin
+from napari_faith.limits import MAX_AXIS_LENGTH
+
+
+class BoxControls(QWidget):
+    def __init__(self, boxes: Boxes, help_: str) -> None:
+        super().__init__()
+        self._boxes = boxes
+        self.draw = button("Draw box", f"{help_} Press, then drag a rectangle on the slice.", boxes.draw)
+        self.depth = spin(
+            "How many slices deep a box is, around the slice on which you drew it.",
+            boxes.set_depth,
+            most=MAX_AXIS_LENGTH,
+            zero="all slices",
+            suffix=" slices",
+        )
+        self.depth.setSingleStep(10)
+        self.clear = button("Clear", "Remove the boxes.", boxes.clear)
+        self.extent = label(wrap=True)
+        column(self, row(self.draw, self.depth, self.clear, grow=(1,)), self.extent)
+
+    def refresh(self, text: str) -> None:
+        self.clear.setEnabled(self._boxes.shapes.layer is not None)
+        show_value(self.depth, self._boxes.depth)
+        say(self.extent, text)

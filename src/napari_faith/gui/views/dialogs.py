@@ -1,0 +1,32 @@
+"""File dialogs. Each returns None if the user cancels."""
+
+from pathlib import Path
+
+from qtpy.QtWidgets import QFileDialog, QWidget
+
+
+def file_to_open(parent: QWidget, title: str, folder: Path, kinds: str) -> Path | None:
+    name, _ = QFileDialog.getOpenFileName(parent, title, str(folder), kinds)
+    return Path(name) if name else None
+
+
+def file_to_write(
+    parent: QWidget, title: str, proposed: Path, formats: dict[str, str], *, confirm: bool = True
+) -> Path | None:
+    """`formats` describes each suffix. The chosen one is added to a name without any, as only some systems do."""
+    filters = {f"{words} (*{suffix})": suffix for suffix, words in formats.items()}
+    first = next((text for text, suffix in filters.items() if proposed.name.endswith(suffix)), "")
+    options = QFileDialog.Option(0) if confirm else QFileDialog.Option.DontConfirmOverwrite
+    name, chosen = QFileDialog.getSaveFileName(
+        parent, title, str(proposed), ";;".join(filters), first, options
+    )
+    if not name:
+        return None
+    path, suffix = Path(name), filters.get(chosen, "")
+    if chosen != first and path.name == proposed.name:  # the user changed the format, and not the name
+        path = path.with_name(path.name.removesuffix(filters.get(first, "")) + suffix)
+    elif not path.suffix:
+        path = path.with_name(path.name + suffix)
+    if confirm and path != Path(name) and path.exists():  # the dialog has not asked about this name
+        return file_to_write(parent, title, path, formats)
+    return path

@@ -1,0 +1,95 @@
+"""A slider over the scan's histogram."""
+
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QPointF, QRectF, Qt, Signal
+from qtpy.QtGui import QColor, QPainter, QPen
+from qtpy.QtWidgets import QWidget
+
+from napari_faith import picture
+from napari_faith.gui.survey import Survey
+
+_EDGE = 6
+
+
+class Histogram(QWidget):
+    """Emits `dragged` while the handle is held and `chosen` when it is let go or moved by key."""
+
+    dragged = Signal(float)
+    chosen = Signal(float)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._survey: Survey | None = None
+        self._threshold, self._dark = 0.0, False
+        self.setFixedHeight(52)
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        self.setCursor(Qt.CursorShape.SizeHorCursor)
+        self.setAccessibleName("Threshold")
+
+    def display(self, survey: Survey | None, threshold: float, dark: bool) -> None:
+        if (survey, threshold, dark) != (self._survey, self._threshold, self._dark):
+            self._survey, self._threshold, self._dark = survey, threshold, dark
+            self.update()
+
+    def x_of(self, value: float) -> float:
+        assert self._survey is not None
+        share = (value - self._survey.low) / (self._survey.high - self._survey.low)
+        return _EDGE + min(max(share, 0), 1) * (self.width() - 2 * _EDGE)
+
+    def mousePressEvent(self, event: Any) -> None:
+        self.mouseMoveEvent(event)
+
+    def mouseMoveEvent(self, event: Any) -> None:
+        if self._survey and event.buttons() & Qt.MouseButton.LeftButton:
+            self.dragged.emit(self._value_at(event.position().x()))
+
+    def mouseReleaseEvent(self, event: Any) -> None:
+        if self._survey and event.button() == Qt.MouseButton.LeftButton:
+            self.chosen.emit(self._value_at(event.position().x()))
+
+    def keyPressEvent(self, event: Any) -> None:
+        direction = {Qt.Key.Key_Left: -1, Qt.Key.Key_Right: 1}.get(event.key())
+        if self._survey and direction:
+            self.chosen.emit(round(self._threshold + direction * self._survey.step, self._survey.decimals))
+        else:
+            super().keyPressEvent(event)
+
+    def paintEvent(self, event: Any) -> None:
+        painter = QPainter(self)
+        ink = self.palette().color(self.foregroundRole())
+        faint = QColor(ink)
+        faint.setAlpha(22)
+        painter.fillRect(self.rect(), faint)
+        if (survey := self._survey) is None:
+            return
+        faint.setAlpha(90)
+        # Air outnumbers everything else by orders of magnitude.
+        heights = np.log1p(survey.counts) / np.log1p(max(survey.counts.max(), 1)) * (self.height() - 15)
+        lefts = np.linspace(_EDGE, self.width() - _EDGE, len(heights) + 1).round().tolist()
+        handle = self.x_of(self._threshold)
+        for left, right, height in zip(lefts, lefts[1:], heights.tolist(), strict=False):
+            inside = ((left + right) / 2 >= handle) != self._dark
+            bar = QRectF(left, self.height() - round(height), right - left, round(height))
+            painter.fillRect(bar, QColor(*picture.KEPT) if inside else faint)
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        painter.setPen(QPen(ink, 2))
+        painter.drawLine(QPointF(handle, 6), QPointF(handle, self.height()))
+        painter.setBrush(ink)
+        painter.drawEllipse(QPointF(handle, 7), 4.5, 4.5)
+        font = painter.font()
+        font.setPixelSize(10)
+        painter.setFont(font)
+        ends = QRectF(_EDGE, 0, self.width() - 2 * _EDGE, 14)
+        for value, side in (
+            (survey.low, Qt.AlignmentFlag.AlignLeft),
+            (survey.high, Qt.AlignmentFlag.AlignRight),
+        ):
+            if abs(self.x_of(value) - handle) > 45:
+                painter.drawText(ends, side, f"{value:.{survey.decimals}f}")
+
+    def _value_at(self, x: float) -> float:
+        assert self._survey is not None
+        share = min(max((x - _EDGE) / (self.width() - 2 * _EDGE), 0), 1)
+        return round(self._survey.low + share * (self._survey.high - self._survey.low), self._survey.decimals)

@@ -1,0 +1,157 @@
+"""Small building blocks that keep the panels alike."""
+
+import html
+from collections.abc import Callable
+from typing import Any
+
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import (
+    QAbstractSpinBox,
+    QCheckBox,
+    QHBoxLayout,
+    QLabel,
+    QPushButton,
+    QSizePolicy,
+    QSpinBox,
+    QVBoxLayout,
+    QWidget,
+)
+from superqt.utils import signals_blocked
+
+
+def tip(widget: QWidget, text: str) -> None:
+    # Qt wraps only those tooltips that are rich text.
+    widget.setToolTip("<p>" + html.escape(text).replace("\n", "<br>") + "</p>")
+
+
+def label(text: str = "", *, wrap: bool = False) -> QLabel:
+    """Plain text always: layer and file names end up in labels."""
+    widget = QLabel(text)
+    widget.setTextFormat(Qt.TextFormat.PlainText)
+    if wrap:
+        widget.setWordWrap(True)
+        widget.setMinimumWidth(1)  # or a long path would widen the dock
+    return widget
+
+
+def say(widget: QLabel, text: str) -> None:
+    """A label takes up room only while it has something to say."""
+    widget.setText(text)
+    widget.setVisible(bool(text))
+
+
+def heading(text: str) -> QLabel:
+    widget = label(text)
+    widget.setObjectName("heading")
+    return widget
+
+
+def button(text: str, help_: str, action: Callable[[], Any], *, checkable: bool = False) -> QPushButton:
+    widget = QPushButton(text)
+    widget.setCheckable(checkable)
+    widget.clicked.connect(lambda *_: action())
+    tip(widget, help_)
+    return widget
+
+
+def checkbox(text: str, help_: str, action: Callable[[bool], Any]) -> QCheckBox:
+    widget = QCheckBox(text)
+    widget.toggled.connect(action)
+    tip(widget, help_)
+    return widget
+
+
+def spin(help_: str, action: Callable[[int], Any], *, most: int, zero: str, suffix: str = "") -> QSpinBox:
+    widget = QSpinBox()
+    widget.setRange(0, most)
+    widget.setSpecialValueText(zero)
+    widget.setSuffix(suffix)
+    prepare_spin(widget, help_)
+    widget.valueChanged.connect(action)
+    return widget
+
+
+def prepare_spin(widget: QAbstractSpinBox, help_: str) -> None:
+    widget.setKeyboardTracking(False)
+    widget.setAlignment(Qt.AlignmentFlag.AlignCenter)
+    widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+    # Left in the box, the focus would swallow the letters that are shortcuts.
+    widget.editingFinished.connect(lambda: hand_back_focus(widget))
+    tip(widget, help_)
+
+
+def hand_back_focus(widget: QWidget) -> None:
+    if widget.hasFocus() and (parent := widget.parentWidget()):
+        parent.setFocus()
+
+
+def show_value(widget: Any, value: Any) -> None:
+    """Display a value without announcing it as the user's, and without disturbing what they are typing."""
+    read, write = (
+        (widget.isChecked, widget.setChecked)
+        if hasattr(widget, "setChecked")
+        else (widget.value, widget.setValue)
+    )
+    if read() != value:
+        with signals_blocked(widget):
+            write(value)
+
+
+def row(*widgets: QWidget | None, grow: tuple[int, ...] = ()) -> QHBoxLayout:
+    """None is empty space. The widgets at the positions in `grow` share what room is left."""
+    layout = QHBoxLayout()
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for position, widget in enumerate(widgets):
+        if widget is None:
+            layout.addStretch(1)
+        else:
+            layout.addWidget(widget, int(position in grow))
+    return layout
+
+
+def column(owner: QWidget, *items: QWidget | QHBoxLayout) -> QVBoxLayout:
+    layout = QVBoxLayout(owner)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(3)
+    for item in items:
+        layout.addWidget(item) if isinstance(item, QWidget) else layout.addLayout(item)
+    return layout
+
+
+class Fold(QWidget):
+    """Controls behind a title that the owner places. superqt's collapsible cuts off wrapped text."""
+
+    def __init__(self, title: str, help_: str, *items: QWidget | QHBoxLayout) -> None:
+        super().__init__()
+        self._name = title
+        self.title = button(title, help_, self._update, checkable=True)
+        self.title.setObjectName("fold")
+        column(self, *items).setContentsMargins(10, 0, 0, 4)
+        self._in_use = False
+        self._update()
+
+    def set_in_use(self, in_use: bool) -> None:
+        """A mark on the title, so that nothing folded away acts unnoticed."""
+        self._in_use = in_use
+        self._update()
+
+    def _update(self) -> None:
+        is_open = self.title.isChecked()
+        self.title.setText(f"{'▾' if is_open else '▸'} {self._name}{' •' if self._in_use else ''}")
+        if self.parentWidget() or not is_open:
+            self.setVisible(is_open)
+
+
+class WheelGuard(QObject):
+    """Scrolling the dock must not change whichever value passes under the pointer."""
+
+    def guard(self, widget: QWidget) -> None:
+        widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        widget.installEventFilter(self)
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() == QEvent.Type.Wheel and not watched.hasFocus():
+            event.ignore()
+            return True
+        return False

@@ -1,0 +1,117 @@
+"""Step 3: the preview, and the settings that shape it."""
+
+import math
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QLabel, QSlider, QWidget
+from superqt.utils import signals_blocked
+
+from napari_faith import picture
+from napari_faith.gui.boxes import in_words
+from napari_faith.gui.controller import Controller
+from napari_faith.gui.shortcuts import key_name
+from napari_faith.gui.views.advanced import AdvancedForm
+from napari_faith.gui.views.box_controls import BoxControls
+from napari_faith.gui.views.effects import Effects
+from napari_faith.gui.views.parts import (
+    Fold,
+    button,
+    checkbox,
+    column,
+    heading,
+    label,
+    row,
+    show_value,
+    spin,
+    tip,
+)
+from napari_faith.limits import MAX_AXIS_LENGTH, MAX_SIZE
+from napari_faith.settings import HELP
+
+_NOTCHES = 10
+_SIZES = (None, *range(3, MAX_SIZE + 1, 2))
+
+
+class PreviewPanel(QWidget):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__()
+        self._session, self._preview = session, preview = controller.session, controller.preview
+        self.before = button(
+            "Before",
+            f"Flip between the global threshold alone and the result. Key: {key_name('before')}",
+            lambda: preview.set_before(not preview.before),
+            checkable=True,
+        )
+        self.generosity = QSlider(Qt.Orientation.Horizontal)
+        self.generosity.setRange(-_NOTCHES, _NOTCHES)
+        self.generosity.setPageStep(2)
+        self.generosity.valueChanged.connect(lambda notch: session.change(generosity=notch / _NOTCHES))
+        tip(self.generosity, HELP["generosity"])
+        self.size_choice = QComboBox()
+        self.size_choice.addItems([str(size or "auto") for size in _SIZES])
+        self.size_choice.setMinimumContentsLength(8)
+        self.size_choice.currentIndexChanged.connect(lambda index: session.change(size=_SIZES[index]))
+        tip(self.size_choice, HELP["size"])
+        self.threshold_map = checkbox(
+            "Threshold map",
+            "Add a layer with the threshold at each voxel: pink where it is lowered, green where it is raised.",
+            preview.set_with_map,
+        )
+        self.effects = Effects()
+        self.boxes = BoxControls(controller.confinement, HELP["boxes"])
+        self.reach = spin(
+            HELP["reach"],
+            lambda reach: session.change(reach=reach or None),
+            most=MAX_AXIS_LENGTH,
+            zero="any",
+            suffix=" voxels",
+        )
+        self.reach.setSingleStep(5)
+        self.confine = Fold(
+            "Adapt only in places",
+            "Keep the global threshold everywhere but in boxes that you draw, or near the seeds.",
+            self.boxes,
+            row(label("Distance from seeds"), self.reach, grow=(1,)),
+        )
+        self.form = AdvancedForm(session)
+        self.advanced = Fold("Advanced", "The method, its features and its penalty.", self.form.form.native)
+        column(
+            self,
+            row(heading("3  Preview"), None, self.before),
+            _legend(),
+            row(label("Cautious"), self.generosity, label("Generous"), grow=(1,)),
+            row(label("Window K"), self.size_choice, None, self.threshold_map),
+            self.effects,
+            row(self.confine.title, self.advanced.title, None),
+            self.confine,
+            self.advanced,
+        )
+
+    def refresh(self) -> None:
+        session = self._session
+        settings, model, survey = session.settings, session.shown, session.survey
+        self.setEnabled(survey is not None)
+        show_value(self.before, self._preview.before)
+        show_value(self.threshold_map, self._preview.with_map)
+        show_value(self.generosity, round(settings.generosity * _NOTCHES))
+        show_value(self.reach, min(math.ceil(settings.reach or 0), MAX_AXIS_LENGTH))
+        with signals_blocked(self.size_choice):
+            self.size_choice.setCurrentIndex(_SIZES.index(settings.size))
+            chosen = model and model.weights and model.settings.size is None
+            self.size_choice.setItemText(0, f"auto ({model.size})" if model and chosen else "auto")
+        words = survey.features if survey else {}
+        effects = model.effects.items() if model else ()
+        self.effects.display([(words.get(name, name), effect) for name, effect in effects], settings.dark)
+        self.boxes.refresh("\n".join(map(in_words, settings.boxes)))
+        self.confine.set_in_use(bool(settings.boxes or settings.reach))
+        self.form.refresh()
+        self.advanced.set_in_use(self.form.in_use)
+
+
+def _legend() -> QLabel:
+    colours = {"kept": picture.KEPT, "added": picture.ADDED, "removed": picture.REMOVED}
+    legend = QLabel(
+        " &nbsp; ".join(f'<span style="color: rgb{rgb}">■</span> {word}' for word, rgb in colours.items())
+    )
+    tip(legend, "The result compared with the global threshold. The mask is what is kept and what is added.")
+    return legend

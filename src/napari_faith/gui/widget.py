@@ -1,0 +1,115 @@
+"""The dock widget."""
+
+from typing import Any
+
+from napari.utils.theme import get_theme
+from qtpy.QtCore import QEvent, QSize, Qt, QTimer
+from qtpy.QtWidgets import (
+    QAbstractSlider,
+    QAbstractSpinBox,
+    QApplication,
+    QComboBox,
+    QFrame,
+    QScrollArea,
+    QWidget,
+)
+
+from napari_faith.gui import compat
+from napari_faith.gui.controller import Controller
+from napari_faith.gui.seed_style import COLOURS
+from napari_faith.gui.views.notice_board import NoticeBoard
+from napari_faith.gui.views.parts import WheelGuard, column
+from napari_faith.gui.views.preview_panel import PreviewPanel
+from napari_faith.gui.views.run_panel import RunPanel
+from napari_faith.gui.views.seeds_panel import SeedsPanel
+from napari_faith.gui.views.threshold_panel import ScanPanel, ThresholdPanel
+
+_STYLE = """
+QPushButton {{ padding: 3px 6px; }}
+QPushButton:checked {{ background: {current}; }}
+QPushButton#include {{ border-bottom: 2px solid {include}; padding: 5px 6px; }}
+QPushButton#exclude {{ border-bottom: 2px solid {exclude}; padding: 5px 6px; }}
+QPushButton#main {{ font-weight: bold; padding: 6px; }}
+QPushButton#main:enabled {{ background: {current}; }}
+QPushButton#fold {{ background: transparent; padding: 2px 4px; }}
+QLabel#heading {{ font-weight: bold; padding-right: 4px; }}
+QProgressBar {{ text-align: center; }}
+QFrame#notice, QFrame#error {{ background: {foreground}; border-left: 3px solid {current}; }}
+QFrame#error {{ border-left-color: {error}; }}
+QFrame#notice QLabel, QFrame#error QLabel {{ background: transparent; }}
+QPushButton#answer {{ background: {primary}; }}
+"""
+
+
+class FaithWidget(QWidget):
+    """Threshold, seeds, preview and run, from top to bottom."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__()
+        self._viewer = viewer = compat.unwrapped(napari_viewer)
+        self.controller = controller = Controller(viewer)
+        controller.setParent(self)
+        self.scan, self.threshold = ScanPanel(controller), ThresholdPanel(controller)
+        self.seeds, self.preview, self.run = (
+            SeedsPanel(controller),
+            PreviewPanel(controller),
+            RunPanel(controller),
+        )
+        self.notices = NoticeBoard(controller)
+        self._panels = self.scan, self.threshold, self.seeds, self.preview, self.run
+
+        steps = QWidget()
+        layout = column(steps, *self._panels)
+        layout.setSpacing(10)
+        layout.setContentsMargins(0, 0, 2, 0)
+        layout.addStretch()
+        self.scroller = QScrollArea()
+        self.scroller.setWidget(steps)
+        self.scroller.setWidgetResizable(True)
+        self.scroller.setFrameShape(QFrame.Shape.NoFrame)
+        self.scroller.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        column(self, self.scroller, self.notices).setContentsMargins(6, 4, 4, 4)
+        wheel = WheelGuard(self)
+        for kind in (QAbstractSpinBox, QComboBox, QAbstractSlider):
+            for control in (control for panel in self._panels for control in panel.findChildren(kind)):
+                wheel.guard(control)
+
+        # One edit changes several parts, and is shown once.
+        self._soon = QTimer(controller)
+        self._soon.setSingleShot(True)
+        self._soon.timeout.connect(self._refresh)
+        controller.changed.connect(self._soon.start)
+        controller.closing.connect(lambda: viewer.events.theme.disconnect(self._restyle))
+        viewer.events.theme.connect(self._restyle)
+        self.destroyed.connect(controller.close)
+        if application := QApplication.instance():
+            application.aboutToQuit.connect(controller.close)
+        self._restyle()
+        self._refresh()
+
+    @property
+    def busy(self) -> bool:
+        """Whether anything is still to be computed, drawn or written."""
+        return self.controller.busy or self._soon.isActive()
+
+    def minimumSizeHint(self) -> QSize:
+        """As wide as the steps need, with room for the scroll bar: they scroll up and down only."""
+        return QSize(max(panel.minimumSizeHint().width() for panel in self._panels) + 30, 200)
+
+    def sizeHint(self) -> QSize:
+        return QSize(max(self.minimumSizeHint().width(), 340), 640)
+
+    def event(self, event: Any) -> bool:
+        # All that napari does to the widget of a dock that the user closes is to take it out.
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self.controller.withdraw()
+            self.deleteLater()
+        return super().event(event)
+
+    def _refresh(self) -> None:
+        for view in (*self._panels, self.notices):
+            view.refresh()
+
+    def _restyle(self, _: object = None) -> None:
+        colours = get_theme(self._viewer.theme).to_rgb_dict()
+        self.setStyleSheet(_STYLE.format_map(colours | COLOURS))

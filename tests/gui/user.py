@@ -1,0 +1,127 @@
+"""Someone at the mouse and keyboard of a napari window. The tests, the benchmark and the screenshots use it."""
+
+import time
+
+import numpy as np
+from qtpy.QtCore import QEvent, QEventLoop, QPointF, Qt, QTimer
+from qtpy.QtGui import QKeySequence, QMouseEvent
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QApplication, QPushButton
+
+from napari_faith.gui import compat
+from napari_faith.gui.launch import PLUGIN, WIDGET
+
+LEFT, NO_BUTTON = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
+
+
+def wait_until(condition, seconds=180):
+    """Qt's own loop runs meanwhile. The limit leaves time for numba to compile on a busy machine."""
+    loop, timer, end = QEventLoop(), QTimer(), time.monotonic() + seconds
+    timer.timeout.connect(lambda: loop.quit() if condition() or time.monotonic() > end else None)
+    timer.start(2)
+    loop.exec()
+    timer.stop()
+    assert time.monotonic() <= end, "waited in vain"
+
+
+def mouse(target, *path):
+    """Press at the first point, move through the others, and let go at the last."""
+    moves = [(QEvent.Type.MouseMove, point, NO_BUTTON, LEFT) for point in path[1:]]
+    press = QEvent.Type.MouseButtonPress, path[0], LEFT, LEFT
+    release = QEvent.Type.MouseButtonRelease, path[-1], LEFT, NO_BUTTON
+    for kind, point, button, held in (press, *moves, release):
+        if held != button:
+            QTest.qWait(20)  # vispy and napari drop moves that come faster than a hand's
+        here = QPointF(*point)
+        event = QMouseEvent(
+            kind, here, target.mapToGlobal(here), button, held, Qt.KeyboardModifier.NoModifier
+        )
+        QApplication.sendEvent(target, event)
+
+
+class User:
+    def __init__(self, viewer):
+        self.viewer = viewer
+        self.window = viewer.window._qt_window
+        self.canvas = viewer.window._qt_viewer.canvas.native
+        self.dock = self.widget = self.controller = self.session = None
+
+    def open_widget(self, *, settle=True):
+        self.dock, self.widget = self.viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
+        self.controller, self.session = self.widget.controller, self.widget.controller.session
+        if settle:
+            self.settle()
+        return self.widget
+
+    def close_widget(self):
+        QTest.mouseClick(self.dock.title.close_button, LEFT)
+        self.dock = self.widget = None
+
+    def settle(self):
+        wait_until(lambda: not self.widget.busy)
+
+    def press(self, control, *, settle=True):
+        """Click a control, or the button of a notice by its text."""
+        if isinstance(control, str):
+            buttons = self.widget.notices.findChildren(QPushButton)
+            (control,) = (
+                button for button in buttons if button.isVisible() and button.text().startswith(control)
+            )
+        assert control.isVisible()
+        assert control.isEnabled()
+        mouse(control, (8, control.height() / 2))
+        if settle:
+            self.settle()
+
+    def key(self, name, *, settle=True):
+        combination = QKeySequence(name)[0]
+        QTest.keyClick(self.canvas, combination.key(), combination.keyboardModifiers())
+        if settle:
+            self.settle()
+
+    def type(self, control, text):
+        assert control.isVisible()
+        control.selectAll()
+        QTest.keyClicks(control, str(text))
+        QTest.keyClick(control, Qt.Key.Key_Return)
+        self.settle()
+
+    def scroll_to(self, point):
+        """Move the sliders to a point of the scan's layer."""
+        world = self.controller.chooser.image.data_to_world(point)
+        for axis in self.viewer.dims.not_displayed:
+            self.viewer.dims.set_point(axis, world[axis - self.viewer.dims.ndim])
+
+    def pixel(self, point):
+        """Where on the canvas a point of the scan's layer is, as x and y."""
+        world = self.controller.chooser.image.data_to_world(point)
+        shown = np.take(world, np.subtract(self.viewer.dims.displayed[-2:], self.viewer.dims.ndim))
+        camera = compat.camera(self.viewer)
+        down, right = (shown - camera.center[-2:]) * camera.zoom
+        return self.canvas.width() / 2 + right, self.canvas.height() / 2 + down
+
+    def click(self, point, *, settle=True):
+        self.scroll_to(point)
+        mouse(self.canvas, self.pixel(point))
+        if settle:
+            self.settle()
+
+    def drag(self, start, end):
+        self.scroll_to(start)
+        mouse(self.canvas, *np.linspace(self.pixel(start), self.pixel(end), 4))
+        self.settle()
+
+    def seed(self, kind, *points, settle=True):
+        if not (button := getattr(self.widget.seeds, kind)).isChecked():
+            self.press(button)
+        for point in points:
+            self.click(point, settle=False)
+        if settle:
+            self.settle()
+
+    @property
+    def told(self):
+        """All the text at the foot of the dock."""
+        notices = [notice.text for notice in self.controller.notices.current.values()]
+        hint = self.widget.notices.hint
+        return "\n".join([*notices, hint.text() if hint.isVisible() else ""])
