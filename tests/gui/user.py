@@ -1,4 +1,4 @@
-"""Someone at the mouse and keyboard of a napari window. The tests, the benchmark and the screenshots use it."""
+"""Someone at the mouse and keyboard of a napari window. Benchmark and screenshots use it too."""
 
 import time
 

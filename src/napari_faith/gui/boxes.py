@@ -16,7 +16,7 @@ from napari_faith.settings import Box
 
 
 class Boxes(QObject):
-    """A rectangle stands for `depth` slices around the one it was drawn on, or for all slices if that is 0."""
+    """A rectangle stands for `depth` slices around the one it was drawn on, or for all if that is 0."""
 
     edited = Signal()
 

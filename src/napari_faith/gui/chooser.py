@@ -29,7 +29,7 @@ class Chooser(QObject):
         self._known: set[Any] = set()
         self._edited: set[Any] = set()
         self._moved = self._rewritten = False
-        # napari's events come in the middle of its own loops over the layers, when we must not add or remove any.
+        # napari's events come amid its own loops over the layers, when we must not add or remove any.
         self._soon = QTimer(self)
         self._soon.setSingleShot(True)
         self._soon.timeout.connect(self._catch_up)

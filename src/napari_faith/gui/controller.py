@@ -7,6 +7,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 from napari_faith.gui import compat
 from napari_faith.gui.boxes import Boxes
 from napari_faith.gui.chooser import Chooser
+from napari_faith.gui.cover import Cover, too_large_for_3d
 from napari_faith.gui.keeping import Keeping
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.preview import Preview
@@ -16,6 +17,7 @@ from napari_faith.gui.scan import Scan
 from napari_faith.gui.seeding import Seeding
 from napari_faith.gui.session import Session, Work
 from napari_faith.gui.shortcuts import Shortcuts
+from napari_faith.gui.tour import Tour
 
 
 class Controller(QObject):
@@ -29,11 +31,13 @@ class Controller(QObject):
         self.chooser = chooser = Chooser(self, viewer, notices)
         self.session = session = Session(self, notices)
         self.seeding = Seeding(self, viewer, chooser, session, notices)
+        self.tour = Tour(viewer, chooser, session, self.seeding, notices)
+        self.cover = Cover(viewer)
         self.preview = Preview(self, viewer, notices)
         self.keeping = Keeping(self, session, notices)
         self.confinement = Boxes(self, viewer, chooser, notices, name="Adapt only here", colour="#f0e442")
         self.trial = Boxes(self, viewer, chooser, notices, name="Trial region", colour="#ff9e4a")
-        self.results = Results(self, viewer)
+        self.results = Results(self, viewer, chooser, self.cover)
         self.runner = Runner(self, chooser, session, self.trial, self.results, notices)
         self.closed = False
         self._work: dict[Any, Work] = {}
@@ -45,10 +49,10 @@ class Controller(QObject):
             exclude=lambda: self.seeding.arm("exclude"),
             undo=session.undo,
             redo=session.redo,
-            next=lambda: self.seeding.step(1),
-            previous=lambda: self.seeding.step(-1),
-            suggest=self.seeding.suggest,
-            before=lambda: self.preview.set_before(not self.preview.before),
+            next=lambda: self.tour.step(1),
+            previous=lambda: self.tour.step(-1),
+            suggest=self.tour.suggest,
+            before=self.flip,
         )
         chooser.changed.connect(self._on_layers)
         session.changed.connect(self._on_session)
@@ -67,22 +71,36 @@ class Controller(QObject):
         return waiting or any(lane.busy for lane in lanes)
 
     @property
+    def limitation(self) -> str:
+        """What the canvas leaves out."""
+        if self.results.surface.layer is not None and self.cover.hidden:
+            return "Switch to 2D view to go on editing."
+        too_large = any(map(too_large_for_3d, self.cover.hidden))
+        return self.preview.note + (" Layers too large for 3D view are hidden." if too_large else "")
+
+    @property
     def hint(self) -> str:
         """What to do next."""
         session = self.session
         if session.scan is None:
-            return "Drop a CT scan on the window, or try File > Open Sample > FAITH."
+            return "Drop a CT scan on the window, or try File > Open Sample > Demo scan with seeds."
         if session.survey is None:
             return "Looking at the scan…" if session.training else ""
         if session.training:
             return "Learning from your seeds…"
-        if self.preview.note:
-            return self.preview.note
         if session.own_seeds:
-            return "Click wherever the mask is still wrong, then press Segment."
-        if self.seeding.armed:
-            return f"Click on something that the mask {'misses' if self.seeding.armed == 'include' else 'should not hold'}."
+            return "Include or Exclude wherever the mask is still wrong. Then press Segment."
+        if armed := self.seeding.armed:
+            return (
+                f"Click on something that the mask {'misses' if armed == 'include' else 'should not hold'}."
+            )
         return "Set the threshold so that the solid parts are right. Then Include what it misses."
+
+    def flip(self) -> None:
+        """Between the global threshold alone and the result."""
+        self.results.put_aside()
+        self.preview.set_visible(True)
+        self.preview.set_before(not self.preview.before)
 
     def close(self) -> None:
         """Stop all work but saving, and let go of the viewer. Seeds and results stay; previews go."""
@@ -93,17 +111,9 @@ class Controller(QObject):
         self.blockSignals(True)
         self.session.lane.close()
         self.keeping.lane.close(finish=True)
-        for part in (
-            self.runner,
-            self.results,
-            self.chooser,
-            self.seeding,
-            self.preview,
-            self.confinement,
-            self.trial,
-        ):
+        views = self.tour, self.seeding, self.preview, self.confinement, self.trial, self.results, self.cover
+        for part in (self.runner, self.chooser, self._shortcuts, *views):
             part.close()
-        self._shortcuts.close()
         for timer in self.findChildren(QTimer):
             timer.stop()
 
@@ -113,7 +123,7 @@ class Controller(QObject):
             self.close()
             if compat.is_open(self.viewer):
                 self.preview.clear()
-                for own in (self.seeding.marker, self.confinement.shapes, self.trial.shapes):
+                for own in (self.tour.ring, self.confinement.shapes, self.trial.shapes):
                     own.remove()
 
     def _on_layers(self) -> None:
@@ -154,6 +164,8 @@ class Controller(QObject):
         self.keeping.open(scan, offer=is_new)
         self.seeding.attach()
         self.runner.hide_command()
+        if is_new and scan and image.source.sample:
+            self.tour.go_to_most_seeds()
 
     def _on_session(self) -> None:
         chooser, session = self.chooser, self.session

@@ -1,6 +1,7 @@
 """Keeping the user's work: autosave and its recovery, and model and seed files."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,6 +27,7 @@ class Keeping(QObject):
         self._session, self._notices = session, notices
         self._at_start = Seeds()
         self._path: Path | None = None
+        self._offered: autosave.Saved | None = None
         session.edited.connect(self._autosave)
         session.run_edited.connect(self._autosave)
 
@@ -40,7 +42,7 @@ class Keeping(QObject):
             self.lane.submit("recovery", lambda _: autosave.load(path), self._offer, self._failed)
 
     def load(self, path: Path) -> None:
-        """A model, whose seeds and settings replace the present ones, or a CSV file, whose seeds are added."""
+        """A model's seeds and settings replace the present ones. A CSV file's seeds are added."""
         if (scan := self._session.scan) is None:
             return
 
@@ -100,10 +102,15 @@ class Keeping(QObject):
 
     def _autosave(self) -> None:
         session, path = self._session, self._path
-        scan, seeds, settings, run = session.scan, session.seeds, session.settings, session.work.run
-        unanswered = "recovery" in self._notices.current or self.lane.awaits("recovery")
-        if scan is None or path is None or (unanswered and seeds == self._at_start):
+        if session.scan is None or path is None or self.lane.awaits("recovery"):
             return
+        name, seeds, settings, run = session.scan.name, session.seeds, session.settings, session.work.run
+        if self._offered and "recovery" in self._notices.current:  # so a second crash loses neither
+            seeds, settings, run = (
+                self._with_new_seeds(self._offered),
+                self._offered.settings,
+                self._offered.run,
+            )
 
         def failed(error: Exception) -> None:
             text = f"Your work is not being saved automatically, so use Save. {plain_words(error)}"
@@ -111,36 +118,34 @@ class Keeping(QObject):
 
         self.lane.submit(
             f"autosave {path}",
-            lambda _: autosave.save(path, scan.name, seeds, settings, run),
+            lambda _: autosave.save(path, name, seeds, settings, run),
             lambda _: self._notices.clear("autosave"),
             failed,
         )
 
     def _offer(self, saved: autosave.Saved | None) -> None:
         session = self._session
-        if (
-            saved is None
-            or session.scan is None
-            or (saved.seeds, saved.settings, saved.run) == (session.seeds, session.settings, session.work.run)
-        ):
-            return
-        seeds = saved.seeds.where(session.scan.holds)
-
-        def restore() -> None:
-            self._notices.clear("recovery")
-            earlier = {*self._at_start.include, *self._at_start.exclude}
-            session.work.run = saved.run
-            session.restore(
-                seeds.merged(session.seeds.where(lambda point: point not in earlier)), saved.settings
+        present = session.seeds, session.settings, session.work.run
+        if saved and session.scan and (saved.seeds, saved.settings, saved.run) != present:
+            self._offered = saved = replace(saved, seeds=saved.seeds.where(session.scan.holds))
+            self._notices.post(
+                "recovery",
+                f"You worked on this scan before ({saved.time:%Y-%m-%d %H:%M}): "
+                f"{counted(len(saved.seeds), 'seed')}, threshold {saved.settings.threshold:g}.",
+                ("Restore", partial(self._restore, saved)),
+                ("Start afresh", partial(self._notices.clear, "recovery")),
             )
+        if session.seeds != self._at_start:
+            self._autosave()
 
-        self._notices.post(
-            "recovery",
-            f"You worked on this scan before ({saved.time:%Y-%m-%d %H:%M}): "
-            f"{counted(len(seeds), 'seed')}, threshold {saved.settings.threshold:g}.",
-            ("Restore", restore),
-            ("Start afresh", partial(self._notices.clear, "recovery")),
-        )
+    def _restore(self, saved: autosave.Saved) -> None:
+        self._notices.clear("recovery")
+        self._session.work.run = saved.run
+        self._session.restore(self._with_new_seeds(saved), saved.settings)
+
+    def _with_new_seeds(self, saved: autosave.Saved) -> Seeds:
+        earlier = {*self._at_start.include, *self._at_start.exclude}
+        return saved.seeds.merged(self._session.seeds.where(lambda point: point not in earlier))
 
     def _failed(self, error: Exception) -> None:
         self._notices.fail("files", error)

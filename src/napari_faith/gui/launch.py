@@ -1,7 +1,5 @@
 """Start napari with the widget ready."""
 
-from typing import Any
-
 from napari_faith.errors import FaithError
 
 PLUGIN = "napari-faith"
@@ -19,16 +17,7 @@ def open_demo() -> None:
         ) from error
     import napari
 
-    show_demo(napari.Viewer(title="FAITH demo"))
+    viewer = napari.Viewer(title="FAITH demo")
+    viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
+    viewer.open_sample(PLUGIN, "demo")
     napari.run()
-
-
-def show_demo(viewer: Any) -> Any:
-    """Load the demo into `viewer`, on the slice with the most include seeds, and return the widget."""
-    import numpy as np
-
-    scan, _, include = viewer.open_sample(PLUGIN, "demo")
-    _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
-    busiest = np.bincount(include.data[:, 0].astype(int)).argmax()
-    viewer.dims.set_point(0, scan.data_to_world((busiest, 0, 0))[0])
-    return widget

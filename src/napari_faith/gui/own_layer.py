@@ -4,6 +4,8 @@ from typing import Any
 
 #: The metadata entry that marks a layer as our output, which is never offered as a scan.
 OUTPUT_TAG = "faith_output"
+#: Of masks, through which the scan should still show.
+OPACITY = 0.65
 
 
 class OwnLayer:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from napari_faith.gui import compat
+
 #: The layer attributes, and events of the same names, that make up a placement.
 ATTRIBUTES = ("scale", "rotate", "shear", "translate", "affine", "units", "axis_labels")
 
@@ -84,6 +86,12 @@ class Placement:
         world[shown] = self.matrix[np.ix_(shown, shown)] @ data[shown] + self.matrix[shown, -1]
         world[hidden] = np.linalg.pinv(inverse[np.ix_(hidden, hidden)]) @ (data - inverse[:-1, -1])[hidden]
         return world * self._unit_factors(viewer)
+
+    def pixels_per_voxel(self, viewer: Any) -> float:
+        """Along the last axis, by which napari also scales the size of points."""
+        return float(
+            compat.camera(viewer).zoom * abs(self.values["scale"][-1]) * self._unit_factors(viewer)[-1]
+        )
 
     def _shown_and_hidden(self, dims: Any) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         on_screen = np.isin(np.arange(self.ndim), self.displayed(dims))

@@ -4,14 +4,14 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from napari.layers import Image, Labels
-from napari.utils.colormaps import DirectLabelColormap
+from napari.utils.colormaps import Colormap, DirectLabelColormap
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith import picture
 from napari_faith.gui import compat, viewport
 from napari_faith.gui.lanes import Lane
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.own_layer import OUTPUT_TAG, OwnLayer, rgba
+from napari_faith.gui.own_layer import OPACITY, OUTPUT_TAG, OwnLayer, rgba
 from napari_faith.gui.placement import Placement
 from napari_faith.gui.preview_data import ADDED, KEPT, REMOVED, Blocks, PreviewAnswer, PreviewRequest
 from napari_faith.gui.scan import Scan
@@ -77,7 +77,6 @@ class Preview(QObject):
         self.before = before
         if (layer := self.labels.layer) is not None:
             layer.colormap = _colours(before)
-        self.set_visible(True)
         self.changed.emit()
 
     def set_with_map(self, with_map: bool) -> None:
@@ -156,13 +155,13 @@ class Preview(QObject):
             answer.labels,
             Labels,
             name="FAITH preview",
-            opacity=0.55,
+            opacity=OPACITY,
             colormap=_colours(self.before),
         )
         if answer.threshold_map is not None:
             swing = answer.swing or abs(model.threshold) / 100 or 1
             limits = (model.threshold - swing, model.threshold + swing)
-            options = {"colormap": "PiYG", "contrast_limits": limits, "projection_mode": "none"}
+            options = {"colormap": _map_colours(), "contrast_limits": limits, "projection_mode": "none"}
             layer = swap(
                 self.threshold_map, answer.threshold_map, Image, name="FAITH threshold map", **options
             )
@@ -190,9 +189,10 @@ def _note(view: viewport.View | None) -> str:
     if view is None:
         return "No slice of the scan is in view."
     if view.axis is None:
-        size = " × ".join(map(str, extent(view.region)))
-        where = "around where you last looked" if view.partial else "here the whole scan"
-        return f"3D view previews a box of {size} voxels, {where}. Place seeds in 2D view."
+        box = f"only {' × '.join(map(str, extent(view.region)))} voxels around where you last looked"
+        return (
+            f"3D view previews {box if view.partial else 'all of this small scan'}. Place seeds in 2D view."
+        )
     return "The preview covers only the middle of this view. Zoom in or pan." if view.partial else ""
 
 
@@ -201,3 +201,10 @@ def _colours(before: bool) -> Any:
     clear = (0, 0, 0, 0)
     changes = {ADDED: clear, REMOVED: kept} if before else {ADDED: added, REMOVED: removed}
     return DirectLabelColormap(color_dict={None: clear, 0: clear, KEPT: kept, **changes})
+
+
+def _map_colours() -> Any:
+    """Clear where the threshold stays, so that the scan shows there."""
+    lowered, raised = (0.87, 0.25, 0.65), (0.35, 0.75, 0.25)
+    colours = [(*lowered, 1), (*lowered, 0), (*raised, 0), (*raised, 1)]
+    return Colormap(colours, controls=[0, 0.499, 0.501, 1], name="lowered to raised")

@@ -100,12 +100,13 @@ class PreviewRequest:
                 return PreviewAnswer(self, labels)
             levels = compute(thresholds, np.float32, self.model.threshold)
         moves = np.abs(levels.ready - self.model.threshold)
-        return PreviewAnswer(self, labels, levels, float(moves.max(initial=0, where=np.isfinite(moves))))
+        moves = moves[moves > 1e-6 * abs(self.model.threshold)]
+        return PreviewAnswer(self, labels, levels, float(np.quantile(moves, 0.98)) if moves.size else 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class PreviewAnswer:
-    """`swing` is the furthest that the threshold map lies from the global threshold, in view."""
+    """`swing` is how far the threshold map lies from the global threshold in view, outliers aside."""
 
     request: PreviewRequest
     labels: "PreviewArray"
@@ -136,7 +137,7 @@ class _Computed:
         return self.measure(self.model, read(self.data, grown), within(region, grown), _starts(grown))[rest]
 
     def locate(self, key: Any) -> tuple[Region, tuple[Any, ...]]:
-        """The box of the scan that integers and slices touch, and the index that turns it into their result."""
+        """The box of the scan that `key` touches, and the index that turns that box into the result."""
         key = key if isinstance(key, tuple) else (key,)
         spans, rest = [], []
         for index, n in zip((*key, *[slice(None)] * self.ndim), self.shape, strict=False):
@@ -155,7 +156,7 @@ class _Computed:
 
 
 class PreviewArray(da.Array):
-    """A Dask array like any other, except that napari's canvas gets only what is ready, and gets it at once.
+    """A Dask array, except that napari's canvas gets only what is ready, and gets it at once.
 
     Without that, each scroll would compute a slice on the GUI thread, and the 3D button the whole scan.
     """

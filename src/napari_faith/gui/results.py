@@ -15,7 +15,9 @@ from qtpy.QtCore import QObject, Signal
 from napari_faith import picture
 from napari_faith.cpus import available_memory
 from napari_faith.gui import compat
-from napari_faith.gui.own_layer import OUTPUT_TAG, OwnLayer, rgba
+from napari_faith.gui.chooser import Chooser
+from napari_faith.gui.cover import Cover, too_large_for_3d
+from napari_faith.gui.own_layer import OPACITY, OUTPUT_TAG, OwnLayer, rgba
 from napari_faith.gui.placement import Placement
 from napari_faith.gui.run_choices import stem
 from napari_faith.gui.scan import Point, Scan
@@ -58,14 +60,13 @@ class Results(QObject):
     shown = Signal()
     painted = Signal(object)
 
-    def __init__(self, parent: QObject, viewer: Any) -> None:
+    def __init__(self, parent: QObject, viewer: Any, chooser: Chooser, cover: Cover) -> None:
         super().__init__(parent)
         self.mask, self.surface = OwnLayer(viewer), OwnLayer(viewer)
-        self._viewer = viewer
+        self._viewer, self._chooser, self._cover = viewer, chooser, cover
         self._result: Result | None = None
         self._is_painted = False
-        self._hidden: list[Any] = []
-        viewer.dims.events.ndisplay.connect(self._uncover)
+        viewer.dims.events.ndisplay.connect(self._on_view)
 
     @property
     def newest(self) -> Result | None:
@@ -92,11 +93,13 @@ class Results(QObject):
             multiscale=len(levels) > 1,
             name=stem(result.path.name),
             metadata={OUTPUT_TAG: True},
-            opacity=0.55,
+            opacity=OPACITY,
             colormap=DirectLabelColormap(color_dict={None: rgba(picture.KEPT), 0: (0, 0, 0, 0)}),
             **result.placement.options(result.corner),
         )
-        self.mask.add(layer)
+        if self._viewer.dims.ndisplay == 3 and too_large_for_3d(layer):
+            self._cover.hide([layer])
+        self.mask.add(layer, above=self._chooser.image)
         if in_memory:
             layer.brush_size = 3
             layer.events.paint.connect(self._on_paint)
@@ -112,14 +115,11 @@ class Results(QObject):
         return was_visible
 
     def show_surface(self, result: Result, vertices: NDArray[Any], faces: NDArray[Any]) -> None:
-        """In 3D view, with all else hidden until 2D view returns: a scan on disk would be read whole."""
+        """In 3D view, with all else hidden until 2D view returns."""
         if not compat.is_open(self._viewer):
             return
         self.surface.remove()
-        covering = [layer for layer in self._viewer.layers if layer.visible]
-        self._hidden += covering
-        for layer in covering:
-            layer.visible = False
+        self._cover.hide(self._viewer.layers)
         self._viewer.dims.ndisplay = 3
         layer = Surface(
             (np.pad(vertices, ((0, 0), (len(result.scan.lead), 0))), faces),
@@ -134,7 +134,7 @@ class Results(QObject):
         self._viewer.layers.selection.active = layer
 
     def close(self) -> None:
-        self._viewer.dims.events.ndisplay.disconnect(self._uncover)
+        self._viewer.dims.events.ndisplay.disconnect(self._on_view)
         self._stop_listening()
 
     def _stop_listening(self) -> None:
@@ -145,10 +145,6 @@ class Results(QObject):
         self._is_painted = True
         self.painted.emit(self._result)
 
-    def _uncover(self, _: object) -> None:
-        if self._viewer.dims.ndisplay == 2 and self._hidden:
-            if self.surface.layer is not None:
-                self.surface.layer.visible = False
-            hidden, self._hidden = self._hidden, []
-            for layer in hidden:
-                layer.visible = True
+    def _on_view(self, _: object) -> None:
+        if self._viewer.dims.ndisplay == 2 and self.surface.layer is not None:
+            self.surface.layer.visible = False

@@ -29,7 +29,7 @@ _OVERRULING = re.compile(r"(?<=\.) (?:(?!\. ).)*--overwrite.*")
 
 
 class Runner(QObject):
-    """`progress` is that of the job under way. `command` is the one last asked for, until it is out of date."""
+    """`progress` is that of the job under way. `command` stays until it is out of date."""
 
     changed = Signal()
 

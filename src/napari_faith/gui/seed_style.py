@@ -8,8 +8,9 @@ NAMES = {"include": "Include seeds", "exclude": "Exclude seeds"}
 # Shape tells the kinds apart as well as colour, and the open middle leaves the clicked voxel in sight.
 SYMBOLS = {"include": "disc", "exclude": "diamond"}
 COLOURS = {"include": "#00e6a0", "exclude": "#ff6ec7"}
+PIXELS = 17
 UNMET_SYMBOL = "triangle_up"
-UNMET_FILL = "#ffffff"
+UNMET_FILL = "#ffffff70"
 OPEN_FILL = "#00000000"
 
 
@@ -20,7 +21,7 @@ def seed_layer_options(kind: str) -> dict[str, Any]:
         "symbol": SYMBOLS[kind],
         "border_color": COLOURS[kind],
         "face_color": OPEN_FILL,
-        "border_width": 0.2,
+        "border_width": 0.14,
         "size": 3,
-        "canvas_size_limits": (11, 18),
+        "canvas_size_limits": (0, PIXELS),
     }

@@ -7,6 +7,7 @@ from napari.layers import Points
 from qtpy.QtCore import QObject, Qt, QTimer, Signal
 from qtpy.QtGui import QGuiApplication
 
+from napari_faith.gui import compat
 from napari_faith.gui import seed_style as style
 from napari_faith.gui.chooser import Chooser
 from napari_faith.gui.notices import Notices
@@ -15,10 +16,10 @@ from napari_faith.gui.placement import Placement
 from napari_faith.gui.scan import Point
 from napari_faith.gui.seeds import KINDS, Seeds, counted
 from napari_faith.gui.session import Session
-from napari_faith.gui.viewport import go_to
 
 # Each edit is announced twice, before and after.
 FINISHED_EDITS = ("added", "removed", "changed")
+_ZOOM_MS = 60
 _NO_DEPTH = "A click in 3D view has no depth, so it cannot place a seed. Switch to 2D view first."
 
 
@@ -30,21 +31,19 @@ class Seeding(QObject):
     ) -> None:
         super().__init__(parent)
         self.layers = {kind: OwnLayer(viewer) for kind in KINDS}
-        self.marker = OwnLayer(viewer)
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
         self._heard: dict[str, Any] = {}
         self._styled: dict[str, list[bool]] = {}
-        self._visited: Point | None = None
         self._writing = False
         # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
         self._soon = QTimer(self)
         self._soon.setSingleShot(True)
         self._soon.timeout.connect(self._write)
         session.changed.connect(self.catch_up)
-        session.edited.connect(self._clear_marker)
         self._events = [viewer.layers.selection.events.active, viewer.dims.events.ndisplay]
         for event in self._events:
             event.connect(self._on_tool)
+        compat.camera(viewer).events.zoom.connect(self._on_zoom)
 
     @property
     def busy(self) -> bool:
@@ -69,9 +68,8 @@ class Seeding(QObject):
 
     def attach(self) -> None:
         """Give the chosen scan its two layers."""
-        self._clear_marker()
         placement = self._chooser.placement
-        for kind, own in (*self.layers.items(), (None, self.marker)):
+        for kind, own in self.layers.items():
             if own.layer is not None and (placement is None or own.layer.ndim != placement.ndim):
                 self._forget(kind)
                 own.remove()
@@ -104,32 +102,14 @@ class Seeding(QObject):
                 layer.mode = "add"
         self.changed.emit()
 
-    def step(self, by: int, *, unmet_only: bool = False) -> None:
-        """Go to the next or previous seed and select it, so that Delete removes it."""
-        seeds, placement = self._session.seeds, self._chooser.placement
-        stops = {point: (kind, i) for kind in KINDS for i, point in enumerate(seeds.of(kind))}
-        points = [point for point in stops if not unmet_only or point in self._session.unmet]
-        if not points or placement is None:
-            return
-        last = points.index(self._visited) if self._visited in points else -1 if by > 0 else 0
-        number = (last + by) % len(points)
-        self._visited = points[number]
-        kind, index = stops[points[number]]
-        self._write()
-        go_to(self._viewer, placement, points[number])
-        layer, armed = self._layer(kind, placement), self.armed
-        self._viewer.layers.selection.active = layer
-        if armed:
-            layer.mode = "add"
-        layer.selected_data = {index}
-        self._notices.post(
-            "seeds",
-            f"{'Unmet seed' if unmet_only else 'Seed'} {number + 1} of {len(points)}: {kind}.",
-            ("Remove it", lambda: self._set(kind, tuple(p for p in seeds.of(kind) if p != points[number]))),
-        )
-
-    def suggest(self) -> None:
-        self._session.suggest(self._show_suggestion)
+    def select(self, kind: str, point: Point) -> None:
+        if (placement := self._chooser.placement) is not None:
+            self._write()
+            layer, armed = self._layer(kind, placement), self.armed
+            self._viewer.layers.selection.active = layer
+            if armed:
+                layer.mode = "add"
+            layer.selected_data = {self._session.seeds.of(kind).index(point)}
 
     def catch_up(self) -> None:
         self._soon.start(0)
@@ -137,33 +117,9 @@ class Seeding(QObject):
     def close(self) -> None:
         for event in self._events:
             event.disconnect(self._on_tool)
+        compat.camera(self._viewer).events.zoom.disconnect(self._on_zoom)
         for kind in KINDS:
             self._forget(kind)
-
-    def _show_suggestion(self, point: Point | None) -> None:
-        placement = self._chooser.placement
-        if point is None or placement is None:
-            self._notices.post("seeds", "No place looks doubtful. Scroll through the scan to make sure.")
-            return
-        if self.marker.layer is None:
-            look = {"face_color": style.OPEN_FILL, "border_color": "white", "canvas_size_limits": (44, 44)}
-            self.marker.add(
-                Points(ndim=placement.ndim, name="Suggested place", **look, **placement.options())
-            )
-        placement.put(self.marker.layer)
-        self.marker.layer.data = np.array([point], float)
-        go_to(self._viewer, placement, point)
-        seeds = self._session.seeds
-        self._notices.post(
-            "seeds",
-            "Does the middle of the white ring belong in the mask?",
-            ("Yes, include", lambda: self._set("include", (*seeds.include, point))),
-            ("No, exclude", lambda: self._set("exclude", (*seeds.exclude, point))),
-        )
-
-    def _clear_marker(self) -> None:
-        if (layer := self.marker.layer) is not None and len(layer.data):
-            layer.data = np.empty((0, layer.ndim))
 
     def _adoptable_as(self, layer: Any) -> str | None:
         scan, image = self._chooser.scan, self._chooser.image
@@ -193,7 +149,7 @@ class Seeding(QObject):
         self._heard[kind] = layer
         self.catch_up()
 
-    def _forget(self, kind: str | None) -> None:
+    def _forget(self, kind: str) -> None:
         if kind in self._heard:
             layer = self._heard.pop(kind)
             self._styled.pop(kind, None)
@@ -206,7 +162,7 @@ class Seeding(QObject):
         return tuple(map(tuple, np.round(np.nan_to_num(points, nan=-1)).astype(int).tolist()))
 
     def _set(self, kind: str, points: tuple[Point, ...]) -> None:
-        self._session.set_seeds(Seeds(**{**vars(self._session.seeds), kind: points}))
+        self._session.set_seeds(self._session.seeds.replaced(kind, points))
 
     def _on_data(self, event: Any) -> None:
         scan, placement = self._chooser.scan, self._chooser.placement
@@ -220,7 +176,7 @@ class Seeding(QObject):
             if self._viewer.dims.ndisplay == 3 and not scan.flat:
                 self._notices.post("seeds", _NO_DEPTH, error=True)
                 return
-            # Left to the next `_write`, a second click could come first and read this one as napari placed it.
+            # Left to `_write`, a second click could come first and read this one as napari placed it.
             layer.data[-1] = np.round(placement.drawn_at(self._viewer, layer.data_to_world(layer.data[-1])))
             points = self._read(layer)
         inside = tuple(filter(scan.holds, points))
@@ -238,11 +194,14 @@ class Seeding(QObject):
             self._notices.clear("seeds")
         self.changed.emit()
 
+    def _on_zoom(self, _: object) -> None:
+        self._soon.start(_ZOOM_MS)
+
     def _write(self) -> None:
         placement = self._chooser.placement
         if placement is None or self._chooser.busy or self._chooser.image not in self._viewer.layers:
             return
-        unmet = self._session.unmet
+        unmet, size = self._session.unmet, style.PIXELS / placement.pixels_per_voxel(self._viewer)
         self._writing = True
         try:
             for kind in KINDS:
@@ -259,6 +218,11 @@ class Seeding(QObject):
                     layer.selected_data = set()
                     layer.data = np.array(points, float).reshape(-1, placement.ndim)
                 self._mark(kind, layer, [point in unmet for point in points])
+                # napari's least size on the canvas would also show the dot that it hides on an empty slice.
+                if points and not np.allclose(layer.size, size):
+                    layer.size = size
+                if layer.current_size != size:
+                    layer.current_size = size
         finally:
             self._writing = False
 

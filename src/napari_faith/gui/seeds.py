@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from napari_faith.gui.scan import Point
 
@@ -23,6 +23,11 @@ class Seeds:
 
     def where(self, keep: Callable[[Point], bool]) -> "Seeds":
         return Seeds(tuple(filter(keep, self.include)), tuple(filter(keep, self.exclude)))
+
+    def replaced(self, kind: str, points: tuple[Point, ...]) -> "Seeds":
+        """A voxel holds one seed, so a click on a seed of the other kind changes the user's mind."""
+        own = dict.fromkeys(points)
+        return replace(self.where(lambda point: point not in own), **{kind: tuple(own)})
 
     def merged(self, other: "Seeds") -> "Seeds":
         return Seeds(*(tuple(dict.fromkeys(self.of(kind) + other.of(kind))) for kind in KINDS))

@@ -93,7 +93,7 @@ class Session(QObject):
         self.scan, self.work = scan, work
         self.survey = self.model = self.shown = None
         self._waiting.clear()
-        self._notices.clear("training", "seeds")
+        self._notices.clear("training", "seeds", "tour")
         if scan is not None:
             work.history.record(self.seeds.where(scan.holds))
             self.lane.submit("survey", lambda _: survey_scan(scan), self._surveyed, self._failed)
@@ -125,8 +125,11 @@ class Session(QObject):
         self.changed.emit()
 
     def use_automatic_threshold(self) -> None:
+        """The first of the survey's proposals or, if that is in use, the next."""
         if self.survey:
-            self.change(threshold=self.survey.automatic)
+            proposals, present = self.survey.proposals, self.settings.threshold
+            number = proposals.index(present) + 1 if present in proposals else 0
+            self.change(threshold=proposals[number % len(proposals)])
 
     def set_seeds(self, seeds: Seeds) -> None:
         if self.work.history.record(seeds):
@@ -173,16 +176,16 @@ class Session(QObject):
     def _surveyed(self, survey: Survey) -> None:
         self.scan, self.survey = survey.scan, survey
         if not self.work.chosen:
-            self.work.settings = replace(self.settings, threshold=survey.automatic)
+            self.work.settings = replace(self.settings, threshold=survey.proposals[0])
         if self.model is None:
             self.shown = self._plain()
             self._train()
         # A failure here will recur in training, which reports it.
-        self.lane.submit("warm-up", partial(_compile_kernels, survey.scan), _ignore, _ignore)
+        self.lane.submit("warm-up", _compile_kernels, _ignore, _ignore)
         self.changed.emit()
 
     def _edited(self) -> None:
-        self._notices.clear("seeds", "files")
+        self._notices.clear("seeds", "files", "tour")
         self.edited.emit()
         self._train()
 
@@ -218,10 +221,10 @@ class Session(QObject):
         return Model.plain(self.settings.threshold, dark=self.settings.dark)
 
 
-def _compile_kernels(scan: Scan, _: Ticket) -> None:
+def _compile_kernels(_: Ticket) -> None:
     from napari_faith.features import warm_up
 
-    warm_up(scan.volume.dtype)
+    warm_up()
 
 
 def _ignore(_: object) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +26,8 @@ class Survey:
     low: float
     high: float
     decimals: int
-    automatic: float
+    #: The automatic threshold, and then other boundaries between materials.
+    proposals: tuple[float, ...]
     features: dict[str, str]
 
     @property
@@ -61,5 +62,16 @@ def survey_scan(scan: Scan) -> Survey:
         width = math.ceil((high - low) / _BINS)
         edges = low + width * np.arange(math.ceil((high - low) / width) + 2, dtype=float)
     counts, _ = np.histogram(values, edges)
+    others = [round(float(edge), decimals) for edge in _boundaries(counts, edges)]
+    proposals = automatic, *(other for other in others if abs(other - automatic) > (high - low) / 16)
     features = {name: describe(name) for name in feature_names()}
-    return Survey(scan, trainer, counts, float(edges[0]), float(edges[-1]), decimals, automatic, features)
+    return Survey(scan, trainer, counts, float(edges[0]), float(edges[-1]), decimals, proposals, features)
+
+
+def _boundaries(counts: NDArray[np.intp], edges: NDArray[Any]) -> list[float]:
+    """The two that part three materials, such as air, flesh and bone; the upper one first."""
+    from skimage.filters import threshold_multiotsu
+
+    if np.count_nonzero(counts) < 3:
+        return []
+    return sorted(threshold_multiotsu(hist=(counts, edges[1:])), reverse=True)

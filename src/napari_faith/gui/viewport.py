@@ -84,12 +84,17 @@ def contains(outer: Region, inner: Region) -> bool:
     return all(o.start <= i.start and i.stop <= o.stop for o, i in zip(outer, inner, strict=True))
 
 
-def go_to(viewer: Any, placement: Placement, point: Point) -> None:
-    """Bring a point of the image layer to the middle of the canvas."""
+def go_to(viewer: Any, placement: Placement, point: Point, pixels_per_voxel: float = 0) -> None:
+    """Bring a point of the image layer into view, at least so magnified, moving no more than is needed."""
     position = np.array(viewer.dims.point, float)
     position[-placement.ndim :] = placement.position_of(viewer, point)
     viewer.dims.point = tuple(position)
-    compat.camera(viewer).center = tuple(position[list(viewer.dims.displayed)])
+    camera, shown = compat.camera(viewer), position[list(viewer.dims.displayed)]
+    closer = max(pixels_per_voxel / placement.pixels_per_voxel(viewer), 1)
+    away = np.abs(shown[-2:] - camera.center[-2:]) * camera.zoom / compat.canvas_size(viewer)
+    if closer > 1.01 or away.max() > 0.45 or viewer.dims.ndisplay == 3:
+        camera.center = tuple(shown)
+        camera.zoom *= closer
 
 
 def _canvas_corners(viewer: Any) -> list[Any]:

@@ -3,14 +3,12 @@
 from typing import Any
 
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QEvent, QSize, Qt, QTimer
+from qtpy.QtCore import QEvent, QSize, QTimer
 from qtpy.QtWidgets import (
     QAbstractSlider,
     QAbstractSpinBox,
     QApplication,
     QComboBox,
-    QFrame,
-    QScrollArea,
     QWidget,
 )
 
@@ -18,7 +16,7 @@ from napari_faith.gui import compat
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.seed_style import COLOURS
 from napari_faith.gui.views.notice_board import NoticeBoard
-from napari_faith.gui.views.parts import WheelGuard, column
+from napari_faith.gui.views.parts import Scroller, WheelGuard, column
 from napari_faith.gui.views.preview_panel import PreviewPanel
 from napari_faith.gui.views.run_panel import RunPanel
 from napari_faith.gui.views.seeds_panel import SeedsPanel
@@ -63,11 +61,7 @@ class FaithWidget(QWidget):
         layout.setSpacing(10)
         layout.setContentsMargins(0, 0, 2, 0)
         layout.addStretch()
-        self.scroller = QScrollArea()
-        self.scroller.setWidget(steps)
-        self.scroller.setWidgetResizable(True)
-        self.scroller.setFrameShape(QFrame.Shape.NoFrame)
-        self.scroller.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.scroller = Scroller(steps)
         column(self, self.scroller, self.notices).setContentsMargins(6, 4, 4, 4)
         wheel = WheelGuard(self)
         for kind in (QAbstractSpinBox, QComboBox, QAbstractSlider):
@@ -97,7 +91,7 @@ class FaithWidget(QWidget):
         return QSize(max(panel.minimumSizeHint().width() for panel in self._panels) + 30, 200)
 
     def sizeHint(self) -> QSize:
-        return QSize(max(self.minimumSizeHint().width(), 340), 640)
+        return QSize(360, 640)
 
     def event(self, event: Any) -> bool:
         # All that napari does to the widget of a dock that the user closes is to take it out.

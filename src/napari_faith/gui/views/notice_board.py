@@ -5,7 +5,7 @@ from qtpy.QtWidgets import QFrame, QWidget
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.notices import Notice
-from napari_faith.gui.views.parts import button, column, label, row
+from napari_faith.gui.views.parts import button, column, label, row, say
 
 
 class NoticeBoard(QWidget):
@@ -30,8 +30,8 @@ class NoticeBoard(QWidget):
         for topic, notice in notices.items():
             if topic not in self._cards:
                 self._cards[topic] = notice, self._card(topic, notice)
-        self.hint.setText(self._controller.hint)
-        self.hint.setVisible(not notices or self.hint.text() == self._controller.preview.note != "")
+        limitation = self._controller.limitation
+        say(self.hint, limitation or ("" if notices else self._controller.hint))
 
     def _card(self, topic: str, notice: Notice) -> QFrame:
         card = QFrame()

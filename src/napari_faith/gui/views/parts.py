@@ -4,13 +4,14 @@ import html
 from collections.abc import Callable
 from typing import Any
 
-from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QCheckBox,
     QHBoxLayout,
     QLabel,
     QPushButton,
+    QScrollArea,
     QSizePolicy,
     QSpinBox,
     QVBoxLayout,
@@ -49,6 +50,7 @@ def heading(text: str) -> QLabel:
 def button(text: str, help_: str, action: Callable[[], Any], *, checkable: bool = False) -> QPushButton:
     widget = QPushButton(text)
     widget.setCheckable(checkable)
+    widget.setFocusPolicy(Qt.FocusPolicy.TabFocus)  # or Space, held to pan, would press it again
     widget.clicked.connect(lambda *_: action())
     tip(widget, help_)
     return widget
@@ -56,6 +58,7 @@ def button(text: str, help_: str, action: Callable[[], Any], *, checkable: bool 
 
 def checkbox(text: str, help_: str, action: Callable[[bool], Any]) -> QCheckBox:
     widget = QCheckBox(text)
+    widget.setFocusPolicy(Qt.FocusPolicy.TabFocus)
     widget.toggled.connect(action)
     tip(widget, help_)
     return widget
@@ -122,10 +125,12 @@ def column(owner: QWidget, *items: QWidget | QHBoxLayout) -> QVBoxLayout:
 class Fold(QWidget):
     """Controls behind a title that the owner places. superqt's collapsible cuts off wrapped text."""
 
+    opened = Signal(object)
+
     def __init__(self, title: str, help_: str, *items: QWidget | QHBoxLayout) -> None:
         super().__init__()
         self._name = title
-        self.title = button(title, help_, self._update, checkable=True)
+        self.title = button(title, help_, self._toggle, checkable=True)
         self.title.setObjectName("fold")
         column(self, *items).setContentsMargins(10, 0, 0, 4)
         self._in_use = False
@@ -136,11 +141,44 @@ class Fold(QWidget):
         self._in_use = in_use
         self._update()
 
+    def _toggle(self) -> None:
+        self._update()
+        if self.title.isChecked():
+            self.opened.emit(self)
+
     def _update(self) -> None:
         is_open = self.title.isChecked()
         self.title.setText(f"{'▾' if is_open else '▸'} {self._name}{' •' if self._in_use else ''}")
         if self.parentWidget() or not is_open:
             self.setVisible(is_open)
+
+
+class Scroller(QScrollArea):
+    """Scrolls up and down only, and leaves the arrow keys to napari, which steps through slices with them."""
+
+    def __init__(self, content: QWidget) -> None:
+        super().__init__()
+        self.setWidget(content)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QScrollArea.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self._opened: QWidget = content
+        # A fold has its place only once the layouts have settled.
+        self._soon = QTimer(self)
+        self._soon.setSingleShot(True)
+        self._soon.timeout.connect(self._reveal)
+        for fold in content.findChildren(Fold):
+            fold.opened.connect(self._on_opened)
+
+    def keyPressEvent(self, event: Any) -> None:
+        event.ignore()
+
+    def _on_opened(self, fold: QWidget) -> None:
+        self._opened = fold
+        self._soon.start(40)
+
+    def _reveal(self) -> None:
+        self.ensureWidgetVisible(self._opened, 0, 4)
 
 
 class WheelGuard(QObject):

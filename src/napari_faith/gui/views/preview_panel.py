@@ -39,7 +39,7 @@ class PreviewPanel(QWidget):
         self.before = button(
             "Before",
             f"Flip between the global threshold alone and the result. Key: {key_name('before')}",
-            lambda: preview.set_before(not preview.before),
+            controller.flip,
             checkable=True,
         )
         self.generosity = QSlider(Qt.Orientation.Horizontal)
@@ -54,7 +54,7 @@ class PreviewPanel(QWidget):
         tip(self.size_choice, HELP["size"])
         self.threshold_map = checkbox(
             "Threshold map",
-            "Add a layer with the threshold at each voxel: pink where it is lowered, green where it is raised.",
+            "Show the threshold at each voxel: pink where it is lowered, green where it is raised.",
             preview.set_with_map,
         )
         self.effects = Effects()

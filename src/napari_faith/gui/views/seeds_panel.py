@@ -20,6 +20,7 @@ class SeedsPanel(QWidget):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._session, self._seeding = session, seeding = controller.session, controller.seeding
+        tour = controller.tour
         self.include, self.exclude = (
             button("", f"{_HELP[kind]} Key: {key_name(kind)}", partial(seeding.arm, kind), checkable=True)
             for kind in KINDS
@@ -31,20 +32,20 @@ class SeedsPanel(QWidget):
         )
         self.redo = button("Redo", f"Redo it. Key: {key_name('redo')}", session.redo)
         self.previous = button(
-            "◀", f"Go to the previous seed. Key: {key_name('previous')}", partial(seeding.step, -1)
+            "◀", f"Go to the previous seed. Key: {key_name('previous')}", partial(tour.step, -1)
         )
-        self.next = button("▶", f"Go to the next seed. Key: {key_name('next')}", partial(seeding.step, 1))
+        self.next = button("▶", f"Go to the next seed. Key: {key_name('next')}", partial(tour.step, 1))
         self.suggest = button(
             "Suggest",
             f"Go to the place where another click would help most. Key: {key_name('suggest')}",
-            seeding.suggest,
+            tour.suggest,
         )
         self.unmet = label(wrap=True)
         self.show_unmet = button(
             "Show",
-            "Go to the next seed that the model cannot satisfy. It may be misplaced, or look just like a seed of "
-            "the other kind. Remove it, or add more seeds like it.",
-            partial(seeding.step, 1, unmet_only=True),
+            "Go to the next seed that the model cannot satisfy. It may be misplaced, or look just like a "
+            "seed of the other kind. Remove it, or add more seeds like it.",
+            partial(tour.step, 1, unmet_only=True),
         )
         column(
             self,

@@ -72,7 +72,9 @@ class ThresholdPanel(QWidget):
         prepare_spin(self.value, HELP["threshold"])
         self.value.valueChanged.connect(lambda value: session.change(threshold=value))
         self.automatic = button(
-            "Auto", "Choose the threshold from the histogram.", session.use_automatic_threshold
+            "Auto",
+            "Choose the threshold from the histogram. Press again for another material, such as bone.",
+            session.use_automatic_threshold,
         )
         self.dark = checkbox("Dark", HELP["dark"], lambda dark: session.change(dark=dark))
         column(

@@ -1,0 +1,189 @@
+"""How quickly the widget answers on a large lazy scan, beside napari showing a new slice of the same scan.
+
+Run it as `python -m benchmarks.preview`, under `xvfb-run` where there is no display. It exits with status 1
+if a target is missed.
+"""
+
+import argparse
+import math
+import os
+import statistics
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+
+import dask.array as da
+import napari
+import numpy as np
+import psutil
+from qtpy.QtCore import QTimer
+
+from napari_faith.demo import demo_scan
+from napari_faith.gui import compat
+from napari_faith.gui.autosave import FOLDER_VARIABLE
+from tests.gui.user import User, wait_until
+
+
+class Tiled:
+    """The demo scan, repeated to fill a cube. As in a file, a chunk is read whole, and each read counts."""
+
+    def __init__(self, tile, side, chunks):
+        self.tile, self.chunks, self.reads = tile, chunks, []
+        self.data = da.map_blocks(
+            self._chunk,
+            name="tiled",
+            chunks=da.core.normalize_chunks(chunks, (side,) * 3),
+            meta=np.empty((0, 0, 0), tile.dtype),
+        )
+
+    def _chunk(self, block_id=None):
+        chunk = self.tile
+        for axis, (i, n, side) in enumerate(zip(block_id, self.chunks, self.data.shape, strict=True)):
+            chunk = chunk.take(np.arange(i * n, min(i * n + n, side)), axis, mode="wrap")
+        self.reads.append(chunk.size)
+        return chunk
+
+
+class Watch:
+    """The longest time for which the event loop stood still, less what OpenGL took to draw, and peak memory."""
+
+    def __init__(self, viewer):
+        self.stall = self.memory = self._drawing = 0.0
+        self._last = time.perf_counter()
+        self._process = psutil.Process()
+        self._timer = QTimer()
+        self._timer.timeout.connect(self._beat)
+        self._timer.start(2)
+        draw = viewer.window._qt_viewer.canvas._scene_canvas.events.draw
+        draw.connect(self._before_drawing, position="first")
+        draw.connect(self._after_drawing, position="last")
+
+    @contextmanager
+    def over(self, stalls, name):
+        self._beat()
+        self.stall = 0.0
+        yield
+        self._beat()
+        stalls[name] = self.stall
+
+    def _before_drawing(self, _):
+        self._drawing -= time.perf_counter()
+
+    def _after_drawing(self, _):
+        self._drawing += time.perf_counter()
+
+    def _beat(self):
+        now = time.perf_counter()
+        self.stall = max(self.stall, now - self._last - self._drawing)
+        self._last, self._drawing = now, 0.0
+        self.memory = max(self.memory, self._process.memory_info().rss)
+
+
+def timed(user, action, ready=lambda: True):
+    """Until the canvas has been painted with the outcome."""
+    start = time.perf_counter()
+    action()
+    wait_until(ready)
+    user.canvas.repaint()
+    return time.perf_counter() - start
+
+
+def look_at(user, centre, voxels):
+    """So that the shorter side of the canvas spans this many voxels."""
+    camera = compat.camera(user.viewer)
+    camera.center = tuple(np.take(centre, user.viewer.dims.displayed))
+    camera.zoom = min(compat.canvas_size(user.viewer)) / voxels
+
+
+def click_times(user, seeds):
+    def is_drawn():
+        drawn = user.controller.preview.drawn
+        return drawn.model is user.session.model and not user.controller.preview.busy
+
+    times = []
+    for seed in seeds:
+        user.scroll_to(seed)
+        user.settle()
+        before = len(user.session.seeds)
+        times.append(timed(user, lambda seed=seed: user.click(seed, settle=False), is_drawn))
+        assert len(user.session.seeds) == before + 1, "the click missed"
+        user.settle()
+    return times
+
+
+def measure(side, view, chunks):
+    demo = demo_scan()
+    scan = Tiled(demo.volume.array, side, chunks)
+    corner = side // 2 // np.array(demo.volume.shape) * demo.volume.shape
+    user = User(napari.Viewer())
+    user.window.resize(1500, 900)
+    metadata = {"faith_threshold": demo.threshold}
+    user.viewer.add_image(scan.data, contrast_limits=(0, 45_000), metadata=metadata)
+    wait_until(user.canvas.isVisible)
+    watch, stalls, times = Watch(user.viewer), {}, {}
+
+    with watch.over(stalls, "napari alone: new slice"):
+        slices = range(0, side, max(side // 8, chunks[0]))
+        times["napari alone: new slice"] = [
+            timed(user, lambda z=z: user.viewer.dims.set_point(0, z)) for z in slices
+        ]
+    user.viewer.dims.set_point(0, corner[0] + 48)
+
+    scan.reads.clear()
+    user.open_widget(settle=False)
+    with watch.over(stalls, "first look at the scan"):
+        user.settle()
+    share = sum(scan.reads) / scan.data.size
+
+    look_at(user, corner + 80, view)
+    user.seed("include")
+    front = demo.include[demo.include[:, 0] == 48] + corner
+    with watch.over(stalls, "first click"):
+        times["first click"] = click_times(user, front[:1])
+    with watch.over(stalls, "click to preview"):
+        times["click to preview"] = click_times(user, front[1:])
+
+    user.viewer.dims.order = (2, 0, 1)
+    user.scroll_to(corner + 80)
+    look_at(user, corner + 80, view)
+    user.settle()
+    with watch.over(stalls, "click in side view"):
+        walls = [corner + np.array((z, y, 80)) for z, y in ((40, 105), (44, 108), (52, 102), (56, 110))]
+        times["click in side view"] = click_times(user, walls)
+    user.viewer.close()
+    return times, stalls, share, watch.memory
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=2048, help="of the cubic scan, in voxels")
+    parser.add_argument("--view", type=int, default=1024, help="voxels across the view")
+    parser.add_argument("--chunks", type=int, nargs=3, default=(16, 256, 256), metavar=("Z", "Y", "X"))
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ[FOLDER_VARIABLE] = folder
+        times, stalls, share, memory = measure(args.side, args.view, args.chunks)
+
+    peer = "napari alone: new slice"
+    medians = {name: statistics.median(values) for name, values in times.items()}
+    print(f"{args.side}³ uint16 in chunks of {tuple(args.chunks)}, a view of {args.view}² voxels or more")
+    print(f"{'':26}{'median s':>10}{'× napari':>10}{'longest stall ms':>18}")
+    for name, stall in stalls.items():
+        median = medians.get(name, math.nan)
+        print(
+            f"{name:26}{median:10.3f}{median / medians[peer]:10.2f}{1000 * stall:18.0f}".replace("nan", "  -")
+        )
+    targets = (
+        ("click to preview, s", medians["click to preview"], 0.5),
+        ("longest stall, ms", 1000 * max(stall for name, stall in stalls.items() if name != peer), 100),
+        ("peak memory, GiB", memory / 2**30, 2),
+        ("read on opening, %", 100 * share, 5),
+    )
+    for name, value, limit in targets:
+        print(f"{name:26}{value:10.2f}  {'under' if value < limit else 'MISSES'} {limit}")
+    return any(value >= limit for _, value, limit in targets)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
