@@ -4,11 +4,41 @@ from pathlib import Path
 import pytest
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """With several workers, a file's tests stay together, and only one worker's windows take the focus."""
+    if config.pluginmanager.hasplugin("xdist"):
+        for item in items:
+            group = "gui" if item.path.parent.name == "gui" else item.path.stem
+            item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of real scans and public format files, which belong to others and lie beside the checkout."""
+    """Real scans and public format files, which belong to others and so lie beside the checkout."""
     folder = Path(__file__).resolve().parents[2] / "shared"
     if not folder.is_dir():
         report = pytest.fail if os.environ.get("CI") else pytest.skip
         report("needs the public test files in ../shared")
     return folder
+
+
+@pytest.fixture(scope="session")
+def demo_folder(tmp_path_factory):
+    """What `faith demo` writes: scan.tif, seeds.csv, model.json and mask.tif. Tests must not change it."""
+    from napari_faith.cli import main
+
+    folder = tmp_path_factory.mktemp("demo")
+    assert main(["demo", "-o", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture
+def own_features(monkeypatch):
+    """No custom feature comes from another test, or is left for one."""
+    from napari_faith.features import custom
+
+    monkeypatch.setattr(custom, "_registry", {})
+    custom._installed.cache_clear()
+    yield
+    custom._installed.cache_clear()

@@ -2,11 +2,13 @@
 
 import hashlib
 import inspect
+import sysconfig
 import threading
 import warnings
-from collections.abc import Callable
-from functools import cache, cached_property
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property, partial
 from importlib.metadata import entry_points
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ ENTRY_POINTS = "napari_faith.features"
 
 _registry: dict[str, "CustomFeature"] = {}
 _compiling = threading.Lock()
+_LIBRARIES = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
 
 
 def register_feature(name: str, function: WindowFunction, *, description: str | None = None) -> None:
@@ -29,13 +32,17 @@ def register_feature(name: str, function: WindowFunction, *, description: str | 
     It receives a voxel's window as a float64 array of the scan's own grey values, and returns one number. It
     is compiled with numba if it can be. A result that is not finite counts as 0.
     """
+    _registry[name] = _checked(name, function, description)
+
+
+def _checked(name: str, function: WindowFunction, description: str | None = None) -> "CustomFeature":
     if not isinstance(name, str) or not name.strip() or name != name.strip() or "," in name:
         raise FaithError(f"A feature's name is text with no comma and no space at either end, not {name!r}.")
     if name in BUILT_IN:
         raise FaithError(f"{name!r} is a built-in feature. Choose another name.")
     if not callable(function):
         raise FaithError(f"The feature {name!r} must be a function of the window, not {function!r}.")
-    _registry[name] = CustomFeature(name, getattr(function, "py_func", function), description or name)
+    return CustomFeature(name, getattr(function, "py_func", function), description or name)
 
 
 def registered() -> dict[str, "CustomFeature"]:
@@ -48,7 +55,7 @@ def _installed() -> dict[str, "CustomFeature"]:
     found = {}
     for entry in entry_points(group=ENTRY_POINTS):
         try:
-            found[entry.name] = CustomFeature(entry.name, entry.load(), entry.name)
+            found[entry.name] = _checked(entry.name, entry.load())
         except Exception as error:
             warnings.warn(
                 f"The feature {entry.name!r} could not be loaded: {error}", FaithWarning, stacklevel=2
@@ -76,17 +83,8 @@ class CustomFeature:
 
     @cached_property
     def digest(self) -> str:
-        """Changes with the function's source and the plain values that it uses, and not between processes."""
-        try:
-            used = inspect.getclosurevars(self.function)
-            plain = (int, float, str, tuple)
-            values = {k: v for k, v in {**used.globals, **used.nonlocals}.items() if isinstance(v, plain)}
-            code = self.function.__code__
-            constants = [c for c in code.co_consts if isinstance(c, plain)]
-            text = repr((code.co_code, code.co_names, constants, self.function.__defaults__, values))
-        except (TypeError, AttributeError):
-            text = getattr(self.function, "__qualname__", type(self.function).__qualname__)
-        return hashlib.sha256(text.encode()).hexdigest()
+        """Changes with the function's code and with all that it uses, and not between processes."""
+        return hashlib.sha256(repr(_essence(self.function)).encode()).hexdigest()
 
     def at(self, grey: NDArray[np.float64], corners: NDArray[np.intp], shape: tuple[int, ...]) -> Any:
         """The feature of each window of `shape` in `grey` that starts at one of `corners`, (n, 3)."""
@@ -103,10 +101,12 @@ class CustomFeature:
     def _sweep(self) -> Callable[..., None]:
         import numba
 
+        function = self.function
         try:
-            sweep = _sweep_of(numba.njit(self.function, error_model="numpy", boundscheck=True))
+            if inspect.isfunction(function):  # numba knows NumPy's own functions as they are
+                function = numba.njit(function, error_model="numpy", boundscheck=True)
             signature = "void(float64[:, :, ::1], intp[:, ::1], UniTuple(intp, 3), float64[::1])"
-            compiled: Callable[..., None] = numba.njit(signature, nogil=True)(sweep)
+            compiled: Callable[..., None] = numba.njit(signature, nogil=True)(_sweep_of(function))
         except Exception:  # numba has many ways to say that it does not support something
             message = f"numba cannot compile the feature {self.name!r}, so it runs slowly, as plain Python."
             warnings.warn(message, FaithWarning, stacklevel=2)
@@ -118,9 +118,53 @@ def _sweep_of(function: WindowFunction) -> Callable[..., None]:
     def sweep(grey: Any, corners: Any, shape: tuple[int, int, int], values: Any) -> None:
         for i in range(len(corners)):
             z, y, x = corners[i]
-            values[i] = function(grey[z : z + shape[0], y : y + shape[1], x : x + shape[2]].copy())
+            values[i] = float(function(grey[z : z + shape[0], y : y + shape[1], x : x + shape[2]].copy()))
 
     return sweep
+
+
+def _essence(thing: Any, above: tuple[int, ...] = ()) -> Any:
+    """Nested lists that describe `thing`. A pickle would also hold file names and line numbers."""
+    from dask.tokenize import tokenize
+
+    if id(thing) in above:
+        return None
+    if isinstance(thing, int | float | str | bytes | None):
+        return thing
+    if inspect.ismodule(thing):
+        return thing.__name__
+    if isinstance(thing, set | frozenset):
+        return sorted(repr(_essence(item)) for item in thing)
+    if (parts := _parts(getattr(thing, "py_func", thing))) is None:
+        return tokenize(thing)
+    return [_essence(part, (*above, id(thing))) for part in parts]
+
+
+def _parts(thing: Any) -> Iterable[Any] | None:
+    if isinstance(thing, list | tuple):
+        return thing
+    if isinstance(thing, dict):
+        return thing.items()
+    if isinstance(thing, partial):
+        return thing.func, thing.args, thing.keywords
+    if isinstance(thing, CodeType):
+        return thing.co_code, thing.co_names, thing.co_consts
+    if inspect.ismethod(thing):
+        return thing.__func__, thing.__self__
+    if inspect.isfunction(thing):
+        code = thing.__code__
+        # A library's globals would lead through the whole library.
+        names = () if code.co_filename.startswith(_LIBRARIES) else _names(code)
+        used = [thing.__globals__.get(name) for name in names], inspect.getclosurevars(thing).nonlocals
+        return code, thing.__defaults__, thing.__kwdefaults__, used
+    if callable(thing) and inspect.isfunction(type(thing).__call__) and hasattr(thing, "__dict__"):
+        return inspect.getmembers(type(thing), inspect.isfunction), vars(thing)
+    return None
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
+    return [*code.co_names, *(name for nested in inner for name in _names(nested))]
 
 
 @cache

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.cpus import available_cpus
+from napari_faith.errors import FaithError
 from napari_faith.regions import Region, grow, split, whole, within
 from napari_faith.volume import Volume, as_volume
 
@@ -34,6 +35,8 @@ def over(array: Any, of_region: OfRegion, halo: tuple[int, ...], dtype: Any, nam
 def _lazily(array: Any, of_region: OfRegion, halo: tuple[int, ...], dtype: Any, name: str) -> Any:
     from dask.array.overlap import ensure_minimum_chunksize, overlap
 
+    if np.isnan(array.shape).any():
+        raise FaithError("The Dask array's size is unknown. Call its compute_chunk_sizes() first.")
     # Dask takes a halo from the next chunk only, so chunks thinner than it are joined.
     chunks = tuple(
         ensure_minimum_chunksize(min(max(h, 1), sum(sizes)), sizes)

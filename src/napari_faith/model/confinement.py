@@ -1,10 +1,12 @@
 """Where the threshold may adapt. The global threshold holds everywhere else."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.limits import MAX_AXIS_LENGTH
 from napari_faith.regions import Region, extent
 from napari_faith.settings import Box, Settings
 
@@ -23,16 +25,21 @@ class Confinement:
             return cls(settings.boxes, 0.0, seeds[:0]) if settings.boxes else None
         return cls(settings.boxes, settings.reach, seeds)
 
+    @property
+    def _square(self) -> int:
+        """The greatest squared distance within reach. A whole number, so that no comparison is rounded."""
+        return math.floor(min(self.reach, 2 * MAX_AXIS_LENGTH) ** 2 + 1e-9)
+
     def covers(self, region: Region) -> NDArray[np.bool_]:
         inside = np.zeros(extent(region), bool)
         for box in self.boxes:
             spans = zip(box, region, strict=True)
             inside[tuple(slice(max(a - s.start, 0), max(b - s.start, 0)) for (a, b), s in spans)] = True
         first, last = np.array([(s.start, s.stop - 1) for s in region]).T
-        nearest = np.linalg.norm(np.clip(self.centres, first, last) - self.centres, axis=1)
+        nearest = ((np.clip(self.centres, first, last) - self.centres) ** 2).sum(axis=1)
         z, y, x = np.ogrid[region]
-        for cz, cy, cx in self.centres[nearest <= self.reach]:
-            inside |= (x - cx) ** 2 <= self.reach**2 - (z - cz) ** 2 - (y - cy) ** 2
+        for cz, cy, cx in self.centres[nearest <= self._square]:
+            inside |= (x - cx) ** 2 <= self._square - (z - cz) ** 2 - (y - cy) ** 2
             if inside.all():
                 break
         return inside
@@ -46,5 +53,8 @@ class Confinement:
             start, stop = np.transpose(box)
             inside |= ((points >= start) & (points < stop)).all(axis=1)
         if len(self.centres) and len(points):
-            inside |= KDTree(self.centres).query(points, distance_upper_bound=self.reach + 1)[0] <= self.reach
+            distances, _ = KDTree(self.centres).query(
+                points, distance_upper_bound=(self._square + 0.5) ** 0.5
+            )
+            inside |= np.isfinite(distances)
         return inside

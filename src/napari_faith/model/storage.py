@@ -2,8 +2,10 @@
 
 import json
 import math
+import os
 import re
 import secrets
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -20,6 +22,7 @@ from napari_faith.text import read_text
 FORMAT = "napari-faith model"
 FORMAT_VERSION = 1
 
+_REMEDY = "Restore the file, or train again."
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\d\s.,e]+\]")
 
 
@@ -52,17 +55,18 @@ def decode(stored: Any) -> dict[str, Any]:
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise FaithError("It is not a FAITH model. Choose a file that `faith train` or the widget saved.")
     if (version := stored.get("format_version")) != FORMAT_VERSION:
+        remedy = "Upgrade napari-faith." if isinstance(version, int) and version > FORMAT_VERSION else _REMEDY
         raise FaithError(
-            f"Its format_version is {version!r}, and this release reads {FORMAT_VERSION}. Upgrade napari-faith."
+            f"Its format_version is {version!r}, and this release reads {FORMAT_VERSION}. {remedy}"
         )
     try:
         return _decode(stored)
     except KeyError as error:
-        raise FaithError(f"The entry {error} is missing. Restore the file, or train again.") from None
+        raise FaithError(f"The entry {error} is missing. {_REMEDY}") from None
     except (TypeError, AttributeError, OverflowError) as error:
-        raise FaithError(
-            f"An entry has the wrong form ({error}). Restore the file, or train again."
-        ) from None
+        raise FaithError(f"An entry has the wrong form ({error}). {_REMEDY}") from None
+    except FaithError as error:
+        raise FaithError(f"{error} {_REMEDY}") from None
 
 
 def _decode(stored: dict[str, Any]) -> dict[str, Any]:
@@ -90,16 +94,31 @@ def _decode(stored: dict[str, Any]) -> dict[str, Any]:
         raise FaithError(
             f"The threshold {settings.threshold:g} lies outside its limits, {lowest:g} to {highest:g}."
         )
+    weights = {name: number(f"The weight of {name!r}", w) for name, w in stored["weights"].items()}
+    _check_magnitudes(space, weights, (lowest, highest))
     seeds = {kind: _seeds(kind, stored["seeds"][kind]) for kind in ("include", "exclude", "unmet")}
     return {
         "settings": settings,
         "space": space,
         "limits": (lowest, highest),
-        "weights": {name: number(f"The weight of {name!r}", w) for name, w in stored["weights"].items()},
+        "weights": weights,
         "effects": {name: number(f"The effect of {name!r}", e) for name, e in stored["effects"].items()},
         **seeds,
         "unmet": tuple(map(tuple, seeds["unmet"].tolist())),
     }
+
+
+def _check_magnitudes(space: Space, weights: Mapping[str, float], limits: tuple[float, float]) -> None:
+    """The kernels work in single precision, in units of the noise."""
+    magnitudes = [
+        ("The threshold", space.threshold),
+        ("The noise or its inverse", max(space.noise, 1 / space.noise)),
+        *(("A limit", (limit - space.threshold) / space.noise) for limit in limits if math.isfinite(limit)),
+        *((f"The weight of {name!r}", w * space.unit(name) / space.noise) for name, w in weights.items()),
+    ]
+    for what, magnitude in magnitudes:
+        if abs(magnitude) > float(np.finfo(np.float32).max):
+            raise FaithError(f"{what} is too large to compute with.")
 
 
 def _seeds(kind: str, points: Any) -> Any:
@@ -114,20 +133,29 @@ def _seeds(kind: str, points: Any) -> Any:
 def read(path: Path) -> Any:
     text = read_text(path, limit=MAX_TEXT_BYTES)
     try:
-        return json.loads(text)
+        return json.loads(text, object_pairs_hook=_unambiguous)
     except (ValueError, RecursionError) as error:
-        raise FaithError(
-            f"The model {path} is not valid JSON ({error}). Restore the file, or train again."
-        ) from None
+        raise FaithError(f"The model {path} is not valid JSON ({error}). {_REMEDY}") from None
+
+
+def _unambiguous(entries: list[tuple[str, Any]]) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in entries).items():
+        if count > 1:
+            raise ValueError(f"{name!r} is given twice")
+    return dict(entries)
 
 
 def write(path: Path, stored: dict[str, Any]) -> None:
     text = json.dumps(stored, indent=2, ensure_ascii=False)
     text = _LIST_OF_NUMBERS.sub(lambda match: json.dumps(json.loads(match[0])), text)
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    draft = path.parent / f".faith-{secrets.token_hex(6)}.partial"
+    if path.is_dir():
+        raise FaithError(f"Cannot save the model as {path}: it is a folder. Name a file instead.")
     try:
         try:
-            draft.write_text(text + "\n", encoding="utf-8")
+            with draft.open("x", encoding="utf-8") as file:
+                print(text, file=file, flush=True)
+                os.fsync(file.fileno())
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -54,7 +54,7 @@ def mesh(
     progress: Progress | None = None,
     overwrite: bool = False,
 ) -> Surface:
-    """Write the watertight, outward-facing surface of a mask, in its physical units and place (x, y, z in LPS).
+    """Write the watertight, outward-facing surface of a mask, in its physical units (x, y, z in LPS).
 
     Parameters
     ----------

@@ -73,7 +73,7 @@ def _ahead(futures: Iterator[Future[Patch | None]], count: int) -> Iterator[Futu
 
 
 def _corners(cubes: Region, halo: int, shape: tuple[int, ...]) -> Region:
-    """The voxels at the corners of `cubes` and of `halo` more cubes around them, of which there are `shape`."""
+    """The voxels at the corners of `cubes` and of `halo` more around them. `shape` counts all cubes."""
     grown = clip(tuple(slice(s.start - halo, s.stop + halo) for s in cubes), shape)
     return tuple(slice(s.start - 1, s.stop) for s in grown)
 
