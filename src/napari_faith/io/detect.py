@@ -93,10 +93,12 @@ def check_finished(path: Path) -> None:
 
 
 def _by_name(path: Path) -> str | None:
-    """The reader for this suffix. Many programs call their files .dat or .img, so those get a closer look."""
+    """The reader for this suffix. Many programs use .dat, .hdr and .img, so those get a closer look."""
     suffix = suffix_of(path)
     if suffix == ".dat" and "objectfilename" not in _opening_text(path):
         return "raw"
+    if suffix == ".hdr" and "\0" not in _opening_text(path):
+        return None
     return "raw" if suffix == ".img" and not sibling(path, ".hdr") else READERS.get(suffix)
 
 

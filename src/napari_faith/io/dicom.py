@@ -30,6 +30,8 @@ def read(path: Path, options: Options) -> Volume:
     frames = [frame for file in (_files(path) if path.is_dir() else [path]) for frame in read_frames(file)]
     if not frames:
         raise FaithError(f"{path} holds no grey-value DICOM images. Open the folder of the CT series.")
+    if path.is_file() and len(frames) == 1 and _has_namesakes(path):
+        _warn(f"{path} is one slice. To open its whole series, open the folder.")
     series = _choose(path, _group(frames), options)
     _check_alike(series)
     series = _in_order(path, series, options)
@@ -62,6 +64,12 @@ def _files(folder: Path) -> list[Path]:
 
 def _name_pattern(file: Path) -> str:
     return "".join(letter for letter in file.name.casefold() if not letter.isdigit())
+
+
+def _has_namesakes(file: Path) -> bool:
+    return any(
+        other != file and _name_pattern(other) == _name_pattern(file) for other in visible_files(file.parent)
+    )
 
 
 def _group(frames: Sequence[Frame]) -> list[list[Frame]]:

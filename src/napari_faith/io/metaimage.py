@@ -1,7 +1,6 @@
 """MetaImage: .mha, and .mhd beside raw data."""
 
 import math
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from napari_faith.errors import FaithError
 from napari_faith.io.axes import assign_axes
 from napari_faith.io.boxes import BoxReader
 from napari_faith.io.checks import check_file_size, check_shape, damaged
+from napari_faith.io.deflate import write_deflated
 from napari_faith.io.geometry import ascii_unit, from_xyz, to_xyz
 from napari_faith.io.headers import Fields, data_file, numbers_text, read_attached
 from napari_faith.io.options import Options
@@ -105,10 +105,7 @@ def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int],
         return
     with path.open("wb") as file:
         start = file.write(_header(shape, geometry, "LOCAL", 0))
-        packer = zlib.compressobj(1)
-        for image in slices:
-            file.write(packer.compress(image.data))
-        file.write(packer.flush())
+        write_deflated(file, slices, "zlib")
         length = file.tell() - start
         file.seek(0)
         file.write(_header(shape, geometry, "LOCAL", length))

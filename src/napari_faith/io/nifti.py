@@ -3,6 +3,7 @@
 import gzip
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from napari_faith.errors import FaithError
 from napari_faith.io.axes import assign_axes
 from napari_faith.io.boxes import BoxReader, Rescaled
 from napari_faith.io.checks import check_dtype, check_file_size, check_shape, damaged
+from napari_faith.io.deflate import write_deflated
 from napari_faith.io.detect import named_in, suffix_of
 from napari_faith.io.geometry import UNITS, ascii_unit, conversion, from_xyz, to_xyz, unit_symbol
 from napari_faith.io.options import Options
@@ -107,7 +109,9 @@ def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int],
     affine[:3, :3], affine[:3, 3] = steps * _RAS_TO_LPS[:, None], origin * _RAS_TO_LPS
     header.set_qform(affine, code="scanner")
     header.set_sform(affine, code="scanner")
-    with gzip.GzipFile(path, "wb", 1, mtime=0) if path.suffix.lower() == ".gz" else path.open("wb") as file:
-        file.write(header.binaryblock + bytes(4))
-        for image in slices:
-            file.write(image.data)
+    pieces = chain([header.binaryblock + bytes(4)], (image.data for image in slices))
+    with path.open("wb") as file:
+        if path.suffix.lower() == ".gz":
+            write_deflated(file, pieces, "gzip")
+        else:
+            file.writelines(pieces)

@@ -2,7 +2,6 @@
 
 import math
 import re
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from napari_faith.errors import FaithError
 from napari_faith.io.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.boxes import BoxReader
 from napari_faith.io.checks import check_file_size, check_shape, damaged
+from napari_faith.io.deflate import write_deflated
 from napari_faith.io.geometry import ascii_unit, from_xyz, to_xyz
 from napari_faith.io.headers import Fields, data_file, numbers_text, read_attached
 from napari_faith.io.options import Options
@@ -167,10 +167,7 @@ def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int],
     ]
     with path.open("wb") as file:
         file.write("\n".join([*lines, "", ""]).encode("ascii"))
-        packer = zlib.compressobj(1, wbits=zlib.MAX_WBITS | 16)
-        for image in slices:
-            file.write(packer.compress(image.data))
-        file.write(packer.flush())
+        write_deflated(file, slices, "gzip")
 
 
 def _vector(values: NDArray[np.float64]) -> str:

@@ -22,6 +22,8 @@ from napari_faith.io.uncompressed import RawArray
 from napari_faith.limits import MAX_AXIS_LENGTH
 from napari_faith.volume import Volume
 
+_MOST_COLOURS = 7
+
 
 @dataclass
 class _Stack:
@@ -57,8 +59,11 @@ def holds_one_picture(path: Path) -> bool:
             return False
         if int((tiff.imagej_metadata or {}).get("images", 1)) > 1 and series.kind != "imagej":
             return False
-        lengths = [n for name, n in zip(series.axes, series.shape, strict=True) if name not in "YXS"]
-        return math.prod(lengths) == 1 and sum(other.shape == series.shape for other in tiff.series) == 1
+        in_colour = tiff.is_ome or (tiff.imagej_metadata or {}).get("mode") == "composite"
+        # Many channels are slices under a wrong name.
+        flat = "YXSC" if in_colour and series.sizes.get("channel", 1) <= _MOST_COLOURS else "YXS"
+        depth = math.prod(n for name, n in zip(series.axes, series.shape, strict=True) if name not in flat)
+        return depth == 1 and sum(other.shape == series.shape for other in tiff.series) == 1
 
 
 def _find_stack(path: Path, tiff: Any, options: Options) -> tuple[int, _Stack]:

@@ -25,7 +25,9 @@ def write_stack(
     ome = big or path.name.lower().endswith((".ome.tif", ".ome.tiff"))
     with tifffile.TiffWriter(path, bigtiff=big, ome=ome, imagej=not ome) as tiff:
         metadata = _ome_metadata(geometry) if ome else _imagej_metadata(geometry)
-        tiff.write(slices, shape=tuple(shape), dtype=np.uint8, metadata=metadata, **_page_options(geometry))
+        # Without an axis of samples, tifffile's ImageJ writer would take a width of 1 for it.
+        stored = tuple(shape) if ome else (*shape, 1)
+        tiff.write(slices, shape=stored, dtype=np.uint8, metadata=metadata, **_page_options(geometry))
 
 
 def write_folder(
@@ -54,7 +56,7 @@ def _page_options(geometry: Geometry) -> dict[str, Any]:
 
 
 def _imagej_metadata(geometry: Geometry) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": "ZYX", "spacing": float(geometry.spacing[0])}
+    metadata: dict[str, Any] = {"axes": "ZYXS", "spacing": float(geometry.spacing[0])}
     metadata["unit"] = "micron" if geometry.unit == "µm" else ascii_unit(geometry.unit or "pixel")
     for name, place, step in zip("zyx", geometry.origin, geometry.spacing, strict=True):
         if place:
