@@ -1,0 +1,80 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+import textwrap
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import pytest
+
+from napari_faith.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+LINK = re.compile(r'\]\(([^)\s]+)|(?:src|href)="([^"]+)|^\[[^]]+\]: +(\S+)', re.MULTILINE)
+
+
+def examples(page):
+    """In order: each Python block, padded to its line in the page, and the arguments of each command."""
+    text = page.read_text("utf-8")
+    for block in FENCE.finditer(text):
+        language, body = block[1], textwrap.dedent(block[2])
+        if language == "python":
+            yield "\n" * text.count("\n", 0, block.start(2)) + body
+        elif language == "sh":
+            lines = body.replace("\\\n", " ").splitlines()
+            yield from (shlex.split(line, comments=True)[1:] for line in lines if line.startswith("faith "))
+
+
+def status(arguments):
+    with pytest.MonkeyPatch.context() as no_display:
+        no_display.delenv("DISPLAY", raising=False)
+        no_display.delenv("WAYLAND_DISPLAY", raising=False)
+        no_display.setenv("SSH_CONNECTION", "the sign of no display on Windows and macOS")
+        try:
+            return main(arguments)
+        except SystemExit as exit:
+            return exit.code
+
+
+def prose(page):
+    return FENCE.sub("", page.read_text("utf-8"))
+
+
+def anchors(page):
+    """The names that GitHub gives to the headings."""
+    headings = re.findall(r"^#+ +(.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.strip().lower()).replace(" ", "-") for heading in headings}
+
+
+def links(page):
+    targets = (urlsplit("".join(groups)) for groups in LINK.findall(re.sub(r"`[^`]*`", "", prose(page))))
+    for target in targets:
+        if not target.scheme:
+            yield (page.parent / unquote(target.path or page.name)).resolve(), unquote(target.fragment)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if list(examples(page))], ids=lambda page: page.name)
+@pytest.mark.usefixtures("own_features")
+def test_the_examples_run(page, demo_folder, tmp_path, monkeypatch):
+    for name in ("scan.tif", "seeds.csv", "model.json"):
+        shutil.copy(demo_folder / name, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for example in examples(page):
+        if isinstance(example, str):
+            exec(compile(example, page, "exec"), names)
+        else:
+            assert status(example) == 0, f"faith {shlex.join(example)}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_images_exist(page):
+    for path, anchor in links(page):
+        assert path.is_relative_to(ROOT)
+        assert path.exists()
+        if anchor and path.suffix == ".md":
+            assert anchor in anchors(path)
