@@ -67,3 +67,9 @@ def test_memory_limits_count(machine, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "50")
     assert cpus.available_memory() == 100 * 2**20
+
+
+def test_a_users_choice_counts_for_a_while(machine):
+    with cpus.at_most(3):
+        assert cpus.available_cpus() == 3
+    assert cpus.available_cpus() == 64

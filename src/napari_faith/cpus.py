@@ -3,15 +3,28 @@
 import math
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_CHOSEN: ContextVar[int | None] = ContextVar("cpus", default=None)
+
+
+@contextmanager
+def at_most(cpus: int | None) -> Iterator[None]:
+    """Make all that this thread calls see no more cores than a user asked for."""
+    token = _CHOSEN.set(cpus)
+    try:
+        yield
+    finally:
+        _CHOSEN.reset(token)
 
 
 def available_cpus() -> int:
     """The least of the machine's cores, the CPU affinity, a container's quota and a SLURM job's share."""
-    limits = [os.cpu_count() or 1]
+    limits = [os.cpu_count() or 1, *filter(None, [_CHOSEN.get()])]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
     for folder in _cgroups("cpu"):

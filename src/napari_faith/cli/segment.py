@@ -132,7 +132,7 @@ def _filled(pattern: str, scan: str) -> str:
 
 def _keep_apart(tasks: list[_Task]) -> None:
     """Each run guards its own input, but knows nothing of the others'."""
-    from napari_faith.run.destination import refuse_overlap
+    from napari_faith.run.destination import located, refuse_overlap
 
     owners: dict[str, str] = {}
     for scan, *results in tasks:
@@ -143,7 +143,7 @@ def _keep_apart(tasks: list[_Task]) -> None:
                     f"{other} and {scan} would both be written to {result}. "
                     "Put {folder} in that name too, or run them one by one."
                 )
-    outputs = [Path(task.output).expanduser().absolute() for task in tasks]
+    outputs = [located(task.output, "output") for task in tasks]
     refuse_overlap(outputs, [Path(task.scan).expanduser().absolute() for task in tasks])
 
 

@@ -1,5 +1,6 @@
 """The runs that users can ask for."""
 
+import inspect
 import os
 import warnings
 from pathlib import Path
@@ -86,7 +87,7 @@ def segment(
     scan = _opened(volume)
     _check_threshold(trained.threshold, scan)
     steps = CleanUp(attached, min_size, largest, fill_holes)
-    notes = {"command": "segment", "model": trained.to_dict()}
+    notes = {"command": "segment", "model": trained.to_dict(), "fingerprint": trained.fingerprint}
     job = Job(scan, trained, region_of(roi, scan.shape), steps, _value(value), trained.fingerprint, notes)
 
     def draw(mask: Sliceable, path: Path) -> None:
@@ -144,6 +145,7 @@ def repeat(mask: PathLike, output: PathLike, *, volume: Any = None, **conditions
         options = {
             name: record["options"][name] for name in ("roi", "min_size", "largest", "fill_holes", "value")
         }
+        inspect.signature(open_volume).bind(path, **how)
         attached = record["options"]["attached"]
         model = Model.from_dict(record["model"]) if record["command"] == "segment" else None
     except FaithError:

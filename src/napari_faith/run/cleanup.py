@@ -58,8 +58,8 @@ class Sieve:
     def flips(self, sizes: NDArray[Any], flags: NDArray[Any]) -> NDArray[np.bool_]:
         """A part is flagged if it is attached; a piece of background if it reaches the mask's border."""
         if self.holes:
-            return np.logical_and(sizes <= self.steps.fill_holes, flags == 0)
-        return np.logical_or(sizes < self.steps.min_size, (flags == 0) & self.steps.attached)
+            return np.asarray((sizes <= self.steps.fill_holes) & (flags == 0))
+        return np.asarray((sizes < self.steps.min_size) | ((flags == 0) & self.steps.attached))
 
     def runs(self, bits: Bits, region: Region) -> Runs:
         width = extent(region)[2]

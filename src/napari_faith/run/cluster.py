@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -80,6 +80,7 @@ class Cluster:
         pulse: Callable[[], None],
     ) -> None:
         import distributed
+        from distributed.comm.core import CommClosedError
         from distributed.protocol.pickle import dumps
 
         scan = None
@@ -96,38 +97,45 @@ class Cluster:
 
         waiting = iter(blocks)
         running: dict[Any, int] = {}
-        threads, counted, staffed = 0, -np.inf, time.monotonic()
+        head_counts = self._head_counts()
         try:
             while True:
-                if (now := time.monotonic()) > counted + 2:  # clusters grow and shrink
-                    threads, counted = sum(self.client.nthreads().values()), now
-                    if threads:
-                        staffed = now
-                    elif now > staffed + _PATIENCE_SECONDS:
-                        warnings.warn(
-                            "The cluster has no workers. Waiting for some to join.", FaithWarning, 2
-                        )
-                        staffed = np.inf
+                threads = next(head_counts)
                 room = (self.workers or 2 * max(threads, 1)) - len(running)
                 running.update((submit(index), index) for index in islice(waiting, max(room, 0)))
                 if not running:
                     return
-                with suppress(TimeoutError):
-                    distributed.wait(list(running), timeout=PULSE, return_when="FIRST_COMPLETED")
-                for future in sorted((f for f in running if f.done()), key=lambda f: f.status != "finished"):
-                    finished(running.pop(future), Tally(*future.result()))
+                done = _wait_for_some(running)
+                # Those that succeeded are noted before an error among the rest ends the run.
+                good = [future for future in done if future.status == "finished"]
+                for futures in (good, list(set(done).difference(good))):
+                    for future, tally in zip(futures, self.client.gather(futures), strict=True):
+                        finished(running.pop(future), Tally(*tally))
                 pulse()
         except distributed.KilledWorker:
             raise OSError(
                 f"Workers keep dying on one block, perhaps for lack of memory: lower the limit. {_RESUME}"
             ) from None
-        except (CancelledError, distributed.comm.CommClosedError) as error:
-            if self.client.status == "running" and not any(f.cancelled() for f in [shared, *running]):
+        except (CancelledError, OSError) as error:
+            if self.client.status == "running" and not isinstance(error, CommClosedError | CancelledError):
                 raise
             raise ConnectionError(f"The connection to the Dask scheduler was lost. {_RESUME}") from error
         finally:
             for future in [shared, *running]:
                 future.release()
+
+    def _head_counts(self) -> Iterator[int]:
+        """The cluster's threads, counted again every few seconds, as clusters grow and shrink."""
+        staffed = time.monotonic()
+        while True:
+            threads, counted = sum(self.client.nthreads().values()), time.monotonic()
+            if threads:
+                staffed = counted
+            elif counted > staffed + _PATIENCE_SECONDS:
+                warnings.warn("The cluster has no workers. Waiting for some to join.", FaithWarning, 2)
+                staffed = np.inf
+            while time.monotonic() < counted + 2:
+                yield threads
 
     def _piece(self, scan: Any, region: Region) -> Any:
         if hasattr(scan, "__dask_graph__"):
@@ -136,6 +144,14 @@ class Cluster:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.submit(np.asarray, piece, pure=False)
+
+
+def _wait_for_some(futures: Iterable[Any]) -> list[Any]:
+    """Polls, since `distributed.wait` works only with the default client, which ours need not be."""
+    deadline = time.monotonic() + PULSE
+    while not (done := [future for future in futures if future.done()]) and time.monotonic() < deadline:
+        time.sleep(0.005)
+    return done
 
 
 def _unpack(stage: bytes, version: str, folder: str) -> Any:

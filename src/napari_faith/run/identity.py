@@ -41,7 +41,7 @@ def input_paths(volume: Volume) -> list[Path]:
         places += [
             array.path if isinstance(array, BoxReader) else None,
             getattr(array, "filename", None),  # a memory map
-            getattr(getattr(array, "store", None), "root", None),  # Zarr
+            *(getattr(getattr(array, "store", None), name, None) for name in ("root", "path")),  # Zarr
             getattr(getattr(array, "file", None), "filename", None),  # HDF5
         ]
     return [Path(place) for place in places if isinstance(place, str | Path)]
@@ -49,10 +49,10 @@ def input_paths(volume: Volume) -> list[Path]:
 
 def _arrays_behind(array: Any) -> Iterator[Any]:
     yield array
-    # Dask keeps an array that it wraps in a layer of its own.
+    # Dask keeps an array that it wraps in a layer of its own. A slice of `Volume.data` names its `whole`.
     for layer in getattr(getattr(array, "dask", None), "layers", {}).values():
         if layer.is_materialized() and len(layer) == 1:
-            yield from layer.values()
+            yield from (getattr(value, "whole", value) for value in layer.values())
 
 
 def _plain(value: Any) -> Any:

@@ -19,6 +19,12 @@ _CLEAN_UP_DEPTH = 256
 _CLEAN_UP_BYTES_PER_VOXEL = 14
 #: So that an interruption costs seconds.
 _MOST_BLOCK_VOXELS = 2**29
+#: Where any box is cheap, larger blocks gain nothing, and memory is then the same for every scan.
+_MOST_PLAIN_BLOCK_VOXELS = 2**24
+#: Even of an uncompressed row, no less than this is read.
+_PAGE_BYTES = 4096
+#: Starting a task and noting that it is done take as long as this many voxels.
+_TASK_VOXELS = 2**17
 
 
 @dataclass(frozen=True)
@@ -89,11 +95,12 @@ class Reading:
     def decoded(self, box: Shape) -> float:
         """How many voxels are decoded for each that is wanted, if the scan is read box by box."""
         ratio = 1.0
-        for side, wanted, n, h, unit in zip(
-            box, self.shape, self.scan_shape, self.halo, self.unit or (1, 1, 1), strict=True
-        ):
-            span = side + 2 * -(-h // unit) * unit if side % unit == 0 else side + 2 * h + unit - 1
-            ratio *= min(span, n) * -(-wanted // side) / wanted
+        units = self.unit or (1, 1, _PAGE_BYTES // self.itemsize)
+        for side, wanted, n, h, unit in zip(box, self.shape, self.scan_shape, self.halo, units, strict=True):
+            count = -(-wanted // side)
+            aligned = self.unit is not None and side % unit == 0
+            twice = 2 * -(-h // unit) * unit if aligned else 2 * h + unit - 1  # at each cut
+            ratio *= min(max(wanted, unit) + (count - 1) * twice, count * n) / wanted
         return ratio
 
 
@@ -107,9 +114,9 @@ def choose_layout(reading: Reading, *, workers: int, budget: int, whole_blocks: 
         chunk, block = choice
         memory = reading.memory(block if whole_blocks or not reading.unit else (chunk[0], *block[1:]), chunk)
         idle = 1 + (workers - 1) / 2 / len(Grid(reading.shape, block))
-        # Decoding takes about as long as half the computing. Thin chunks and memory each have a price too.
-        time = (2 + reading.decoded(block)) * idle * (1 + 1 / chunk[0]) * (1 + memory / 2**31)
-        return max(memory - budget, 0), time
+        # Decoding takes about half as long as computing. Tasks, thin chunks and memory have a price too.
+        prices = (1 + _TASK_VOXELS / math.prod(block)) * (1 + 1 / chunk[0]) * (1 + memory / 2**30)
+        return max(memory - budget, 0), (2 + reading.decoded(block)) * idle * prices
 
     chunk, block = min(_choices(reading), key=rank)
     fits = budget // (_CLEAN_UP_BYTES_PER_VOXEL * math.prod(chunk))
@@ -132,17 +139,15 @@ def choose_window(reading: Reading, layout: Layout, *, budget: int) -> Shape:
 
 
 def _choices(reading: Reading) -> Iterator[tuple[Shape, Shape]]:
-    # Where any box is cheap, larger blocks gain nothing, and memory then is the same for every scan.
-    most = (1024, math.inf, math.inf) if reading.unit else (2 * CHUNK[0], CHUNK[1], 4 * CHUNK[2])
     for thinner in (1, 2, 4) if reading.unit else (1,):
         full = (max(CHUNK[0] // thinner // 2 * 2, 2), *CHUNK[1:])
         chunk = tuple(min(side, n + n % 2) for side, n in zip(full, reading.shape, strict=True))
-        sides = (
-            [side for side in _sides(n, c) if side <= limit]
-            for n, c, limit in zip(reading.shape, chunk, most, strict=True)
-        )
-        for block in product(*sides):
-            if math.prod(block) <= _MOST_BLOCK_VOXELS or block[0] <= 2 * CHUNK[0]:
+        for block in product(*map(_sides, reading.shape, chunk)):
+            if reading.unit is None:
+                fits = math.prod(block) <= _MOST_PLAIN_BLOCK_VOXELS
+            else:  # a block may always span whole slices
+                fits = math.prod(block) <= _MOST_BLOCK_VOXELS or block[0] <= 2 * CHUNK[0]
+            if fits:
                 yield chunk, block
 
 

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from napari_faith import __version__
+from napari_faith import __version__, cpus
 from napari_faith.errors import FaithError
 from napari_faith.io.zarr_mask import ZarrMask, write_whole
 from napari_faith.regions import Sliceable
@@ -95,12 +95,16 @@ def carry_out(job: Job, output: Any, conditions: Conditions) -> Report:
 def _explaining_a_full_disk(output: Path) -> Iterator[None]:
     try:
         yield
-    except OSError as error:
-        if error.errno not in _NO_ROOM:
+    except Exception as error:
+        # A library may fail once more, in its own way, as it closes the file.
+        cause: BaseException | None = error
+        while cause is not None and not (isinstance(cause, OSError) and cause.errno in _NO_ROOM):
+            cause = cause.__context__
+        if cause is None or cause.errno is None:
             raise
         raise OSError(
-            error.errno,
-            f"There is no room for {output} ({os.strerror(error.errno)}). "
+            cause.errno,
+            f"There is no room for {output} ({os.strerror(cause.errno)}). "
             "Free some space and run the same command again: it goes on from the finished blocks.",
         ) from error
 
@@ -262,9 +266,9 @@ class _Run:
         path = self.staging.new / self.staging.destination.path.name
         clear()
         try:
-            write_mask(
-                path, BitReader(plan.result), self.job.geometry, value=self.job.value, progress=exported
-            )
+            with cpus.at_most(self.conditions.workers):
+                mask = BitReader(plan.result)
+                write_mask(path, mask, self.job.geometry, value=self.job.value, progress=exported)
         except BaseException:
             clear()  # it cannot be resumed, and may be what filled the disk
             raise

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from napari_faith.run.identity import LITTER
 FORMAT_VERSION = 1
 ATTRIBUTE = "faith"
 SUFFIX = ".faith.json"
+_ZARR_FILE = re.compile(r"(\d+/)?zarr\.json|\d+/c/\d+/\d+/\d+")
 
 
 def is_zarr(mask: Path) -> bool:
@@ -58,5 +60,8 @@ def holds_only_a_mask(folder: Path) -> bool:
     if (record := find_record(folder)) is None:
         return False
     if is_zarr(folder):
-        return all(e.name.isdigit() or e.name in {"zarr.json", *LITTER} for e in folder.iterdir())
+        files = (
+            Path(home, name) for home, _, names in os.walk(folder) for name in names if name not in LITTER
+        )
+        return all(_ZARR_FILE.fullmatch(file.relative_to(folder).as_posix()) for file in files)
     return record.get("listing") == listing(folder)

@@ -135,10 +135,10 @@ class Threshold:
 
 def _checksum(values: NDArray[Any], region: Region) -> int:
     """A term of a sum, so that the order of the chunks is free, weighted so that their places are not."""
-    from imagecodecs import deflate_crc32
+    from imagecodecs import deflate_crc32  # several times as fast as zlib's
 
     place = deflate_crc32(repr([span.start for span in region]).encode()) | 1
-    return int(place * deflate_crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data))
+    return int(place * deflate_crc32(values.tobytes()))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,80 @@
+"""What the tests of runs share: tiny blocks, an independent clean-up, and ways to look at a result."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import napari_faith as faith
+from napari_faith.demo import demo_scan
+from napari_faith.io import zarr_mask
+from napari_faith.run import layout
+
+CLEAN_UP = {"attached": True, "min_size": 4, "fill_holes": 20}
+
+
+@cache
+def scene():
+    """A part of the demo scan with thin walls, and the demo's model."""
+    demo = demo_scan()
+    model = faith.train(demo.volume, demo.include, demo.exclude, threshold=demo.threshold, size=5)
+    scan = demo.volume.array[41:56, 64:107, 15:90].copy()
+    scan.flags.writeable = False
+    return scan, model
+
+
+def use_blocks(patch, chunk=(4, 24, 32), *, pile=2):
+    """Cut a small scan as if it were a large one: a chunk to a block, and `pile` to one of the clean-up."""
+    patch.setattr(layout, "CHUNK", chunk)
+    patch.setattr(layout, "_CLEAN_UP_DEPTH", pile * chunk[0])
+    patch.setattr(layout, "_MOST_PLAIN_BLOCK_VOXELS", np.prod(chunk))
+    patch.setattr(layout, "_MOST_BLOCK_VOXELS", np.prod(chunk))
+    patch.setattr(zarr_mask, "_COARSEST", 16)
+
+
+def cleaned(mask, plain=None, *, attached=False, min_size=0, largest=False, fill_holes=0):
+    """The clean-up by SciPy, on the whole volume."""
+    labels, _ = ndimage.label(mask, np.ones((3, 3, 3)))
+    sizes = np.bincount(labels.ravel())
+    keep = sizes >= min_size
+    keep[0] = False
+    if attached:
+        keep &= np.isin(np.arange(keep.size), labels[plain])
+    if largest and keep.any():
+        keep = np.arange(keep.size) == np.argmax(sizes * keep)
+    result = keep[labels]
+    holes, _ = ndimage.label(ndimage.binary_fill_holes(result) & ~result)
+    return result | (holes > 0) & (np.bincount(holes.ravel()) <= fill_holes)[holes]
+
+
+def expected(scan, model, **steps):
+    return cleaned(model.apply(scan), scan >= model.threshold, **steps)
+
+
+def voxels(path):
+    return faith.open_volume(path).array[...]
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def contents(folder):
+    """Every file and folder below `folder`, with the bytes of the files."""
+    return {path.relative_to(folder): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+class Cancelled(Exception):
+    pass
+
+
+def interrupt(run, *arguments, at=0.4, **options):
+    """Cancel a run once it has got this far."""
+
+    def progress(done, total):
+        if done >= at * total:
+            raise Cancelled
+
+    with pytest.raises(Cancelled):
+        run(*arguments, progress=progress, **options)
