@@ -13,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_text(path: str | PathLike[str], *, limit: int) -> str:
@@ -36,15 +37,11 @@ def read_text(path: str | PathLike[str], *, limit: int) -> str:
 
 
 def decode(data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, or failing those in the Western European code page."""
+    """Text in UTF-8, UTF-16 or UTF-32. Bytes that are none of these are in the Western European code page."""
     try:
         text = data.decode(_unicode_form(data))
     except UnicodeDecodeError:
-        data = data.removeprefix(codecs.BOM_UTF8)
-        try:
-            text = data.decode("cp1252")
-        except UnicodeDecodeError:
-            text = data.decode("latin-1")
+        text = data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

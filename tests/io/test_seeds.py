@@ -23,6 +23,11 @@ FORMS = {
     "quotes": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.split()),
     "any order": 'Kind,X,note,Z,Y\n,300,"a, b",1,20\nExclude,900,,7,80\ninclude,1600,,4,50',
     "decimal commas": "z;y;x;kind\n1,0;19,6;300,4;include\n4;50;1600,00;\n7;80,125;9,0E+02;exclude\n",
+    "grouped thousands": CLEAN.replace("1600", '"1,600.2"'),
+    "grouped by spaces": CLEAN.replace("1600", "1\xa0600"),
+    "units and totals": CLEAN.replace("kind\n", "kind\npx,px,px,-\n") + "Total,150,2800,\n",
+    "comments": "```\n" + CLEAN + "# 9,9,9,include\n```\n",
+    "two files joined": CLEAN.replace("7,80", "z,y,x,kind\n7,80"),
     "kinds under another name": CLEAN.replace("kind", "label"),
     "napari": "index,axis-0,axis-1,axis-2,kind\n0.0,1.0,19.875,300.2,include\n1.0,4.0,50.1,1600.0,include\n"
     "2.0,7.0,80.0,899.7,exclude\n",
@@ -44,6 +49,11 @@ def test_without_kinds_all_are_included(tmp_path):
     assert seeds_in(tmp_path, "x,y,z\n3,2,1\n") == ([[1, 2, 3]], [])
 
 
+def test_a_napari_file_reworked_by_hand(tmp_path):
+    text = "Index,Axis 0,Axis 1,Axis 2\n0,１２,2,3\n1,4,5,6\nTotal,16,7,9\n"
+    assert seeds_in(tmp_path, text) == ([[12, 2, 3], [4, 5, 6]], [])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -52,6 +62,8 @@ def test_without_kinds_all_are_included(tmp_path):
         ("z,y,x (mm)\n1,2,3\n", "voxel indices"),
         ("z,y,x\n1,2,3\n1,2\n", "line 3: x must be a number"),
         ("z,y,x\n1,nan,3\n", "line 2: y must be a number, not 'nan'"),
+        ("z,y,x\n#DIV/0!,2,3\n", "line 2: z must be a number"),
+        ("z,y,x\nmm,mm,mm\n1,2,3\n", "line 2: z must be a number"),
         ("z,y,x\n1,2,1e99\n", "far outside"),
         ("z,y,x,kind\n1,2,3,bone\n", "include or exclude, not 'bone'"),
         ("z,y,x\n1,5,2,5,3,5\n", "semicolons"),

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,7 +24,13 @@ _AXIS_NAMES = (("z", "y", "x"), ("axis-0", "axis-1", "axis-2"), ("axis--3", "axi
 _MOST_TITLE_LINES = 100
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_VOXEL_UNIT = re.compile(r"\s*[(\[](px|pixels?|voxels?|vx|index|slice)[)\]]$")
+# Thousands marks that cannot be decimal marks: 1 234, 1'234, 1,234.5 and 1.234,5.
+_GROUPING = re.compile(r"(?<=\d)([ '’](?=\d{3}\b)|,(?=\d{3}\.\d)|\.(?=\d{3},\d))")
+_VOXELS = "(px|pixels?|voxels?|vx|index|slice)"
+_VOXEL_UNIT = re.compile(rf"\s*[(\[]{_VOXELS}[)\]]$")
+_UNIT_CELL = re.compile(rf"-|[(\[]?{_VOXELS}[)\]]?", re.IGNORECASE)
+_SUMMARY_CELL = re.compile(r"(total|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(#+|N/?[AV]|[A-Z/0]+[!?])")
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ def read_seeds(path: str | os.PathLike[str]) -> tuple[NDArray[np.int64], NDArray
     seeds: dict[str, list[list[int]]] = {kind: [] for kind in KINDS}
     for line, cells in rows:
         where = f"{path}, line {line}"
-        kind = "include" if kind_column is None else cells[kind_column].casefold() or "include"
+        kind = "include" if kind_column is None else cells[kind_column].casefold().rstrip(".") or "include"
         if kind not in KINDS:
             raise FaithError(f"{where}: the kind must be include or exclude, not {kind!r:.40}.")
         seeds[kind].append([_index(where, table.names[a], cells[a], decimal_mark) for a in table.axes])
@@ -72,7 +79,12 @@ def write_seeds(path: str | os.PathLike[str], include: ArrayLike | None, exclude
 
 
 def _clean(cell: str) -> str:
+    cell = normalize("NFKC", cell)
     return cell.replace("\u200b", "").replace("\ufeff", "").strip().strip("'\"").strip()
+
+
+def _column_name(cell: str) -> str:
+    return re.sub(r"^axis[ _]?(?=\d)", "axis-", _VOXEL_UNIT.sub("", _clean(cell).casefold()))
 
 
 def _find_table(path: Path, lines: list[str]) -> _Table:
@@ -81,7 +93,7 @@ def _find_table(path: Path, lines: list[str]) -> _Table:
         for delimiter in _DELIMITERS:
             header = line[:10_000].lstrip("# ")
             cells = next(csv.reader([header], delimiter=delimiter, skipinitialspace=True), [])
-            names = [_VOXEL_UNIT.sub("", _clean(cell).casefold()) for cell in cells]
+            names = [_column_name(cell) for cell in cells]
             if "shape-type" in names or "axis-3" in names or "axis--4" in names:
                 raise FaithError(
                     f"{path} holds napari shapes, or points with over three axes. Save 3-D points."
@@ -108,16 +120,29 @@ def _rows(path: Path, lines: list[str], table: _Table) -> Iterator[tuple[int, li
         for row in reader:
             line = table.header_line + 1 + reader.line_num
             cells = [_clean(cell) for cell in row]
-            if not any(cells) or cells[0].startswith("#") or [c.casefold() for c in cells] == table.names:
+            cells += [""] * (width - len(cells))
+            if _holds_no_seed(cells, table):
                 continue
             if any(cells[width:]):
                 raise FaithError(
                     f"{path}, line {line}: there are more values than the header has columns. "
                     "With decimal commas, separate the columns by semicolons."
                 )
-            yield line, cells + [""] * (width - len(cells))
+            yield line, cells
     except csv.Error as error:
         raise FaithError(f"{path} is not valid CSV: {error}. Check its quotation marks.") from None
+
+
+def _holds_no_seed(cells: list[str], table: _Table) -> bool:
+    """An empty row, a comment, a row of units or totals, or the header of a second file joined on."""
+    if cells[0].startswith(("#", "```")):
+        return not (_SPREADSHEET_ERROR.fullmatch(cells[0]) and any(cells[1:]))
+    return (
+        not any(cells)
+        or all(_UNIT_CELL.fullmatch(cells[axis]) for axis in table.axes)
+        or bool(_SUMMARY_CELL.fullmatch(cells[0]))
+        or [_column_name(cell) for cell in cells] == table.names
+    )
 
 
 def _kind_column(table: _Table, rows: list[list[str]]) -> int | None:
@@ -130,6 +155,7 @@ def _kind_column(table: _Table, rows: list[list[str]]) -> int | None:
 
 def _decimal_mark(cells: list[str], delimiter: str) -> str:
     """The mark that, in 1,234 or 1.234, stands before a fraction."""
+    cells = [_GROUPING.sub("", cell) for cell in cells]
     certain = {mark for cell in cells if not _THOUSANDS.fullmatch(cell) for mark in ".," if mark in cell}
     if len(certain) == 1:
         return certain.pop()
@@ -137,7 +163,7 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str:
 
 
 def _index(where: str, name: str, cell: str, decimal_mark: str) -> int:
-    text = cell.replace("\u2212", "-")
+    text = _GROUPING.sub("", cell).replace("\u2212", "-")
     if not _NUMBER.fullmatch(text):
         raise FaithError(f"{where}: {name} must be a number, not {cell!r:.40}.")
     if _THOUSANDS.fullmatch(text) and text[-4] != decimal_mark:
