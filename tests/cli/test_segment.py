@@ -35,7 +35,7 @@ def test_counts_go_to_standard_output_and_progress_to_standard_error(capsys):
     np.testing.assert_array_equal(voxels("mask.zarr"), model.apply(scan))
     out, err = capsys.readouterr()
     kept = int((scan >= model.threshold).sum())
-    assert f"kept {kept:,} voxels {kept / 2:.5g} mm³ added" in " ".join(out.split())
+    assert f"kept {kept:,} voxels {kept / 2:,.5g} mm³ added" in " ".join(out.split())
     assert "100%" in err
     assert "%" not in out
     assert Image.open("seeds.png").format == "PNG"

@@ -57,7 +57,7 @@ def test_the_report_counts_against_the_global_threshold(scan, model, steps):
     counts = (mask & plain).sum(), (mask & ~plain).sum(), (plain & ~mask).sum()
     assert (report.kept, report.added, report.removed) == counts
     assert report.added > 0
-    assert f"{report.added:,} voxels  {report.added / 4:g} mm³" in report.summary()
+    assert f"{report.added:,} voxels  {report.added / 4:,.5g} mm³" in report.summary()
 
 
 @pytest.mark.parametrize(("threshold", "word"), [(65535, "empty"), (0, "full")])

@@ -73,10 +73,14 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
         def progress(done: int, total: int) -> None:
             nonlocal bar
             if bar is None:
-                form = "{l_bar}{bar}| {elapsed} so far, {remaining} to go"
-                pause = 0.1 if sys.stderr.isatty() else 30  # a job's log should stay short
                 bar = tqdm(
-                    desc=title, total=total, initial=done, bar_format=form, mininterval=pause, miniters=0
+                    desc=title,
+                    total=total,
+                    initial=done,
+                    bar_format="{l_bar}{bar}| {elapsed} so far, {remaining} to go",
+                    mininterval=0.1 if sys.stderr.isatty() else 30,  # a job's log should stay short
+                    miniters=0,
+                    smoothing=0,  # blocks finish in bursts, so only the average rate means anything
                 )
                 stack.enter_context(bar)
             bar.update(done - bar.n)

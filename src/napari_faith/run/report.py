@@ -42,8 +42,4 @@ class Report:
         if self.geometry.unit is None:
             return ""
         volume = voxels * abs(math.prod(self.geometry.spacing))
-        return (
-            f"  {volume:,.0f} {self.geometry.unit}³"
-            if volume >= 1e4
-            else f"  {volume:.5g} {self.geometry.unit}³"
-        )
+        return f"  {volume:{',.0f' if volume >= 1e4 else ',.5g'}} {self.geometry.unit}³"
