@@ -20,7 +20,8 @@ def dask_view(array: Sliceable) -> da.Array:
     if not isinstance(token, str):
         return _chunked(array, False)
     plain = _chunked(array, f"scan-{token}")
-    view = _FileArray(plain.dask, plain.name, plain.chunks, meta=np.empty((0, 0, 0), array.dtype))
+    meta = np.empty((0, 0, 0), array.dtype)
+    view: _FileArray = _FileArray(plain.dask, plain.name, plain.chunks, meta=meta)  # type: ignore[no-untyped-call]
     view.reader, view.reader_name = array, plain.name
     return view
 
@@ -40,11 +41,12 @@ class _FileArray(da.Array):
             try:
                 ranges, finish = select(key, self.shape)
             except TypeError:
-                return super().__getitem__(key)
-            if all(ranges) and tuple(map(len, ranges)) != self.shape:
-                name = f"scan-part-{tokenize(self.name, repr(ranges))}"
-                return _chunked(_Part(self.reader, ranges), name)[finish]
-        return super().__getitem__(key)
+                pass  # an index by lists or masks, which Dask does itself
+            else:
+                if all(ranges) and tuple(map(len, ranges)) != self.shape:
+                    name = f"scan-part-{tokenize(self.name, repr(ranges))}"
+                    return _chunked(_Part(self.reader, ranges), name)[finish]
+        return super().__getitem__(key)  # type: ignore[no-untyped-call]
 
 
 @dataclass(frozen=True)

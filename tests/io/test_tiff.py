@@ -121,6 +121,7 @@ def test_a_grey_palette_holds_the_values_and_a_coloured_one_does_not(path):
             (1e3, 0.25, 0.5),
             "µm",
         ),
+        ({"imagej": True, "metadata": {"axes": "ZYX", "unit": "pixel"}}, (1, 1, 1), None),
         ({**GREY, "resolutionunit": "centimeter"}, (5, 2.5, 5), "mm"),
         ({**GREY, "resolution": (72, 72), "resolutionunit": "inch"}, (1, 1, 1), None),
         (

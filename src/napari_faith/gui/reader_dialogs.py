@@ -76,6 +76,7 @@ def _form(text: str, rows: dict[str, Any]) -> tuple[QDialog, QLabel]:
     """A dialog, and the label at its top."""
     dialog = QDialog(QApplication.activeWindow())
     dialog.setWindowTitle("Open scan")
+    dialog.setMinimumWidth(420)
     label = QLabel(text)
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setWordWrap(True)

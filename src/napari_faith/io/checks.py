@@ -1,6 +1,7 @@
-"""Refusals that every format shares."""
+"""Refusals and warnings that every format shares."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, FaithWarning
 from napari_faith.limits import MAX_AXIS_LENGTH, MAX_DECODED_BYTES, MAX_VOXELS
 
 
@@ -33,6 +34,10 @@ def damaged(path: Path, cause: str) -> FaithError:
 
 def truncated(path: Path) -> FaithError:
     return FaithError(f"{path} is truncated: it ends before its last voxel. Copy or export it again.")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FaithWarning, stacklevel=2)
 
 
 def by(shape: Sequence[int]) -> str:

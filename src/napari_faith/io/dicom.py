@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.errors import FaithError
 from napari_faith.io.boxes import BoxReader, Rescaled
-from napari_faith.io.checks import by, damaged
+from napari_faith.io.checks import by, damaged, warn
 from napari_faith.io.detect import looks_like_dicom, visible_files
 from napari_faith.io.dicom_frames import Frame, read_frames
 from napari_faith.io.dicom_pixels import StoredBits
@@ -31,16 +30,12 @@ def read(path: Path, options: Options) -> Volume:
     if not frames:
         raise FaithError(f"{path} holds no grey-value DICOM images. Open the folder of the CT series.")
     if path.is_file() and len(frames) == 1 and _has_namesakes(path):
-        _warn(f"{path} is one slice. To open its whole series, open the folder.")
+        warn(f"{path} is one slice. To open its whole series, open the folder.")
     series = _choose(path, _group(frames), options)
     _check_alike(series)
     series = _in_order(path, series, options)
     files = tuple(dict.fromkeys(frame.plane.path for frame in series))
     return Volume(_array(path, series), _geometry(path, series), files=files)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FaithWarning, stacklevel=3)
 
 
 def _files(folder: Path) -> list[Path]:
@@ -109,7 +104,7 @@ def _choose(path: Path, groups: list[list[Frame]], options: Options) -> list[Fra
         return named[0]
     chosen = keyed[options.pick("series", {key: _describe(group) for key, group in keyed.items()})]
     if wanted is None and (others := sum(len(group) for group in groups if group is not chosen)):
-        _warn(
+        warn(
             f"Opened the series in {path} ({_describe(chosen)}), "
             f"and left out {others} localizer or other image(s)."
         )
@@ -178,14 +173,14 @@ def _geometry(path: Path, series: Sequence[Frame]) -> Geometry:
         usual = float(np.median(gaps))
         odd = int(np.abs(gaps - usual).argmax())
         if abs(gaps[odd] - usual) > 0.05 * usual:
-            _warn(
+            warn(
                 f"The slices of {path} are unevenly spaced, {gaps.min():.4g} to {gaps.max():.4g} mm apart: "
                 f"see the gap after {series[odd].plane.path.name}. Slices may be missing. They are stacked "
                 f"evenly, {between:.4g} mm apart, so measures along z are not exact."
             )
         drift = places[-1] - places[0]
         if (tilt := math.degrees(math.atan2(math.hypot(*drift[:2]), drift[2]))) > 0.1:
-            _warn(
+            warn(
                 f"{path} was scanned with a gantry tilt of {tilt:.1f}°. Its slices are stacked straight, "
                 "so the mask fits them voxel for voxel, but shapes are sheared. "
                 "Correct the tilt first to measure them."

@@ -18,7 +18,7 @@ from pydicom import uid
 from napari_faith.errors import FaithError
 from napari_faith.io.boxes import BoxReader
 from napari_faith.io.checks import by, damaged, truncated
-from napari_faith.io.planes import Plane, RawPlane
+from napari_faith.io.planes import Plane, RawPlane, read_stretches
 
 _CODECS = {
     **dict.fromkeys(uid.JPEGTransferSyntaxes, "jpeg"),
@@ -94,12 +94,7 @@ class _EncodedFrame:
     stored: np.dtype[Any]
 
     def decode(self, rows: range, columns: range) -> NDArray[Any]:
-        parts = []
-        with self.path.open("rb") as file:
-            for start, length in self.fragments:
-                file.seek(start)
-                parts.append(file.read(length))
-        data = b"".join(parts)
+        data = read_stretches(self.path, self.fragments)
         if self.codec == "dicomrle":
             flat = np.frombuffer(imagecodecs.dicomrle_decode(data, self.stored), self.stored)
             return flat[: self.shape[0] * self.shape[1]].reshape(self.shape)

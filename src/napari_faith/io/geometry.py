@@ -2,14 +2,13 @@
 
 import json
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithWarning
+from napari_faith.io.checks import warn
 from napari_faith.volume import Geometry
 
 #: Symbol: (length in millimetres, name in OME-Zarr, other spellings).
@@ -71,12 +70,12 @@ def make_geometry(
     usable = (np.abs(steps) > 1e-30) & (np.abs(steps) < 1e30)
     if not usable.all():
         if usable.any():
-            _warn(f"The header's voxel size, {steps.tolist()}, is incomplete, so 1 fills the gaps.")
+            warn(f"The header's voxel size, {steps.tolist()}, is incomplete, so 1 fills the gaps.")
         else:
             unit = None
         steps[~usable] = 1
     if not (np.abs(axes) < 2).all() or abs(np.linalg.det(axes)) < 1e-6:
-        _warn("The header's orientation is not valid, and is ignored.")
+        warn("The header's orientation is not valid, and is ignored.")
         axes = np.eye(3)
     corner[~(np.abs(corner) < 1e30)] = 0
     z, y, x = (_triple(row) for row in axes * np.sign(steps))
@@ -126,7 +125,3 @@ def from_record(record: Any) -> Geometry | None:
 def _triple(values: NDArray[Any]) -> tuple[float, float, float]:
     z, y, x = (float(value) + 0.0 for value in values)  # adding zero turns -0.0 into 0.0
     return z, y, x
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FaithWarning, stacklevel=3)

@@ -2,13 +2,12 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import TypeVar
 
-from napari_faith.errors import FaithError, FaithWarning
-from napari_faith.io.checks import damaged
+from napari_faith.errors import FaithError
+from napari_faith.io.checks import damaged, warn
 from napari_faith.io.detect import named_in
 from napari_faith.limits import MAX_HEADER_BYTES
 from napari_faith.text import decode, read_text
@@ -125,8 +124,7 @@ def data_file(header: Path, name: str, *, may_be_renamed: bool = True) -> Path:
         return Path(name)
     renamed = named_in(header.parent, header.stem + written.suffix) if may_be_renamed else None
     if renamed and renamed != header:
-        message = f"{header} names {written.name}, which is missing. Reading {renamed.name} instead."
-        warnings.warn(message, FaithWarning, stacklevel=2)
+        warn(f"{header} names {written.name}, which is missing. Reading {renamed.name} instead.")
         return renamed
     raise FaithError(
         f"{header} names the data file {written.name}, which is missing. Put it beside the header."

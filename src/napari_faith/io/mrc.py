@@ -17,13 +17,12 @@ from napari_faith.io.uncompressed import RawArray
 from napari_faith.volume import Geometry, Volume
 
 _HEADER_BYTES = 1024
+_PACKINGS: dict[str, tuple[str, Any]] = {".gz": ("gzip", gzip.open), ".bz2": ("bzip2", bz2.open)}
 _IMOD_STAMP = 1146047817
 
 
 def read(path: Path, options: Options) -> Volume:
-    codec, opener = {".gz": ("gzip", gzip.open), ".bz2": ("bzip2", bz2.open)}.get(
-        path.suffix.lower(), ("", open)
-    )
+    codec, opener = _PACKINGS.get(path.suffix.lower(), ("", open))
     # mrcfile.open would allocate whatever extended header the file claims.
     with opener(path, "rb") as file:
         block = file.read(_HEADER_BYTES)

@@ -23,6 +23,7 @@ from napari_faith.io.packed import PackedArray
 from napari_faith.io.uncompressed import RawArray
 from napari_faith.volume import Geometry, Volume
 
+_HEADERS: tuple[Any, ...] = (nibabel.Nifti1Header, nibabel.Nifti2Header, nibabel.Spm2AnalyzeHeader)
 _RAS_TO_LPS = np.array([-1.0, -1.0, 1.0])
 _UNITS = {1: "m", 2: "mm", 3: "µm"}
 _DESCRIPTION = "napari-faith mask 1 "
@@ -73,7 +74,7 @@ def _is_gzip(path: Path) -> bool:
 def _read_header(path: Path) -> Any:
     with gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
         block = file.read(540)
-    for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header, nibabel.Spm2AnalyzeHeader):
+    for kind in _HEADERS:
         if kind.may_contain_header(block):
             return kind(block[: kind.sizeof_hdr], check=False)
     raise damaged(path, "it does not begin with a NIfTI header")

@@ -13,7 +13,7 @@ from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin
 from napari_faith.io.checks import check_shape, damaged, truncated
 
 # Unlike Image.open, these take a large slice without suspecting a decompression bomb.
-_KINDS = {
+_KINDS: dict[bytes, Any] = {
     b"\x89P": PngImagePlugin.PngImageFile,
     b"BM": BmpImagePlugin.BmpImageFile,
     b"\xff\xd8": JpegImagePlugin.JpegImageFile,

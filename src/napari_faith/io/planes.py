@@ -94,6 +94,16 @@ class PlaneStack(BoxReader):
         return image[as_slice(y, rows.start), as_slice(x, columns.start)]
 
 
+def read_stretches(path: Path, stretches: Sequence[tuple[int, int]]) -> bytes:
+    """The bytes of a slice that lies in several parts of a file, each a (start, length)."""
+    parts = []
+    with path.open("rb") as file:
+        for start, length in stretches:
+            file.seek(start)
+            parts.append(file.read(length))
+    return b"".join(parts)
+
+
 def grey_channel(channel: Callable[[int], BoxReader], samples: int, options: Options) -> BoxReader:
     """Of a picture's colour samples, the one that the user picks, or the first if the picture is grey."""
     names = {2: ("grey", "alpha"), 3: ("red", "green", "blue"), 4: ("red", "green", "blue", "alpha")}

@@ -27,12 +27,13 @@ def read(path: Path, options: Options) -> Volume:
             f"{path} has {path.stat().st_size:,} bytes and no header beside it. Give its layout with --shape "
             "Z,Y,X and --dtype, and if need be --byte-order and --offset (the same keywords in Python)."
         )
-    if not np.iterable(shape) or len(shape) != 3 or not all(isinstance(n, Integral) for n in shape):
+    sides = list(shape) if np.iterable(shape) else []
+    if len(sides) != 3 or not all(isinstance(n, Integral) for n in sides):
         raise FaithError(f"The shape must be three whole numbers (z, y, x), not {shape!r}.")
     if not isinstance(offset, int) or offset < 0:
         raise FaithError(f"The offset must be a whole number of bytes, 0 or more, not {offset!r}.")
     stored = _stored_type(dtype, options.take("byte_order"))
-    shape = check_shape(path, shape)
+    shape = check_shape(path, sides)
     check_file_size(path, shape, stored, offset, source="the layout given")
     options.given.update(shape=shape, dtype=stored.name)
     if stored.str[0] == ">":

@@ -1,6 +1,5 @@
 """Folders of TIFF, PNG, BMP or JPEG slices."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.errors import FaithError
 from napari_faith.io import tiff
-from napari_faith.io.checks import by, reading, truncated
+from napari_faith.io.checks import by, reading, truncated, warn
 from napari_faith.io.detect import READERS, SLICE_SUFFIXES, suffix_of, visible_files
 from napari_faith.io.geometry import make_geometry
 from napari_faith.io.options import Options
@@ -60,17 +59,13 @@ def read(path: Path, options: Options) -> Volume:
         geometry = make_geometry(np.multiply(log.pixel_size, (series.step, 1, 1)), "µm")
         return Volume(array, geometry, files=(*series.files, log.path))
     if log is not None and "spacing" not in options.given:
-        _warn(f"{log.path} is for slices {log.width} pixels wide, not {shape[1]}. Give --spacing and --unit.")
+        warn(f"{log.path} is for slices {log.width} pixels wide, not {shape[1]}. Give --spacing and --unit.")
     geometry, is_mask = _own_metadata(first) if _is_tiff(first) else (Geometry(), False)
     return Volume(array, geometry, files=series.files, is_mask=is_mask)
 
 
 def _is_tiff(path: Path) -> bool:
     return READERS[suffix_of(path)] == "tiff"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FaithWarning, stacklevel=3)
 
 
 def _choose(folder: Path, options: Options) -> tuple[Series, ReconstructionLog | None]:
@@ -90,7 +85,7 @@ def _choose(folder: Path, options: Options) -> tuple[Series, ReconstructionLog |
         )
     chosen = candidates[options.pick_index("series", len(candidates), [str(series) for series in candidates])]
     if not logged and (strays := [series.files[0].name for series in found if series not in candidates]):
-        _warn(f"Left out of {folder}, as not named like the slices: {', '.join(strays[:5])}.")
+        warn(f"Left out of {folder}, as not named like the slices: {', '.join(strays[:5])}.")
     # Slices may have been renamed since the log was written.
     return chosen, logged.get(chosen, logs[0] if len(logs) == 1 and len(candidates) == 1 else None)
 

@@ -1,7 +1,6 @@
 """Which files of a folder are the slices, and in what order."""
 
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +8,8 @@ from itertools import pairwise
 from pathlib import Path
 from unicodedata import normalize
 
-from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.errors import FaithError
+from napari_faith.io.checks import warn
 
 _DIGITS = re.compile(r"([0-9]+)")
 _PREVIEW = re.compile(r"(_spr|_arc|_pp\d+|_prev_?\d*|preview\d*|thumbnail)$", re.IGNORECASE)
@@ -78,8 +78,7 @@ def check_complete(series: Series, *, counted: bool) -> None:
         raise FaithError(
             f"The slice {name} is missing from {folder}{more}. Put it back, or renumber the slices."
         )
-    message = f"The slices in {folder} are numbered unevenly ({name} is absent), but are stacked evenly."
-    warnings.warn(message, FaithWarning, stacklevel=2)
+    warn(f"The slices in {folder} are numbered unevenly ({name} is absent), but are stacked evenly.")
 
 
 def _kind(file: Path) -> str:

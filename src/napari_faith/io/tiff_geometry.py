@@ -32,7 +32,7 @@ def tiff_geometry(tiff: Any, series: int = 0) -> Geometry:
         return make_geometry(sizes, unit)
     page = tiff.pages.first
     y, x = (_pixel_size(page.tags.valueof(name)) for name in ("YResolution", "XResolution"))
-    if (imagej := tiff.imagej_metadata) and ("unit" in imagej or "spacing" in imagej):
+    if (imagej := tiff.imagej_metadata) and (unit_symbol(imagej.get("unit")) or "spacing" in imagej):
         return _imagej_geometry(imagej, y, x)
     if millimetres := _MILLIMETRES_PER_UNIT.get(page.tags.valueof("ResolutionUnit", 2)):
         dots = 25.4 / (x * millimetres)

@@ -1,7 +1,6 @@
 """Zeiss .txm: an OLE2 container with a stream for each slice."""
 
 import struct
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,11 +9,10 @@ import numpy as np
 import olefile
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithWarning
-from napari_faith.io.checks import check_shape, damaged, truncated
+from napari_faith.io.checks import check_shape, damaged, truncated, warn
 from napari_faith.io.geometry import make_geometry
 from napari_faith.io.options import Options
-from napari_faith.io.planes import Plane, PlaneStack, RawPlane
+from napari_faith.io.planes import Plane, PlaneStack, RawPlane, read_stretches
 from napari_faith.volume import Geometry, Volume
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
@@ -30,12 +28,7 @@ class _ScatteredPlane:
     shape: tuple[int, ...]
 
     def decode(self, rows: range, columns: range) -> NDArray[Any]:
-        parts = []
-        with self.path.open("rb") as file:
-            for start, length in self.stretches:
-                file.seek(start)
-                parts.append(file.read(length))
-        return np.frombuffer(b"".join(parts), self.stored).reshape(self.shape)
+        return np.frombuffer(read_stretches(self.path, self.stretches), self.stored).reshape(self.shape)
 
 
 def read(path: Path, options: Options) -> Volume:
@@ -52,10 +45,7 @@ def read(path: Path, options: Options) -> Volume:
         if ole.exists("ImageInfo/PixelSize"):
             geometry = make_geometry([_info(path, ole, "PixelSize", "<f")] * 3, "µm")
     if path.suffix.lower() == ".txrm":
-        message = (
-            f"{path} holds projections, not slices. To segment the object, open its .txm reconstruction."
-        )
-        warnings.warn(message, FaithWarning, stacklevel=2)
+        warn(f"{path} holds projections, not slices. To segment the object, open its .txm reconstruction.")
     return Volume(PlaneStack(path, planes, shape[1:], stored), geometry)
 
 
