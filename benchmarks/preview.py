@@ -46,7 +46,7 @@ class Tiled:
 
 
 class Watch:
-    """The longest time for which the event loop stood still, less what OpenGL took to draw, and peak memory."""
+    """Peak memory, and the event loop's longest stall, less what OpenGL took to draw."""
 
     def __init__(self, viewer):
         self.stall = self.memory = self._drawing = 0.0

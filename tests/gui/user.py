@@ -14,7 +14,7 @@ from napari_faith.gui.launch import PLUGIN, WIDGET
 LEFT, NO_BUTTON = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
 
 
-def wait_until(condition, seconds=180):
+def wait_until(condition, seconds=40):
     """Qt's own loop runs meanwhile. The limit leaves time for numba to compile on a busy machine."""
     loop, timer, end = QEventLoop(), QTimer(), time.monotonic() + seconds
     timer.timeout.connect(lambda: loop.quit() if condition() or time.monotonic() > end else None)
@@ -22,6 +22,10 @@ def wait_until(condition, seconds=180):
     loop.exec()
     timer.stop()
     assert time.monotonic() <= end, "waited in vain"
+
+
+def flush_deletions():
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
 def mouse(target, *path):
@@ -52,6 +56,15 @@ class User:
         if settle:
             self.settle()
         return self.widget
+
+    def begin(self, data, threshold=22_000, **options):
+        """Add a scan that comes with a threshold, as the demo does, and open the widget on it."""
+        options = {"name": "scan", "contrast_limits": (0, 45_000), **options}
+        layer = self.viewer.add_image(data, metadata={"faith_threshold": threshold}, **options)
+        self.open_widget()
+        self.viewer.reset_view()
+        self.settle()
+        return layer
 
     def close_widget(self):
         QTest.mouseClick(self.dock.title.close_button, LEFT)
@@ -118,6 +131,11 @@ class User:
             self.click(point, settle=False)
         if settle:
             self.settle()
+
+    def shown(self, name="FAITH preview"):
+        """What napari has sliced from a layer for the canvas."""
+        wait_until(lambda: self.viewer.layers[name].loaded)
+        return np.asarray(self.viewer.layers[name]._slice.image.raw)
 
     @property
     def told(self):

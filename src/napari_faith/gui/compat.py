@@ -1,6 +1,8 @@
 """All that we need from napari beyond the public interface that versions 0.6.6 and later share."""
 
 import sys
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 
@@ -26,6 +28,12 @@ def canvas_size(viewer: Any) -> tuple[int, int]:
 def is_open(viewer: Any) -> bool:
     """False after `viewer.close()`, for which napari has no event."""
     return hasattr(viewer.window, "_qt_window")
+
+
+def preload() -> None:
+    """Import, on a worker, what newer napari would import on the GUI thread for its first points layer."""
+    with suppress(ImportError):
+        import_module("pandas")
 
 
 def napari_is_slicing() -> bool:

@@ -56,7 +56,7 @@ class Controller(QObject):
         )
         chooser.changed.connect(self._on_layers)
         session.changed.connect(self._on_session)
-        session.edited.connect(self._on_edit)
+        session.edited.connect(self._show_preview)
         self.confinement.edited.connect(self._on_boxes)
         self.results.shown.connect(self._make_way)
         for part in (notices, chooser, session, self.seeding, self.preview, self.runner):
@@ -98,9 +98,7 @@ class Controller(QObject):
 
     def flip(self) -> None:
         """Between the global threshold alone and the result."""
-        self.results.put_aside()
-        self.preview.set_visible(True)
-        self.preview.set_before(not self.preview.before)
+        self._show_preview(before=not self.preview.before)
 
     def close(self) -> None:
         """Stop all work but saving, and let go of the viewer. Seeds and results stay; previews go."""
@@ -143,6 +141,8 @@ class Controller(QObject):
             self._scan = chooser.scan
             session.open(chooser.scan, session.work)
             self.seeding.attach()
+            self.results.follow()
+            self._show_preview()
         if adopted := self.seeding.adopt():
             session.set_seeds(session.seeds.merged(adopted))
         self.seeding.catch_up()
@@ -179,11 +179,11 @@ class Controller(QObject):
         if session.settings.boxes != self.confinement.boxes:
             self.confinement.show(session.settings.boxes)
 
-    def _on_edit(self) -> None:
-        if self.preview.before:
-            self.preview.set_before(False)
-        if self.results.put_aside():
-            self.preview.set_visible(True)
+    def _show_preview(self, *, before: bool = False) -> None:
+        self.results.put_aside()
+        self.preview.set_visible(True)
+        if before != self.preview.before:
+            self.preview.set_before(before)
 
     def _on_boxes(self) -> None:
         self.session.change(boxes=self.confinement.boxes)

@@ -1,7 +1,9 @@
 """Work off the GUI thread, of which only the newest answer counts."""
 
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from queue import SimpleQueue
@@ -11,6 +13,7 @@ from qtpy.QtCore import QObject, QTimer
 
 THREAD_NAME = "faith-lane"
 _POLL_MS = 8
+_SWITCH_INTERVAL = sys.getswitchinterval()
 
 
 class Superseded(Exception):
@@ -96,6 +99,19 @@ class Lane(QObject):
                 (listener.failed if isinstance(answer, Exception) else listener.done)(answer)
         if not self._listeners:
             self._poll.stop()
+
+
+@contextmanager
+def giving_way() -> Iterator[None]:
+    """For jobs that import or compile, and so hold the GIL for seconds.
+
+    The GUI thread lets go of the GIL dozens of times for one frame, and waits a switch interval each time.
+    """
+    sys.setswitchinterval(_SWITCH_INTERVAL / 25)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(_SWITCH_INTERVAL)
 
 
 class _Worker:

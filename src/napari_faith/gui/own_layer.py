@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+from napari.utils.colormaps import CyclicLabelColormap
+
 #: The metadata entry that marks a layer as our output, which is never offered as a scan.
 OUTPUT_TAG = "faith_output"
 #: Of masks, through which the scan should still show.
@@ -37,6 +40,7 @@ class OwnLayer:
             self._viewer.layers.remove(layer)
 
 
-def rgba(colour: tuple[int, int, int]) -> tuple[float, ...]:
-    """One of the colours in `picture`, as napari takes it."""
-    return (*(channel / 255 for channel in colour), 1.0)
+def label_colours(*colours: tuple[int, int, int] | None) -> Any:
+    """For labels 1, 2 and so on; None is clear. A direct colormap has numba compile on the GUI thread."""
+    table = [(0, 0, 0, 0) if rgb is None else (*rgb, 255) for rgb in (None, *colours)]
+    return CyclicLabelColormap(colors=np.divide(table, 255), controls=np.linspace(0, 1, len(table) + 1))

@@ -4,16 +4,16 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from napari.layers import Image, Labels
-from napari.utils.colormaps import Colormap, DirectLabelColormap
+from napari.utils.colormaps import Colormap
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith import picture
 from napari_faith.gui import compat, viewport
 from napari_faith.gui.lanes import Lane
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.own_layer import OPACITY, OUTPUT_TAG, OwnLayer, rgba
+from napari_faith.gui.own_layer import OPACITY, OUTPUT_TAG, OwnLayer, label_colours
 from napari_faith.gui.placement import Placement
-from napari_faith.gui.preview_data import ADDED, KEPT, REMOVED, Blocks, PreviewAnswer, PreviewRequest
+from napari_faith.gui.preview_data import Blocks, PreviewAnswer, PreviewRequest
 from napari_faith.gui.scan import Scan
 from napari_faith.regions import extent
 
@@ -197,10 +197,9 @@ def _note(view: viewport.View | None) -> str:
 
 
 def _colours(before: bool) -> Any:
-    kept, added, removed = map(rgba, (picture.KEPT, picture.ADDED, picture.REMOVED))
-    clear = (0, 0, 0, 0)
-    changes = {ADDED: clear, REMOVED: kept} if before else {ADDED: added, REMOVED: removed}
-    return DirectLabelColormap(color_dict={None: clear, 0: clear, KEPT: kept, **changes})
+    if before:
+        return label_colours(picture.KEPT, None, picture.KEPT)
+    return label_colours(picture.KEPT, picture.ADDED, picture.REMOVED)
 
 
 def _map_colours() -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Labels, Surface
-from napari.utils.colormaps import Colormap, DirectLabelColormap
+from napari.utils.colormaps import Colormap
 from numpy.typing import NDArray
 from qtpy.QtCore import QObject, Signal
 
@@ -17,7 +17,7 @@ from napari_faith.cpus import available_memory
 from napari_faith.gui import compat
 from napari_faith.gui.chooser import Chooser
 from napari_faith.gui.cover import Cover, too_large_for_3d
-from napari_faith.gui.own_layer import OPACITY, OUTPUT_TAG, OwnLayer, rgba
+from napari_faith.gui.own_layer import OPACITY, OUTPUT_TAG, OwnLayer, label_colours
 from napari_faith.gui.placement import Placement
 from napari_faith.gui.run_choices import stem
 from napari_faith.gui.scan import Point, Scan
@@ -34,6 +34,7 @@ class Result:
     """The `mask` in the file `path`. Its first voxel lies at the point `corner` of the scan's layer."""
 
     scan: Scan
+    image_id: Any
     placement: Placement
     corner: Point
     path: Path
@@ -94,7 +95,7 @@ class Results(QObject):
             name=stem(result.path.name),
             metadata={OUTPUT_TAG: True},
             opacity=OPACITY,
-            colormap=DirectLabelColormap(color_dict={None: rgba(picture.KEPT), 0: (0, 0, 0, 0)}),
+            colormap=label_colours(picture.KEPT),
             **result.placement.options(result.corner),
         )
         if self._viewer.dims.ndisplay == 3 and too_large_for_3d(layer):
@@ -107,12 +108,19 @@ class Results(QObject):
             layer.editable = False
         self.shown.emit()
 
-    def put_aside(self) -> bool:
-        """Hide the mask, which an edit has put out of date. Returns whether it was in sight."""
-        was_visible = self.mask.layer is not None and bool(self.mask.layer.visible)
-        if was_visible:
+    def follow(self) -> None:
+        """Catch up with a scan that has moved."""
+        result, placement = self._result, self._chooser.placement
+        if result and placement and self._chooser.image.unique_id == result.image_id:
+            self._result = replace(result, placement=placement)
+            for own in (self.mask, self.surface):
+                if own.layer is not None and own.layer.ndim == placement.ndim:
+                    placement.put(own.layer, result.corner)
+
+    def put_aside(self) -> None:
+        """Hide the mask, which an edit has put out of date."""
+        if self.mask.layer is not None and self.mask.layer.visible:
             self.mask.layer.visible = False
-        return was_visible
 
     def show_surface(self, result: Result, vertices: NDArray[Any], faces: NDArray[Any]) -> None:
         """In 3D view, with all else hidden until 2D view returns."""

@@ -131,6 +131,7 @@ class Runner(QObject):
         if scan is None or placement is None or output is None:
             return
         options = self._session.work.run.options(output, roi)
+        image_id = self._chooser.image.unique_id
         corner = scan.point(start for start, _ in roi) if roi else scan.point((0, 0, 0))
 
         def run(progress: Progress, overwrite: bool) -> tuple[Result, str]:
@@ -138,7 +139,7 @@ class Runner(QObject):
 
             report = segment(scan.volume, model, output, progress=progress, overwrite=overwrite, **options)
             mask = read_mask(report.output, report.geometry, progress)
-            return Result(scan, placement, corner, report.output, mask), report.summary()
+            return Result(scan, image_id, placement, corner, report.output, mask), report.summary()
 
         def done(answer: tuple[Result, str]) -> None:
             result, summary = answer

@@ -89,7 +89,7 @@ def scan_of(layer: Any, placement: Placement, lead: Point = (), *, edited: bool 
     else:
         geometry = _geometry(placement)
         as_opened = np.allclose(geometry.spacing, opened.spacing, rtol=1e-6, atol=0)
-        volume = opened if as_opened else replace(opened, geometry=geometry)
+        volume = opened if as_opened else _respaced(opened, geometry)
     source = volume.path or (Path(layer.source.path) if layer.source.path and not edited else None)
     return Scan(as_volume(volume), layer.name, shape, lead, source)
 
@@ -110,8 +110,15 @@ def with_file(scan: Scan) -> Scan:
         return scan
     if not same:
         return scan
-    geometry = opened.geometry if scan.volume.geometry == Geometry() else scan.volume.geometry
-    return replace(scan, volume=replace(opened, array=scan.volume.array, geometry=geometry))
+    if scan.volume.geometry != Geometry():
+        opened = _respaced(opened, scan.volume.geometry)
+    return replace(scan, volume=replace(opened, array=scan.volume.array))
+
+
+def _respaced(opened: Volume, layer: Geometry) -> Volume:
+    """With the voxel size that the user gave the layer, as `open_volume` would return it if told so."""
+    given: dict[str, Any] = {"spacing": layer.spacing, **({"unit": layer.unit} if layer.unit else {})}
+    return replace(opened, geometry=replace(opened.geometry, **given), options=opened.options | given)
 
 
 def _geometry(placement: Placement) -> Geometry:

@@ -33,7 +33,7 @@ class Seeding(QObject):
         self.layers = {kind: OwnLayer(viewer) for kind in KINDS}
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
         self._heard: dict[str, Any] = {}
-        self._styled: dict[str, list[bool]] = {}
+        self._owed: list[str] = []
         self._writing = False
         # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
         self._soon = QTimer(self)
@@ -73,10 +73,8 @@ class Seeding(QObject):
             if own.layer is not None and (placement is None or own.layer.ndim != placement.ndim):
                 self._forget(kind)
                 own.remove()
-        if placement is not None:
-            for kind in reversed(KINDS):
-                self._layer(kind, placement)
-            self._write()
+        self._owed = [] if placement is None else list(KINDS)
+        self._write()
 
     def notice_deletions(self) -> None:
         """Seeds go with their layer, or they would steer the result unseen."""
@@ -152,7 +150,6 @@ class Seeding(QObject):
     def _forget(self, kind: str) -> None:
         if kind in self._heard:
             layer = self._heard.pop(kind)
-            self._styled.pop(kind, None)
             layer.events.data.disconnect(self._on_data)
             layer.events.mode.disconnect(self._on_tool)
 
@@ -202,6 +199,9 @@ class Seeding(QObject):
         if placement is None or self._chooser.busy or self._chooser.image not in self._viewer.layers:
             return
         unmet, size = self._session.unmet, style.PIXELS / placement.pixels_per_voxel(self._viewer)
+        if self._owed and self._session.survey:  # one at a time, since napari is slow to add a layer
+            self._layer(self._owed.pop(), placement)
+            self.catch_up()
         self._writing = True
         try:
             for kind in KINDS:
@@ -217,7 +217,7 @@ class Seeding(QObject):
                 if self._read(layer) != points:
                     layer.selected_data = set()
                     layer.data = np.array(points, float).reshape(-1, placement.ndim)
-                self._mark(kind, layer, [point in unmet for point in points])
+                _mark(layer, kind, [point in unmet for point in points])
                 # napari's least size on the canvas would also show the dot that it hides on an empty slice.
                 if points and not np.allclose(layer.size, size):
                     layer.size = size
@@ -226,12 +226,12 @@ class Seeding(QObject):
         finally:
             self._writing = False
 
-    def _mark(self, kind: str, layer: Any, unmet: list[bool]) -> None:
-        was_marked = any(self._styled.get(kind, [True]))
-        if unmet and (was_marked or any(unmet)):
-            layer.face_color = [style.UNMET_FILL if flag else style.OPEN_FILL for flag in unmet]
-            layer.symbol = [style.UNMET_SYMBOL if flag else style.SYMBOLS[kind] for flag in unmet]
-        self._styled[kind] = unmet
+
+def _mark(layer: Any, kind: str, unmet: list[bool]) -> None:
+    symbols = [style.UNMET_SYMBOL if flag else style.SYMBOLS[kind] for flag in unmet]
+    if symbols != list(map(str, layer.symbol)):
+        layer.face_color = [style.UNMET_FILL if flag else style.OPEN_FILL for flag in unmet]
+        layer.symbol = symbols
 
 
 def _dragging() -> bool:

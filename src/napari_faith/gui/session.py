@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.lanes import Lane, Ticket
+from napari_faith.gui.lanes import Lane, Ticket, giving_way
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.run_choices import RunChoices
 from napari_faith.gui.scan import Point, Scan
@@ -40,6 +40,7 @@ class TrainingRequest:
     seeds: Seeds
     settings: Settings
 
+    @giving_way()
     def __call__(self, _: Ticket) -> "Model":
         voxels = self.survey.scan.voxels
         return self.survey.trainer.fit(voxels(self.seeds.include), voxels(self.seeds.exclude), self.settings)
@@ -221,6 +222,7 @@ class Session(QObject):
         return Model.plain(self.settings.threshold, dark=self.settings.dark)
 
 
+@giving_way()
 def _compile_kernels(_: Ticket) -> None:
     from napari_faith.features import warm_up
 

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
+from napari_faith.gui import compat
+from napari_faith.gui.lanes import giving_way
 from napari_faith.gui.scan import Scan, with_file
 
 if TYPE_CHECKING:
@@ -36,11 +38,13 @@ class Survey:
         return float(10.0 ** max(math.floor(math.log10((self.high - self.low) / 100)), -self.decimals))
 
 
+@giving_way()
 def survey_scan(scan: Scan) -> Survey:
     # Imported here, on the worker: loading numba takes longer than the window may stand still.
     from napari_faith.features import describe, feature_names
     from napari_faith.training import Trainer
 
+    compat.preload()
     scan = with_file(scan)
     trainer = Trainer(scan.volume)
     values = np.asarray(trainer.sample(), float)

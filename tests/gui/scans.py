@@ -1,0 +1,81 @@
+"""A corner of the demo scan, an array that can be watched, and what the Python API makes of them."""
+
+import threading
+
+import numpy as np
+
+import napari_faith as faith
+from napari_faith.demo import demo_scan
+from tests.gui.user import wait_until
+
+DEMO = demo_scan()
+THRESHOLD = DEMO.threshold
+SCAN = DEMO.volume.array[42:54, 64:120, 14:94].copy()
+SCAN.flags.writeable = False
+#: Voxels of thin walls that the threshold misses, and of a lump that is as bright.
+WALLS = [tuple(p) for p in np.argwhere(DEMO.truth[42:54, 64:120, 14:94] & (SCAN < THRESHOLD - 2000)).tolist()]
+INCLUDE = [p for p in WALLS if p[0] == 6 and SCAN[p] > 15_500][::9][:3]
+EXCLUDE = [(6, 38, 41)]
+
+
+def trained(include=INCLUDE, exclude=(), scan=SCAN, **settings):
+    return faith.train(scan, include, exclude, **{"threshold": THRESHOLD, **settings})
+
+
+def compared(model, scan=SCAN):
+    """1 where the global threshold is kept, 2 where the model adds and 3 where it removes."""
+    after = model.apply(scan) > 0
+    before = scan <= model.threshold if model.settings.dark else scan >= model.threshold
+    return np.select([before & after, after, before], [1, 2, 3], 0)
+
+
+class Watched:
+    """An array on a slow disk. Workers wait at the `gate` while it is closed, and every read is noted."""
+
+    def __init__(self, array, shape=None):
+        self.array, self.dtype = array, array.dtype
+        self.shape = shape or array.shape
+        self.ndim, self.size = len(self.shape), int(np.prod(self.shape))
+        self.gate, self.waiting = threading.Event(), threading.Event()
+        self.gate.set()
+        self.by_workers, self.by_gui = [], []
+        self.error = None
+
+    def __getitem__(self, key):
+        key = (*(key if isinstance(key, tuple) else (key,)), *[slice(None)] * self.ndim)
+        part = self.array
+        for axis, n in reversed(list(enumerate(self.shape))):  # a larger shape repeats the array
+            part = part.take(np.arange(n)[key[axis]], axis, mode="wrap")
+        if threading.current_thread() is threading.main_thread():
+            self.by_gui.append(part.size)
+            return part
+        if not self.gate.is_set():
+            self.waiting.set()
+            assert self.gate.wait(120)
+        if self.error:
+            raise self.error
+        self.by_workers.append(part.size)
+        return part
+
+
+def hold_a_run(user):
+    """Start a run on seeds, and return its scan once the run waits for it."""
+    user.begin(scan := Watched(SCAN))
+    user.seed("include", *INCLUDE)
+    scan.gate.clear()
+    user.press(user.widget.run.segment, settle=False)
+    wait_until(lambda: scan.waiting.is_set() and user.widget.run.cancel.isVisible())
+    return scan
+
+
+def hold_training(user):
+    """Click a seed, and return what its training waits for."""
+    user.begin(SCAN)
+    slow, trainer = Watched(SCAN), user.session.survey.trainer
+    fit = trainer.fit
+    trainer.fit = lambda *seeds: (slow[0], fit(*seeds))[1]
+    user.seed("include")
+    slow.gate.clear()
+    user.click(INCLUDE[0], settle=False)
+    wait_until(slow.waiting.is_set)
+    return slow
