@@ -75,6 +75,6 @@ def test_the_examples_run(page, demo_folder, tmp_path, monkeypatch):
 def test_links_and_images_exist(page):
     for path, anchor in links(page):
         assert path.is_relative_to(ROOT)
-        assert path.exists()
+        assert path.exists(), f"{page.name} links to {path}"
         if anchor and path.suffix == ".md":
             assert anchor in anchors(path)

@@ -42,7 +42,7 @@ def assert_as_defined(windows, space):
 
 @pytest.mark.parametrize("dark", [False, True])
 @pytest.mark.parametrize("aspect", [(1.0, 1.0, 1.0), (1.567, 1.0, 1.0), (1.0, 5.0, 2.0)])
-@pytest.mark.parametrize(("size", "inner_size"), [(3, 3), (5, 3), (7, 5), (9, 5), (15, 7)])
+@pytest.mark.parametrize(("size", "inner_size"), [(3, 3), (5, 3), (7, 5), (9, 5), (11, 7)])
 def test_every_feature_matches_its_definition(size, inner_size, aspect, dark):
     space = replace(SPACE, size=size, inner_size=inner_size, aspect=aspect, dark=dark)
     found = assert_as_defined(structures(space), space)

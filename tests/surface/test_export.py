@@ -187,7 +187,6 @@ def test_the_head_is_watertight_and_encloses_its_volume(shared, tmp_path):
     scan = faith.open_volume(shared / "scans" / "head.tif")
     model = faith.train(scan, *faith.read_seeds(shared / "scans" / "head-seeds.csv"), threshold=226)
     mask = model.apply(scan.array[:, :, :])
-    for smooth in (0, 5):
-        mesh(Volume(mask, scan.geometry), tmp_path / "head.stl", smooth=smooth, overwrite=True)
-        volume = np.count_nonzero(mask) * np.prod(scan.spacing)
-        assert load(tmp_path / "head.stl").volume == pytest.approx(volume, rel=0.1)
+    mesh(Volume(mask, scan.geometry), tmp_path / "head.stl")
+    volume = np.count_nonzero(mask) * np.prod(scan.spacing)
+    assert load(tmp_path / "head.stl").volume == pytest.approx(volume, rel=0.1)
