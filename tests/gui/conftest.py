@@ -34,6 +34,7 @@ def viewers(request):
             if compat.is_open(viewer := made.pop()):
                 viewer.close()
         flush_deletions()
+        gc.unfreeze()
 
     def make():
         close()
@@ -42,6 +43,7 @@ def viewers(request):
         wait_until(viewer.window._qt_window.isVisible)
         # Drawing in software would take most of the time. Tests that look at the canvas turn it on.
         viewer.window._qt_viewer.canvas.native.setUpdatesEnabled(False)
+        gc.freeze()  # napari collects garbage for each layer that it removes
         return viewer
 
     with pytest.MonkeyPatch.context() as patch:

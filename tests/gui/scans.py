@@ -1,6 +1,8 @@
 """A corner of the demo scan, an array that can be watched, and what the Python API makes of them."""
 
+import math
 import threading
+from functools import cache
 
 import numpy as np
 
@@ -19,7 +21,14 @@ EXCLUDE = [(6, 38, 41)]
 
 
 def trained(include=INCLUDE, exclude=(), scan=SCAN, **settings):
+    if scan is SCAN and include is INCLUDE and not exclude and not settings:
+        return usual_model()
     return faith.train(scan, include, exclude, **{"threshold": THRESHOLD, **settings})
+
+
+@cache
+def usual_model():
+    return faith.train(SCAN, INCLUDE, threshold=THRESHOLD)
 
 
 def compared(model, scan=SCAN):
@@ -35,7 +44,7 @@ class Watched:
     def __init__(self, array, shape=None):
         self.array, self.dtype = array, array.dtype
         self.shape = shape or array.shape
-        self.ndim, self.size = len(self.shape), int(np.prod(self.shape))
+        self.ndim, self.size = len(self.shape), math.prod(self.shape)
         self.gate, self.waiting = threading.Event(), threading.Event()
         self.gate.set()
         self.by_workers, self.by_gui = [], []
@@ -43,6 +52,7 @@ class Watched:
 
     def __getitem__(self, key):
         key = (*(key if isinstance(key, tuple) else (key,)), *[slice(None)] * self.ndim)
+        assert math.prod(np.arange(n)[k].size for n, k in zip(self.shape, key, strict=False)) < 2**28
         part = self.array
         for axis, n in reversed(list(enumerate(self.shape))):  # a larger shape repeats the array
             part = part.take(np.arange(n)[key[axis]], axis, mode="wrap")

@@ -15,6 +15,7 @@ def test_closing_in_the_middle_of_work_stops_it_and_keeps_the_seeds(viewers, no_
     slow = hold(user)
     lanes = user.session.lane, user.controller.runner.lane, user.controller.keeping.lane
     user.close_widget() if closed == "dock" else user.viewer.close()
+    wait_until(lambda: user.controller.closed)
     slow.gate.set()
     wait_until(lambda: not any(lane.busy for lane in lanes))
     assert not Path("scan-mask.tif").exists()

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
+from napari.settings import get_settings
 
 import napari_faith as faith
 from napari_faith.volume import Geometry, Volume
@@ -60,22 +61,26 @@ def test_a_scaled_moved_and_turned_layer_with_units(user):
 
     image.translate = (-4, 5, 6)
     user.settle()
-    user.scroll_to(INCLUDE[0])
-    user.key("B")
-    assert user.session.seeds.include == tuple(INCLUDE)
-    assert np.array_equal(user.shown(), compared(model)[6])
     for layer in user.viewer.layers:
         assert_lies_on(layer, image)
+    user.scroll_to(INCLUDE[0])
+    user.viewer.reset_view()
+    user.settle()
+    assert user.session.seeds.include == tuple(INCLUDE)
+    assert np.array_equal(user.shown(), compared(model)[6])
 
 
 @pytest.mark.parametrize("asynchronous", [False, True])
 def test_side_views(started, monkeypatch, asynchronous):
     user = started
-    monkeypatch.setattr(user.viewer._layer_slicer, "_force_sync", not asynchronous)
+    monkeypatch.setattr(get_settings().experimental, "async_", asynchronous)
+    assert user.viewer._layer_slicer._force_sync != asynchronous
     for count, order in enumerate([(1, 0, 2), (2, 1, 0), (0, 1, 2)], 1):
         user.viewer.dims.order = order
+        user.settle()
         user.viewer.reset_view()
         user.seed("include", point := INCLUDE[count - 1])
+        assert user.session.seeds.include == tuple(INCLUDE[:count])
         assert np.array_equal(
             user.shown(), compared(trained(INCLUDE[:count])).transpose(order)[point[order[0]]]
         )

@@ -146,7 +146,7 @@ def test_clean_up_on_a_trial_region_and_the_command_that_repeats_it(user):
     assert program == "faith"
     assert not cli.main(words)
     again = faith.open_volume(output)
-    assert np.array_equal(again.data, expected)
+    assert np.array_equal(again.data.compute(), expected)
     assert (again.spacing, again.unit) == (pytest.approx((0.5,) * 3), "mm")
     user.press(panel.largest)
     assert not panel.command.isVisible()

@@ -56,7 +56,7 @@ def test_seeds_are_stepped_through_moved_and_deleted(started):
     user.press(user.widget.seeds.next)
     user.key("Delete")
     assert user.session.seeds.include == (INCLUDE[0],)
-    assert "Look here" not in user.viewer.layers
+    assert not len(user.viewer.layers["Look here"].data)
 
     user.viewer.reset_view()
     user.viewer.layers["Include seeds"].mode = "select"
@@ -88,7 +88,7 @@ def test_suggest_goes_where_the_trainer_says_and_takes_the_answer(started):
     assert "white ring" in user.told
     user.viewer.reset_view()
     user.seed("include", *INCLUDE)
-    assert "Look here" not in user.viewer.layers
+    assert not len(user.viewer.layers["Look here"].data)
     place = Trainer(SCAN).suggest(trained())
     user.press(user.widget.seeds.suggest)
     assert user.viewer.dims.current_step[0] == place[0]

@@ -34,7 +34,7 @@ def mouse(target, *path):
     press = QEvent.Type.MouseButtonPress, path[0], LEFT, LEFT
     release = QEvent.Type.MouseButtonRelease, path[-1], LEFT, NO_BUTTON
     for kind, point, button, held in (press, *moves, release):
-        if held != button:
+        if len(path) > 1:
             QTest.qWait(20)  # vispy and napari drop moves that come faster than a hand's
         here = QPointF(*point)
         event = QMouseEvent(
@@ -115,6 +115,7 @@ class User:
 
     def click(self, point, *, settle=True):
         self.scroll_to(point)
+        QTest.qWait(1)  # a slider that came or went resizes the canvas
         mouse(self.canvas, self.pixel(point))
         if settle:
             self.settle()

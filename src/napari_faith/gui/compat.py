@@ -1,6 +1,7 @@
 """All that we need from napari beyond the public interface that versions 0.6.6 and later share."""
 
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
@@ -28,6 +29,20 @@ def canvas_size(viewer: Any) -> tuple[int, int]:
 def is_open(viewer: Any) -> bool:
     """False after `viewer.close()`, for which napari has no event."""
     return hasattr(viewer.window, "_qt_window")
+
+
+def connect_first(event: Any, callback: Callable[[], None]) -> Callable[[], None]:
+    """Hear of an event before napari acts on it. Returns what to disconnect.
+
+    napari calls its own listeners before all others, whatever their `position`, and knows them by module.
+    """
+
+    def listener() -> None:
+        callback()
+
+    listener.__module__ = f"napari.{__name__}"
+    event.connect(listener, position="first")
+    return listener
 
 
 def preload() -> None:

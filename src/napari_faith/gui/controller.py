@@ -142,6 +142,8 @@ class Controller(QObject):
             session.open(chooser.scan, session.work)
             self.seeding.attach()
             self.results.follow()
+            if chooser.placement:
+                self.preview.follow(chooser.placement)
             self._show_preview()
         if adopted := self.seeding.adopt():
             session.set_seeds(session.seeds.merged(adopted))
@@ -157,6 +159,7 @@ class Controller(QObject):
         if scan:
             self._work[self._image_id] = work
         self.preview.clear()
+        self.tour.ring.remove()
         self.trial.show(())
         self.confinement.show(work.settings.boxes)
         work.history.seeds = work.history.seeds.merged(self.seeding.adopt())

@@ -6,6 +6,7 @@ from typing import Any
 
 from napari.layers import Image, Labels
 
+from napari_faith.gui import compat
 from napari_faith.gui.preview_data import PreviewArray
 
 #: napari reads all of a layer's coarsest level for 3D view, while the window waits.
@@ -17,8 +18,8 @@ class Cover:
         self.hidden: list[Any] = []
         self._viewer = viewer
         # Ahead of napari's own slicing, which passes over what is not visible.
-        viewer.dims.events.ndisplay.connect(self._hide_large, position="first")
-        viewer.dims.events.ndisplay.connect(self._uncover, position="last")
+        self._listener = compat.connect_first(viewer.dims.events.ndisplay, self._hide_large)
+        viewer.dims.events.ndisplay.connect(self._uncover)
 
     def hide(self, layers: Iterable[Any]) -> None:
         for layer in [layer for layer in layers if layer.visible]:
@@ -26,10 +27,10 @@ class Cover:
             self.hidden.append(layer)
 
     def close(self) -> None:
-        self._viewer.dims.events.ndisplay.disconnect(self._hide_large)
+        self._viewer.dims.events.ndisplay.disconnect(self._listener)
         self._viewer.dims.events.ndisplay.disconnect(self._uncover)
 
-    def _hide_large(self, _: object) -> None:
+    def _hide_large(self) -> None:
         if self._viewer.dims.ndisplay == 3:
             self.hide(filter(too_large_for_3d, self._viewer.layers))
 

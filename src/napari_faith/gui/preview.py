@@ -61,6 +61,12 @@ class Preview(QObject):
             self.lane.drop("preview")
             self._soon.start()
 
+    def follow(self, placement: Placement) -> None:
+        """Move with the scan at once: if it has left the view, no new preview will come to do it."""
+        for own in (self.labels, self.threshold_map):
+            if self.drawn and own.layer is not None and own.layer.ndim == placement.ndim:
+                placement.put(own.layer, self.drawn.corner)
+
     def pause(self) -> None:
         """Draw nothing until the next `show`."""
         self._subject = self._asked = None
@@ -131,8 +137,8 @@ class Preview(QObject):
     def _draw(self, answer: PreviewAnswer) -> None:
         if self._subject is None or self._subject[0] not in self._viewer.layers:
             return
-        image, placement, scan, model = self._subject
-        offset = scan.point(span.start for span in answer.request.view.window)
+        image, placement, _, model = self._subject
+        offset = answer.request.corner
         common = {"multiscale": False, "cache": False, "metadata": {OUTPUT_TAG: True}}
 
         def swap(own: OwnLayer, data: Any, kind: Any, **options: Any) -> Any:

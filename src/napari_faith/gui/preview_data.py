@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from napari_faith.cpus import available_cpus
 from napari_faith.gui import compat
 from napari_faith.gui.lanes import Ticket
-from napari_faith.gui.scan import Scan
+from napari_faith.gui.scan import Point, Scan
 from napari_faith.gui.viewport import MAX_PLANE_SIDE, View, contains
 from napari_faith.regions import Region, Sliceable, extent, grow, read, split, within
 
@@ -76,6 +76,11 @@ class PreviewRequest:
     model: "Model"
     view: View
     with_map: bool
+
+    @property
+    def corner(self) -> Point:
+        """Where the preview's layer begins in the scan's."""
+        return self.scan.point(_starts(self.view.window))
 
     def answer(self, blocks: Blocks, ticket: Ticket) -> "PreviewAnswer":
         region = self.view.region

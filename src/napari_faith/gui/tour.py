@@ -80,21 +80,23 @@ class Tour:
         if self.ring.layer is None:
             look = {"face_color": style.OPEN_FILL, "border_color": "white"}
             self.ring.add(Points(ndim=placement.ndim, name="Look here", **look, **placement.options()))
+        placement.put(self.ring.layer)
         self.ring.layer.data = np.array([point, point], float)
         self.ring.layer.symbol = ["disc", "square"]
         self.ring.layer.border_width = [0.05, 0.15]
         self._size_ring()
 
     def _size_ring(self, _: object = None) -> None:
-        if self.ring.layer is not None and self._chooser.placement is not None:
+        if self.ring.layer is not None and len(self.ring.layer.data) and self._chooser.placement is not None:
             self.ring.layer.size = [
                 max(_RING_PIXELS / self._chooser.placement.pixels_per_voxel(self._viewer), 3),
                 1.3,
             ]
 
     def _on_notices(self) -> None:
-        if "tour" not in self._notices.current:
-            self.ring.remove()
+        # Emptied and not removed, since napari takes long over adding or removing a layer.
+        if "tour" not in self._notices.current and (ring := self.ring.layer) is not None and len(ring.data):
+            ring.data = np.empty((0, ring.ndim))
 
     def _add(self, kind: str, point: Point) -> None:
         seeds = self._session.seeds

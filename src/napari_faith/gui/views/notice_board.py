@@ -48,4 +48,5 @@ class NoticeBoard(QWidget):
                 answer.setObjectName("answer")
             layout.addLayout(row(*answers, None))
         self._column.addWidget(card)
+        card.show()
         return card
