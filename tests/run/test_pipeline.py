@@ -127,7 +127,7 @@ def test_a_full_disk_is_explained_and_keeps_the_old_mask(scan, model, room, monk
     np.testing.assert_array_equal(voxels("mask.zarr"), expected(scan, model, **CLEAN_UP))
 
 
-@pytest.mark.parametrize("name", ["mask.tif", "mask.nii", "mask.mhd", "mask.vgi", "mask.nrrd"])
+@pytest.mark.parametrize("name", ["mask.tif", "mask.nii", "mask.mhd", "mask.vgi", "mask.nrrd", "mask.h5"])
 def test_a_file_size_limit_while_the_last_file_is_written(name, finished_blocks):
     resource = pytest.importorskip("resource")
     scan = np.random.default_rng(0).integers(0, 2, (16, 96, 128), np.uint8)

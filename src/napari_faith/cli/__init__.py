@@ -6,6 +6,7 @@ Those modules import NumPy and the rest inside `run`, so that `faith --help` ans
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -26,10 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"faith {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMANDS:
-        try:
-            import_module(f"{__name__}.{name}").add_parser(commands)
-        except ModuleNotFoundError:
-            continue
+        import_module(f"{__name__}.{name}").add_parser(commands)
     return parser
 
 
@@ -43,7 +41,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", FaithWarning)
         warnings.showwarning = _show_warning
         try:
-            return int(args.run(args) or 0)
+            status = int(args.run(args) or 0)
+            sys.stdout.flush()
+            return status
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
         except (FaithError, OSError, MemoryError) as error:
             print(f"faith: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
             return 2 if isinstance(error, FaithError) else 1

@@ -1,7 +1,6 @@
 """What a window looks like: the features by name, and the kernels that compute them."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from napari_faith.errors import FaithError
 from napari_faith.features.catalogue import BUILT_IN, INNER
@@ -33,7 +32,7 @@ def custom_among(names: Iterable[str]) -> dict[str, CustomFeature]:
     return {name: known[name] for name in wanted}
 
 
-def warm_up(dtype: Any = None) -> None:
+def warm_up() -> None:
     """Compile the kernels, or load them from the cache. One compilation serves every type and every K."""
     import numpy as np
 

@@ -19,7 +19,7 @@ from napari_faith.volume import Triple
 Band = tuple[np.float32, np.float32]
 EVERY_VOXEL: Band = (np.float32(-np.inf), np.float32(np.inf))
 
-_WINDOWS_AT_ONCE = 256
+_PATCHES_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -73,33 +73,41 @@ class Space:
                     yield computed, window.radius, run
 
     def features(
-        self, windows: NDArray[Any], names: Sequence[str], custom: Mapping[str, CustomFeature]
+        self, patches: NDArray[Any], names: Sequence[str], custom: Mapping[str, CustomFeature]
     ) -> NDArray[np.float64]:
-        """(n, len(names)) features of `windows`, an (n, z, y, x) array in which each has the radius `halo`.
+        """The features, a row each, of every voxel that has its whole window in one of `patches`, (n, z, y, x).
 
-        The windows are laid side by side and sent through the kernels of the full run.
+        The patches are laid side by side and sent through the kernels of the full run.
         """
-        result = np.ones((len(windows), len(names)))
         passes, workspace, halo = list(self.passes(names)), Workspace(), self.halo
-        _, depth, height, width = windows.shape
-        for start in range(0, len(windows), _WINDOWS_AT_ONCE):
-            rows = result[start : start + _WINDOWS_AT_ONCE]
-            strip = windows[start : start + len(rows)].transpose(1, 2, 0, 3).reshape(depth, height, -1)
-            centres = tuple(slice(h, n - h) for h, n in zip(halo, strip.shape, strict=True))
+        window = tuple(2 * h + 1 for h in halo)
+        core = tuple(n - 2 * h for n, h in zip(patches.shape[1:], halo, strict=True))
+        result = np.ones((len(patches), *core, len(names)))
+        for start in range(0, len(patches), _PATCHES_AT_ONCE):
+            rows = result[start : start + _PATCHES_AT_ONCE]
+            strip, centres = side_by_side(patches[start : start + len(rows)], halo)
             tile = self.stage(strip, centres, halo, workspace)
+            patch, z, y, x = np.indices(rows.shape[:4])
+            x += patch * patches.shape[3]
             for computed, radius, run in passes:
                 out = workspace.out(len(computed), extent(centres))
                 run(tile, halo, radius, np.empty(0, np.float32), EVERY_VOXEL, out, workspace.scratch(tile))
-                for name, values in zip(computed, out[:, 0, 0, ::width], strict=True):
+                for name, values in zip(computed, out[:, z, y, x], strict=True):
                     if name in names:
-                        rows[:, names.index(name)] = values[: len(rows)] * np.float64(self.unit(name))
+                        rows[..., names.index(name)] = values * np.float64(self.unit(name))
             for name in custom.keys() & names:
-                corners = np.outer(np.arange(len(rows)), (0, 0, width))
-                rows[:, names.index(name)] = custom[name].at(self.grey(strip), corners, windows.shape[1:])
-        return result
+                values = custom[name].at(self.grey(strip), np.stack([z, y, x], -1).reshape(-1, 3), window)
+                rows[..., names.index(name)] = values.reshape(x.shape)
+        return result.reshape(-1, len(names))
 
     def grey(self, values: NDArray[Any]) -> NDArray[np.float64]:
         return np.where(np.isnan(values), self.floor, values.astype(np.float64))
+
+
+def side_by_side(patches: NDArray[Any], halo: tuple[int, ...]) -> tuple[NDArray[Any], Region]:
+    """(n, z, y, x) patches joined along x, and the region of that strip in which windows fit."""
+    strip = patches.transpose(1, 2, 0, 3).reshape(*patches.shape[1:3], -1)
+    return strip, tuple(slice(h, n - h) for h, n in zip(halo, strip.shape, strict=True))
 
 
 class WeightedSum:

@@ -178,7 +178,8 @@ def _attribute_geometry(*owners: Any) -> Geometry:
 
 
 def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
-    with h5py.File(path, "w") as file:
+    # With a chunk cache, HDF5 crashes the process when it cannot flush it to a full disk.
+    with h5py.File(path, "w", rdcc_nbytes=0) as file:
         chunks = (1, min(shape[1], 512), min(shape[2], 512))
         mask = file.create_dataset(
             "mask", shape, np.uint8, chunks=chunks, compression="gzip", compression_opts=1

@@ -45,6 +45,8 @@ class Model:
     include: Seeds = field(default_factory=_no_seeds, repr=False)
     exclude: Seeds = field(default_factory=_no_seeds, repr=False)
     unmet: tuple[tuple[int, ...], ...] = ()
+    #: Include seeds that just missed a thin structure, and are honoured at the voxel next to them.
+    snapped: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     #: The grey values by which each feature moves the threshold, averaged over the seeds.
     effects: Mapping[str, float] = field(default_factory=dict, repr=False)
     custom: Mapping[str, CustomFeature] = field(init=False, repr=False)
@@ -94,6 +96,10 @@ class Model:
         self, data: Sliceable, region: Region, *, origin: Any = (0, 0, 0)
     ) -> NDArray[np.float32]:
         return self._rule.thresholds(data, region, origin)
+
+    def holds(self, windows: NDArray[Any], points: Seeds, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+        """The mask at some `points` of a scan of `shape`, given their windows."""
+        return self._rule.holds(windows, points, shape)
 
     @cached_property
     def fingerprint(self) -> str:

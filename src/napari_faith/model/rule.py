@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
-from napari_faith.features.space import EVERY_VOXEL, Space, WeightedSum
+from napari_faith.features.space import EVERY_VOXEL, Space, WeightedSum, side_by_side
 from napari_faith.features.tiles import Workspace, decide, tile_shape
 from napari_faith.model.confinement import Confinement
 from napari_faith.regions import Region, Sliceable, extent, grow, read, split, within
@@ -50,14 +50,13 @@ class Rule:
         workspace = Workspace()
         for part, adapts in self._tiles(wanted, origin):
             out = mask[within(part, wanted)]
-            if adapts is not False:
-                out[:] = self._decide(block, part, *self._sum.over(block, part, self._undecided, workspace))
+            if adapts is False or self._is_certain(block[part]):
+                out[:] = self.global_mask(block[part])
+                continue
+            out[:] = self._decide(block, part, *self._sum.over(block, part, self._undecided, workspace))
             if adapts is not True:
-                np.copyto(out, self.global_mask(block[part]), where=np.logical_not(adapts))
-        for axis, (span, width, length) in enumerate(zip(wanted, self._border, block.shape, strict=True)):
-            if width and length > 1:  # a single image has no border along z
-                index = np.arange(span.start, span.stop)
-                mask.swapaxes(0, axis)[(index < width) | (index >= length - width)] = 0
+                np.copyto(out, self.global_mask(block[part]), where=~adapts)
+        self._clear_border(mask, wanted, block.shape)
         return mask
 
     def thresholds(self, data: Sliceable, region: Region, origin: Sequence[int]) -> NDArray[np.float32]:
@@ -65,18 +64,59 @@ class Rule:
         space, workspace = self._space, Workspace()
         thresholds = np.full(extent(wanted), space.threshold, np.float32)
         for part, adapts in self._tiles(wanted, origin):
-            if adapts is False:
-                continue
-            tile, shift = self._sum.over(block, part, EVERY_VOXEL, workspace)
-            level = np.clip(shift[..., : extent(part)[2]], *self._limits).astype(np.float64)
-            local = (space.threshold + level * (space.sign * space.noise)).astype(np.float32)
-            # Rounding must not put the threshold on the other side of a voxel than the mask has it.
-            grey, inside = block[part].astype(np.float32), self._decide(block, part, tile, shift) > 0
-            flipped = (inside != (grey <= local if space.dark else grey >= local)) & np.isfinite(grey)
-            beyond = np.nextafter(grey[flipped], np.float32(space.sign * np.inf))
-            local[flipped] = np.where(inside[flipped], grey[flipped], beyond)
-            np.copyto(thresholds[within(part, wanted)], local, where=adapts)
+            local, grey = thresholds[within(part, wanted)], block[part]
+            inside = self.global_mask(grey)
+            if adapts is not False:
+                tile, shift = self._sum.over(block, part, EVERY_VOXEL, workspace)
+                level = np.clip(shift[..., : extent(part)[2]], *self._limits).astype(np.float64)
+                np.copyto(local, space.threshold + level * (space.sign * space.noise), where=adapts)
+                np.copyto(inside, self._decide(block, part, tile, shift) > 0, where=adapts)
+            self._clear_border(inside, part, block.shape)
+            # Neither rounding nor the border may put the threshold on the other side of a voxel than the mask.
+            for _ in range(2):  # first to the voxel's own value, then just past it
+                flipped = (inside != (grey <= local if space.dark else grey >= local)) & np.isfinite(grey)
+                if not flipped.any():
+                    break
+                near = grey[flipped].astype(np.float32)
+                beyond = np.nextafter(
+                    near, np.where(inside[flipped], -np.inf, np.inf).astype("f4") * space.sign
+                )
+                local[flipped] = np.where(local[flipped] == near, beyond, near)
         return thresholds
+
+    def holds(
+        self, windows: NDArray[Any], points: NDArray[np.int64], shape: Sequence[int]
+    ) -> NDArray[np.bool_]:
+        """The mask at (n, 3) `points` of a scan of `shape`, from their windows of the radius `Space.halo`."""
+        strip, centres = side_by_side(windows, self._space.halo)
+        inside = self.global_mask(strip[centres])[0, 0, :: windows.shape[3]]
+        if self._adapts:
+            adapted = self._decide(
+                strip, centres, *self._sum.over(strip, centres, self._undecided, Workspace())
+            )
+            adapts = self.confinement.holds(points) if self.confinement else True
+            inside = np.where(adapts, adapted[0, 0, :: windows.shape[3]] > 0, inside)
+        border = self._border_in(shape)
+        return inside & ((points >= border) & (points + border < shape)).all(axis=1)
+
+    def _is_certain(self, grey: NDArray[Any]) -> bool:
+        """Whether all of a tile, such as air, lies well outside the limits of the threshold."""
+        # Most tiles that are in doubt show it in their first row.
+        for part in (grey[0, 0], grey):
+            low, high = sorted(self._space.level(np.array([part.min(), part.max()], np.float64)))
+            if not (high < 1.001 * self._limits[0] - 1 or low > 1.001 * self._limits[1] + 1):
+                return False
+        return True
+
+    def _border_in(self, shape: Sequence[int]) -> list[int]:
+        """A single image has no border along z."""
+        return [width if length > 1 else 0 for width, length in zip(self._border, shape, strict=True)]
+
+    def _clear_border(self, mask: NDArray[Any], region: Region, shape: Sequence[int]) -> None:
+        for axis, (span, width, length) in enumerate(zip(region, self._border_in(shape), shape, strict=True)):
+            if width:
+                index = np.arange(span.start, span.stop)
+                mask.swapaxes(0, axis)[(index < width) | (index >= length - width)] = 0
 
     def _read(self, data: Sliceable, region: Region, origin: Sequence[int]) -> tuple[Any, Region, list[int]]:
         grown = grow(region, self.halo, data.shape)

@@ -22,6 +22,7 @@ from napari_faith.text import read_text
 FORMAT = "napari-faith model"
 FORMAT_VERSION = 1
 
+_SEED_LISTS = ("include", "exclude", "unmet", "snapped")
 _REMEDY = "Restore the file, or train again."
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\d\s.,e]+\]")
 
@@ -45,7 +46,7 @@ def encode(model: Mapping[str, Any]) -> dict[str, Any]:
             "highest": highest,
         },
         "effects": dict(model["effects"]),
-        "seeds": {kind: np.asarray(model[kind]).tolist() for kind in ("include", "exclude", "unmet")},
+        "seeds": {kind: np.asarray(model[kind]).tolist() for kind in _SEED_LISTS},
     }
     return json.loads(json.dumps(stored))  # type: ignore[no-any-return]  # tuples become lists
 
@@ -96,7 +97,7 @@ def _decode(stored: dict[str, Any]) -> dict[str, Any]:
         )
     weights = {name: number(f"The weight of {name!r}", w) for name, w in stored["weights"].items()}
     _check_magnitudes(space, weights, (lowest, highest))
-    seeds = {kind: _seeds(kind, stored["seeds"][kind]) for kind in ("include", "exclude", "unmet")}
+    seeds = {kind: _seeds(kind, stored["seeds"][kind]) for kind in _SEED_LISTS}
     return {
         "settings": settings,
         "space": space,
@@ -104,7 +105,7 @@ def _decode(stored: dict[str, Any]) -> dict[str, Any]:
         "weights": weights,
         "effects": {name: number(f"The effect of {name!r}", e) for name, e in stored["effects"].items()},
         **seeds,
-        "unmet": tuple(map(tuple, seeds["unmet"].tolist())),
+        **{kind: tuple(map(tuple, seeds[kind].tolist())) for kind in ("unmet", "snapped")},
     }
 
 

@@ -37,9 +37,9 @@ def fit_hinge(
     w = np.clip(np.zeros(rows.shape[1]) if start is None else start, lower, upper)
 
     def objective(w: Vector, gaps: Vector, change: Vector, step: float) -> float:
-        return float(_loss(gaps, change, step, costs) + ridge / 2 * (w @ w) + lasso * np.abs(w).sum())
+        return _loss(gaps, change, step, costs) + _penalty(w, lam, mu)
 
-    gaps = margins - _product(rows, w)
+    gaps = margins - scores(rows, w)
     value = objective(w, gaps, gaps, 0.0)
     for _ in range(_MOST_STEPS):
         gradient, hessian = _derivatives(rows, gaps, costs)
@@ -49,7 +49,7 @@ def fit_hinge(
         promised = -(gradient @ direction + lasso * (np.abs(w + direction).sum() - np.abs(w).sum()))
         if promised <= tolerance * value:
             break
-        change, step = _product(rows, direction), 1.0
+        change, step = scores(rows, direction), 1.0
         while (tried := objective(w + step * direction, gaps, change, step)) > value - 0.1 * step * promised:
             step /= 2
             if step < 1e-12:
@@ -58,9 +58,21 @@ def fit_hinge(
     return w
 
 
-def _product(rows: NDArray[Any], w: Vector) -> Vector:
-    # Not BLAS, whose rounding depends on its number of threads.
-    product: Vector = np.einsum("ij,j->i", rows, w.astype(rows.dtype)).astype(np.float64)
+def hinge_objective(
+    rows: NDArray[Any], margins: Vector, costs: Vector, w: Vector, *, lam: float, mu: float
+) -> float:
+    """What `fit_hinge` minimises."""
+    gaps = margins - scores(rows, w)
+    return _loss(gaps, gaps, 0.0, costs) + _penalty(w, lam, mu)
+
+
+def _penalty(w: Vector, lam: float, mu: float) -> float:
+    return float(lam * ((1 - mu) / 2 * (w @ w) + mu * np.abs(w).sum()))
+
+
+def scores(rows: NDArray[Any], w: Vector) -> Vector:
+    """`rows @ w`, but not by BLAS, whose rounding depends on its number of threads."""
+    product: Vector = np.einsum("...j,j->...", rows, w.astype(rows.dtype)).astype(np.float64)
     return product
 
 
@@ -74,13 +86,27 @@ def _loss(gaps: Vector, change: Vector, step: float, costs: Vector) -> float:
     return total
 
 
+@kernel
 def _derivatives(rows: NDArray[Any], gaps: Vector, costs: Vector) -> tuple[Vector, Vector]:
     """Rows on the hinge's straight part get a little curvature too, which keeps the first steps short."""
+    width = rows.shape[1]
+    gradient, hessian = np.zeros(width), np.zeros((width, width))
     active = np.flatnonzero((gaps > 0) & (costs > 0))
-    gaps, costs = gaps[active], costs[active]
-    root = np.sqrt(np.where(gaps <= 1, costs, costs * 0.1 / gaps))
-    scaled = rows[active] * root[:, None]
-    return -np.einsum("ij,i->j", scaled, costs * np.minimum(gaps, 1) / root), scaled.T @ scaled
+    # Four rows at a time, to load and store the Hessian a quarter as often.
+    four = np.zeros((4, width))
+    for start in range(0, len(active), 4):
+        four[len(active) - start :] = 0
+        for slot, i in enumerate(active[start : start + 4]):
+            slope = costs[i] * min(gaps[i], 1.0)
+            root = np.sqrt(costs[i] if gaps[i] <= 1 else costs[i] * 0.1 / gaps[i])
+            for j in range(width):
+                gradient[j] -= slope * rows[i, j]
+                four[slot, j] = root * rows[i, j]
+        for j in range(width):
+            a, b, c, d = four[0, j], four[1, j], four[2, j], four[3, j]
+            for k in range(width):
+                hessian[j, k] += a * four[0, k] + b * four[1, k] + c * four[2, k] + d * four[3, k]
+    return gradient, hessian
 
 
 @kernel

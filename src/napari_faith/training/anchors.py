@@ -5,8 +5,9 @@ their surroundings, each stratum gets an equal share, and each anchor records ho
 Rare clutter is then well covered, and more air changes nothing.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,16 +24,21 @@ from napari_faith.training.survey import Block
 _GREY_BINS, _BRIGHT_BINS, _CONTRAST_BINS = 12, 3, 16
 _STRATA = (_GREY_BINS + _BRIGHT_BINS) * _CONTRAST_BINS
 _WINDOW_VOXELS_AT_ONCE = 2**22
+#: Keeps sums of squares within single precision.
+_LARGEST = 1e15
 
 
 class Sample(NamedTuple):
-    """Voxels, described. `level` is `Space.level` of the voxel, and `peak` the highest one next to it."""
+    """Voxels that each stand for `count` others. `peak` is the highest level next to each; see `Describer.rows`."""
 
     points: Points
     count: NDArray[np.float64]
-    level: NDArray[np.float64]
     peak: NDArray[np.float64]
-    features: NDArray[np.float32]
+    rows: NDArray[np.float32]
+
+    @property
+    def level(self) -> NDArray[np.float32]:
+        return self.rows[:, 0]
 
     def where(self, chosen: NDArray[np.bool_]) -> "Sample":
         return Sample._make(column[chosen] for column in self)
@@ -43,26 +49,36 @@ def joined(samples: Sequence[Sample]) -> Sample:
 
 
 class Describer(NamedTuple):
-    """Turns windows into a Sample. Features are in the kernels' units, and so free of the scan's own."""
+    """Turns windows into rows of numbers. Features are in the kernels' units, and so free of the scan's own."""
 
     space: Space
     names: tuple[str, ...]
     custom: Mapping[str, CustomFeature]
 
-    def __call__(self, points: Points, count: NDArray[np.float64], windows: NDArray[np.generic]) -> Sample:
+    def rows(self, patches: NDArray[Any]) -> NDArray[np.float32]:
+        """The level and then the features of each voxel that has its whole window in one of `patches`."""
         space = self.space
-        nearest = windows[(slice(None), *(slice(h - 1, h + 2) for h in space.halo))].reshape(-1, 27)
-        levels = np.clip(space.level(space.grey(nearest)), -1e9, 1e9)
-        features = space.features(windows, self.names, self.custom) / [
-            space.unit(name) for name in self.names
-        ]
-        return Sample(points, count, levels[:, 13], levels.max(axis=1), features.astype(np.float32))
+        core = (slice(h, n - h) for h, n in zip(space.halo, patches.shape[1:], strict=True))
+        features = space.features(patches, self.names, self.custom) / [space.unit(n) for n in self.names]
+        rows = np.column_stack([self.levels(patches[:, *core]).ravel(), features])
+        return np.clip(rows, -_LARGEST, _LARGEST).astype(np.float32)
 
-    def in_block(self, block: Block, points: Points, count: NDArray[np.float64]) -> Sample:
-        halo = self.space.halo
-        step = max(_WINDOW_VOXELS_AT_ONCE // int(np.prod(np.multiply(halo, 2) + 1)), 1)
-        parts = (slice(start, start + step) for start in range(0, max(len(points), 1), step))
-        return joined([self(points[part], count[part], block.windows(points[part], halo)) for part in parts])
+    def levels(self, grey: NDArray[Any]) -> NDArray[np.float64]:
+        return np.clip(self.space.level(self.space.grey(grey)), -_LARGEST, _LARGEST)  # type: ignore[no-any-return]
+
+    def sample(self, block: Block, points: Points, count: NDArray[np.float64]) -> Sample:
+        halo, parts = self.space.halo, []
+        for part in batches(len(points), halo):
+            windows = block.windows(points[part], halo)
+            nearest = self.levels(windows[:, *(slice(h - 1, h + 2) for h in halo)])
+            parts.append(Sample(points[part], count[part], nearest.max(axis=(1, 2, 3)), self.rows(windows)))
+        return joined(parts)
+
+
+def batches(count: int, halo: Sequence[int]) -> list[slice]:
+    """At least one, each of no more windows than fit comfortably in memory."""
+    step = max(_WINDOW_VOXELS_AT_ONCE // math.prod(2 * h + 1 for h in halo), 1)
+    return [slice(start, start + step) for start in range(0, max(count, 1), step)]
 
 
 def draw(blocks: Sequence[Block], describe: Describer, total: int) -> Sample:
@@ -82,7 +98,7 @@ def draw(blocks: Sequence[Block], describe: Describer, total: int) -> Sample:
             s.start + c.start for s, c in zip(block.region, block.core(describe.space.halo), strict=True)
         ]
         points = np.column_stack(np.unravel_index(chosen, np.maximum(labels.shape, 1))) + corner
-        samples.append(describe.in_block(block, points, stands_for[labels.ravel()[chosen]]))
+        samples.append(describe.sample(block, points, block.weight * stands_for[labels.ravel()[chosen]]))
     return joined(samples)
 
 

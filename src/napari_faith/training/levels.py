@@ -2,13 +2,13 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError, FaithWarning
-from napari_faith.training.survey import Block, Survey
+from napari_faith.training.survey import Block, Survey, grey_range
 
 _CELL = 16
 _PROBES = 20_000
@@ -19,16 +19,6 @@ _SEARCHED_VOXELS = 2**32
 class Levels(NamedTuple):
     noise: float
     floor: float
-
-
-def grey_range(parts: Any) -> tuple[float, float]:
-    """The least and greatest finite value in some arrays; (inf, -inf) if there is none."""
-    low, high = math.inf, -math.inf
-    for part in parts:
-        finite = part[np.isfinite(part)] if part.dtype.kind == "f" else part
-        if finite.size:
-            low, high = min(low, float(finite.min())), max(high, float(finite.max()))
-    return low, high
 
 
 def check_threshold(survey: Survey, threshold: float, seen: tuple[float, float]) -> None:

@@ -1,5 +1,6 @@
-"""Seeds as users give them, checked against the scan."""
+"""Seeds and boxes as users give them, checked against the scan."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.limits import MAX_SEEDS
+from napari_faith.settings import Box
 
 Points = NDArray[np.int64]
 
@@ -19,6 +21,15 @@ def checked_seeds(include: Any, exclude: Any, shape: tuple[int, ...]) -> tuple[P
     if len(include) + len(exclude) > MAX_SEEDS:
         raise _too_many(len(include) + len(exclude))
     return include, exclude
+
+
+def check_boxes(boxes: Sequence[Box], shape: tuple[int, ...]) -> None:
+    for box in boxes:
+        if any(stop <= 0 or start >= length for (start, stop), length in zip(box, shape, strict=True)):
+            raise FaithError(
+                f"The box {','.join(f'{start}:{stop}' for start, stop in box)} lies outside the volume of "
+                f"{' × '.join(map(str, shape))} voxels. Boxes are voxel indices, in the order z, y, x."
+            )
 
 
 def _voxels(kind: str, seeds: Any, shape: tuple[int, ...]) -> Points:

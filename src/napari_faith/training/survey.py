@@ -1,7 +1,7 @@
 """The part of a scan that training looks at: all of a small one, a bounded number of blocks of a large one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
@@ -19,7 +19,8 @@ from napari_faith.training.seeds import Points
 WHOLE_VOXELS = 2**25
 
 _BLOCK_VOXELS = 48**3
-_SPREAD_BLOCKS = 64
+#: So many blocks of a large scan are read, and so many of them kept.
+_PROBED_BLOCKS, _SPREAD_BLOCKS = 512, 96
 _SEED_BLOCKS = 24
 #: Bounds the work where reading a block means decoding whole slices or chunks.
 _DECODED_VOXELS = 2**28
@@ -29,11 +30,12 @@ _LEAST_SEED_RADIUS = 9
 
 
 class Block(NamedTuple):
-    """Voxels of a scan of `shape`, from `region`."""
+    """Voxels of a scan of `shape`, from `region`. It stands for `weight` blocks like itself."""
 
     region: Region
     grey: NDArray[Any]
     shape: tuple[int, ...]
+    weight: float = 1.0
 
     def core(self, halo: tuple[int, ...]) -> Region:
         """Where in `grey` a window is whole, or cut by the scan's own border and not just by the block's."""
@@ -89,14 +91,12 @@ class Survey:
         if self.is_whole:
             return [self._read(whole(self.shape))]
         cell = self._cell(self._block_shape)
-        cells = self._cells(cell, int(np.clip(_DECODED_VOXELS / math.prod(cell), 4, _SPREAD_BLOCKS)))
-        cut = partial(self._blocks_of, count=math.ceil(_SPREAD_BLOCKS / len(cells)))
-        return [block for blocks in self._in_parallel(cut, cells) for block in blocks]
+        cells = self._cells(cell, int(np.clip(_DECODED_VOXELS / math.prod(cell), 4, _PROBED_BLOCKS)))
+        cut = partial(self._blocks_of, count=math.ceil(_PROBED_BLOCKS / len(cells)))
+        return _most_varied([block for blocks in self._in_parallel(cut, cells) for block in blocks])
 
     def near(self, seeds: Points) -> list[Block]:
         """Further blocks, that hold seeds: evenly chosen, and the same whatever the order of the clicks."""
-        if self.is_whole:
-            return []
         corners = np.unique(seeds // self._block_shape * self._block_shape, axis=0).tolist()
         chosen = sorted(map(tuple, corners), key=hash)[:_SEED_BLOCKS]
         return self._in_parallel(self._block_at, chosen)
@@ -175,6 +175,30 @@ def _scattered(region: Region, shape: tuple[int, ...], count: int) -> list[Regio
         )
         for box in boxes.tolist()
     ]
+
+
+def _most_varied(blocks: list[Block]) -> list[Block]:
+    """Blocks kept with a chance that grows with their contrast, so that few are spent on air."""
+    if len(blocks) <= _SPREAD_BLOCKS:
+        return blocks
+    ranges = np.array([grey_range([block.grey]) for block in blocks])
+    contrast = np.maximum(ranges[:, 1] - ranges[:, 0], 0)
+    # Capped, lest a few blocks with metal in them make all the others look alike.
+    interest = np.minimum(contrast / (np.sort(contrast)[-_SPREAD_BLOCKS // 8] or 1), 1) ** 2 + 0.002
+    options = np.minimum(np.geomspace(0.01, 500, 400)[:, None] * interest, 1)
+    chances = options[np.searchsorted(options.sum(axis=1), _SPREAD_BLOCKS)]
+    kept = np.diff(np.floor(np.cumsum(np.r_[0.5, chances]))) > 0
+    return [blocks[i]._replace(weight=chances.max() / chances[i]) for i in np.flatnonzero(kept)]
+
+
+def grey_range(parts: Iterable[NDArray[Any]]) -> tuple[float, float]:
+    """The least and greatest finite value in some arrays; (inf, -inf) if there is none."""
+    low, high = math.inf, -math.inf
+    for part in parts:
+        finite = part[np.isfinite(part)] if part.dtype.kind == "f" else part
+        if finite.size:
+            low, high = min(low, float(finite.min())), max(high, float(finite.max()))
+    return low, high
 
 
 def _thinned(grey: NDArray[Any], parts: int) -> NDArray[Any]:
