@@ -11,7 +11,9 @@ from scipy import ndimage
 import napari_faith as faith
 from napari_faith import cli
 from napari_faith.gui import results
+from napari_faith.gui.seeds import Seeds
 from napari_faith.run import read_record
+from napari_faith.surface.smoothing import MAX_SMOOTH
 from tests.gui.scans import INCLUDE, SCAN, hold_a_run, hold_training, trained
 from tests.gui.user import wait_until
 
@@ -36,6 +38,18 @@ def test_segment_waits_for_the_last_click(user):
     slow.gate.set()
     user.settle()
     assert np.array_equal(tifffile.imread("scan-mask.tif"), trained(INCLUDE[:1]).apply(SCAN))
+
+
+def test_a_run_keeps_its_model_and_does_not_cover_newer_work(user):
+    scan = hold_a_run(user)
+    user.session.set_seeds(Seeds())
+    scan.gate.set()
+    user.settle()
+    assert np.array_equal(tifffile.imread("scan-mask.tif"), trained().apply(SCAN))
+    assert (user.viewer.layers["FAITH preview"].visible, user.viewer.layers["scan-mask"].visible) == (
+        True,
+        False,
+    )
 
 
 def test_a_run_outlives_its_layers(user):
@@ -157,6 +171,7 @@ def test_the_surface_is_shown_and_saved(user, answer):
     panel = user.widget.run
     user.press(panel.surface.title)
     assert not panel.show_surface.isEnabled()
+    assert panel.smooth.maximum() == MAX_SMOOTH
     user.press(panel.segment)
     answer("bone.stl")
     user.press(panel.export_surface)

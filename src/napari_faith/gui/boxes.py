@@ -1,5 +1,7 @@
 """Boxes of voxels, drawn as rectangles on a shapes layer."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,11 @@ from numpy.typing import NDArray
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui.chooser import Chooser
+from napari_faith.gui.lanes import Lane, Ticket, giving_way
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.own_layer import OwnLayer
 from napari_faith.gui.placement import Placement
+from napari_faith.gui.scan import Scan
 from napari_faith.gui.seeding import FINISHED_EDITS
 from napari_faith.settings import Box
 
@@ -26,6 +30,7 @@ class Boxes(QObject):
         super().__init__(parent)
         self.boxes: tuple[Box, ...] = ()
         self.depth = 0
+        self.lane = Lane(self)
         self.shapes = OwnLayer(viewer)
         self._viewer, self._chooser, self._notices = viewer, chooser, notices
         self._look = {"name": name, "edge_color": colour, "face_color": "transparent", "opacity": 1}
@@ -37,16 +42,14 @@ class Boxes(QObject):
         """Hand the user the rectangle tool."""
         if self._viewer.dims.ndisplay == 3:
             self._notices.post("seeds", "Boxes are drawn on a slice. Switch to 2D view first.", error=True)
-        elif (layer := self._layer()) is not None:
-            layer.visible = True
-            self._viewer.layers.selection.active = layer
-            layer.mode = "add_rectangle"
-            self._notices.post("seeds", "Drag a rectangle on the slice.")
+        else:
+            self._with_layer(self._hand_over)
 
     def set_depth(self, depth: int) -> None:
         self.depth = depth
-        self._given.clear()
-        self._read()
+        if self.shapes.layer is not None:
+            self._given.clear()
+            self._read()
 
     def clear(self) -> None:
         self.show(())
@@ -54,18 +57,11 @@ class Boxes(QObject):
 
     def show(self, boxes: tuple[Box, ...]) -> None:
         """Replace the layer by one that shows `boxes`, each on its middle slice."""
-        self.close()
+        self._let_go()
         self.shapes.remove()
-        self.boxes, scan = boxes, self._chooser.scan
-        if not boxes or scan is None:
-            return
-        rectangles = []
-        for (z0, z1), (y0, y1), (x0, x1) in boxes:
-            corners = [(y0, x0), (y0, x1), (y1, x1), (y1, x0)]
-            where = scan.point(((z0 + z1 - 1) // 2, 0, 0))[:-2]
-            rectangles.append(np.array([(*where, y - 0.5, x - 0.5) for y, x in corners]))
-        layer = self._layer(rectangles)
-        self._given = {_key(corners): box for corners, box in zip(layer.data, boxes, strict=True)}
+        self.boxes = boxes
+        if boxes:
+            self._with_layer(lambda _: None)
 
     def follow(self) -> None:
         """Catch up with a scan that has moved, or with the deletion of our layer."""
@@ -75,20 +71,41 @@ class Boxes(QObject):
             self._chooser.placement.put(self.shapes.layer)
 
     def close(self) -> None:
+        self._let_go()
+        self.lane.close()
+
+    def _let_go(self) -> None:
+        self.lane.drop("layer")
         if self._heard is not None:
             self._heard.events.data.disconnect(self._on_data)
             self._heard = None
 
-    def _layer(self, rectangles: list[NDArray[Any]] | None = None) -> Any:
-        scan, placement = self._chooser.scan, self._chooser.placement
-        if self.shapes.layer is None and scan is not None and placement is not None:
-            width = max(scan.volume.shape) / 300
-            self._heard = Shapes(
-                rectangles, ndim=placement.ndim, edge_width=width, **self._look, **placement.options()
-            )
-            self._heard.events.data.connect(self._on_data)
-            self.shapes.add(self._heard)
-        return self.shapes.layer
+    def _with_layer(self, use: Callable[[Any], None]) -> None:
+        def ready(_: None) -> None:
+            scan, placement = self._chooser.scan, self._chooser.placement
+            if scan is not None and placement is not None:
+                use(self.shapes.layer or self._add_layer(scan, placement))
+
+        self.lane.submit("layer", _compile_shapes, ready, partial(self._notices.fail, "seeds"))
+
+    def _add_layer(self, scan: Scan, placement: Placement) -> Any:
+        rectangles = []
+        for (z0, z1), (y0, y1), (x0, x1) in self.boxes:
+            corners = [(y0, x0), (y0, x1), (y1, x1), (y1, x0)]
+            where = scan.point(((z0 + z1 - 1) // 2, 0, 0))[:-2]
+            rectangles.append(np.array([(*where, y - 0.5, x - 0.5) for y, x in corners]))
+        look = {"edge_width": max(scan.volume.shape) / 300, **self._look, **placement.options()}
+        self._heard = layer = Shapes(rectangles or None, ndim=placement.ndim, **look)
+        self._given = {_key(corners): box for corners, box in zip(layer.data, self.boxes, strict=True)}
+        layer.events.data.connect(self._on_data)
+        self.shapes.add(layer)
+        return layer
+
+    def _hand_over(self, layer: Any) -> None:
+        layer.visible = True
+        self._viewer.layers.selection.active = layer
+        layer.mode = "add_rectangle"
+        self._notices.post("seeds", "Drag a rectangle on the slice.")
 
     def _on_data(self, event: Any) -> None:
         if str(event.action) in FINISHED_EDITS:
@@ -109,6 +126,13 @@ class Boxes(QObject):
         self.edited.emit()
         if None in found:
             self._notices.post("seeds", "A box lies outside the scan and is ignored.", error=True)
+
+
+@giving_way()
+def _compile_shapes(_: Ticket) -> None:
+    """napari's first shapes layer has numba compile for many seconds, on whichever thread makes it."""
+    Shapes()
+    Shapes([np.array([(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 0)], float)])
 
 
 def box_of(corners: NDArray[Any], depth: int, shape: tuple[int, ...]) -> Box | None:

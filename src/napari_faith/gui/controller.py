@@ -11,7 +11,7 @@ from napari_faith.gui.cover import Cover, too_large_for_3d
 from napari_faith.gui.keeping import Keeping
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.preview import Preview
-from napari_faith.gui.results import Results
+from napari_faith.gui.results import Result, Results
 from napari_faith.gui.runner import Runner
 from napari_faith.gui.scan import Scan
 from napari_faith.gui.seeding import Seeding
@@ -66,9 +66,9 @@ class Controller(QObject):
     @property
     def busy(self) -> bool:
         """Whether anything is still to be computed, drawn or written."""
-        lanes = (self.session.lane, self.preview.lane, self.keeping.lane, self.runner.lane)
+        parts = self.session, self.preview, self.keeping, self.runner, self.confinement, self.trial
         waiting = self.chooser.busy or self.seeding.busy or self.preview.busy
-        return waiting or any(lane.busy for lane in lanes)
+        return waiting or any(part.lane.busy for part in parts)
 
     @property
     def limitation(self) -> str:
@@ -87,7 +87,9 @@ class Controller(QObject):
         if session.survey is None:
             return "Looking at the scan…" if session.training else ""
         if session.training:
-            return "Learning from your seeds…"
+            return "Learning from your seeds…" + (
+                " The very first time takes longest." if session.cold else ""
+            )
         if session.own_seeds:
             return "Include or Exclude wherever the mask is still wrong. Then press Segment."
         if armed := self.seeding.armed:
@@ -191,5 +193,9 @@ class Controller(QObject):
     def _on_boxes(self) -> None:
         self.session.change(boxes=self.confinement.boxes)
 
-    def _make_way(self) -> None:
-        self.preview.set_visible(False)
+    def _make_way(self, result: Result) -> None:
+        """Unless the user has gone on to something newer during the run."""
+        if self.session.shown in (None, result.model):
+            self.preview.set_visible(False)
+        else:
+            self.results.put_aside()

@@ -96,7 +96,12 @@ class Lane(QObject):
             listener = self._listeners.get(topic)
             if listener and listener.ticket is ticket:
                 del self._listeners[topic]
-                (listener.failed if isinstance(answer, Exception) else listener.done)(answer)
+                try:
+                    if isinstance(answer, Exception):
+                        raise answer
+                    listener.done(answer)
+                except Exception as error:
+                    listener.failed(error)
         if not self._listeners:
             self._poll.stop()
 

@@ -1,10 +1,9 @@
 """Finished masks and their surfaces, as layers."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from napari.layers import Labels, Surface
@@ -21,8 +20,11 @@ from napari_faith.gui.own_layer import OPACITY, OUTPUT_TAG, OwnLayer, label_colo
 from napari_faith.gui.placement import Placement
 from napari_faith.gui.run_choices import stem
 from napari_faith.gui.scan import Point, Scan
-from napari_faith.regions import read, split, whole
+from napari_faith.regions import read, whole
 from napari_faith.volume import Geometry, Volume
+
+if TYPE_CHECKING:
+    from napari_faith.model import Model
 
 #: A larger mask stays on disk, where it can be seen but not painted.
 MAX_PAINTABLE_VOXELS = 2**30
@@ -37,28 +39,25 @@ class Result:
     image_id: Any
     placement: Placement
     corner: Point
+    model: "Model"
     path: Path
     mask: Volume
 
 
-def read_mask(path: Path, geometry: Geometry, progress: Callable[[int, int], None]) -> Volume:
+def read_mask(path: Path, geometry: Geometry) -> Volume:
     """In memory if it fits. Call it off the GUI thread."""
     from napari_faith.io import open_volume
 
     stored = replace(open_volume(path), geometry=geometry)
     if math.prod(stored.shape) > min(MAX_PAINTABLE_VOXELS, available_memory() // 4):
         return stored
-    voxels = np.empty(stored.shape, np.uint8)
-    for part in split(whole(stored.shape), stored.data.chunksize):
-        progress(1, 1)
-        voxels[part] = read(stored.array, part)
-    return Volume(voxels, geometry)
+    return Volume(np.require(read(stored.array, whole(stored.shape)), np.uint8, "OW"), geometry)
 
 
 class Results(QObject):
     """A new mask takes the place of the last one's layer, unless that has been painted."""
 
-    shown = Signal()
+    shown = Signal(object)
     painted = Signal(object)
 
     def __init__(self, parent: QObject, viewer: Any, chooser: Chooser, cover: Cover) -> None:
@@ -106,7 +105,7 @@ class Results(QObject):
             layer.events.paint.connect(self._on_paint)
         else:
             layer.editable = False
-        self.shown.emit()
+        self.shown.emit(result)
 
     def follow(self) -> None:
         """Catch up with a scan that has moved."""
@@ -156,3 +155,5 @@ class Results(QObject):
     def _on_view(self, _: object) -> None:
         if self._viewer.dims.ndisplay == 2 and self.surface.layer is not None:
             self.surface.layer.visible = False
+        if self.mask.layer is not None and not isinstance(self.mask.layer.data, np.ndarray):
+            self.mask.layer.editable = False  # napari has just reset it

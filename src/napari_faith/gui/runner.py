@@ -138,8 +138,8 @@ class Runner(QObject):
             from napari_faith.run import segment
 
             report = segment(scan.volume, model, output, progress=progress, overwrite=overwrite, **options)
-            mask = read_mask(report.output, report.geometry, progress)
-            return Result(scan, image_id, placement, corner, report.output, mask), report.summary()
+            mask = read_mask(report.output, report.geometry)
+            return Result(scan, image_id, placement, corner, model, report.output, mask), report.summary()
 
         def done(answer: tuple[Result, str]) -> None:
             result, summary = answer

@@ -88,6 +88,11 @@ class Session(QObject):
     def training(self) -> bool:
         return self.lane.awaits("survey") or self.lane.awaits("fit")
 
+    @property
+    def cold(self) -> bool:
+        """Whether the kernels may still have to be compiled."""
+        return self.lane.awaits("warm-up")
+
     def open(self, scan: Scan | None, work: Work) -> None:
         for topic in ("survey", "warm-up", "fit", "suggest"):
             self.lane.drop(topic)
@@ -123,6 +128,7 @@ class Session(QObject):
         self.work.settings, self.work.chosen = replace(self.settings, threshold=threshold), True
         self.lane.drop("fit")
         self.model, self.shown = None, self._plain()
+        self.edited.emit()
         self.changed.emit()
 
     def use_automatic_threshold(self) -> None:

@@ -25,6 +25,6 @@ class BoxControls(QWidget):
         column(self, row(self.draw, self.depth, self.clear, grow=(1,)), self.extent)
 
     def refresh(self, text: str) -> None:
-        self.clear.setEnabled(self._boxes.shapes.layer is not None)
+        self.clear.setEnabled(bool(self._boxes.boxes) or self._boxes.shapes.layer is not None)
         show_value(self.depth, self._boxes.depth)
         say(self.extent, text)
