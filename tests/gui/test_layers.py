@@ -137,10 +137,21 @@ def test_each_layer_keeps_its_own_work(started):
     user.settle()
     assert not user.session.seeds
     assert user.session.settings.threshold < 15_000
+    user.viewer.layers["half"].translate = (100, 0, 0)
+    user.settle()
+    user.scroll_to((3, 0, 0))
+    choice.setCurrentText("scan")
+    user.settle()
+    on_top = [layer.name for layer in user.viewer.layers][1:]
+    assert on_top == ["scan", "FAITH preview", "Exclude seeds", "Include seeds"]
+    assert np.array_equal(user.shown(), compared(trained())[6])
+    choice.setCurrentText("half")
     user.viewer.layers["scan"].name = "first"
     user.viewer.layers.remove("half")
     user.settle()
     assert choice.currentText() == "first"
+    user.scroll_to(INCLUDE[0])
+    user.settle()
     assert np.array_equal(user.shown(), compared(trained())[6])
 
 

@@ -78,6 +78,7 @@ def test_the_layers_are_lazy_named_by_model_and_source_and_equal_the_api(started
     assert np.array_equal(labels.data.compute(), compared(model))
     assert np.array_equal(thresholds[:, 3::2].compute(), model.threshold_map(SCAN)[:, 3::2])
     assert np.array_equal(user.shown("FAITH threshold map"), model.threshold_map(SCAN)[6])
+    assert not labels.visible
     assert dict(user.widget.preview.effects.bars) == {describe(n): e for n, e in model.effects.items()}
 
     names = {earlier.name, labels.data.name}

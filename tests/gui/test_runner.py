@@ -92,8 +92,11 @@ def test_nothing_is_replaced_unasked_and_bad_outputs_are_explained(started, answ
     assert "already exists" in user.told
     assert "--overwrite" not in user.told
     assert Path("my mask.tif").read_text() == "mine"
+    user.type(user.widget.threshold.value, 30_000)
+    assert "already exists" not in user.told  # its button would run what is no longer shown
+    user.press(panel.segment)
     user.press("Replace it")
-    assert np.array_equal(tifffile.imread("my mask.tif"), GLOBAL)
+    assert np.array_equal(tifffile.imread("my mask.tif"), SCAN >= 30_000)
 
 
 def test_the_mask_can_be_painted_and_the_paint_is_never_lost(started):

@@ -22,6 +22,7 @@ from qtpy.QtWidgets import (
 import napari_faith as faith
 from napari_faith.gui import launch
 from napari_faith.gui.views.parts import Fold
+from napari_faith.gui.widget import FaithWidget
 from tests.gui.scans import DEMO, INCLUDE, SCAN, compared, trained
 from tests.gui.user import mouse, wait_until
 
@@ -154,9 +155,10 @@ def test_the_threshold_is_in_the_scans_own_values(user, dtype, scale, shift):
     )
 
 
-def test_closing_the_dock_leaves_the_seeds_for_the_next_one(started):
+def test_closing_the_dock_leaves_the_work_for_the_next_one(started):
     viewer = started.viewer
     started.seed("include", *INCLUDE)
+    started.type(started.widget.threshold.value, 23_000)
     started.close_widget()
     assert [layer.name for layer in viewer.layers] == ["scan", "Exclude seeds", "Include seeds"]
     assert not viewer.keymap
@@ -165,3 +167,11 @@ def test_closing_the_dock_leaves_the_seeds_for_the_next_one(started):
     wait_until(lambda: started.session.model is not None)
     assert started.session.seeds.include == tuple(INCLUDE)
     assert len(viewer.layers) == 4
+
+    second = FaithWidget(viewer)  # as the menu makes one after `faith demo` has
+    started.dock, started.widget = viewer.window.add_dock_widget(second), second
+    started.settle()
+    assert list(viewer.window.dock_widgets.values()) == [second]
+    assert len(viewer.layers) == 4
+    assert second.threshold.value.value() == 23_000
+    assert np.array_equal(started.shown(), compared(trained(threshold=23_000))[3])

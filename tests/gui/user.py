@@ -14,7 +14,7 @@ from napari_faith.gui.launch import PLUGIN, WIDGET
 LEFT, NO_BUTTON = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
 
 
-def wait_until(condition, seconds=40):
+def wait_until(condition, seconds=180):
     """Qt's own loop runs meanwhile. The limit leaves time for numba to compile on a busy machine."""
     loop, timer, end = QEventLoop(), QTimer(), time.monotonic() + seconds
     timer.timeout.connect(lambda: loop.quit() if condition() or time.monotonic() > end else None)

@@ -43,7 +43,7 @@ class Chooser(QObject):
 
     @property
     def busy(self) -> bool:
-        return self._soon.isActive()
+        return bool(self._soon.isActive())
 
     @property
     def candidates(self) -> list[Any]:

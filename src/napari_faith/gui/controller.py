@@ -1,6 +1,7 @@
 """Ties the parts together. The views read their state from here and call their methods."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from qtpy.QtCore import QObject, QTimer, Signal
 
@@ -18,6 +19,9 @@ from napari_faith.gui.seeding import Seeding
 from napari_faith.gui.session import Session, Work
 from napari_faith.gui.shortcuts import Shortcuts
 from napari_faith.gui.tour import Tour
+
+#: By image layer. It outlasts the dock, so that closing that loses no setting.
+_WORK: WeakKeyDictionary[Any, Work] = WeakKeyDictionary()
 
 
 class Controller(QObject):
@@ -40,7 +44,6 @@ class Controller(QObject):
         self.results = Results(self, viewer, chooser, self.cover)
         self.runner = Runner(self, chooser, session, self.trial, self.results, notices)
         self.closed = False
-        self._work: dict[Any, Work] = {}
         self._image_id: Any = None
         self._scan: Scan | None = None
         self._shortcuts = Shortcuts(
@@ -100,7 +103,13 @@ class Controller(QObject):
 
     def flip(self) -> None:
         """Between the global threshold alone and the result."""
+        if self.preview.with_map:
+            self.preview.set_with_map(False)
         self._show_preview(before=not self.preview.before)
+
+    def set_with_map(self, with_map: bool) -> None:
+        self.preview.set_with_map(with_map)
+        self._show_preview()
 
     def close(self) -> None:
         """Stop all work but saving, and let go of the viewer. Seeds and results stay; previews go."""
@@ -154,12 +163,12 @@ class Controller(QObject):
     def _switch(self) -> None:
         """Each layer has its own seeds and settings."""
         image, scan = self.chooser.image, self.chooser.scan
-        work = self._work.get(self._image_id)
+        work = _WORK.get(image) if scan else None
         is_new = work is None
         if work is None:
             work = Work.starting_at(image.metadata.get("faith_threshold") if scan else None)
         if scan:
-            self._work[self._image_id] = work
+            _WORK[image] = work
         self.preview.clear()
         self.tour.ring.remove()
         self.trial.show(())
@@ -168,9 +177,10 @@ class Controller(QObject):
         self.session.open(scan, work)
         self.keeping.open(scan, offer=is_new)
         self.seeding.attach()
-        self.runner.hide_command()
-        if is_new and scan and image.source.sample:
-            self.tour.go_to_most_seeds()
+        self.runner.forget()
+        if scan:
+            self.results.put_aside()
+            self.tour.go_to_scan(sample=is_new and bool(image.source.sample))
 
     def _on_session(self) -> None:
         chooser, session = self.chooser, self.session

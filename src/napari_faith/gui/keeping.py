@@ -36,7 +36,7 @@ class Keeping(QObject):
         self.lane.drop("recovery")
         self.lane.drop("load")
         self._notices.clear("recovery", "files")
-        self._path = path = scan and autosave.path_for(scan)
+        self._path = path = autosave.path_for(scan) if scan else None
         self._at_start = self._session.seeds
         if path and offer:
             self.lane.submit("recovery", lambda _: autosave.load(path), self._offer, self._failed)

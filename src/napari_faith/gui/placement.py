@@ -22,7 +22,9 @@ class Placement:
 
     @classmethod
     def of(cls, layer: Any) -> "Placement":
-        values = {name: np.array(getattr(layer, name)) for name in ("scale", "rotate", "shear", "translate")}
+        values: dict[str, Any] = {
+            name: np.array(getattr(layer, name)) for name in ("scale", "rotate", "shear", "translate")
+        }
         values["affine"] = np.array(layer.affine.affine_matrix)
         values["units"] = tuple(layer.units)
         values["axis_labels"] = tuple(layer.axis_labels)

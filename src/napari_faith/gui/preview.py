@@ -94,8 +94,11 @@ class Preview(QObject):
         self.changed.emit()
 
     def set_visible(self, visible: bool) -> None:
-        if (layer := self.labels.layer) is not None and layer.visible != visible:
-            layer.visible = visible
+        """The threshold map takes the place of the labels, as their colours would mix."""
+        map_, labels = self.threshold_map.layer, self.labels.layer
+        for layer, wanted in ((map_, visible), (labels, visible and map_ is None)):
+            if layer is not None and layer.visible != wanted:
+                layer.visible = wanted
 
     def close(self) -> None:
         for event in self._events:
@@ -145,6 +148,7 @@ class Preview(QObject):
             if own.layer is None or own.layer.ndim != data.ndim:
                 own.add(kind(data, **common, **options, **placement.options(offset)), above=image)
                 own.layer.editable = False
+                self.set_visible(True)
             else:
                 # The smaller extent goes first, so that napari's sliders never span more than the scan.
                 shrinks = data.size < own.layer.data.size

@@ -134,7 +134,7 @@ class _Computed:
     def ndim(self) -> int:
         return len(self.shape)
 
-    def __getitem__(self, key: Any) -> NDArray[Any]:
+    def __getitem__(self, key: Any) -> Any:
         region, rest = self.locate(key)
         if 0 in extent(region):
             return np.empty(extent(region), self.dtype)[rest]
@@ -190,7 +190,7 @@ class PreviewArray(da.Array):
 
     def __getitem__(self, key: Any) -> Any:
         if not compat.napari_is_slicing():
-            return super().__getitem__(key)
+            return super().__getitem__(key)  # type: ignore[no-untyped-call]
         region, rest = self._source.locate(key)
         common = _overlap(region, self._region)
         if common is None or math.prod(extent(region)) > MAX_PLANE_SIDE**2:

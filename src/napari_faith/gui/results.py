@@ -51,7 +51,9 @@ def read_mask(path: Path, geometry: Geometry) -> Volume:
     stored = replace(open_volume(path), geometry=geometry)
     if math.prod(stored.shape) > min(MAX_PAINTABLE_VOXELS, available_memory() // 4):
         return stored
-    return Volume(np.require(read(stored.array, whole(stored.shape)), np.uint8, "OW"), geometry)
+    return Volume(
+        np.require(read(stored.array, whole(stored.shape)), np.uint8, ["OWNDATA", "WRITEABLE"]), geometry
+    )
 
 
 class Results(QObject):

@@ -54,7 +54,7 @@ class Runner(QObject):
         self._tick.setInterval(_TICK_MS)
         self._tick.timeout.connect(self.changed)
         for edited in (session.edited, session.run_edited, trial.edited):
-            edited.connect(self.hide_command)
+            edited.connect(self.forget)
         results.painted.connect(self._offer_to_save)
 
     @property
@@ -88,6 +88,11 @@ class Runner(QObject):
         if self.command:
             self.command = ""
             self.changed.emit()
+
+    def forget(self) -> None:
+        """After an edit, neither the command nor an offer to run again means what the user sees."""
+        self.hide_command()
+        self._notices.clear("run")
 
     def set_smooth(self, smooth: int) -> None:
         self.smooth = smooth
@@ -158,11 +163,12 @@ class Runner(QObject):
 
             return f"Wrote {clean(result.mask, output, progress=progress, overwrite=overwrite).output}"
 
-        action = (
-            f"Save as {output.name}",
-            lambda: self._start("Saving", save, partial(self._notices.post, "run")),
-        )
-        self._notices.post("run", "What you painted is not in the file.", action)
+        def saved(text: str) -> None:
+            self._notices.clear("paint")
+            self._notices.post("run", text)
+
+        action = "Save a copy", partial(self._start, "Saving", save, saved)
+        self._notices.post("paint", "What you painted is not in the file.", action)
 
     def _show_command(self, model: "Model") -> None:
         scan, output = self._session.scan, self.output

@@ -47,7 +47,7 @@ class Seeding(QObject):
 
     @property
     def busy(self) -> bool:
-        return self._soon.isActive()
+        return bool(self._soon.isActive())
 
     @property
     def armed(self) -> str | None:
@@ -235,4 +235,4 @@ def _mark(layer: Any, kind: str, unmet: list[bool]) -> None:
 
 
 def _dragging() -> bool:
-    return QGuiApplication.mouseButtons() != Qt.MouseButton.NoButton
+    return bool(QGuiApplication.mouseButtons() != Qt.MouseButton.NoButton)

@@ -62,14 +62,14 @@ def survey_scan(scan: Scan) -> Survey:
         edges = np.linspace(low, high, _BINS + 1)
     else:
         # Bins that held unequal numbers of whole values would draw a comb.
-        decimals, automatic, low = 0, math.ceil(automatic), math.floor(low)
+        decimals, automatic, low, high = 0, math.ceil(automatic), math.floor(low), math.ceil(high)
         width = math.ceil((high - low) / _BINS)
-        edges = low + width * np.arange(math.ceil((high - low) / width) + 2, dtype=float)
+        edges = low + width * np.arange(math.ceil((high - low) / width) + 1, dtype=float)
     counts, _ = np.histogram(values, edges)
     others = [round(float(edge), decimals) for edge in _boundaries(counts, edges)]
     proposals = automatic, *(other for other in others if abs(other - automatic) > (high - low) / 16)
     features = {name: describe(name) for name in feature_names()}
-    return Survey(scan, trainer, counts, float(edges[0]), float(edges[-1]), decimals, proposals, features)
+    return Survey(scan, trainer, counts, float(low), float(high), decimals, proposals, features)
 
 
 def _boundaries(counts: NDArray[np.intp], edges: NDArray[Any]) -> list[float]:

@@ -16,7 +16,7 @@ from napari_faith.gui.scan import Point
 from napari_faith.gui.seeding import Seeding
 from napari_faith.gui.seeds import KINDS
 from napari_faith.gui.session import Session
-from napari_faith.gui.viewport import go_to
+from napari_faith.gui.viewport import go_to, slice_view
 
 _RING_PIXELS = 40
 #: Pixels to a voxel at which a single one can be judged.
@@ -52,11 +52,21 @@ class Tour:
     def suggest(self) -> None:
         self._session.suggest(self._ask)
 
-    def go_to_most_seeds(self) -> None:
-        slices = Counter(point[:-2] for point in self._session.seeds.include)
-        if slices and self._chooser.placement is not None:
-            point = max(self._session.seeds.include, key=lambda point: slices[point[:-2]])
-            go_to(self._viewer, self._chooser.placement, point)
+    def go_to_scan(self, *, sample: bool) -> None:
+        """Have a newly chosen scan in sight, under its seeds. A `sample` opens where most of those are."""
+        chooser, layers, seeds = self._chooser, self._viewer.layers, self._session.seeds.include
+        scan, placement = chooser.scan, chooser.placement
+        if scan is None or placement is None:
+            return
+        covered = [] if chooser.candidates[0] is chooser.image else [chooser.image]
+        for layer in (*covered, *(self._seeding.layers[kind].layer for kind in reversed(KINDS))):
+            if layer is not None and layer is not layers[-1]:
+                layers.move(layers.index(layer), len(layers))
+        if sample and seeds:
+            slices = Counter(point[:-2] for point in seeds)
+            go_to(self._viewer, placement, max(seeds, key=lambda point: slices[point[:-2]]))
+        elif self._viewer.dims.ndisplay == 2 and slice_view(self._viewer, placement, scan, (0, 0, 0)) is None:
+            go_to(self._viewer, placement, scan.point(n // 2 for n in scan.volume.shape))
 
     def close(self) -> None:
         compat.camera(self._viewer).events.zoom.disconnect(self._size_ring)

@@ -45,6 +45,10 @@ class FaithWidget(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
         self._viewer = viewer = compat.unwrapped(napari_viewer)
+        # napari names a dock by how it was opened, so it would allow two, whose previews would overlap.
+        for other in list(viewer.window.dock_widgets.values()):
+            if isinstance(other, FaithWidget):
+                viewer.window.remove_dock_widget(other)
         self.controller = controller = Controller(viewer)
         controller.setParent(self)
         self.scan, self.threshold = ScanPanel(controller), ThresholdPanel(controller)
@@ -98,7 +102,7 @@ class FaithWidget(QWidget):
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
             self.controller.withdraw()
             self.deleteLater()
-        return super().event(event)
+        return bool(super().event(event))
 
     def _refresh(self) -> None:
         for view in (*self._panels, self.notices):

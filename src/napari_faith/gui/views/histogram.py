@@ -36,7 +36,7 @@ class Histogram(QWidget):
     def x_of(self, value: float) -> float:
         assert self._survey is not None
         share = (value - self._survey.low) / (self._survey.high - self._survey.low)
-        return _EDGE + min(max(share, 0), 1) * (self.width() - 2 * _EDGE)
+        return float(_EDGE + min(max(share, 0), 1) * (self.width() - 2 * _EDGE))
 
     def mousePressEvent(self, event: Any) -> None:
         self.mouseMoveEvent(event)

@@ -35,7 +35,8 @@ _SIZES = (None, *range(3, MAX_SIZE + 1, 2))
 class PreviewPanel(QWidget):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
-        self._session, self._preview = session, preview = controller.session, controller.preview
+        self._session = session = controller.session
+        self._preview = controller.preview
         self.before = button(
             "Before",
             f"Flip between the global threshold alone and the result. Key: {key_name('before')}",
@@ -55,7 +56,7 @@ class PreviewPanel(QWidget):
         self.threshold_map = checkbox(
             "Threshold map",
             "Show the threshold at each voxel: pink where it is lowered, green where it is raised.",
-            preview.set_with_map,
+            controller.set_with_map,
         )
         self.effects = Effects()
         self.boxes = BoxControls(controller.confinement, HELP["boxes"])

@@ -35,7 +35,8 @@ class RunPanel(QWidget):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._controller = controller
-        self._session, self._runner = _, runner = controller.session, controller.runner
+        self._session = controller.session
+        self._runner = runner = controller.runner
         self.output = QLineEdit()
         self.output.editingFinished.connect(self._typed)
         self.browse = button("…", "Choose the mask's file and format.", self._browse)
@@ -59,13 +60,18 @@ class RunPanel(QWidget):
         self.command.setFixedHeight(76)
         tip(self.command, "Run this in a terminal. If it says SCAN, put the scan's file there.")
         self.copy = button("Copy", "Copy the command.", self._copy)
+        self.picture = checkbox(
+            "Picture",
+            "Also save a PNG beside the mask, of slices through the seeds before and after.",
+            partial(self._choose, "picture"),
+        )
         self.not_previewed = label(wrap=True)
         folds = self._clean_up_fold(), self._trial_fold(), self._surface_fold()
         self.clean_up, self.trial, self.surface = folds
         column(
             self,
             row(heading("4  Run"), self.output, self.browse, grow=(1,)),
-            row(*(fold.title for fold in folds), None),
+            row(*(fold.title for fold in folds), None, self.picture),
             *folds,
             self.not_previewed,
             row(self.segment, self.show_command, self.bar, self.cancel, grow=(0, 2)),
@@ -101,7 +107,7 @@ class RunPanel(QWidget):
         say(self.not_previewed, f"Not shown in the preview: {', '.join(steps)}." if steps else "")
         self.clean_up.set_in_use(bool(steps))
         self.boxes.refresh(f"Only {in_words(roi)}" if roi else "")
-        self.trial.set_in_use(bool(roi or choices.picture))
+        self.trial.set_in_use(bool(roi))
         result = self._controller.results.newest
         has_surface = result is not None and not result.scan.flat
         for control in (self.show_surface, self.export_surface):
@@ -137,14 +143,7 @@ class RunPanel(QWidget):
 
     def _trial_fold(self) -> Fold:
         self.boxes = BoxControls(self._controller.trial, "Segment only a box, for a quick trial.")
-        self.picture = checkbox(
-            "Save a picture of before and after",
-            "Write a PNG of slices through the seeds beside the mask.",
-            partial(self._choose, "picture"),
-        )
-        return Fold(
-            "Trial", "Try the run on a box, or save a picture of what it changes.", self.boxes, self.picture
-        )
+        return Fold("Trial", "Try the run on a box first.", self.boxes)
 
     def _surface_fold(self) -> Fold:
         runner = self._runner
