@@ -23,6 +23,7 @@ import numpy as np
 
 import napari_faith as faith
 from benchmarks import full_run_scans as scans
+from benchmarks.measuring import verdict
 from napari_faith.cpus import available_cpus
 from napari_faith.demo import demo_scan
 
@@ -70,11 +71,6 @@ def timed(source: Path, model: faith.Model | None, output: Path, options: dict[s
     )
     seconds, report = run()
     return Run(seconds, peak_memory(), report.kept, report.added, report.removed)
-
-
-def verdict(what: str, value: float, unit: str, *, most: float = np.inf, least: float = -np.inf) -> None:
-    goal = f"at most {most:g}" if np.isfinite(most) else f"at least {least:g}"
-    print(f"  -> {what}: {value:.2f}{unit} ({goal}: {'met' if least <= value <= most else 'MISSED'})")
 
 
 class Benchmark:

@@ -17,8 +17,9 @@ _CENTRE = 13
 #: height it is beside the structure; from the second up it is surely on it.
 _BESIDE, _SURE = 0.62, 0.8
 _DOUBTED = 0.55
-_AIM_WHEN_SNAPPED = 0.27
-_SLOPPINESS = 1.4
+_AIM_WHEN_SNAPPED = 0.18
+_KIN_WIDTH = 0.15
+_SLOPPINESS = 1.8
 _EXCLUDE_AIM = 0.5
 _SNAP_BESIDE_MASK = False
 
@@ -42,6 +43,14 @@ class Clicks(NamedTuple):
     @property
     def meant(self) -> NDArray[np.float32]:
         return self.around[np.arange(len(self.around)), self.choice]
+
+    @property
+    def kinship(self) -> NDArray[np.float64]:
+        """Shares, summing to 1, of the neighbours that are as bright as the seed: more of the same structure."""
+        levels = self.around[..., 0].astype(np.float64)
+        width = _KIN_WIDTH * np.ptp(levels, axis=1, keepdims=True) + 1
+        likeness: NDArray[np.float64] = np.exp(-0.5 * ((levels - self.meant[:, :1]) / width) ** 2)
+        return likeness / likeness.sum(axis=1, keepdims=True)
 
     @property
     def snapped(self) -> NDArray[np.bool_]:

@@ -17,9 +17,10 @@ Vector = NDArray[np.float64]
 _BIAS_COLUMN = 3.0
 _LEAST_LEVEL_WEIGHT = 0.17
 _SEED_SPREAD = 0.3
+_LEAST_SPREAD = 0.2
 _OWN_SCALE = 0.56
 _TYPICAL_RATIO = 0.2
-_LEVEL, _BOX, _INNER, _RATIO = 0.83, 0.56, 0.72, 0.48
+_LEVEL, _BOX, _INNER, _RATIO = 0.84, 0.48, 0.7, 0.47
 _THIN = ("sheet", "ridge", "tube", "planarity", "linearity")
 _FLAT_WINDOW = {"min": -2.0, "max": 2.0, "std": 1.0, "flat": 0.8, BIAS: 1.0}
 
@@ -33,6 +34,7 @@ class Columns:
         seeds: NDArray[np.float32],
         anchors: NDArray[np.float32],
         *,
+        contrast: float,
         thin_is_wanted: bool,
     ) -> None:
         names = ["", *names]  # the level
@@ -46,7 +48,10 @@ class Columns:
         self._centre = np.where(self._is_bias.any() & ~self._is_bias, seeds.mean(axis=0, dtype=float), 0)
         squares = ((np.concatenate([seeds, anchors]) - self._centre) ** 2).mean(axis=0)
         own = np.sqrt((1 - _SEED_SPREAD) * squares + _SEED_SPREAD * 4 * seeds.var(axis=0, dtype=float))
-        own = np.where(grey | ratio, own + 1e-3, np.where(own > 0, own, 1))
+        # Where all anchors look like the seeds, what is left of their spread is noise.
+        least = np.select([grey, ratio], [_LEAST_SPREAD * contrast + 1e-3, _LEAST_SPREAD * _TYPICAL_RATIO], 0)
+        own = np.hypot(own, least)
+        own[own == 0] = 1
         # A feature that hardly varies is mostly noise, so it is scaled partly like its kind.
         usual = np.select([grey, ratio], [np.sqrt((own[grey] ** 2).mean()), _TYPICAL_RATIO], own)
         favour = np.where(in_box, _BOX, 1) * np.where(inner, _INNER, 1) * np.where(ratio, _RATIO, 1)

@@ -18,21 +18,23 @@ from napari_faith.training.anchors import Sample
 from napari_faith.training.clicks import Clicks
 from napari_faith.training.columns import Columns, Vector
 
-LAM, MU = 0.0036, 0.13
+LAM, MU = 0.0043, 0.14
 
 #: What the anchors weigh, against the seeds, per as many voxels as resemble the seeds: in the draft, and after it.
-_DRAFT_ANCHORS, _ANCHOR_COST = 1.2, 0.13
-_DP, _ROB, _MI, _EXMI, _AM = 0.5, 0.0, 0.5, 0.0, 1.0
+_DRAFT_ANCHORS, _ANCHOR_COST = 1.2, 0.2
+_DP, _ROB, _MI, _EXMI, _AM = 0.6, 0.33, 0.55, 0.35, 1.1
 _RAISE = 0.3
-_SHOULDER = 0.24
+_SHOULDER = 0.19
 _LEAST_TRUST = 0.12
 _TRUSTED_BELOW = -0.46
 _MASK = 0.14
+_SPECK = 10
+_SHOULDER_TRUST = 0.13
 _FLAT = 0.02
 _HONOUR, _STEEPNESS = 2.2, 10
 _INSISTENCE, _TOLERATED = 3, 0.06
 _PASS_WORTH = 0.1
-_LOW, _FEW, _DRAFTS, _NPOW = 1.0, 2.0, 1, 1 / 3
+_LOW, _FEW, _DRAFTS, _APOW, _LPOW, _KIN = 1.0, 2.0, 1, 0.4, 0.6, 0.15
 
 
 class Fit(NamedTuple):
@@ -54,7 +56,8 @@ def fit(clicks: Clicks, anchors: Sample, names: Sequence[str], settings: Setting
         names,
         clicks.meant[wrong & (clicks.wanted == lowers)],
         anchors.rows[(anchors.level < 0) == lowers][::5],
-        thin_is_wanted=lowers and settings.features is None,
+        contrast=float(np.median(np.ptp(clicks.around[wrong, :, 0], axis=1))),
+        thin_is_wanted=lowers and high < _SPECK and settings.features is None,
     )
     terms = _Terms(clicks, anchors, columns, high, settings)
     draft = None
@@ -118,7 +121,9 @@ class _Terms:
         """A `draft` of the weights tells which anchors resemble the seeds, and which neighbour suits each seed."""
         clicks, columns = self._clicks, self._columns
         count = max(clicks.wanted.sum(), len(clicks.wanted) / 4)
-        each = np.full(len(clicks.wanted), (count / 20) ** _NPOW / count)
+        each = np.full(len(clicks.wanted), 1 / count)
+        kin = clicks.kinship * (clicks.wanted * each * _KIN)[:, None]
+        each_own = each * (1 - _KIN * clicks.wanted)
         other, honour, belief = self._meant, 0.0, 1.0
         if draft is not None:
             around = scores(self._around, draft)
@@ -129,9 +134,10 @@ class _Terms:
         flat = columns.of(columns.flat_window)
         terms = [
             (self._meant * _STEEPNESS, each * honour * clicks.aim, 1),
-            (self._meant, each * belief * (1 - share), 1),
-            (other, each * belief * share, 1),
-            (self._held, self._anchor_costs(draft), _AM),
+            (self._meant, each_own * belief * (1 - share), 1),
+            (other, each_own * belief * share, 1),
+            (self._around.reshape(kin.size, -1), (kin.T * belief).T.ravel(), 1),
+            (self._held, self._anchor_costs(draft) * min(count / 20, 20 / count) ** _APOW, _AM),
             (np.r_[flat, -flat], np.full(2, _FLAT), 0),
         ]
         rows, costs, margins = zip(*terms, strict=True)
@@ -141,7 +147,8 @@ class _Terms:
             np.repeat(np.array(margins, float), list(map(len, rows))),
             columns.lower,
             np.full(len(columns.lower), np.inf),
-            *self._penalty,
+            self._penalty[0] * (20 / count) ** _LPOW,
+            self._penalty[1],
         )
 
     def _anchor_costs(self, draft: Vector | None) -> Vector:
@@ -166,6 +173,7 @@ class _Terms:
                 alike = 2 * ((count * beyond)[~shoulder].sum() + seeds.sum())
                 # An anchor that the draft moves is probably structure that nobody clicked.
                 trust = np.interp(change, [_TRUSTED_BELOW, _TRUSTED_BELOW + 1], [1, _LEAST_TRUST])
+                trust = np.where(shoulder, np.maximum(trust, _SHOULDER_TRUST), trust)
                 weight = _ANCHOR_COST * trust / alike
             costs += (1 if wanted else _RAISE) * count * weight * np.where(shoulder, _SHOULDER, 1)
         return costs

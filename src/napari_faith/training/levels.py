@@ -49,10 +49,10 @@ def check_threshold(survey: Survey, threshold: float, seen: tuple[float, float])
     return None
 
 
-def measure(blocks: list[Block], threshold: float, sign: int) -> Levels:
-    """Measured around the foreground, so that no amount of air or padding elsewhere changes them."""
+def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: bool = False) -> Levels:
+    """By default measured along the foreground's surface, so that no amount of air elsewhere changes them."""
     rng = np.random.default_rng(0)
-    cells = [_foreground_cells(block, threshold, sign) for block in blocks]
+    cells = [] if everywhere else [_surface_cells(block, threshold, sign) for block in blocks]
     if not any(map(len, cells)):
         cells = [np.argwhere(np.ones(-(-np.array(block.grey.shape) // _CELL))) for block in blocks]
     total, probes = sum(map(len, cells)), []
@@ -79,9 +79,13 @@ def measure(blocks: list[Block], threshold: float, sign: int) -> Levels:
     return Levels(max(noise, contrast / 200), sign * floor)
 
 
-def _foreground_cells(block: Block, threshold: float, sign: int) -> NDArray[np.int64]:
-    found = block.grey >= threshold if sign > 0 else block.grey <= threshold
+def _surface_cells(block: Block, threshold: float, sign: int) -> NDArray[np.int64]:
+    inside = block.grey >= threshold if sign > 0 else block.grey <= threshold
+    return np.argwhere(_in_any_voxel(inside) & _in_any_voxel(~inside))
+
+
+def _in_any_voxel(found: NDArray[np.bool_]) -> NDArray[np.bool_]:
     for axis in range(3):
         slabs = np.split(found, range(_CELL, found.shape[axis], _CELL), axis)
         found = np.stack([slab.any(axis) for slab in slabs], axis)
-    return np.argwhere(found)
+    return found

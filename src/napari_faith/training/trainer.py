@@ -101,9 +101,11 @@ class Trainer:
         custom = custom_among(settings.features or ())
         seeds = np.concatenate([include, exclude])
         self._check_threshold(settings.threshold, seeds)
-        noise, floor = self._levels(settings.threshold, settings.dark)
-        space = Space(settings.threshold, settings.dark, noise=noise, floor=floor)
         is_guided = settings.method == "guided"
+        sign = -1 if settings.dark else 1
+        # The paper's cross entropy is measured from the scan's air, wherever that lies.
+        noise, floor = self._levels(settings.threshold, sign, everywhere=not is_guided)
+        space = Space(settings.threshold, settings.dark, noise=noise, floor=floor)
         if is_guided:
             z, y, x = np.divide(self._volume.spacing, min(self._volume.spacing)).round(3).tolist()
             space = replace(space, aspect=(z, y, x))
@@ -147,8 +149,8 @@ class Trainer:
             )
             self._accepted.add(threshold)
 
-    def _measure_levels(self, threshold: float, dark: bool) -> levels.Levels:
-        return levels.measure(self._survey.spread, threshold, -1 if dark else 1)
+    def _measure_levels(self, threshold: float, sign: int, *, everywhere: bool) -> levels.Levels:
+        return levels.measure(self._survey.spread, threshold, sign, everywhere=everywhere)
 
     def _anchors(self, describe: Describer, seeds: Points, settings: Settings) -> Sample:
         """From all over the scan, and from around the seeds where those would be too few."""

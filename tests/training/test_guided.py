@@ -1,0 +1,165 @@
+"""The default method, judged by its masks on scans with a known answer."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import napari_faith as faith
+from benchmarks.quality_scans import SCANS
+from benchmarks.quality_user import errors, first_clicks, masks
+
+
+@cache
+def generated(name):
+    return SCANS[name](np.random.default_rng(7))
+
+
+def trained(scan, include, exclude=None, **options):
+    return faith.train(scan.volume, include, exclude, threshold=scan.threshold, dark=scan.dark, **options)
+
+
+def share_of_errors_left(mask, scan):
+    return errors(mask, scan.truth).sum() / errors(scan.global_mask, scan.truth).sum()
+
+
+def disagreement(one, other, scan):
+    """As a share of what the model adds."""
+    return (one != other).sum() / (one != scan.global_mask).sum()
+
+
+@pytest.fixture(scope="module")
+def foam():
+    scan = generated("foam")
+    include = first_clicks(scan, 20)
+    return scan, include, trained(scan, include).apply(scan.grey)
+
+
+@pytest.mark.parametrize("name", ["foam", "cracks", "vessels", "cupping"])
+@pytest.mark.parametrize("sloppy", [False, True])
+def test_twenty_clicks_mend_most_errors_and_lose_nothing(name, sloppy):
+    scan = generated(name)
+    mask = next(masks(lambda *seeds: trained(scan, *seeds).apply(scan.grey), scan, 0, sloppy=sloppy))
+    assert share_of_errors_left(mask, scan) < 0.1
+    assert mask[scan.global_mask].all()
+
+
+def test_a_click_in_empty_space_is_reported_and_spoils_nothing(foam):
+    scan, include, _ = foam
+    empty = np.unravel_index(ndimage.maximum_filter(scan.grey, 7).argmin(), scan.grey.shape)
+    model = trained(scan, [*include, empty])
+    assert empty in model.unmet
+    assert share_of_errors_left(model.apply(scan.grey), scan) < 0.1
+
+
+@pytest.mark.parametrize("options", [{}, {"snap": False}, {"generosity": -1}, {"method": "paper"}])
+def test_every_seed_is_honoured_or_reported(foam, options):
+    scan, include, _ = foam
+    rng = np.random.default_rng(0)
+    include = include + rng.integers(-1, 2, include.shape)
+    exclude = np.r_[include[:1], rng.integers(0, 88, (8, 3))]
+    model = trained(scan, include, exclude, **options)
+    mask = model.apply(scan.grey)
+    wrong = [*include[mask[*include.T] == 0].tolist(), *exclude[mask[*exclude.T] == 1].tolist()]
+    assert sorted(model.unmet + model.snapped) == sorted(map(tuple, wrong))
+    assert all(ndimage.maximum_filter(mask, 3)[seed] for seed in model.snapped)
+
+
+def test_a_click_beside_a_wall_finds_the_wall_and_does_not_thicken_it():
+    scan = np.random.default_rng(0).normal(100, 4, (20, 24, 40))
+    scan[..., 10] += 200
+    scan[..., 32:] += 900
+    model = faith.train(scan, [[5, 6, 11], [12, 15, 9], [9, 9, 10]], threshold=600)
+    mask = model.apply(scan)
+    assert model.snapped == ((5, 6, 11), (12, 15, 9))
+    assert mask[..., 10].mean() > 0.95
+    assert not mask[..., [9, 11]].any()
+
+
+def test_exact_clicks_are_honoured(foam):
+    _, include, mask = foam
+    assert mask[*include.T].sum() >= 19
+
+
+def test_a_click_on_what_is_still_missed_brings_it_in(foam):
+    scan, include, mask = foam
+    missed = np.argwhere(errors(mask, scan.truth) & scan.truth)
+    for click in np.random.default_rng(0).permutation(missed)[:4]:
+        assert tuple(click) not in trained(scan, [*include, click]).unmet
+
+
+@pytest.mark.parametrize("with_include", [False, True])
+def test_an_exclude_seed_above_the_threshold_raises_it_for_its_like_alone(with_include):
+    scan = np.random.default_rng(0).normal(100, 5, (32, 40, 60))
+    scan[..., 44:] += 900
+    scan[..., 6] += 200
+    scan[:, 4::8, 16:40:8] += 600  # bright wires
+    model = faith.train(scan, [[9, 9, 6]] * with_include, [[8, 12, 16], [20, 28, 32]], threshold=500)
+    mask = model.apply(scan)
+    assert not model.unmet
+    assert mask[..., 10:42].sum() < 0.05 * (scan[..., 10:42] >= 500).sum()
+    assert mask[..., 44:].all()
+    assert mask[..., 6].mean() == pytest.approx(int(with_include), abs=0.1)
+
+
+def test_seeds_that_the_global_threshold_gets_right_change_nothing(foam):
+    scan = foam[0]
+    model = trained(scan, np.argwhere(scan.global_mask)[:3], np.argwhere(~scan.global_mask)[:3])
+    np.testing.assert_array_equal(model.apply(scan.grey), scan.global_mask)
+
+
+@pytest.mark.parametrize(("name", "method"), [("foam", "guided"), ("cracks", "guided"), ("foam", "paper")])
+def test_more_generosity_only_adds(name, method):
+    scan = generated(name)
+    include = first_clicks(scan, 12)
+    steps = [
+        trained(scan, include, method=method, generosity=g).apply(scan.grey) for g in (-1, -0.3, 0, 0.4, 1)
+    ]
+    assert (np.diff(np.array(steps, int), axis=0) >= 0).all()
+    assert (np.diff([step.sum() for step in steps]) > 0).all()
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1e-6, 0), (1, -30_000), (50, 1e6), (-1, 0)])
+def test_the_grey_scale_does_not_matter(foam, gain, offset):
+    scan, include, mask = foam
+    grey = (scan.grey * float(gain) + offset).astype(np.float32)
+    model = faith.train(grey, include, threshold=(scan.threshold - 0.5) * gain + offset, dark=gain < 0)
+    assert disagreement(mask, model.apply(grey), scan) < 0.03
+
+
+@pytest.mark.parametrize("whole", [True, False], ids=["read whole", "sampled"])
+@pytest.mark.parametrize("noise", [0, 600])
+def test_ten_times_the_volume_in_air_does_not_matter(foam, noise, whole, monkeypatch):
+    scan, include, mask = foam
+    if not whole:
+        monkeypatch.setattr("napari_faith.training.survey.WHOLE_VOXELS", 2**20)
+        monkeypatch.setattr("napari_faith.training.survey._BLOCK_VOXELS", 26**3)
+    padded = np.random.default_rng(0).normal(5000, noise, (190,) * 3).astype(np.uint16)
+    padded[51:139, 51:139, 51:139] = scan.grey
+    model = faith.train(padded, include + 51, threshold=scan.threshold)
+    assert disagreement(mask, model.apply(scan.grey), scan) < 0.1
+
+
+def test_the_window_grows_with_the_width_of_what_is_clicked():
+    thin, thick = generated("vessels"), generated("shell")
+    assert trained(thin, first_clicks(thin, 10)).size < trained(thick, first_clicks(thick, 10)).size
+
+
+def test_only_the_named_features_are_used(foam):
+    scan, include, _ = foam
+    model = trained(scan, include, features=["ridge", "edge"], size=5)
+    assert (list(model.weights), model.size) == (["ridge", "edge"], 5)
+    assert share_of_errors_left(model.apply(scan.grey), scan) < 0.5
+
+
+def test_the_head_scan_gets_its_eye_sockets_and_little_else(shared):
+    scan = faith.open_volume(shared / "scans" / "head.tif")
+    include, exclude = faith.read_seeds(shared / "scans" / "head-seeds.csv")
+    grey = np.asarray(scan.data)
+    mask, bone = faith.train(scan, include, exclude, threshold=226).apply(grey) > 0, grey >= 226
+    assert mask[*include.T].sum() >= 49
+    assert mask[*exclude.T].sum() <= 3
+    assert mask[bone].all()
+    assert (mask & ~bone).sum() <= 47_000
+    assert (ndimage.distance_transform_edt(~bone)[mask] > 5).sum() <= 5_000
