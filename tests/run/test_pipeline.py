@@ -230,7 +230,7 @@ def test_work_that_we_cannot_read_is_kept_until_overwritten(scan, model, state, 
     stop_after(9, monkeypatch, "scan.npy", model, "mask.zarr")
     (PARTIAL / "run.json").write_text(state((PARTIAL / "run.json").read_text()))
     before = contents(PARTIAL)
-    with pytest.raises(faith.FaithError, match="another version"):
+    with pytest.raises(faith.FaithError, match="newer version"):
         faith.segment("scan.npy", model, "mask.zarr")
     assert contents(PARTIAL) == before
     faith.segment("scan.npy", model, "mask.zarr", overwrite=True)

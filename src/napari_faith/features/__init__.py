@@ -6,7 +6,7 @@ from napari_faith.errors import FaithError
 from napari_faith.features.catalogue import BUILT_IN, INNER
 from napari_faith.features.custom import CustomFeature, register_feature, registered
 
-__all__ = ["custom_among", "describe", "feature_names", "register_feature", "warm_up"]
+__all__ = ["custom_among", "describe", "feature_names", "register_feature"]
 
 
 def feature_names() -> tuple[str, ...]:
@@ -30,17 +30,3 @@ def custom_among(names: Iterable[str]) -> dict[str, CustomFeature]:
             f"have {INNER} before it. Register your own with register_feature, or load its file with --import."
         )
     return {name: known[name] for name in wanted}
-
-
-def warm_up() -> None:
-    """Compile the kernels, or load them from the cache. One compilation serves every type and every K."""
-    import numpy as np
-
-    from napari_faith.features.space import EVERY_VOXEL, Space, WeightedSum
-    from napari_faith.features.tiles import Workspace, decide
-    from napari_faith.regions import whole
-
-    total = WeightedSum(Space(0.0), {"edge": 1.0, "std": 1.0}, {})
-    mask = np.zeros((1, 1, 1), np.uint8)
-    tile, shift = total.over(mask, whole(mask.shape), EVERY_VOXEL, Workspace())
-    decide(tile, total.halo, shift, EVERY_VOXEL, mask)

@@ -9,7 +9,8 @@ All passes take the same arguments:
 tile     Grey values, as their distance from the global threshold in units of the noise, with the halo around
          them. Rows are padded to whole vectors.
 halo     Voxels of `tile` before the first output voxel, in z, y, x.
-radius   Half the window's width in z, y, x; at most `halo`.
+taps     `Window.taps`, reaching no farther than `halo`. A tuple's length is part of its type, so each K gets its
+         own code, with the loops over taps unrolled.
 weights  One per feature of the pass. If there are none, the features are written to `out` one by one.
 band     Voxels whose value lies outside this open interval are already decided, and may be skipped.
 out      (1, z, y, x), to which the weighted sum is added, or (features, z, y, x).
@@ -25,6 +26,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from napari_faith.features.simd import LANES, absolute, any_below, load, maximum, minimum, splat, sqrt, store
+from napari_faith.features.window import AxisTaps, Taps
 from napari_faith.jit import kernel
 
 Floats = NDArray[np.float32]
@@ -65,17 +67,15 @@ def _emit(features: tuple[Vector, ...], weights: Floats, out: Floats, at: int) -
 
 
 @_inline  # type: ignore[untyped-decorator]
-def _correlate(
-    source: Floats, at: int, step: int, taps: Floats, axis: int, radius: int
-) -> tuple[Vector, ...]:
+def _correlate(source: Floats, at: int, step: int, taps: AxisTaps) -> tuple[Vector, ...]:
     """Mean, slope and curvature along one axis. The compiler drops those that the caller ignores."""
     centre = load(source, at)
-    mean, slope, curvature = centre * taps[axis, 0, 0], splat(0), centre * taps[axis, 0, 2]
-    for k in range(1, radius + 1):
+    mean, slope, curvature = centre * taps[0][0], splat(0), centre * taps[0][2]
+    for k in range(1, len(taps)):
         ahead, behind = load(source, at + k * step), load(source, at - k * step)
-        mean += (ahead + behind) * taps[axis, k, 0]
-        slope += (ahead - behind) * taps[axis, k, 1]
-        curvature += (ahead + behind) * taps[axis, k, 2]
+        mean += (ahead + behind) * taps[k][0]
+        slope += (ahead - behind) * taps[k][1]
+        curvature += (ahead + behind) * taps[k][2]
     return mean, slope, curvature
 
 
@@ -117,18 +117,17 @@ def _shape_features(smooth: Vector, edge: Vector, l0: Vector, l1: Vector, l2: Ve
 def shape_pass(
     tile: Floats,
     halo: Triple,
-    radius: Triple,
+    taps: Taps,
     weights: Floats,
     band: tuple[float, float],
     out: Floats,
     scratch: Floats,
-    taps: Floats,
 ) -> None:
-    """Features of the quadratic that fits each window best. `taps` comes from `Window.taps`."""
+    """Features of the quadratic that fits each window best."""
     _, depth, height, width = out.shape
     row = tile.shape[2]
     plane = tile.shape[1] * row
-    rz, ry, rx = radius
+    ry = len(taps[1]) - 1
     rows = 3 * plane
     for z in range(depth):
         ready = 0
@@ -138,14 +137,14 @@ def shape_pass(
             if not _row_undecided(tile, centre, width, band):
                 continue
             for at in range(max(ready, line - ry * row), line + (ry + 1) * row, LANES):
-                along_z = _correlate(tile, (z + halo[0]) * plane + at, plane, taps, 0, rz)
+                along_z = _correlate(tile, (z + halo[0]) * plane + at, plane, taps[0])
                 for order in range(3):
                     store(scratch, order * plane + at, along_z[order])
             ready = line + (ry + 1) * row
             for x in range(0, row, LANES):
-                mean, dy, dyy = _correlate(scratch, line + x, row, taps, 1, ry)
-                dz, dzy, _ = _correlate(scratch, plane + line + x, row, taps, 1, ry)
-                dzz, _, _ = _correlate(scratch, 2 * plane + line + x, row, taps, 1, ry)
+                mean, dy, dyy = _correlate(scratch, line + x, row, taps[1])
+                dz, dzy, _ = _correlate(scratch, plane + line + x, row, taps[1])
+                dzz, _, _ = _correlate(scratch, 2 * plane + line + x, row, taps[1])
                 along_y = mean, dy, dz, dyy, dzy, dzz
                 for i in range(6):
                     store(scratch, rows + i * row + x, along_y[i])
@@ -153,12 +152,12 @@ def shape_pass(
                 if not _undecided(tile, centre + x, band):
                     continue
                 at = rows + halo[2] + x
-                mean, dx, dxx = _correlate(scratch, at, 1, taps, 2, rx)
-                dy, dyx, _ = _correlate(scratch, at + row, 1, taps, 2, rx)
-                dz, dzx, _ = _correlate(scratch, at + 2 * row, 1, taps, 2, rx)
-                dyy, _, _ = _correlate(scratch, at + 3 * row, 1, taps, 2, rx)
-                dzy, _, _ = _correlate(scratch, at + 4 * row, 1, taps, 2, rx)
-                dzz, _, _ = _correlate(scratch, at + 5 * row, 1, taps, 2, rx)
+                mean, dx, dxx = _correlate(scratch, at, 1, taps[2])
+                dy, dyx, _ = _correlate(scratch, at + row, 1, taps[2])
+                dz, dzx, _ = _correlate(scratch, at + 2 * row, 1, taps[2])
+                dyy, _, _ = _correlate(scratch, at + 3 * row, 1, taps[2])
+                dzy, _, _ = _correlate(scratch, at + 4 * row, 1, taps[2])
+                dzz, _, _ = _correlate(scratch, at + 5 * row, 1, taps[2])
                 l0, l1, l2 = _eigenvalues(dzz, dyy, dxx, dzy, dzx, dyx)
                 features = _shape_features(mean, sqrt(dz * dz + dy * dy + dx * dx), l0, l1, l2)
                 _emit(features, weights, out, (z * height + y) * width + x)
@@ -189,7 +188,7 @@ def _pool(source: Floats, at: int, step: int, radius: int, apart: int) -> tuple[
 def box_pass(
     tile: Floats,
     halo: Triple,
-    radius: Triple,
+    taps: Taps,
     weights: Floats,
     band: tuple[float, float],
     out: Floats,
@@ -199,7 +198,7 @@ def box_pass(
     _, depth, height, width = out.shape
     row = tile.shape[2]
     plane = tile.shape[1] * row
-    rz, ry, rx = radius
+    rz, ry, rx = len(taps[0]) - 1, len(taps[1]) - 1, len(taps[2]) - 1
     rows = 4 * plane
     for z in range(depth):
         ready = 0

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from napari_faith.features.catalogue import BIAS, BOX, BUILT_IN, INNER, SHAPE
 from napari_faith.features.custom import CustomFeature
 from napari_faith.features.kernels import Floats, box_pass, shape_pass
 from napari_faith.features.tiles import Workspace, stage
-from napari_faith.features.window import Window, mirrored
+from napari_faith.features.window import Taps, Window, mirrored
 from napari_faith.regions import Region, extent
 from napari_faith.volume import Triple
 
@@ -63,14 +62,14 @@ class Space:
         )
         return tile
 
-    def passes(self, names: Sequence[str]) -> Iterator[tuple[list[str], Any, Callable[..., None]]]:
-        """For each kernel pass that some of `names` need: all that it computes, its radius, and the kernel."""
+    def passes(self, names: Sequence[str]) -> Iterator[tuple[list[str], Taps, Callable[..., None]]]:
+        """For each kernel pass that some of `names` need: all that it computes, its taps, and the kernel."""
         for prefix, size in (("", self.size), (INNER, self.inner_size)):
             window = Window(size, self.aspect)
-            for table, run in ((SHAPE, partial(shape_pass, taps=window.taps)), (BOX, box_pass)):
+            for table, run in ((SHAPE, shape_pass), (BOX, box_pass)):
                 computed = [prefix + name for name in table]
                 if not set(computed).isdisjoint(names):
-                    yield computed, window.radius, run
+                    yield computed, window.taps, run
 
     def features(
         self, patches: NDArray[Any], names: Sequence[str], custom: Mapping[str, CustomFeature]
@@ -89,9 +88,9 @@ class Space:
             tile = self.stage(strip, centres, halo, workspace)
             patch, z, y, x = np.indices(rows.shape[:4])
             x += patch * patches.shape[3]
-            for computed, radius, run in passes:
+            for computed, taps, run in passes:
                 out = workspace.out(len(computed), extent(centres))
-                run(tile, halo, radius, np.empty(0, np.float32), EVERY_VOXEL, out, workspace.scratch(tile))
+                run(tile, halo, taps, np.empty(0, np.float32), EVERY_VOXEL, out, workspace.scratch(tile))
                 for name, values in zip(computed, out[:, z, y, x], strict=True):
                     if name in names:
                         rows[..., names.index(name)] = values * np.float64(self.unit(name))
@@ -121,11 +120,11 @@ class WeightedSum:
         self._bias = scaled.get(BIAS, 0.0)
         self._custom = [(feature, scaled[name]) for name, feature in custom.items() if name in scaled]
         self._passes = [
-            (np.array([scaled.get(name, 0.0) for name in computed], np.float32), radius, run)
-            for computed, radius, run in space.passes(list(scaled))
+            (np.array([scaled.get(name, 0.0) for name in computed], np.float32), taps, run)
+            for computed, taps, run in space.passes(list(scaled))
         ]
-        radii = [radius for _, radius, _ in self._passes] + [space.halo] * len(self._custom)
-        self.halo: tuple[int, int, int] = max(radii, default=(0, 0, 0))
+        radii = [(len(z) - 1, len(y) - 1, len(x) - 1) for _, (z, y, x), _ in self._passes]
+        self.halo = max(radii + [space.halo] * len(self._custom), default=(0, 0, 0))
 
     def over(
         self, data: NDArray[Any], region: Region, band: Band, workspace: Workspace
@@ -134,8 +133,8 @@ class WeightedSum:
         tile = self._space.stage(data, region, self.halo, workspace)
         out = workspace.out(1, extent(region))
         out.fill(self._bias)
-        for weights, radius, run in self._passes:
-            run(tile, self.halo, radius, weights, band, out, workspace.scratch(tile))
+        for weights, taps, run in self._passes:
+            run(tile, self.halo, taps, weights, band, out, workspace.scratch(tile))
         if self._custom:
             self._add_custom(data, region, band, tile, out[0])
         return tile, out[0]

@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from napari_faith.volume import Triple
 
+AxisTaps = tuple[tuple[np.float32, ...], ...]
+Taps = tuple[AxisTaps, ...]
+
 #: Below this width in voxels a Gaussian leaves its neighbours no weight.
 _LEAST_SIGMA = 0.5
 
@@ -27,14 +30,14 @@ class Window:
         return z, y, x
 
     @property
-    def taps(self) -> NDArray[np.float32]:
-        """[axis, offset ≥ 0, order]: the mean, σ · slope and σ² · curvature of the Gaussian-weighted fit.
+    def taps(self) -> Taps:
+        """[axis][offset ≥ 0][order]: the mean, σ · slope and σ² · curvature of the Gaussian-weighted fit.
 
         1, t and t² − ⟨t²⟩ are orthogonal under separable weights, so each coefficient of the 3-D fit is
         a product of three of these 1-D correlations.
         """
-        taps = np.zeros((3, max(self.radius) + 1, 3), np.float32)
-        for axis, (radius, length) in enumerate(zip(self.radius, self.aspect, strict=True)):
+        taps = []
+        for radius, length in zip(self.radius, self.aspect, strict=True):
             sigma = self.size / 6 / length
             t = np.arange(-radius, radius + 1.0)
             weight = np.exp(-0.5 * (t / max(sigma, _LEAST_SIGMA)) ** 2)
@@ -42,8 +45,8 @@ class Window:
             bowl = t**2 - weight @ t**2
             slope = sigma * weight * t / (weight @ t**2)
             curvature = 2 * sigma**2 * weight * bowl / (weight @ bowl**2)
-            taps[axis, : radius + 1] = np.column_stack([weight, slope, curvature])[radius:]
-        return taps
+            taps.append(tuple(map(tuple, np.array([weight, slope, curvature], np.float32).T[radius:])))
+        return tuple(taps)
 
 
 def mirrored(index: NDArray[np.intp], length: int) -> NDArray[np.intp]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from qtpy.QtCore import QObject, Signal
@@ -187,8 +187,8 @@ class Session(QObject):
         if self.model is None:
             self.shown = self._plain()
             self._train()
-        # A failure here will recur in training, which reports it.
-        self.lane.submit("warm-up", _compile_kernels, _ignore, _ignore)
+        failed = partial(self._notices.fail, "training")
+        self.lane.submit("warm-up", lambda _: _compile_kernels(), lambda _: self.changed.emit(), failed)
         self.changed.emit()
 
     def _edited(self) -> None:
@@ -228,12 +228,9 @@ class Session(QObject):
         return Model.plain(self.settings.threshold, dark=self.settings.dark)
 
 
+@cache
 @giving_way()
-def _compile_kernels(_: Ticket) -> None:
-    from napari_faith.features import warm_up
+def _compile_kernels() -> None:
+    from napari_faith.training.warm_up import warm_up
 
     warm_up()
-
-
-def _ignore(_: object) -> None:
-    pass

@@ -116,7 +116,6 @@ class _Run:
         roi = [[span.start, span.stop] for span in job.region]
         self.options = {"roi": roi, **asdict(job.steps), "value": job.value}
         self.purpose = {
-            "version": __version__,
             "model": job.fingerprint,
             "input": self.identity | {"path": None},  # a folder may be moved, or mounted elsewhere
             "options": self.options,

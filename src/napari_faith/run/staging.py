@@ -20,7 +20,6 @@ from napari_faith.run.layout import Layout
 FORMAT_VERSION = 1
 
 _CHANGES = {
-    "version": "by another version of napari-faith",
     "model": "with another model",
     "input": "with another input, or the input has changed",
     "options": "with other options",
@@ -111,6 +110,8 @@ class Staging:
         if self._holds_work() or self._unreadable:
             before = self._state.get("purpose", {})
             change = next((words for key, words in _CHANGES.items() if before.get(key) != purpose[key]), None)
+            if self._unreadable:
+                change = "by a newer version of napari-faith, or its files are damaged"
             if change is None:
                 shutil.rmtree(self.scratch, ignore_errors=True)
                 self.scratch.mkdir(exist_ok=True)
