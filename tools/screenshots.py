@@ -54,7 +54,6 @@ def follow_the_tutorial():
 
     for kind, seeds in (("include", demo.include), ("exclude", demo.exclude)):
         user.seed(kind, *seeds[seeds[:, 0] == 48])
-    user.viewer.layers.selection.active.selected_data = set()
     photograph(user, "demo")
 
     user.press(widget.run.segment)

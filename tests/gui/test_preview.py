@@ -141,6 +141,8 @@ def test_the_adaptation_is_confined_to_a_drawn_box_or_to_the_seeds(started):
     assert user.session.settings.boxes == (box,)
     assert np.array_equal(user.shown(), compared(trained(boxes=[box]))[6])
     assert not (user.shown()[:, 31:] == 2).any()
+    user.key("I")  # on any other shapes layer, it inserts a vertex
+    assert user.widget.seeds.include.isChecked()
     user.press(panel.boxes.clear)
     user.type(panel.reach, 4)
     assert "Adapt only here" not in user.viewer.layers

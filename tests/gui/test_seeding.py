@@ -21,6 +21,8 @@ def test_keys_place_undo_and_redo_seeds(started):
     assert (panel.include.text()[-3:], panel.exclude.text()[-3:]) == ("(3)", "(1)")
     assert (on_layer(user), on_layer(user, "Exclude seeds")) == (INCLUDE, EXCLUDE)
 
+    assert not user.viewer.layers["Exclude seeds"].selected_data
+
     user.key("Ctrl+Z")
     user.press(panel.undo)
     assert (on_layer(user), on_layer(user, "Exclude seeds")) == (INCLUDE[:2], [])

@@ -23,6 +23,7 @@ class Boxes(QObject):
     """A rectangle stands for `depth` slices around the one it was drawn on, or for all if that is 0."""
 
     edited = Signal()
+    layer_added = Signal(object)
 
     def __init__(
         self, parent: QObject, viewer: Any, chooser: Chooser, notices: Notices, *, name: str, colour: str
@@ -99,6 +100,7 @@ class Boxes(QObject):
         self._given = {_key(corners): box for corners, box in zip(layer.data, self.boxes, strict=True)}
         layer.events.data.connect(self._on_data)
         self.shapes.add(layer)
+        self.layer_added.emit(layer)
         return layer
 
     def _hand_over(self, layer: Any) -> None:

@@ -64,7 +64,9 @@ class Controller(QObject):
         self.results.shown.connect(self._make_way)
         for part in (notices, chooser, session, self.seeding, self.preview, self.runner):
             part.changed.connect(self.changed)
-        self.trial.edited.connect(self.changed)
+        for boxes in (self.confinement, self.trial):
+            boxes.edited.connect(self.changed)
+            boxes.layer_added.connect(self._shortcuts.bind)
 
     @property
     def busy(self) -> bool:

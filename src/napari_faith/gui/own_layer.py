@@ -29,7 +29,9 @@ class OwnLayer:
         layers = self._viewer.layers
         if layer not in layers:
             selected = list(layers.selection)
-            layers.insert(layers.index(above) + 1 if above in layers else len(layers), layer)
+            layers.append(layer)  # inserted lower down, it has Qt print warnings
+            if above in layers:
+                layers.move(len(layers) - 1, layers.index(above) + 1)
             if len(selected) == 1:
                 layers.selection.active = selected[0]
         self._layer = layer

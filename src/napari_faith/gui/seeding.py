@@ -34,7 +34,7 @@ class Seeding(QObject):
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
         self._heard: dict[str, Any] = {}
         self._owed: list[str] = []
-        self._writing = False
+        self._writing = self._just_clicked = False
         # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
         self._soon = QTimer(self)
         self._soon.setSingleShot(True)
@@ -175,7 +175,7 @@ class Seeding(QObject):
                 return
             # Left to `_write`, a second click could come first and read this one as napari placed it.
             layer.data[-1] = np.round(placement.drawn_at(self._viewer, layer.data_to_world(layer.data[-1])))
-            points = self._read(layer)
+            points, self._just_clicked = self._read(layer), True
         inside = tuple(filter(scan.holds, points))
         moved_out = str(event.action) == "changed" and len(points) == len(self._session.seeds.of(kind))
         if inside == points or not moved_out:
@@ -186,7 +186,6 @@ class Seeding(QObject):
     def _on_tool(self, _: object) -> None:
         if self._viewer.dims.ndisplay == 3 and (kind := self.armed):
             self.layers[kind].layer.mode = "pan_zoom"
-            self._notices.post("seeds", _NO_DEPTH)
         elif (notice := self._notices.current.get("seeds")) and notice.text == _NO_DEPTH:
             self._notices.clear("seeds")
         self.changed.emit()
@@ -214,8 +213,11 @@ class Seeding(QObject):
                     continue
                 layer.metadata[style.SCAN_TAG] = str(self._chooser.image.unique_id)
                 placement.put(layer)
-                if self._read(layer) != points:
+                differs = self._read(layer) != points
+                # napari selects a new point, and the highlight hides its colour.
+                if layer.selected_data and (differs or self._just_clicked):
                     layer.selected_data = set()
+                if differs:
                     layer.data = np.array(points, float).reshape(-1, placement.ndim)
                 _mark(layer, kind, [point in unmet for point in points])
                 # napari's least size on the canvas would also show the dot that it hides on an empty slice.
@@ -224,7 +226,7 @@ class Seeding(QObject):
                 if layer.current_size != size:
                     layer.current_size = size
         finally:
-            self._writing = False
+            self._writing = self._just_clicked = False
 
 
 def _mark(layer: Any, kind: str, unmet: list[bool]) -> None:

@@ -21,13 +21,17 @@ def key_name(action: str) -> str:
 
 class Shortcuts:
     def __init__(self, viewer: Any, **actions: Callable[[], None]) -> None:
-        self._viewer = viewer
+        self._viewer, self._actions = viewer, actions
         before = dict(viewer.keymap)
-        for name, action in actions.items():
-            viewer.bind_key(KEYS[name], lambda _, action=action: action(), overwrite=True)
+        self.bind(viewer)
         self._bound = {
             key: (ours, before.get(key)) for key, ours in viewer.keymap.items() if ours is not before.get(key)
         }
+
+    def bind(self, owner: Any) -> None:
+        """Also for a layer of ours whose own use of the keys nobody wants."""
+        for name, action in self._actions.items():
+            owner.bind_key(KEYS[name], lambda _, action=action: action(), overwrite=True)
 
     def close(self) -> None:
         """Give the keys back to whoever had them."""

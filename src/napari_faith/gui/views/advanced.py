@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, Select
+from qtpy.QtCore import Qt
 
 from napari_faith.gui.session import Session
 from napari_faith.gui.views.parts import tip
@@ -31,6 +32,7 @@ class AdvancedForm:
         )
         self.features.native.setSelectionMode(self.features.native.SelectionMode.MultiSelection)
         self.features.native.setFixedHeight(96)
+        self.features.native.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.method.changed.connect(lambda method: session.change(method=method))
         self.features.changed.connect(lambda names: session.change(features=tuple(names) or None))
         self.snap.changed.connect(lambda snap: session.change(snap=snap))
