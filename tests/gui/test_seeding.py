@@ -2,6 +2,7 @@ import numpy as np
 
 from napari_faith.gui import compat
 from napari_faith.gui.seeds import Seeds
+from napari_faith.training import Trainer
 from tests.gui.scans import EXCLUDE, INCLUDE, SCAN, compared, trained
 from tests.gui.user import mouse
 
@@ -82,21 +83,21 @@ def test_seeds_that_cannot_be_satisfied_are_marked(started):
     assert tuple(user.viewer.layers["Look here"].data[0]) in user.session.model.unmet
 
 
-def test_suggest_goes_where_the_trainer_says_and_takes_the_answer(started):
-    from napari_faith.training import Trainer
+def test_suggest_works_before_any_seed(started):
+    started.key("G")
+    assert "white ring" in started.told
 
+
+def test_suggest_goes_where_the_trainer_says_and_takes_the_answer(started):
     user = started
-    user.key("G")  # before any seed
-    assert "white ring" in user.told
-    user.viewer.reset_view()
     user.seed("include", *INCLUDE)
-    assert not len(user.viewer.layers["Look here"].data)
     place = Trainer(SCAN).suggest(trained())
     user.press(user.widget.seeds.suggest)
     assert user.viewer.dims.current_step[0] == place[0]
     assert tuple(user.viewer.layers["Look here"].data[0]) == place
     user.press("No, exclude")
     assert on_layer(user, "Exclude seeds") == [place]
+    assert not len(user.viewer.layers["Look here"].data)
 
 
 def test_clicks_off_the_scan_or_in_3d_place_nothing(started):
