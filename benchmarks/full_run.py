@@ -65,9 +65,7 @@ def timed(source: Path, model: faith.Model | None, output: Path, options: dict[s
         return time.perf_counter() - start, report
 
     run(
-        roi=",".join(
-            f"0:{min(n, side)}" for n, side in zip(faith.open_volume(source).shape, (8, 300, 64), strict=True)
-        )
+        roi=",".join(f"0:{min(n, side)}" for n, side in zip(faith.open_volume(source).shape, (8, 300, 64), strict=True))
     )
     seconds, report = run()
     return Run(seconds, peak_memory(), report.kept, report.added, report.removed)
@@ -133,14 +131,10 @@ class Benchmark:
             ("FAITH", {"largest": True, "fill_holes": 100}),
             ("specks", {"min_size": 100}),
         ):
-            run = self.measure(
-                f"clean {mask}, {', '.join(steps)}", self.folder / f"{mask}.zarr", None, **steps
-            )
+            run = self.measure(f"clean {mask}, {', '.join(steps)}", self.folder / f"{mask}.zarr", None, **steps)
             verdict("time over segmenting's", run.seconds / full.seconds, " ×", most=2)
             verdict("memory", run.peak / GIB, " GiB", most=1.5)
-        both = self.measure(
-            "FAITH, attached, min_size", self.specimen, self.model, attached=True, min_size=100
-        )
+        both = self.measure("FAITH, attached, min_size", self.specimen, self.model, attached=True, min_size=100)
         verdict("added time over segmenting's", both.seconds / full.seconds - 1, " ×", most=2)
         verdict("memory", both.peak / GIB, " GiB", most=1.5)
 

@@ -135,9 +135,7 @@ def measure(side, view, chunks):
 
     with watch.over(stalls, "napari alone: new slice"):
         slices = range(0, side, max(side // 8, chunks[0]))
-        times["napari alone: new slice"] = [
-            timed(user, lambda z=z: user.viewer.dims.set_point(0, z)) for z in slices
-        ]
+        times["napari alone: new slice"] = [timed(user, lambda z=z: user.viewer.dims.set_point(0, z)) for z in slices]
     user.viewer.dims.set_point(0, corner[0] + 48)
 
     with watch.over(stalls, "napari alone: new layer"):
@@ -185,9 +183,7 @@ def main():
     print(f"{'':30}{'median s':>10}{'× napari':>10}{'longest stall ms':>18}")
     for name, stall in stalls.items():
         median = medians.get(name, math.nan)
-        print(
-            f"{name:30}{median:10.3f}{median / medians[peer]:10.2f}{1000 * stall:18.0f}".replace("nan", "  -")
-        )
+        print(f"{name:30}{median:10.3f}{median / medians[peer]:10.2f}{1000 * stall:18.0f}".replace("nan", "  -"))
     targets = (
         ("click to preview, s", medians["click to preview"], 0.5),
         ("longest stall on a click, ms", 1000 * max(stalls[name] for name in stalls if "click" in name), 100),

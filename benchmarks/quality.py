@@ -39,9 +39,7 @@ def draw(rows: dict[str, list[np.ndarray]], path: Path, titles: list[str]) -> No
         pen.text((column * step, 2), title, font=font)
     for row, (name, pictures) in enumerate(rows.items()):
         for column, picture in enumerate(pictures):
-            sheet.paste(
-                Image.fromarray(picture.repeat(ZOOM, 0).repeat(ZOOM, 1)), (column * step, LINE + row * step)
-            )
+            sheet.paste(Image.fromarray(picture.repeat(ZOOM, 0).repeat(ZOOM, 1)), (column * step, LINE + row * step))
         pen.text((4, LINE + row * step + 2), name, font=font, stroke_width=2, stroke_fill="black")
     sheet.save(path, optimize=True)
 

@@ -50,9 +50,7 @@ def wall(distance: np.ndarray, thickness: np.ndarray | float) -> tuple[np.ndarra
     return share, np.abs(distance) <= np.maximum(thickness / 2, 0.5)
 
 
-def image(
-    rng: np.random.Generator, density: np.ndarray, blur: float | tuple[float, ...], noise: float
-) -> np.ndarray:
+def image(rng: np.random.Generator, density: np.ndarray, blur: float | tuple[float, ...], noise: float) -> np.ndarray:
     return ndimage.gaussian_filter(density, blur) + noise * field(rng, 0.45)
 
 
@@ -111,11 +109,7 @@ def scroll(rng: np.random.Generator) -> Scan:
     turns = (np.hypot(y, x) + 1.5 * field(rng, 10)) / 9 + np.arctan2(y, x) / (2 * np.pi)
     share, truth = wall((turns % 1 - 0.5) * 9, 1.6)
     inside = (np.hypot(y, x) < 38) & (np.hypot(y, x) > 6)
-    density = (
-        9000
-        + share * inside * np.interp(field(rng, 9), [-1, 1], [4500, 11000])
-        + 350 * field(rng, (1, 1, 25))
-    )
+    density = 9000 + share * inside * np.interp(field(rng, 9), [-1, 1], [4500, 11000]) + 350 * field(rng, (1, 1, 25))
     return Scan(image(rng, density, 0.7, 480).astype("u2"), truth & inside, 13300)
 
 

@@ -47,8 +47,7 @@ def test_shows_what_was_kept_added_and_removed_to_scale(draw):
 def test_seeds_are_marked_where_they_are_and_by_kind(draw):
     scan = np.full((1, 20, 20), 200)
     plain, ring, cross = (
-        draw(scan, model)[0]
-        for model in (PLAIN, with_seeds([0, 5, 15]), with_seeds(np.empty(0, int), [0, 5, 15]))
+        draw(scan, model)[0] for model in (PLAIN, with_seeds([0, 5, 15]), with_seeds(np.empty(0, int), [0, 5, 15]))
     )
     corner = np.argwhere((plain == KEPT).all(axis=-1)).min(axis=0)
     for marked in (ring, cross):
@@ -60,9 +59,7 @@ def test_seeds_are_marked_where_they_are_and_by_kind(draw):
 def test_a_mask_of_a_region_is_placed_at_its_origin(draw):
     scan = np.zeros((9, 30, 30))
     scan[6, 12:14, 22:24] = 200
-    left, right = draw(
-        scan, with_seeds([[6, 19, 29], [0, 0, 0]]), mask=scan[5:8, 10:20, 20:], origin=(5, 10, 20)
-    )
+    left, right = draw(scan, with_seeds([[6, 19, 29], [0, 0, 0]]), mask=scan[5:8, 10:20, 20:], origin=(5, 10, 20))
     assert size_of(KEPT, left) == size_of(KEPT, right) == (112, 112)
     assert size_of(ADDED, right) is size_of(REMOVED, right) is None
     with pytest.raises(FaithError, match="does not fit"):
@@ -82,9 +79,7 @@ class HugeScan:
 
 def test_a_huge_scan_is_cropped_around_the_slices_with_most_seeds(draw):
     scan = HugeScan(None)
-    seeds = [
-        [z, 1000 + 9 * k, 4990 - k] for z, count in ((7, 1), (20, 3), (30, 4), (40, 3)) for k in range(count)
-    ]
+    seeds = [[z, 1000 + 9 * k, 4990 - k] for z, count in ((7, 1), (20, 3), (30, 4), (40, 3)) for k in range(count)]
     draw(scan, with_seeds([*seeds, [30, 0, 0]]))
     assert sorted(z for z, _, _ in scan.reads) == [(20, 21), (30, 31), (40, 41)]
     for _, (top, bottom), (left, right) in scan.reads:

@@ -117,9 +117,7 @@ def provide(packages: list[str]) -> bool:
         subprocess.call([*apt, "update"])
         if subprocess.call([*apt, "install", "-y", "--no-install-recommends", *missing]) == 0:
             return True
-    say(
-        f"napari's window needs system packages that are missing. Install them with:\n    {apt_line(missing)}"
-    )
+    say(f"napari's window needs system packages that are missing. Install them with:\n    {apt_line(missing)}")
     return False
 
 

@@ -106,8 +106,7 @@ def _lumps(z: Field, y: Field, x: Field) -> Field:
     filled = np.zeros(_SHAPE, np.float32)
     for centre, radii in _LUMPS:
         box = tuple(
-            slice(max(n // 2 + c - r - 5, 0), n // 2 + c + r + 5)
-            for n, c, r in zip(_SHAPE, centre, radii, strict=True)
+            slice(max(n // 2 + c - r - 5, 0), n // 2 + c + r + 5) for n, c, r in zip(_SHAPE, centre, radii, strict=True)
         )
         dz, dy, dx = z[box[0]] - centre[0], y[:, box[1]] - centre[1], x[:, :, box[2]] - centre[2]
         bumps = np.sin(dy / 3.5 + dz / 6) * np.cos(dx / 4)

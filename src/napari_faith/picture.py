@@ -142,9 +142,7 @@ def _panel(
     voxels = np.array(extent(region))[[across, down]]
     lengths = voxels * np.abs(volume.spacing)[[across, down]]
     size = np.maximum(np.rint(lengths / lengths.max() * _PANEL), 1)
-    panel = Image.fromarray(pixels.squeeze(axis)).resize(
-        (int(size[0]), int(size[1])), Image.Resampling.NEAREST
-    )
+    panel = Image.fromarray(pixels.squeeze(axis)).resize((int(size[0]), int(size[1])), Image.Resampling.NEAREST)
     draw = ImageDraw.Draw(panel)
     for seeds, included in ((include, True), (exclude, False)):
         places = _inside(seeds, region) - [s.start for s in region] + 0.5

@@ -33,9 +33,7 @@ def extent(region: Region) -> tuple[int, ...]:
 
 def grow(region: Region, halo: Sequence[int], shape: Sequence[int]) -> Region:
     """`region` with `halo` more voxels on each side, as far as the volume has them."""
-    return tuple(
-        slice(max(s.start - h, 0), min(s.stop + h, n)) for s, h, n in zip(region, halo, shape, strict=True)
-    )
+    return tuple(slice(max(s.start - h, 0), min(s.stop + h, n)) for s, h, n in zip(region, halo, shape, strict=True))
 
 
 def within(region: Region, outer: Region) -> Region:

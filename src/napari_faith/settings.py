@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 from napari_faith.errors import FaithError
 from napari_faith.limits import MAX_SIZE
@@ -35,13 +35,9 @@ class Settings:
         None, "What the model may look at in a window. By default the method chooses."
     )
     dark: bool = _setting(False, "Segment what is darker than the threshold, such as pores and cracks.")
-    generosity: float = _setting(
-        0.0, "From -1 (cautious) to 1 (generous). A higher value only ever adds voxels."
-    )
+    generosity: float = _setting(0.0, "From -1 (cautious) to 1 (generous). A higher value only ever adds voxels.")
     snap: bool = _setting(True, "Move a seed that just misses a thin structure onto it (guided method only).")
-    lam: float | None = _setting(
-        None, "λ, the strength of the penalty on the weights. By default it is chosen."
-    )
+    lam: float | None = _setting(None, "λ, the strength of the penalty on the weights. By default it is chosen.")
     mu: float | None = _setting(
         None, "μ, between 0 and 1: the share of the penalty that drops features. By default it is chosen."
     )
@@ -75,7 +71,7 @@ HELP: dict[str, str] = {setting.name: setting.metadata["help"] for setting in fi
 
 
 def number(what: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(cast(float, value)) < math.inf:
         raise FaithError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
 
@@ -103,9 +99,7 @@ def _names(features: Any) -> tuple[str, ...]:
     if not all(isinstance(name, str) for name in names):
         raise FaithError("Features are chosen by name. Give a function a name with register_feature first.")
     if not (unique := tuple(dict.fromkeys(name.strip() for name in names if name.strip()))):
-        raise FaithError(
-            "The list of features is empty. Name at least one, or leave the choice to the method."
-        )
+        raise FaithError("The list of features is empty. Name at least one, or leave the choice to the method.")
     return unique
 
 
@@ -115,7 +109,5 @@ def _box(box: Any) -> Box:
     except (TypeError, ValueError, OverflowError):
         spans = ()
     if len(spans) != 3 or any(start >= stop for start, stop in spans):
-        raise FaithError(
-            f"A box is ((z0, z1), (y0, y1), (x0, x1)) with each start below its stop, not {box!r}."
-        )
+        raise FaithError(f"A box is ((z0, z1), (y0, y1), (x0, x1)) with each start below its stop, not {box!r}.")
     return spans

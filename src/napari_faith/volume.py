@@ -88,14 +88,10 @@ def as_volume(scan: Any) -> Volume:
     """`scan` if it is a Volume, or else any 3-D array of real numbers wrapped as one."""
     if not isinstance(scan, Volume):
         if not hasattr(scan, "shape"):
-            raise FaithError(
-                f"The scan must be a 3-D array or come from open_volume, not a {type(scan).__name__}."
-            )
+            raise FaithError(f"The scan must be a 3-D array or come from open_volume, not a {type(scan).__name__}.")
         scan = Volume(scan)
     if len(scan.shape) != 3 or 0 in scan.shape:
-        raise FaithError(
-            f"The scan must have three axes (z, y, x), none of them empty, but its shape is {scan.shape}."
-        )
+        raise FaithError(f"The scan must have three axes (z, y, x), none of them empty, but its shape is {scan.shape}.")
     if scan.dtype.kind not in "buif":
         raise FaithError(f"The scan must hold real numbers, but its type is {scan.dtype}.")
     volume: Volume = scan

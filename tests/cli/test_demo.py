@@ -43,9 +43,7 @@ def test_the_files_belong_together(demo_folder):
 
 def test_without_qt_it_says_what_to_install_and_writes_a_new_folder():
     Path("faith-demo").mkdir()
-    script = (
-        "import sys; sys.modules['qtpy'] = None; from napari_faith.cli import main; sys.exit(main(['demo']))"
-    )
+    script = "import sys; sys.modules['qtpy'] = None; from napari_faith.cli import main; sys.exit(main(['demo']))"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, encoding="latin-1")
     assert done.returncode == 0, done.stderr
     assert "pip install" in done.stderr

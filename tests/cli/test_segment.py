@@ -63,9 +63,7 @@ def test_import_registers_a_feature(monkeypatch, capsys):
     monkeypatch.setattr(custom, "_registry", {})
     stored = faith.Model.plain(22000).to_dict() | {"weights": {"one": -9000}}
     Path("model.json").write_text(json.dumps(stored))
-    Path("mine.py").write_text(
-        "import napari_faith\nnapari_faith.register_feature('one', lambda window: 1.0)"
-    )
+    Path("mine.py").write_text("import napari_faith\nnapari_faith.register_feature('one', lambda window: 1.0)")
     assert segment("scan.tif -o mask.tif") == 2
     assert "'one'" in capsys.readouterr().err
     assert segment("scan.tif -o mask.tif --import mine.py") == 0
@@ -159,8 +157,6 @@ def test_bad_input_is_named_and_writes_nothing(arguments, message, capsys):
 
 def test_help_imports_nothing_heavy():
     script = "import sys; from napari_faith.cli import build_parser; build_parser(); print(*sys.modules)"
-    modules = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    ).stdout
+    modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "napari_faith.cli.segment" in modules.split()
     assert not {"numpy", "dask", "numba", "tqdm"} & set(modules.split())

@@ -26,9 +26,7 @@ SCAN = wall_and_lump()
 
 def write_seeds(include, exclude=()):
     rows = [(*seed, "include") for seed in include] + [(*seed, "exclude") for seed in exclude]
-    Path("seeds.csv").write_text(
-        "".join(f"{z},{y},{x},{kind}\n" for z, y, x, kind in [(*"zyx", "kind"), *rows])
-    )
+    Path("seeds.csv").write_text("".join(f"{z},{y},{x},{kind}\n" for z, y, x, kind in [(*"zyx", "kind"), *rows]))
 
 
 @pytest.fixture(autouse=True)
@@ -90,10 +88,7 @@ def test_finds_the_wall_and_leaves_the_lump(capsys):
 )
 @pytest.mark.filterwarnings("ignore::napari_faith.errors.FaithWarning")
 def test_gives_the_same_model_as_the_function(flags, options):
-    assert (
-        trained(flags).to_dict()
-        == faith.train(SCAN, INCLUDE, EXCLUDE, **{"threshold": 500} | options).to_dict()
-    )
+    assert trained(flags).to_dict() == faith.train(SCAN, INCLUDE, EXCLUDE, **{"threshold": 500} | options).to_dict()
 
 
 def test_a_negative_threshold_is_not_taken_for_a_flag():
@@ -136,8 +131,7 @@ class TestAwkwardInput:
 @pytest.mark.usefixtures("own_features")
 def test_an_imported_file_brings_its_features():
     Path("own.py").write_text(
-        "import napari_faith as faith\n"
-        "faith.register_feature('rise', lambda w: w[1, 1, 1] - w[1, 1, ::2].max())"
+        "import napari_faith as faith\nfaith.register_feature('rise', lambda w: w[1, 1, 1] - w[1, 1, ::2].max())"
     )
     assert trained("--import own.py --features rise --size 3").weights["rise"] < 0
 

@@ -85,9 +85,7 @@ def test_a_quadratic_is_fitted_exactly():
 def test_a_constant_window_has_no_shape(value):
     found = by_name(np.full((5, 5, 5), value, np.uint16))
     assert [found[name] for name in ("mean", "smooth", "min", "max")] == pytest.approx([value - 226] * 4)
-    assert [found[name] for name in ("edge", "ridge", "tube", "planarity")] == pytest.approx(
-        [0] * 4, abs=0.05
-    )
+    assert [found[name] for name in ("edge", "ridge", "tube", "planarity")] == pytest.approx([0] * 4, abs=0.05)
     assert (found["std"], found["flat"]) == (0, 1)
 
 

@@ -90,9 +90,7 @@ def no_leaks(qtbot, caplog):
     if ours():
         gc.collect()
     assert not ours()
-    assert not [
-        r for r in caplog.get_records("call") if r.name == "napari_faith" and r.levelno >= logging.ERROR
-    ]
+    assert not [r for r in caplog.get_records("call") if r.name == "napari_faith" and r.levelno >= logging.ERROR]
 
 
 @pytest.fixture

@@ -13,9 +13,7 @@ from tests.gui.scans import INCLUDE, SCAN, compared, trained
 
 
 def as_zarr(array):
-    stored = zarr.create_array(
-        {}, shape=array.shape, dtype=array.dtype, chunks=(5, 16, 32, 32)[-array.ndim :]
-    )
+    stored = zarr.create_array({}, shape=array.shape, dtype=array.dtype, chunks=(5, 16, 32, 32)[-array.ndim :])
     stored[:] = array
     return stored
 
@@ -81,9 +79,7 @@ def test_side_views(started, monkeypatch, asynchronous):
         user.viewer.reset_view()
         user.seed("include", point := INCLUDE[count - 1])
         assert user.session.seeds.include == tuple(INCLUDE[:count])
-        assert np.array_equal(
-            user.shown(), compared(trained(INCLUDE[:count])).transpose(order)[point[order[0]]]
-        )
+        assert np.array_equal(user.shown(), compared(trained(INCLUDE[:count])).transpose(order)[point[order[0]]])
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, as_zarr])

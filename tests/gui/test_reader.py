@@ -83,9 +83,7 @@ def test_dropped_files_and_folders(viewer, tmp_path):
 def test_a_flipped_scan_lies_where_its_file_says(viewer, tmp_path):
     sitk.WriteImage(image := itk_image(SCAN, FLIPPED), tmp_path / "scan.nrrd")
     (layer,) = drop(viewer, tmp_path / "scan.nrrd")
-    assert layer.data_to_world((1, 2, 3)) == pytest.approx(
-        image.TransformIndexToPhysicalPoint((3, 2, 1))[::-1]
-    )
+    assert layer.data_to_world((1, 2, 3)) == pytest.approx(image.TransformIndexToPhysicalPoint((3, 2, 1))[::-1])
 
 
 @pytest.mark.filterwarnings("error:Non-orthogonal")
@@ -99,9 +97,7 @@ def test_each_slice_can_be_seen_and_the_mask_of_a_part_lies_on_it(viewer, tmp_pa
     seen = set()
     for step in range(viewer.dims.nsteps[0]):
         viewer.dims.set_current_step(0, step)
-        seen.add(
-            scan.get_value(np.append(viewer.dims.point[0], scan.data_to_world((0, 0, 0))[1:]), world=True)
-        )
+        seen.add(scan.get_value(np.append(viewer.dims.point[0], scan.data_to_world((0, 0, 0))[1:]), world=True))
     assert seen == set(SCAN[:, 0, 0])
 
 
@@ -133,9 +129,7 @@ def test_contrast_comes_from_a_small_sample(tmp_path, monkeypatch):
     scan[50, 1, 1] = 1e9
     np.save(tmp_path / "scan.npy", scan)
     slices, read_box = [], RawArray.read_box
-    monkeypatch.setattr(
-        RawArray, "read_box", lambda self, z, y, x: slices.extend(z) or read_box(self, z, y, x)
-    )
+    monkeypatch.setattr(RawArray, "read_box", lambda self, z, y, x: slices.extend(z) or read_box(self, z, y, x))
     ((_, settings, _),) = read_layers(tmp_path / "scan.npy")
     assert settings["contrast_limits"] == pytest.approx((-1000, 2000), abs=20)
     assert len(slices) == 3

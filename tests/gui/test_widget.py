@@ -70,9 +70,7 @@ def test_the_manifest_offers_the_widget_in_both_menus_and_the_sample():
     manifest.validate_imports()
     (widget,) = manifest.contributions.widgets
     assert widget.display_name == launch.WIDGET
-    assert [item.command for item in manifest.contributions.menus["napari/layers/segment"]] == [
-        widget.command
-    ]
+    assert [item.command for item in manifest.contributions.menus["napari/layers/segment"]] == [widget.command]
     assert [sample.key for sample in manifest.contributions.sample_data] == ["demo"]
 
 
@@ -89,7 +87,7 @@ except FaithError as error:
     print(error)
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert 'pip install "napari-faith[all]"' in result.stdout
+    assert 'pip install "napari[pyqt6]"' in result.stdout
 
 
 def test_the_dock_fits_a_small_screen_in_both_themes_and_explains_every_control(started):
@@ -138,9 +136,7 @@ def test_the_global_mask_shows_before_any_seed_and_follows_the_slider(user):
     assert 19_000 < widget.threshold.value.value() < 36_000  # between the lump and the bone
 
 
-@pytest.mark.parametrize(
-    ("dtype", "scale", "shift"), [(">i2", 0.05, -1200), ("f4", 1e-7, 0), ("f2", 1e-3, 0)]
-)
+@pytest.mark.parametrize(("dtype", "scale", "shift"), [(">i2", 0.05, -1200), ("f4", 1e-7, 0), ("f2", 1e-3, 0)])
 def test_the_threshold_is_in_the_scans_own_values(user, dtype, scale, shift):
     scan = (SCAN * scale + shift).astype(dtype)
     # napari cannot draw every type that a scan may have.
@@ -150,9 +146,7 @@ def test_the_threshold_is_in_the_scans_own_values(user, dtype, scale, shift):
     threshold = round(22_000 * scale + shift, 6)
     user.type(widget.threshold.value, f"{threshold:g}")
     user.seed("include", INCLUDE[0])
-    assert np.array_equal(
-        user.shown(), compared(trained(INCLUDE[:1], scan=scan, threshold=threshold), scan)[6]
-    )
+    assert np.array_equal(user.shown(), compared(trained(INCLUDE[:1], scan=scan, threshold=threshold), scan)[6])
 
 
 def test_closing_the_dock_leaves_the_work_for_the_next_one(started):

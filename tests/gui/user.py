@@ -37,9 +37,7 @@ def mouse(target, *path):
         if len(path) > 1:
             QTest.qWait(20)  # vispy and napari drop moves that come faster than a hand's
         here = QPointF(*point)
-        event = QMouseEvent(
-            kind, here, target.mapToGlobal(here), button, held, Qt.KeyboardModifier.NoModifier
-        )
+        event = QMouseEvent(kind, here, target.mapToGlobal(here), button, held, Qt.KeyboardModifier.NoModifier)
         QApplication.sendEvent(target, event)
 
 
@@ -77,9 +75,7 @@ class User:
         """Click a control, or the button of a notice by its text."""
         if isinstance(control, str):
             buttons = self.widget.notices.findChildren(QPushButton)
-            (control,) = (
-                button for button in buttons if button.isVisible() and button.text().startswith(control)
-            )
+            (control,) = (button for button in buttons if button.isVisible() and button.text().startswith(control))
         assert control.isVisible()
         assert control.isEnabled()
         mouse(control, (8, control.height() / 2))

@@ -18,11 +18,7 @@ OBLIQUE = Geometry(
     (2.5, 0.75, 0.5),
     "mm",
     (-40.0, 12.5, 103.0),
-    tuple(
-        map(
-            tuple, (Rotation.from_euler("zyx", (20, -10, 15), degrees=True).as_matrix() * (1, -1, 1)).tolist()
-        )
-    ),
+    tuple(map(tuple, (Rotation.from_euler("zyx", (20, -10, 15), degrees=True).as_matrix() * (1, -1, 1)).tolist())),
 )
 
 
@@ -62,8 +58,7 @@ def itk_image(array, geometry=OBLIQUE):
 def itk_affine(image):
     """From voxel index to world, both in z, y, x order, as ITK itself places the voxels."""
     corner, *steps = (
-        np.array(image.TransformIndexToPhysicalPoint(i))[::-1]
-        for i in [(0, 0, 0), (0, 0, 1), (0, 1, 0), (1, 0, 0)]
+        np.array(image.TransformIndexToPhysicalPoint(i))[::-1] for i in [(0, 0, 0), (0, 0, 1), (0, 1, 0), (1, 0, 0)]
     )
     return np.vstack([np.column_stack([*(step - corner for step in steps), corner]), (0, 0, 0, 1)])
 
@@ -225,9 +220,7 @@ def amira(array, encoding="BINARY-LITTLE-ENDIAN", codec=None):
         data = zlib.compress(data)
     elif codec == "HxByteRLE":
         threes = (data[n : n + 3] for n in range(0, len(data), 3))
-        data = b"".join(
-            bytes([len(r), r[0]]) if len(set(r)) == 1 else bytes([128 + len(r)]) + r for r in threes
-        )
+        data = b"".join(bytes([len(r), r[0]]) if len(set(r)) == 1 else bytes([128 + len(r)]) + r for r in threes)
     kind = {"uint8": "byte", "int16": "short", "uint16": "ushort", "float32": "float"}[array.dtype.name]
     header = f"""# AmiraMesh {encoding} 2.1
 
@@ -305,8 +298,4 @@ def _ole(storages, scatter):
     homes = [*range(len(large.table), len(large.table) + count), *[_FREE] * (109 - count)]
     table = np.array(large.table + [0xFFFFFFFD] * count, "<u4").tobytes().ljust(512 * count, b"\xff")
     fields = (0x3E, 3, 0xFFFE, 9, 6, 0, count, directory, 0, 4096, small_table, small_sectors, _END, 0)
-    return (
-        struct.pack("<8s16x5H6x9I109I", bytes.fromhex("d0cf11e0a1b11ae1"), *fields, *homes)
-        + large.data
-        + table
-    )
+    return struct.pack("<8s16x5H6x9I109I", bytes.fromhex("d0cf11e0a1b11ae1"), *fields, *homes) + large.data + table

@@ -13,9 +13,7 @@ from tests.io.files import check, cut, dicom, dicom_series, save_dicom, voxels
 SCAN = voxels() >> 4
 SPACING = (2, 0.75, 0.5)
 CODECS = {
-    uid.JPEGLosslessSV1: lambda image: imagecodecs.jpeg8_encode(
-        image.view("u2"), lossless=True, bitspersample=16
-    ),
+    uid.JPEGLosslessSV1: lambda image: imagecodecs.jpeg8_encode(image.view("u2"), lossless=True, bitspersample=16),
     uid.JPEGLSLossless: lambda image: imagecodecs.jpegls_encode(image.view("u2")),
     uid.JPEG2000Lossless: lambda image: imagecodecs.jpeg2k_encode(image, reversible=True, codecformat="j2k"),
 }
@@ -59,9 +57,7 @@ def test_lossless_compression(tmp_path, syntax, dtype, fragments):
     assert volume.array.chunks == (1, 40, 50)
 
 
-@pytest.mark.parametrize(
-    "syntax", [uid.ImplicitVRLittleEndian, uid.DeflatedExplicitVRLittleEndian, uid.RLELossless]
-)
+@pytest.mark.parametrize("syntax", [uid.ImplicitVRLittleEndian, uid.DeflatedExplicitVRLittleEndian, uid.RLELossless])
 def test_other_transfer_syntaxes(tmp_path, syntax):
     header = dicom(scan := voxels(dtype="int16"))
     if syntax.is_compressed:
@@ -103,9 +99,7 @@ def test_localizers_are_left_out_aloud(tmp_path, series):
 
 def test_series_on_a_disc_are_listed_and_picked(tmp_path):
     dicom_series(tmp_path / "DICOM" / "A", SCAN, SeriesDescription="Bone")
-    dicom_series(
-        tmp_path / "DICOM" / "B", SCAN[:3], SeriesDescription="Soft", SeriesInstanceUID="1.9", SeriesNumber=7
-    )
+    dicom_series(tmp_path / "DICOM" / "B", SCAN[:3], SeriesDescription="Soft", SeriesInstanceUID="1.9", SeriesNumber=7)
     with pytest.raises(FaithError, match=r"(?s)2 series.*2: Bone, 5 × 6 × 7.*7: Soft, 3 × 6 × 7"):
         open_volume(tmp_path)
     for series in (7, "7", "Soft", "1.9"):

@@ -50,9 +50,7 @@ def test_datasets_are_listed_and_picked(path):
     with h5py.File(path, "w") as file:
         file["exchange/data"], file["exchange/dark"] = SCAN, SCAN[:2]
         file["exchange/data"].attrs["element_size_um"] = (3, 2, 1)
-    with pytest.raises(
-        FaithError, match=r"(?s)2 datasets.*/exchange/dark: 2 × 6 × 7.*/exchange/data: 5 × 6 × 7"
-    ):
+    with pytest.raises(FaithError, match=r"(?s)2 datasets.*/exchange/dark: 2 × 6 × 7.*/exchange/data: 5 × 6 × 7"):
         open_volume(path)
     with pytest.raises(FaithError, match=r"(?s)no dataset 'volume'.*/exchange/data"):
         open_volume(path, dataset="volume")

@@ -73,9 +73,7 @@ def test_data_of_the_wrong_size_or_missing_is_named(tmp_path, suffix):
         open_volume(header)
 
 
-@pytest.mark.parametrize(
-    ("width", "message"), [("999999", "should have"), ("9" * 12, "limits"), ("0", "limits")]
-)
+@pytest.mark.parametrize(("width", "message"), [("999999", "should have"), ("9" * 12, "limits"), ("0", "limits")])
 @pytest.mark.parametrize("suffix", HEADERS)
 def test_what_a_header_claims_is_not_allocated(tmp_path, suffix, width, message):
     open_volume(with_header(tmp_path, suffix)[0])
@@ -98,9 +96,7 @@ def test_an_endless_header_is_refused(tmp_path, suffix):
 
 def test_vgi_with_floats_a_skipped_header_and_one_resolution(tmp_path):
     text = HEADERS[".vgi"].replace("SkipHeader = 0", "skipheader = 9").replace("0.5 0.75 2.5", "0.02")
-    header, data = with_header(
-        tmp_path, ".vgi", text=text.replace("unsigned integer", "float").replace("16", "32")
-    )
+    header, data = with_header(tmp_path, ".vgi", text=text.replace("unsigned integer", "float").replace("16", "32"))
     data.write_bytes(bytes(9) + (scan := voxels(dtype="<f4")).tobytes())
     check(header, scan, (0.02,) * 3, "µm")
 
@@ -133,9 +129,7 @@ def test_big_endian(tmp_path, suffix, text):
     check(with_header(tmp_path, suffix, text=text)[0], voxels().byteswap())
 
 
-@pytest.mark.parametrize(
-    "names", ["s%02d.raw 1 5 1", "LIST\n" + "\n".join(f"s0{n}.raw" for n in range(1, 6))]
-)
+@pytest.mark.parametrize("names", ["s%02d.raw 1 5 1", "LIST\n" + "\n".join(f"s0{n}.raw" for n in range(1, 6))])
 @pytest.mark.parametrize("suffix", [".mhd", ".nhdr"])
 def test_a_raw_file_for_each_slice(tmp_path, suffix, names):
     header, _ = with_header(tmp_path, suffix, text=HEADERS[suffix].replace("NAME", names))

@@ -165,9 +165,7 @@ def test_damage_gives_only_our_own_error(tmp_path, name):
 def test_damaged_seeds_give_only_our_own_error(tmp_path):
     rng, refused = random.Random(0), 0
     for _ in range(10 * ROUNDS):
-        whole = 'Seeds\nz,y,x,kind\n1,2.5,"3",include\n40,50,60,exclude\n'.encode(
-            rng.choice(["utf-8", "utf-16"])
-        )
+        whole = 'Seeds\nz,y,x,kind\n1,2.5,"3",include\n40,50,60,exclude\n'.encode(rng.choice(["utf-8", "utf-16"]))
         (tmp_path / "seeds.csv").write_bytes(damage(rng, whole))
         try:
             assert [seeds.shape[1:] for seeds in read_seeds(tmp_path / "seeds.csv")] == [(3,), (3,)]

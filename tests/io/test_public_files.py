@@ -56,9 +56,7 @@ def test_a_real_pcr_header(shared, tmp_path):
 )
 def test_voxels_lie_where_itk_puts_them(shared, name):
     path = shared / "formats" / name
-    image = sitk.ReadImage(
-        sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(path)) if path.is_dir() else path
-    )
+    image = sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(path)) if path.is_dir() else path)
     volume = open_volume(path)
     np.testing.assert_array_equal(volume.array[...], sitk.GetArrayFromImage(image))
     np.testing.assert_allclose(volume.geometry.affine, itk_affine(image), atol=1e-4)

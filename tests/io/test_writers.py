@@ -111,9 +111,7 @@ def test_tiff_is_calibrated_as_imagej_reads_it(tmp_path):
     write_mask(tmp_path / "mask.tif", MASK, OBLIQUE)
     with Picture.open(tmp_path / "mask.tif") as picture:
         fields = dict(line.split("=") for line in picture.tag_v2[270].split())
-        spacing = np.array(
-            [float(fields["spacing"]), 1 / picture.tag_v2[283], 1 / picture.tag_v2[282]], float
-        )
+        spacing = np.array([float(fields["spacing"]), 1 / picture.tag_v2[283], 1 / picture.tag_v2[282]], float)
     assert spacing == pytest.approx(OBLIQUE.spacing)
     assert [-float(fields[f"{axis}origin"]) for axis in "zyx"] * spacing == pytest.approx(OBLIQUE.origin)
     assert (fields["slices"], fields["unit"]) == ("5", "mm")

@@ -35,9 +35,7 @@ def test_the_mask_is_the_same_for_any_blocks_source_and_workers(scan, model, see
     chunks = tuple(rng.integers([1, 15, 25], [7, 50, 80]).tolist())
     tifffile.imwrite("scan.tif", scan, compression="zlib", rowsperstrip=chunks[1])
     zarr.create_array("scan.zarr", data=scan, chunks=chunks)
-    source = ["scan.npy", "scan.tif", "scan.zarr", da.from_array(scan, chunks), scan.astype(">u2"), scan][
-        seed % 6
-    ]
+    source = ["scan.npy", "scan.tif", "scan.zarr", da.from_array(scan, chunks), scan.astype(">u2"), scan][seed % 6]
     faith.segment(source, model, "mask.zarr", workers=[None, 1, 3, 7][seed % 4])
     np.testing.assert_array_equal(zarr.open("mask.zarr")["0"][...], model.apply(scan))
 
@@ -116,9 +114,7 @@ def test_the_picture_shows_the_added_voxels(scan, model, name):
 @pytest.mark.parametrize("name", ["mask.zarr", "mask.tif"])
 def test_progress_rises_to_its_end_on_the_callers_thread(scan, model, name):
     calls = []
-    faith.segment(
-        scan, model, name, progress=lambda *a: calls.append((*a, threading.get_ident())), **CLEAN_UP
-    )
+    faith.segment(scan, model, name, progress=lambda *a: calls.append((*a, threading.get_ident())), **CLEAN_UP)
     done, totals, threads = zip(*calls, strict=True)
     assert list(done) == sorted(done)
     assert done[0] == 0
@@ -133,10 +129,7 @@ def test_progress_rises_to_its_end_on_the_callers_thread(scan, model, name):
         ({"roi": "20:30,:,:"}, "outside the scan, whose z runs from 0 to 15"),
         ({"roi": ":,9:9,:"}, "empty along y"),
         ({"roi": "-3:4,:,:"}, "0 or more"),
-        *(
-            ({"roi": roi}, "z0:z1,y0:y1,x0:x1")
-            for roi in ("1:2,3:4", "a:b,:,:", np.s_[::2, :, :], 5, "1.5:3,:,:")
-        ),
+        *(({"roi": roi}, "z0:z1,y0:y1,x0:x1") for roi in ("1:2,3:4", "a:b,:,:", np.s_[::2, :, :], 5, "1.5:3,:,:")),
         *(({"workers": workers}, "number of workers") for workers in (0, -1, 1.5, True, 10**6)),
         ({"min_size": -1}, "smallest part"),
         ({"fill_holes": True}, "largest hole"),

@@ -54,9 +54,7 @@ def test_attached_equals_scipy_on_random_masks_and_blocks(seed, monkeypatch):
 def spiral():
     """One voxel thick, with steps across faces, edges and corners."""
     turn = np.linspace(0, 8 * np.pi, 6000)
-    path = np.array(
-        [1 + 0.6 * turn, 20 + (4 + 0.55 * turn) * np.sin(turn), 20 + (4 + 0.55 * turn) * np.cos(turn)]
-    )
+    path = np.array([1 + 0.6 * turn, 20 + (4 + 0.55 * turn) * np.sin(turn), 20 + (4 + 0.55 * turn) * np.cos(turn)])
     mask = np.zeros((18, 41, 41), bool)
     mask[tuple(path.round().astype(int))] = True
     return mask

@@ -113,9 +113,7 @@ def test_a_run_resumes_after_its_cluster_is_gone(scan, model, monkeypatch):
                 cluster.close()
 
         with pytest.raises(ConnectionError, match="same command again"):
-            faith.segment(
-                "scan.npy", model, "mask.zarr", scheduler=cluster.scheduler_address, progress=progress
-            )
+            faith.segment("scan.npy", model, "mask.zarr", scheduler=cluster.scheduler_address, progress=progress)
     faith.segment("scan.npy", model, "mask.zarr")
     np.testing.assert_array_equal(voxels("mask.zarr"), model.apply(scan))
 

@@ -203,9 +203,7 @@ def test_an_unchanged_array_resumes(scan, model, monkeypatch):
     np.testing.assert_array_equal(voxels("mask.zarr"), model.apply(scan))
 
 
-def test_a_run_resumes_in_a_moved_folder_with_notes_among_the_slices(
-    scan, model, monkeypatch, finished_blocks
-):
+def test_a_run_resumes_in_a_moved_folder_with_notes_among_the_slices(scan, model, monkeypatch, finished_blocks):
     Path("a/slices").mkdir(parents=True)
     for z, image in enumerate(scan):
         tifffile.imwrite(f"a/slices/{z:02}.tif", image)

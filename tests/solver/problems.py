@@ -65,9 +65,7 @@ def random_problem(kind, seed):
 
 
 def objective(beta, F, targets, lam, mu):
-    return ((F @ beta - targets) ** 2).sum() / 2 + lam * (
-        (1 - mu) / 2 * beta @ beta + mu * np.abs(beta).sum()
-    )
+    return ((F @ beta - targets) ** 2).sum() / 2 + lam * ((1 - mu) / 2 * beta @ beta + mu * np.abs(beta).sum())
 
 
 def reference(F, targets, C, b, lam, mu):
@@ -87,7 +85,5 @@ def reference(F, targets, C, b, lam, mu):
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-14
     cones = [clarabel.NonnegativeConeT(len(bounds))]
-    solver = clarabel.DefaultSolver(
-        sparse.triu(P, format="csc"), q, sparse.csc_matrix(A), bounds, cones, settings
-    )
+    solver = clarabel.DefaultSolver(sparse.triu(P, format="csc"), q, sparse.csc_matrix(A), bounds, cones, settings)
     return np.array(solver.solve().x[:d]) * unit

@@ -79,9 +79,7 @@ def test_an_optimum_at_the_tip_of_a_cone(kind, seed):
     assert_optimal(solve(*arguments), *arguments)
 
 
-@pytest.mark.parametrize(
-    ("C", "b"), [([], []), (np.empty((0, 3)), []), ([[1, 0, 0]], [np.inf]), ([[0, 0, 0]], [0])]
-)
+@pytest.mark.parametrize(("C", "b"), [([], []), (np.empty((0, 3)), []), ([[1, 0, 0]], [np.inf]), ([[0, 0, 0]], [0])])
 def test_without_constraints_orthogonal_columns_are_just_shrunk(C, b):
     beta = solve(np.eye(3), [4, -2, 0.4], C, b)
     assert beta == pytest.approx([3.5 / 1.5, -1, 0])

@@ -113,9 +113,7 @@ def test_seeds_that_the_global_threshold_gets_right_change_nothing(foam):
 def test_more_generosity_only_adds(name, method):
     scan = generated(name)
     include = first_clicks(scan, 12)
-    steps = [
-        trained(scan, include, method=method, generosity=g).apply(scan.grey) for g in (-1, -0.3, 0, 0.4, 1)
-    ]
+    steps = [trained(scan, include, method=method, generosity=g).apply(scan.grey) for g in (-1, -0.3, 0, 0.4, 1)]
     assert (np.diff(np.array(steps, int), axis=0) >= 0).all()
     assert (np.diff([step.sum() for step in steps]) > 0).all()
 

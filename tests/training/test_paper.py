@@ -16,9 +16,7 @@ def scan():
     grey[..., 8] = np.linspace(600, 1400, 30)
     grey[:, 20, 20] = 2500
     grey[..., 26:] = 2000
-    return (ndimage.gaussian_filter(grey, 0.7) + np.random.default_rng(0).normal(100, 4, grey.shape)).astype(
-        "u2"
-    )
+    return (ndimage.gaussian_filter(grey, 0.7) + np.random.default_rng(0).normal(100, 4, grey.shape)).astype("u2")
 
 
 SEEDS = np.array([*([z, z + 2, 8] for z in range(3, 21, 2)), *([z, 20, 20] for z in range(4, 20, 4))])

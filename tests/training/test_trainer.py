@@ -57,9 +57,7 @@ def test_a_huge_scan_is_only_sampled(scan):
         shape, dtype, voxels = (20_000,) * 3, np.dtype("u2"), 0
 
         def __getitem__(self, region):
-            part = scan[
-                np.ix_(*(np.arange(s.start, s.stop) % n for s, n in zip(region, scan.shape, strict=True)))
-            ]
+            part = scan[np.ix_(*(np.arange(s.start, s.stop) % n for s, n in zip(region, scan.shape, strict=True)))]
             self.voxels += part.size
             return part.astype(self.dtype)
 

@@ -12,13 +12,9 @@ from napari_faith.errors import FaithError
 
 def add_parser(commands: Any) -> None:
     text = "try FAITH on a generated scan"
-    parser = commands.add_parser(
-        "demo", help=text, description=f"{text}: in napari, or into files with no display."
-    )
+    parser = commands.add_parser("demo", help=text, description=f"{text}: in napari, or into files with no display.")
     parser.add_argument("--headless", action="store_true", help="write files even if there is a display")
-    parser.add_argument(
-        "-o", "--output", type=Path, metavar="FOLDER", help="a new folder; implies --headless"
-    )
+    parser.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="a new folder; implies --headless")
     parser.set_defaults(run=run)
 
 

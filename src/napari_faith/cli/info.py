@@ -11,7 +11,7 @@ from napari_faith.cli.volume_options import add_volume_options, open_from_args
 
 def add_parser(commands: Any) -> None:
     text = "Show the shape, type and voxel size of a scan."
-    parser = commands.add_parser("info", help=text, description=text)
+    parser = commands.add_parser("info", help="show the shape, type and voxel size of a scan", description=text)
     parser.add_argument("volume", metavar="VOLUME", help="a scan: a file, or a folder of slices")
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
     add_volume_options(parser)
@@ -43,9 +43,7 @@ def run(args: argparse.Namespace) -> None:
         "origin": _numbers(geometry.origin, ", "),
     }
     if geometry.direction != type(geometry)().direction:
-        rows["direction"] = "; ".join(
-            _numbers((round(v, 6) + 0.0 for v in row), ", ") for row in geometry.direction
-        )
+        rows["direction"] = "; ".join(_numbers((round(v, 6) + 0.0 for v in row), ", ") for row in geometry.direction)
     for name, value in rows.items():
         print(f"{name:<10}{value}")
 

@@ -38,12 +38,8 @@ def add_parser(commands: Any) -> None:
     source.add_argument("--model", metavar="MODEL.json", help="from faith train or the widget")
     source.add_argument("--repeat", metavar="MASK", help="make this mask again, as its record says")
     steps = add_run_options(parser)
-    steps.add_argument(
-        "--attached", action="store_true", help="keep only parts with a voxel of the global threshold"
-    )
-    parser.add_argument(
-        "--picture", metavar="FILE.png", help="draw slices through the seeds, before and after"
-    )
+    steps.add_argument("--attached", action="store_true", help="keep only parts with a voxel of the global threshold")
+    parser.add_argument("--picture", metavar="FILE.png", help="draw slices through the seeds, before and after")
     add_plugin_option(parser)
     add_volume_options(parser)
     parser.set_defaults(run=run)
@@ -80,14 +76,10 @@ def _repeat(args: argparse.Namespace) -> int:
         raise FaithError(f"--repeat takes its options from the mask's record. Leave out {flags}.")
     flags_given = bool(as_flags(vars(args)))
     if len(args.volumes) > 1 or (flags_given and not args.volumes):
-        raise FaithError(
-            "--repeat makes one mask. Name its scan alone, or neither a scan nor how to open it."
-        )
+        raise FaithError("--repeat makes one mask. Name its scan alone, or neither a scan nor how to open it.")
     scan = open_from_args(args.volumes[0], args) if flags_given else next(iter(args.volumes), None)
     with progress_bar("Repeating") as progress:
-        report = repeat(
-            args.repeat, args.output, volume=scan, progress=progress, **given(args, "picture", *CONDITIONS)
-        )
+        report = repeat(args.repeat, args.output, volume=scan, progress=progress, **given(args, "picture", *CONDITIONS))
     print(report.summary())
     return 0
 
@@ -95,15 +87,11 @@ def _repeat(args: argparse.Namespace) -> int:
 def _tasks(args: argparse.Namespace) -> list[_Task]:
     scans = list(dict.fromkeys(scan for pattern in args.volumes for scan in _matches(pattern)))
     if not scans:
-        raise FaithError(
-            "No scan was given. Name one, as in: faith segment scan.tif --model m.json -o mask.tif"
-        )
+        raise FaithError("No scan was given. Name one, as in: faith segment scan.tif --model m.json -o mask.tif")
     output = args.output
     if len(scans) > 1 and _NAME not in output and Path(output).is_dir() and not Path(output).suffix:
         output = str(Path(output, f"{_NAME}.zarr"))
-    tasks = [
-        _Task(scan, _filled(output, scan), args.picture and _filled(args.picture, scan)) for scan in scans
-    ]
+    tasks = [_Task(scan, _filled(output, scan), args.picture and _filled(args.picture, scan)) for scan in scans]
     if len(tasks) > 1:
         for pattern in filter(None, (output, args.picture)):
             if _NAME not in pattern:

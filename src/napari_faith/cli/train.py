@@ -16,9 +16,7 @@ if TYPE_CHECKING:
 
 
 def add_parser(commands: Any) -> None:
-    parser = commands.add_parser(
-        "train", help="learn a model from seeds", description="Learn a model from seeds."
-    )
+    parser = commands.add_parser("train", help="learn a model from seeds", description="Learn a model from seeds.")
     add = parser.add_argument
     add("volume", type=Path, metavar="VOLUME", help="the scan")
     add("--seeds", type=Path, required=True, metavar="CSV", help="columns z, y, x and, optionally, kind")
@@ -57,9 +55,7 @@ def run(args: argparse.Namespace) -> None:
     load_plugins(args)
     include, exclude = read_seeds(args.seeds)
     volume = open_from_args(args.volume, args)
-    _check_output(
-        args.output, [args.volume, args.seeds, *args.imports, *volume.files], overwrite=args.overwrite
-    )
+    _check_output(args.output, [args.volume, args.seeds, *args.imports, *volume.files], overwrite=args.overwrite)
     model = Trainer(volume).fit(include, exclude, settings)
     model.save(args.output)
     _report(model, args.output)
@@ -88,12 +84,17 @@ def _report(model: "Model", output: Path) -> None:
 
     count = len(model.include) + len(model.exclude)
     print(f"Saved {output}: K = {model.size}, {count - len(model.unmet)} of {count} seeds honoured.")
+    if model.snapped:
+        print(f"{len(model.snapped)} of those lay beside a structure, and are honoured on it.")
     if model.effects:
         print("How each feature moves the threshold at the seeds:")
     for name, effect in sorted(model.effects.items(), key=lambda item: -abs(item[1])):
         print(f"  {effect:+11.5g}  {name} ({describe(name)})")
     if model.unmet:
-        print("faith: warning: these seeds conflict with others or with the settings:", file=sys.stderr)
+        print(
+            "faith: warning: these seeds conflict with other seeds, with the rest of the scan or with the settings:",
+            file=sys.stderr,
+        )
     for kind, seeds in (("include", model.include), ("exclude", model.exclude)):
         for z, y, x in seeds.tolist():
             if (z, y, x) in model.unmet:

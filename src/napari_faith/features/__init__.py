@@ -6,7 +6,7 @@ from napari_faith.errors import FaithError
 from napari_faith.features.catalogue import BUILT_IN, INNER
 from napari_faith.features.custom import CustomFeature, register_feature, registered
 
-__all__ = ["custom_among", "describe", "feature_names", "register_feature"]
+__all__ = ["CustomFeature", "custom_among", "describe", "feature_names", "register_feature"]
 
 
 def feature_names() -> tuple[str, ...]:

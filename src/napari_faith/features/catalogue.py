@@ -23,8 +23,8 @@ SHAPE = {
 }
 BOX = {
     "mean": Feature("mean brightness"),
-    "min": Feature("darkest neighbour"),
-    "max": Feature("brightest neighbour"),
+    "min": Feature("no dark gap nearby"),
+    "max": Feature("something bright nearby"),
     "std": Feature("roughness"),
     "flat": Feature("evenness", in_grey_values=False),
 }
@@ -37,5 +37,5 @@ BUILT_IN = {
     **SHAPE,
     **BOX,
     **{INNER + name: f._replace(words=f"{f.words}, close up") for name, f in (SHAPE | BOX).items()},
-    BIAS: Feature("the same everywhere", in_grey_values=False),
+    BIAS: Feature("overall shift", in_grey_values=False),
 }

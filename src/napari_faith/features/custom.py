@@ -57,9 +57,7 @@ def _installed() -> dict[str, "CustomFeature"]:
         try:
             found[entry.name] = _checked(entry.name, entry.load())
         except Exception as error:
-            warnings.warn(
-                f"The feature {entry.name!r} could not be loaded: {error}", FaithWarning, stacklevel=2
-            )
+            warnings.warn(f"The feature {entry.name!r} could not be loaded: {error}", FaithWarning, stacklevel=2)
     return found
 
 

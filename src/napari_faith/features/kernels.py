@@ -83,15 +83,11 @@ def _correlate(source: Floats, at: int, step: int, taps: AxisTaps) -> tuple[Vect
 def _twice_cos_of_third(cosine: Vector) -> Vector:
     """2 cos(arccos(cosine) / 3), to within 3e-6. As a function of √(1 + cosine) it is nearly a straight line."""
     s = sqrt(maximum(cosine + 1, 0))
-    return 1.00000241 + s * (
-        0.81636631 + s * (-0.10994413 + s * (0.0337978 + s * (-0.0096522 + s * 0.00148237)))
-    )
+    return 1.00000241 + s * (0.81636631 + s * (-0.10994413 + s * (0.0337978 + s * (-0.0096522 + s * 0.00148237))))
 
 
 @_inline  # type: ignore[untyped-decorator]
-def _eigenvalues(
-    zz: Vector, yy: Vector, xx: Vector, zy: Vector, zx: Vector, yx: Vector
-) -> tuple[Vector, ...]:
+def _eigenvalues(zz: Vector, yy: Vector, xx: Vector, zy: Vector, zx: Vector, yx: Vector) -> tuple[Vector, ...]:
     """Of a symmetric 3 × 3 matrix, ascending, by the trigonometric solution of its cubic."""
     mean = (zz + yy + xx) * (1 / 3)
     a, b, c = zz - mean, yy - mean, xx - mean

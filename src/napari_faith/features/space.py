@@ -53,13 +53,9 @@ class Space:
         """What the kernels' value of a feature must be multiplied by."""
         return self.noise if name in BUILT_IN and BUILT_IN[name].in_grey_values else 1.0
 
-    def stage(
-        self, data: NDArray[Any], region: Region, halo: tuple[int, ...], workspace: Workspace
-    ) -> Floats:
+    def stage(self, data: NDArray[Any], region: Region, halo: tuple[int, ...], workspace: Workspace) -> Floats:
         tile = workspace.tile(extent(region), halo)
-        stage(
-            data, region, halo, tile, threshold=self.threshold, scale=self.sign / self.noise, floor=self.floor
-        )
+        stage(data, region, halo, tile, threshold=self.threshold, scale=self.sign / self.noise, floor=self.floor)
         return tile
 
     def passes(self, names: Sequence[str]) -> Iterator[tuple[list[str], Taps, Callable[..., None]]]:
@@ -112,9 +108,7 @@ def side_by_side(patches: NDArray[Any], halo: tuple[int, ...]) -> tuple[NDArray[
 class WeightedSum:
     """βᵀF(U) in the units of `Space.level`, through only those passes in which a weight is not zero."""
 
-    def __init__(
-        self, space: Space, weights: Mapping[str, float], custom: Mapping[str, CustomFeature]
-    ) -> None:
+    def __init__(self, space: Space, weights: Mapping[str, float], custom: Mapping[str, CustomFeature]) -> None:
         scaled = {n: w * space.unit(n) * space.sign / space.noise for n, w in weights.items() if w}
         self._space = space
         self._bias = scaled.get(BIAS, 0.0)
@@ -126,9 +120,7 @@ class WeightedSum:
         radii = [(len(z) - 1, len(y) - 1, len(x) - 1) for _, (z, y, x), _ in self._passes]
         self.halo = max(radii + [space.halo] * len(self._custom), default=(0, 0, 0))
 
-    def over(
-        self, data: NDArray[Any], region: Region, band: Band, workspace: Workspace
-    ) -> tuple[Floats, Floats]:
+    def over(self, data: NDArray[Any], region: Region, band: Band, workspace: Workspace) -> tuple[Floats, Floats]:
         """The staged tile, and the sum at each voxel of `region` whose level lies in `band`. Rows are padded."""
         tile = self._space.stage(data, region, self.halo, workspace)
         out = workspace.out(1, extent(region))

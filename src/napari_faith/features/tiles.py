@@ -72,8 +72,7 @@ def stage(
     """Fill `tile` with `(data − threshold) · scale` around `region`, mirrored at the border, NaN as `floor`."""
     grown = grow(region, halo, data.shape)
     inside = tuple(
-        slice(g.start - r.start + h, g.stop - r.start + h)
-        for g, r, h in zip(grown, region, halo, strict=True)
+        slice(g.start - r.start + h, g.stop - r.start + h) for g, r, h in zip(grown, region, halo, strict=True)
     )
     fill = np.float32(np.clip((floor - threshold) * scale, -_FARTHEST, _FARTHEST))
     if np.can_cast(data.dtype, np.float32):
@@ -94,9 +93,7 @@ def stage(
 
 
 @kernel
-def _normalise(
-    values: Floats, near: np.float32, rest: np.float32, scale: np.float32, fill: np.float32
-) -> None:
+def _normalise(values: Floats, near: np.float32, rest: np.float32, scale: np.float32, fill: np.float32) -> None:
     for i in range(values.size):
         value = (values[i] - near - rest) * scale
         values[i] = min(max(value, -_FARTHEST), _FARTHEST) if value == value else fill

@@ -70,8 +70,6 @@ def load(path: Path) -> Saved | None:
         run = RunChoices(
             **{name: type(default)(content["run"][name]) for name, default in asdict(RunChoices()).items()}
         )
-        return Saved(
-            seeds, Settings(**content["settings"]), run, datetime.fromtimestamp(path.stat().st_mtime)
-        )
+        return Saved(seeds, Settings(**content["settings"]), run, datetime.fromtimestamp(path.stat().st_mtime))
     except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError):
         return None

@@ -107,11 +107,7 @@ class Chooser(QObject):
         if old is None or self.placement is None:
             if self._rewritten:
                 self._read()
-        elif (
-            self._rewritten
-            or self._moved
-            or current_lead(self._viewer, self.image, self.placement) != old.lead
-        ):
+        elif self._rewritten or self._moved or current_lead(self._viewer, self.image, self.placement) != old.lead:
             self._read()
 
     def _read(self) -> None:

@@ -92,15 +92,11 @@ class Controller(QObject):
         if session.survey is None:
             return "Looking at the scan…" if session.training else ""
         if session.training:
-            return "Learning from your seeds…" + (
-                " The very first time takes longest." if session.cold else ""
-            )
+            return "Learning from your seeds…" + (" The very first time takes longest." if session.cold else "")
         if session.own_seeds:
             return "Include or Exclude wherever the mask is still wrong. Then press Segment."
         if armed := self.seeding.armed:
-            return (
-                f"Click on something that the mask {'misses' if armed == 'include' else 'should not hold'}."
-            )
+            return f"Click on something that the mask {'misses' if armed == 'include' else 'should not hold'}."
         return "Set the threshold so that the solid parts are right. Then Include what it misses."
 
     def flip(self) -> None:

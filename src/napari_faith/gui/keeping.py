@@ -80,8 +80,7 @@ class Keeping(QObject):
         voxels = content if isinstance(content, tuple) else (content.include, content.exclude)
         shape = scan.volume.shape
         inside = [
-            [v for v in kind.round() if all(0 <= i < n for i, n in zip(v, shape, strict=True))]
-            for kind in voxels
+            [v for v in kind.round() if all(0 <= i < n for i, n in zip(v, shape, strict=True))] for kind in voxels
         ]
         seeds = Seeds(*(tuple(map(scan.point, kind)) for kind in inside))
         outside = sum(map(len, voxels)) - len(seeds)

@@ -59,9 +59,7 @@ class Lane(QObject):
         self._poll.setInterval(_POLL_MS)
         self._poll.timeout.connect(self._deliver)
 
-    def submit(
-        self, topic: str, job: Job, done: Callable[[Any], None], failed: Callable[[Exception], None]
-    ) -> None:
+    def submit(self, topic: str, job: Job, done: Callable[[Any], None], failed: Callable[[Exception], None]) -> None:
         if self._closed:
             return
         self.drop(topic)

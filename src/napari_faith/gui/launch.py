@@ -13,7 +13,7 @@ def open_demo() -> None:
     except ImportError as error:
         raise FaithError(
             f"napari needs Qt to open a window, and it could not be loaded ({error}). "
-            'Install it with: pip install "napari-faith[all]"'
+            'Install it with: pip install "napari[pyqt6]"'
         ) from error
     import napari
 

@@ -73,9 +73,7 @@ class Placement:
         shown, hidden = self._shown_and_hidden(viewer.dims)
         inverse = np.linalg.inv(self.matrix)
         point = np.empty(self.ndim)
-        point[shown] = (
-            np.linalg.pinv(self.matrix[np.ix_(shown, shown)]) @ (world - self.matrix[:-1, -1])[shown]
-        )
+        point[shown] = np.linalg.pinv(self.matrix[np.ix_(shown, shown)]) @ (world - self.matrix[:-1, -1])[shown]
         point[hidden] = inverse[np.ix_(hidden, hidden)] @ world[hidden] + inverse[hidden, -1]
         return point
 
@@ -91,9 +89,7 @@ class Placement:
 
     def pixels_per_voxel(self, viewer: Any) -> float:
         """Along the last axis, by which napari also scales the size of points."""
-        return float(
-            compat.camera(viewer).zoom * abs(self.values["scale"][-1]) * self._unit_factors(viewer)[-1]
-        )
+        return float(compat.camera(viewer).zoom * abs(self.values["scale"][-1]) * self._unit_factors(viewer)[-1])
 
     def _shown_and_hidden(self, dims: Any) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         on_screen = np.isin(np.arange(self.ndim), self.displayed(dims))

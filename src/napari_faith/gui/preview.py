@@ -172,9 +172,7 @@ class Preview(QObject):
             swing = answer.swing or abs(model.threshold) / 100 or 1
             limits = (model.threshold - swing, model.threshold + swing)
             options = {"colormap": _map_colours(), "contrast_limits": limits, "projection_mode": "none"}
-            layer = swap(
-                self.threshold_map, answer.threshold_map, Image, name="FAITH threshold map", **options
-            )
+            layer = swap(self.threshold_map, answer.threshold_map, Image, name="FAITH threshold map", **options)
             if self.drawn is None or self.drawn.model is not model:
                 layer.contrast_limits_range = limits
                 layer.contrast_limits = limits
@@ -200,9 +198,7 @@ def _note(view: viewport.View | None) -> str:
         return "No slice of the scan is in view."
     if view.axis is None:
         box = f"only {' × '.join(map(str, extent(view.region)))} voxels around where you last looked"
-        return (
-            f"3D view previews {box if view.partial else 'all of this small scan'}. Place seeds in 2D view."
-        )
+        return f"3D view previews {box if view.partial else 'all of this small scan'}. Place seeds in 2D view."
     return "The preview covers only the middle of this view. Zoom in or pan." if view.partial else ""
 
 

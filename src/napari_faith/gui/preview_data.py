@@ -31,9 +31,7 @@ Measure = Callable[["Model", NDArray[Any], Region, tuple[int, ...]], NDArray[Any
 
 
 def compare(model: "Model", block: NDArray[Any], region: Region, origin: tuple[int, ...]) -> NDArray[Any]:
-    labels: NDArray[Any] = _LABELS[
-        2 * model.mask_of(block, region, origin=origin) + model.global_mask(block[region])
-    ]
+    labels: NDArray[Any] = _LABELS[2 * model.mask_of(block, region, origin=origin) + model.global_mask(block[region])]
     return labels
 
 
@@ -93,9 +91,7 @@ class PreviewRequest:
 
                 def fill(tile: Region) -> None:
                     ticket.check()
-                    values[within(tile, region)] = measure(
-                        self.model, block, within(tile, grown), _starts(grown)
-                    )
+                    values[within(tile, region)] = measure(self.model, block, within(tile, grown), _starts(grown))
 
                 list(pool.map(fill, split(region, _TILE)))
                 return PreviewArray.of(self, measure, values, blank)
@@ -172,9 +168,7 @@ class PreviewArray(da.Array):
     _blank: float
 
     @classmethod
-    def of(
-        cls, request: PreviewRequest, measure: Measure, ready: NDArray[Any], blank: float
-    ) -> "PreviewArray":
+    def of(cls, request: PreviewRequest, measure: Measure, ready: NDArray[Any], blank: float) -> "PreviewArray":
         scan, view = request.scan, request.view
         ndim = len(scan.layer_shape)
         shape = ((1,) * ndim + extent(view.window))[-ndim:]

@@ -100,11 +100,7 @@ def _open(path: Path, options: dict[str, Any]) -> list[Volume]:
     try:
         return [open_volume(path, **options)]
     except (ChoiceNeeded, LayoutNeeded) as need:
-        if (
-            isinstance(need, ChoiceNeeded)
-            and need.option == "channel"
-            and len(need.choices) <= _MOST_CHANNELS
-        ):
+        if isinstance(need, ChoiceNeeded) and need.option == "channel" and len(need.choices) <= _MOST_CHANNELS:
             first, *others = need.choices
             opened = _open(path, {**options, "channel": first})
             return opened + [open_volume(path, **{**v.options, "channel": n}) for v in opened for n in others]
@@ -161,9 +157,7 @@ def _contrast_limits(volume: Volume) -> tuple[float, float]:
     side = max(math.isqrt(_SAMPLE_BYTES // (thickness * volume.dtype.itemsize)), 1)
     middle = [slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in across]
     step = 1 + min(side, max(across)) // 512
-    slices = [
-        read(volume.array, (slice(z, z + 1), *middle)) for z in {depth // 4, depth // 2, 3 * depth // 4}
-    ]
+    slices = [read(volume.array, (slice(z, z + 1), *middle)) for z in {depth // 4, depth // 2, 3 * depth // 4}]
     sample = np.concatenate([image[0, ::step, ::step].ravel() for image in slices]).astype(float)
     sample = sample[np.isfinite(sample)]
     if not sample.size:

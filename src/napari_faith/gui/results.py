@@ -51,9 +51,7 @@ def read_mask(path: Path, geometry: Geometry) -> Volume:
     stored = replace(open_volume(path), geometry=geometry)
     if math.prod(stored.shape) > min(MAX_PAINTABLE_VOXELS, available_memory() // 4):
         return stored
-    return Volume(
-        np.require(read(stored.array, whole(stored.shape)), np.uint8, ["OWNDATA", "WRITEABLE"]), geometry
-    )
+    return Volume(np.require(read(stored.array, whole(stored.shape)), np.uint8, ["OWNDATA", "WRITEABLE"]), geometry)
 
 
 class Results(QObject):
@@ -85,9 +83,7 @@ class Results(QObject):
         self._result, self._is_painted = result, False
         in_memory = isinstance(result.mask.array, np.ndarray)
         levels = (
-            [result.mask.array]
-            if in_memory
-            else [Volume(a).data for a in (result.mask.array, *result.mask.levels)]
+            [result.mask.array] if in_memory else [Volume(a).data for a in (result.mask.array, *result.mask.levels)]
         )
         levels = [result.scan.as_layer_data(level) for level in levels]
         layer = Labels(

@@ -105,9 +105,7 @@ class Runner(QObject):
         def build(progress: Progress, _: bool) -> Any:
             from napari_faith.surface import surface_arrays
 
-            arrays = surface_arrays(
-                result.mask, smooth=smooth, max_triangles=_MAX_TRIANGLES, progress=progress
-            )
+            arrays = surface_arrays(result.mask, smooth=smooth, max_triangles=_MAX_TRIANGLES, progress=progress)
             if not len(arrays[1]):
                 raise FaithError("The mask is empty, so it has no surface.")
             return arrays
@@ -149,9 +147,7 @@ class Runner(QObject):
         def done(answer: tuple[Result, str]) -> None:
             result, summary = answer
             self._results.show(result)
-            self._notices.post(
-                "run", re.sub(" +", " ", summary.replace("\n  ", "\n").replace("voxels  ", "voxels, "))
-            )
+            self._notices.post("run", re.sub(" +", " ", summary.replace("\n  ", "\n").replace("voxels  ", "voxels, ")))
 
         self._start("Segmenting", run, done, stopped="Stopped. Press Segment to go on from there.")
 

@@ -69,9 +69,7 @@ def current_lead(viewer: Any, layer: Any, placement: Placement) -> Point:
     if layer.ndim <= 3:
         return ()
     point = np.round(placement.drawn_at(viewer, viewer.dims.point))
-    return tuple(
-        int(np.clip(i, 0, n - 1)) for i, n in zip(point, layer_array(layer).shape[:-3], strict=False)
-    )
+    return tuple(int(np.clip(i, 0, n - 1)) for i, n in zip(point, layer_array(layer).shape[:-3], strict=False))
 
 
 def scan_of(layer: Any, placement: Placement, lead: Point = (), *, edited: bool = False) -> Scan:

@@ -26,9 +26,7 @@ _NO_DEPTH = "A click in 3D view has no depth, so it cannot place a seed. Switch 
 class Seeding(QObject):
     changed = Signal()
 
-    def __init__(
-        self, parent: QObject, viewer: Any, chooser: Chooser, session: Session, notices: Notices
-    ) -> None:
+    def __init__(self, parent: QObject, viewer: Any, chooser: Chooser, session: Session, notices: Notices) -> None:
         super().__init__(parent)
         self.layers = {kind: OwnLayer(viewer) for kind in KINDS}
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
@@ -133,9 +131,7 @@ class Seeding(QObject):
 
     def _layer(self, kind: str, placement: Placement) -> Any:
         if self.layers[kind].layer is None:
-            self._take(
-                kind, Points(ndim=placement.ndim, **style.seed_layer_options(kind), **placement.options())
-            )
+            self._take(kind, Points(ndim=placement.ndim, **style.seed_layer_options(kind), **placement.options()))
         return self.layers[kind].layer
 
     def _take(self, kind: str, layer: Any) -> None:

@@ -24,9 +24,7 @@ _CLOSE_UP = 6
 
 
 class Tour:
-    def __init__(
-        self, viewer: Any, chooser: Chooser, session: Session, seeding: Seeding, notices: Notices
-    ) -> None:
+    def __init__(self, viewer: Any, chooser: Chooser, session: Session, seeding: Seeding, notices: Notices) -> None:
         self.ring = OwnLayer(viewer)
         self._viewer, self._chooser, self._session = viewer, chooser, session
         self._seeding, self._notices = seeding, notices

@@ -50,8 +50,7 @@ def slice_view(viewer: Any, placement: Placement, scan: Scan, halo: Sequence[int
     # Halfway between two slices, rounding errors decide which one napari shows, so take both.
     starts, stops = np.floor(corners.min(axis=0) + 0.49), np.floor(corners.max(axis=0) + 0.51) + 1
     on_screen = tuple(
-        slice(int(max(start, 0)), int(min(stop, n)))
-        for start, stop, n in zip(starts, stops, shape, strict=True)
+        slice(int(max(start, 0)), int(min(stop, n))) for start, stop, n in zip(starts, stops, shape, strict=True)
     )
     if min(extent(on_screen)) <= 0:
         return None
@@ -65,9 +64,7 @@ def slice_view(viewer: Any, placement: Placement, scan: Scan, halo: Sequence[int
     area = math.prod(extent(grow(seen, margin, shape)))
     margin[axis] = min(_QUICK_VOXELS // area // 2, _MAX_NEIGHBOURS)
     region = grow(seen, margin, shape)
-    window = tuple(
-        slice(0, n) if i == axis or n <= MAX_PLANE_SIDE else region[i] for i, n in enumerate(shape)
-    )
+    window = tuple(slice(0, n) if i == axis or n <= MAX_PLANE_SIDE else region[i] for i, n in enumerate(shape))
     return View(seen, region, window, axis, seen != on_screen)
 
 

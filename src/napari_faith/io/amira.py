@@ -43,9 +43,7 @@ def read(path: Path, options: Options) -> Volume:
     if not re.match(r"#\s*(AMIRAMESH|AVIZO)", first_line):
         raise damaged(path, "it does not begin with # AmiraMesh or # Avizo")
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
-    found = re.findall(
-        r'\b(Lattice(?=[ \t]+\d)|BoundingBox|CoordType|Coordinates(?=[ \t]+"))[ \t]+([^\n{}]*)', text
-    )
+    found = re.findall(r'\b(Lattice(?=[ \t]+\d)|BoundingBox|CoordType|Coordinates(?=[ \t]+"))[ \t]+([^\n{}]*)', text)
     fields = Fields(path, ((key, re.split(r"(?<!\d),|,(?!\d)|#", value)[0]) for key, value in found))
     arrays = list(_FIELD.finditer(text))
     if not arrays or "Lattice" not in fields or (fields.get("CoordType") or "uniform") != "uniform":

@@ -30,9 +30,7 @@ def write_deflated(file: BinaryIO, pieces: Iterable[Any], wrapper: Literal["gzip
             if len(waiting) > threads:
                 file.write(waiting.popleft().result())
         file.writelines(blocks.result() for blocks in waiting)
-    trailer = (
-        struct.pack("<2I", checksum, length % 2**32) if wrapper == "gzip" else struct.pack(">I", checksum)
-    )
+    trailer = struct.pack("<2I", checksum, length % 2**32) if wrapper == "gzip" else struct.pack(">I", checksum)
     file.write(_LAST_BLOCK + trailer)
 
 

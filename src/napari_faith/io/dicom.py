@@ -62,9 +62,7 @@ def _name_pattern(file: Path) -> str:
 
 
 def _has_namesakes(file: Path) -> bool:
-    return any(
-        other != file and _name_pattern(other) == _name_pattern(file) for other in visible_files(file.parent)
-    )
+    return any(other != file and _name_pattern(other) == _name_pattern(file) for other in visible_files(file.parent))
 
 
 def _group(frames: Sequence[Frame]) -> list[list[Frame]]:
@@ -104,10 +102,7 @@ def _choose(path: Path, groups: list[list[Frame]], options: Options) -> list[Fra
         return named[0]
     chosen = keyed[options.pick("series", {key: _describe(group) for key, group in keyed.items()})]
     if wanted is None and (others := sum(len(group) for group in groups if group is not chosen)):
-        warn(
-            f"Opened the series in {path} ({_describe(chosen)}), "
-            f"and left out {others} localizer or other image(s)."
-        )
+        warn(f"Opened the series in {path} ({_describe(chosen)}), and left out {others} localizer or other image(s).")
     return chosen
 
 
@@ -117,9 +112,7 @@ def _check_alike(series: Sequence[Frame]) -> None:
     for frame in series:
         if (frame.shape, frame.stored) != (shape, stored):
             found, usual = f"{by(frame.shape)} pixels of {frame.stored}", f"{by(shape)} of {stored}"
-        elif (
-            spacing and frame.pixel_spacing and math.dist(spacing, frame.pixel_spacing) > 1e-3 * max(spacing)
-        ):
+        elif spacing and frame.pixel_spacing and math.dist(spacing, frame.pixel_spacing) > 1e-3 * max(spacing):
             found, usual = f"a pixel spacing of {frame.pixel_spacing}", str(spacing)
         else:
             continue

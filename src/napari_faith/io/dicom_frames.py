@@ -115,11 +115,7 @@ def _numbers(owner: Any, name: str, length: int) -> Numbers | None:
     # pydicom cannot convert decimal commas, so the bytes are read before it tries.
     value = owner.get_item(name).value
     if isinstance(value, bytes):
-        value = [
-            word
-            for word in value.decode("latin-1").replace(",", ".").strip("\0 ").split("\\")
-            if word.strip()
-        ]
+        value = [word for word in value.decode("latin-1").replace(",", ".").strip("\0 ").split("\\") if word.strip()]
     if value is None or (isinstance(value, str) and not value):
         return None
     found = tuple(float(entry) for entry in np.atleast_1d(value))

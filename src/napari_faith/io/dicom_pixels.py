@@ -56,13 +56,9 @@ def frame_planes(path: Path, file: BinaryIO, header: Any, count: int) -> tuple[l
             RawPlane(path, start + n * shape[0] * row, stored, (row, stored.itemsize)) for n in range(count)
         ], stored
     if syntax not in _CODECS:
-        raise FaithError(
-            f"{path} is compressed as {getattr(syntax, 'name', syntax)}. Export it uncompressed."
-        )
+        raise FaithError(f"{path} is compressed as {getattr(syntax, 'name', syntax)}. Export it uncompressed.")
     frames = _frames(path, file, count, size)
-    return [
-        _EncodedFrame(path, tuple(fragments), _CODECS[syntax], shape, stored) for fragments in frames
-    ], stored
+    return [_EncodedFrame(path, tuple(fragments), _CODECS[syntax], shape, stored) for fragments in frames], stored
 
 
 def _frames(path: Path, file: BinaryIO, count: int, size: int) -> list[list[tuple[int, int]]]:

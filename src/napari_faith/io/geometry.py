@@ -22,9 +22,7 @@ UNITS: dict[str, tuple[float, str, tuple[str, ...]]] = {
     "m": (1000.0, "meter", ()),
     "inch": (25.4, "inch", ("in", "inches")),
 }
-_SYMBOLS = {
-    word.casefold(): symbol for symbol, (_, name, others) in UNITS.items() for word in (symbol, name, *others)
-}
+_SYMBOLS = {word.casefold(): symbol for symbol, (_, name, others) in UNITS.items() for word in (symbol, name, *others)}
 _NO_UNIT = {"", "pixel", "px", "voxel", "none", "unknown", "unit", "a.u.", "?", "???"}
 
 #: Under this name, files that we write keep what their format has no field for.

@@ -66,9 +66,7 @@ def _fetch(path: Path, name: str, needs_plugin: bool, key: tuple[Any, ...]) -> A
 
 def _text(value: Any) -> str:
     value = value.ravel()[0] if isinstance(value, np.ndarray) and value.size else value
-    return (
-        value.decode("utf-8", "replace") if isinstance(value, bytes) else "" if value is None else str(value)
-    )
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else "" if value is None else str(value)
 
 
 def _datasets(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
@@ -138,9 +136,7 @@ def _sources(home: Path, dataset: Any) -> list[Path]:
         if "%" not in name:
             places = (home.parent / name, home.parent / Path(name).name)
             if (found := next((place for place in places if place.is_file()), None)) is None:
-                raise FaithError(
-                    f"{home} takes voxels from {name}, which is missing. Put it beside the file."
-                )
+                raise FaithError(f"{home} takes voxels from {name}, which is missing. Put it beside the file.")
             files.append(found)
     return files
 
@@ -181,14 +177,10 @@ def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int],
     # With a chunk cache, HDF5 crashes the process when it cannot flush it to a full disk.
     with h5py.File(path, "w", rdcc_nbytes=0) as file:
         chunks = (1, min(shape[1], 512), min(shape[2], 512))
-        mask = file.create_dataset(
-            "mask", shape, np.uint8, chunks=chunks, compression="gzip", compression_opts=1
-        )
+        mask = file.create_dataset("mask", shape, np.uint8, chunks=chunks, compression="gzip", compression_opts=1)
         for dimension, label in zip(mask.dims, "zyx", strict=True):
             dimension.label = label
-        mask.attrs.update(
-            {"spacing": geometry.spacing, "origin": geometry.origin, RECORD_KEY: record_text(geometry)}
-        )
+        mask.attrs.update({"spacing": geometry.spacing, "origin": geometry.origin, RECORD_KEY: record_text(geometry)})
         if geometry.unit:
             mask.attrs["unit"] = geometry.unit
         if geometry.unit in UNITS:

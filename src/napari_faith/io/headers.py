@@ -126,9 +126,7 @@ def data_file(header: Path, name: str, *, may_be_renamed: bool = True) -> Path:
     if renamed and renamed != header:
         warn(f"{header} names {written.name}, which is missing. Reading {renamed.name} instead.")
         return renamed
-    raise FaithError(
-        f"{header} names the data file {written.name}, which is missing. Put it beside the header."
-    )
+    raise FaithError(f"{header} names the data file {written.name}, which is missing. Put it beside the header.")
 
 
 def _is_file(path: Path) -> bool:

@@ -45,9 +45,7 @@ def read(path: Path, options: Options) -> Volume:
     name = fields.text("ElementDataFile")
     if (count := fields.integer("NDims")) not in (2, 3, 4):
         raise damaged(path, f"NDims is {count}, but a volume has 3 axes")
-    shape = check_shape(
-        path, [*fields.integers("DimSize", count)[::-1], fields.integer("ElementNumberOfChannels", 1)]
-    )
+    shape = check_shape(path, [*fields.integers("DimSize", count)[::-1], fields.integer("ElementNumberOfChannels", 1)])
     roles = assign_axes("tzyxc"[-len(shape) :], shape, options)
     big = fields.choice(fields.first_of("BinaryDataByteOrderMSB", "ElementByteOrderMSB"), _TRUTH, False)
     dtype = np.dtype((">" if big else "<") + fields.choice("ElementType", _TYPES))
@@ -56,14 +54,10 @@ def read(path: Path, options: Options) -> Volume:
     codec = codec if fields.choice("BinaryData", _TRUTH, True) else "text"
 
     array: BoxReader
-    last = max(
-        n for n, line in enumerate(lines) if "ElementDataFile" in Fields(path, [line.partition("=")[::2]])
-    )
+    last = max(n for n, line in enumerate(lines) if "ElementDataFile" in Fields(path, [line.partition("=")[::2]]))
     if (names := listed_names(path, name, lines[last + 1 :])) is not None:
         if codec or shape[-1] > 1:
-            raise FaithError(
-                f"{path} lists slice files that are compressed or in colour. Save it as one .mha."
-            )
+            raise FaithError(f"{path} lists slice files that are compressed or in colour. Save it as one .mha.")
         array = raw_slices(path, names, shape[:-1], dtype, skip)
         files = tuple(plane.path for plane in array.planes)
     else:
@@ -76,9 +70,7 @@ def read(path: Path, options: Options) -> Volume:
             array = PackedArray(data, shape, dtype, codec, start=start, roles=roles)
         else:
             start = max(size - math.prod(shape) * dtype.itemsize, start) if skip == -1 else skip or start
-            check_file_size(
-                data, shape if shape[-1] > 1 else shape[:-1], dtype, start, source=path.name, slack=2
-            )
+            check_file_size(data, shape if shape[-1] > 1 else shape[:-1], dtype, start, source=path.name, slack=2)
             array = RawArray(data, shape, dtype, start, roles=roles)
     return Volume(array, _geometry(fields, count), files=files, is_mask=_MASK_KEY in fields)
 
@@ -128,8 +120,6 @@ def _header(shape: Sequence[int], geometry: Geometry, data: str, packed_length: 
         "DimSize": " ".join(str(n) for n in shape[::-1]),
         "ElementType": "MET_UCHAR",
         # These two words have a meaning where a name is expected.
-        "ElementDataFile": f"./{data}"
-        if data != "LOCAL" and data.upper().startswith(("LIST", "LOCAL"))
-        else data,
+        "ElementDataFile": f"./{data}" if data != "LOCAL" and data.upper().startswith(("LIST", "LOCAL")) else data,
     }
     return "".join(f"{key} = {value}\n" for key, value in fields.items() if value is not None).encode("utf-8")

@@ -117,9 +117,7 @@ def _array(
         return PackedArray(data, shape, dtype, codec, start=start + max(skip, 0), roles=roles)
     if codec != "raw":
         return PackedArray(data, shape, dtype, codec, start=start, skip=max(skip, 0), roles=roles)
-    start = (
-        max(data.stat().st_size - math.prod(shape) * dtype.itemsize, start) if skip == -1 else start + skip
-    )
+    start = max(data.stat().st_size - math.prod(shape) * dtype.itemsize, start) if skip == -1 else start + skip
     check_file_size(data, shape, dtype, start, source=fields.path.name, slack=2)
     return RawArray(data, shape, dtype, start, roles=roles)
 

@@ -108,9 +108,7 @@ def _read_image(path: Path, group: Any, options: Options) -> Volume:
     axes = _letters(["t" if axis.get("type") == "time" else str(axis["name"]).lower() for axis in described])
     if not {"y", "x"} <= set(axes):
         spatial = iter("zyx"[-sum(axis.get("type") == "space" for axis in described) :])
-        axes = "".join(
-            next(spatial) if a.get("type") == "space" else c for a, c in zip(described, axes, strict=True)
-        )
+        axes = "".join(next(spatial) if a.get("type") == "space" else c for a, c in zip(described, axes, strict=True))
     channels = group.attrs.get("ome", group.attrs).get("omero", {}).get("channels", ())
     roles = assign_axes(axes, arrays[0].shape, options, [str(entry.get("label", "")) for entry in channels])
 
@@ -118,9 +116,7 @@ def _read_image(path: Path, group: Any, options: Options) -> Volume:
     if ours := from_record(group.attrs.get(RECORD_KEY)):
         geometry = replace(geometry, direction=ours.direction, unit=geometry.unit or ours.unit)
     full, *coarser = (_level(path, array, roles) for array in arrays)
-    is_mask = (ours is not None and full.dtype == np.uint8) or "image-label" in group.attrs.get(
-        "ome", group.attrs
-    )
+    is_mask = (ours is not None and full.dtype == np.uint8) or "image-label" in group.attrs.get("ome", group.attrs)
     return Volume(full, geometry, levels=tuple(coarser), is_mask=is_mask)
 
 

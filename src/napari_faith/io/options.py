@@ -55,8 +55,6 @@ class Options:
     def check_all_taken(self) -> None:
         for name in sorted(self._untaken):
             if name not in _PLURALS:
-                raise FaithError(
-                    f"{self.path} describes its own layout. Leave out {name}, which is for bare raw data."
-                )
+                raise FaithError(f"{self.path} describes its own layout. Leave out {name}, which is for bare raw data.")
             if str(self.given[name]) != "0":
                 raise FaithError(f"{self.path} has no {_PLURALS[name]} to pick from. Leave out {name}.")

@@ -21,9 +21,7 @@ def read(path: Path, options: Options) -> Volume:
         raise damaged(path, "it has no [VolumeData] section")
     shape = check_shape(path, [fields.integer(f"Volume_Size{axis}") for axis in "ZYX"])
     dtype = fields.choice("Format", _TYPES)
-    geometry = (
-        make_geometry(fields.reals("VoxelSizeRec", 1) * 3, "mm") if "VoxelSizeRec" in fields else Geometry()
-    )
+    geometry = make_geometry(fields.reals("VoxelSizeRec", 1) * 3, "mm") if "VoxelSizeRec" in fields else Geometry()
     if (data := sibling(path, ".vol") or sibling(path, ".raw")) is None:
         raise FaithError(
             f"{path} describes {by(shape)} voxels of {dtype}, but their file {path.stem}.vol is missing. "

@@ -95,14 +95,10 @@ def _find_table(path: Path, lines: list[str]) -> _Table:
             cells = next(csv.reader([header], delimiter=delimiter, skipinitialspace=True), [])
             names = [_column_name(cell) for cell in cells]
             if "shape-type" in names or "axis-3" in names or "axis--4" in names:
-                raise FaithError(
-                    f"{path} holds napari shapes, or points with over three axes. Save 3-D points."
-                )
+                raise FaithError(f"{path} holds napari shapes, or points with over three axes. Save 3-D points.")
             for axes in _AXIS_NAMES:
                 # Split at spaces, a title such as "Seeds as z y x" would pass for a header.
-                if set(axes) <= set(names) and (
-                    delimiter != " " or set(names) <= {*axes, "kind", "index", ""}
-                ):
+                if set(axes) <= set(names) and (delimiter != " " or set(names) <= {*axes, "kind", "index", ""}):
                     if repeated := [name for name in (*axes, "kind") if names.count(name) > 1]:
                         raise FaithError(f"{path} has two columns named {repeated[0]}. Remove one.")
                     return _Table(delimiter, number, names, [names.index(name) for name in axes])

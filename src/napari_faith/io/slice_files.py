@@ -12,9 +12,7 @@ from napari_faith.io.headers import data_file
 from napari_faith.io.planes import PlaneStack, RawPlane
 from napari_faith.limits import MAX_SLICE_FILES
 
-_PATTERN = re.compile(
-    r"([^%]*%0?\d?[di][^%]*?)\s+(-?\d{1,9})\s+(-?\d{1,9})(?:\s+(-?[1-9]\d{0,8}))?(?:\s+\d)?"
-)
+_PATTERN = re.compile(r"([^%]*%0?\d?[di][^%]*?)\s+(-?\d{1,9})\s+(-?\d{1,9})(?:\s+(-?[1-9]\d{0,8}))?(?:\s+\d)?")
 
 
 def listed_names(header: Path, field: str, following: Sequence[str]) -> list[str] | None:
@@ -30,9 +28,7 @@ def listed_names(header: Path, field: str, following: Sequence[str]) -> list[str
     return [match[1] % number for number in numbers]
 
 
-def raw_slices(
-    header: Path, names: Sequence[str], shape: Sequence[int], dtype: np.dtype[Any], skip: int
-) -> PlaneStack:
+def raw_slices(header: Path, names: Sequence[str], shape: Sequence[int], dtype: np.dtype[Any], skip: int) -> PlaneStack:
     """`skip` is the bytes before each slice, or -1 if each slice ends its file."""
     if len(shape) != 3 or len(names) != shape[0]:
         raise damaged(header, f"it names {len(names)} data files, which is not one for each slice")

@@ -75,9 +75,7 @@ def check_complete(series: Series, *, counted: bool) -> None:
     folder, name = series.files[0].parent, series.name_of(gaps[0][0])
     if counted or missing <= len(numbers) or 4 * len(gaps) < len(numbers):
         more = f", and {missing - 1} more" if missing > 1 else ""
-        raise FaithError(
-            f"The slice {name} is missing from {folder}{more}. Put it back, or renumber the slices."
-        )
+        raise FaithError(f"The slice {name} is missing from {folder}{more}. Put it back, or renumber the slices.")
     warn(f"The slices in {folder} are numbered unevenly ({name} is absent), but are stacked evenly.")
 
 

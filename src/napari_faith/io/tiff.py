@@ -70,11 +70,7 @@ def _find_stack(path: Path, tiff: Any, options: Options) -> tuple[int, _Stack]:
     first = tiff.pages.first
     page_layout(path, first)
     claimed = 1 if tiff.is_ome else int((tiff.imagej_metadata or {}).get("images", 1))
-    if (
-        claimed > 1
-        and first.is_final
-        and first.dataoffsets[0] + claimed * first.nbytes > tiff.filehandle.size
-    ):
+    if claimed > 1 and first.is_final and first.dataoffsets[0] + claimed * first.nbytes > tiff.filehandle.size:
         raise truncated(path)
     try:
         every = [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series
@@ -89,9 +85,7 @@ def _find_stack(path: Path, tiff: Any, options: Options) -> tuple[int, _Stack]:
 
     single = [series for series in every if series.size == series.keyframe.size]
     if len(every) > 1 and "series" not in options.given:
-        pages = sorted(
-            (page for series in every for page in series.pages if page), key=lambda page: page.offset
-        )
+        pages = sorted((page for series in every for page in series.pages if page), key=lambda page: page.offset)
         # Slices appended one by one each come as a series, and so does a slice of the wrong size.
         if len(single) == len(every) or every[0].kind == "generic":
             pages.sort(key=lambda page: page.treeindex)

@@ -42,9 +42,7 @@ def page_plane(path: Path, page: Any, *, sample: int = 0, depth: int = 0) -> Pla
     if not offsets or len(offsets) != len(counts) or max(map(int.__add__, offsets, counts)) > size:
         raise truncated(path)
     palette = _grey_palette(key)
-    in_one_run = all(
-        start + n == following for start, n, following in zip(offsets, counts, offsets[1:], strict=False)
-    )
+    in_one_run = all(start + n == following for start, n, following in zip(offsets, counts, offsets[1:], strict=False))
     if key.is_final and in_one_run and palette is None and key.bitspersample == 8 * key.dtype.itemsize:
         if offsets[0] + key.nbytes > size:
             raise truncated(path)
@@ -93,9 +91,7 @@ class TiffPlane:
                 tiff.filehandle.seek(self.directory)
                 page = tifffile.TiffPage(tiff, index=1)
             image = self._assemble(page, rows, columns)
-        return (
-            image if self.palette is None else np.frombuffer(self.palette, np.uint8)[image.astype(np.uint8)]
-        )
+        return image if self.palette is None else np.frombuffer(self.palette, np.uint8)[image.astype(np.uint8)]
 
     def _assemble(self, page: Any, rows: range, columns: range) -> NDArray[Any]:
         _, slices, height, width, interleaved = page.shaped

@@ -17,9 +17,7 @@ from napari_faith.volume import Geometry
 BIGTIFF_VOXELS = 2**32 - 2**26
 
 
-def write_stack(
-    path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry
-) -> None:
+def write_stack(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
     # ImageJ's own format has no BigTIFF form. Fiji opens those through Bio-Formats, which reads OME.
     big = math.prod(shape) > BIGTIFF_VOXELS
     ome = big or path.name.lower().endswith((".ome.tif", ".ome.tiff"))
@@ -30,9 +28,7 @@ def write_stack(
         tiff.write(slices, shape=stored, dtype=np.uint8, metadata=metadata, **_page_options(geometry))
 
 
-def write_folder(
-    path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry
-) -> None:
+def write_folder(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
     path.mkdir(exist_ok=True)
     digits = max(4, len(str(shape[0] - 1)))
     metadata = {**_imagej_metadata(geometry), "axes": "YX"}

@@ -34,9 +34,7 @@ class _ScatteredPlane:
 def read(path: Path, options: Options) -> Volume:
     _check_container(path)
     with olefile.OleFileIO(str(path)) as ole:
-        shape = check_shape(
-            path, [_info(path, ole, n, "<I") for n in ("NoOfImages", "ImageHeight", "ImageWidth")]
-        )
+        shape = check_shape(path, [_info(path, ole, n, "<I") for n in ("NoOfImages", "ImageHeight", "ImageWidth")])
         if (code := _info(path, ole, "DataType", "<I")) not in _TYPES:
             raise damaged(path, f"its DataType is {code}, not one of {list(_TYPES)}")
         stored = np.dtype(_TYPES[code])
@@ -91,9 +89,7 @@ def _planes(path: Path, ole: Any, shape: tuple[int, ...], stored: np.dtype[Any])
         found = _stretches(path, table, entry.isectStart, length, 64 if small else ole.sectorsize)
         if small:
             found = [
-                (int(places[(s + n) // 64]), min(64, total - n))
-                for s, total in found
-                for n in range(0, total, 64)
+                (int(places[(s + n) // 64]), min(64, total - n)) for s, total in found for n in range(0, total, 64)
             ]
         else:
             found = [(start + ole.sectorsize, total) for start, total in found]
@@ -106,9 +102,7 @@ def _planes(path: Path, ole: Any, shape: tuple[int, ...], stored: np.dtype[Any])
     return planes
 
 
-def _stretches(
-    path: Path, table: NDArray[Any], sector: int, length: int, sector_bytes: int
-) -> list[tuple[int, int]]:
+def _stretches(path: Path, table: NDArray[Any], sector: int, length: int, sector_bytes: int) -> list[tuple[int, int]]:
     """Follow a chain of sectors, in which `table[n]` comes after n, as runs of (start, length) in bytes."""
     found = []
     if length > len(table) * sector_bytes:

@@ -43,9 +43,7 @@ class RawArray(BoxReader):
         self.stored = np.dtype(dtype)
         strides = [math.prod(shape[axis + 1 :]) * self.stored.itemsize for axis in range(len(shape))]
         self.strides = in_zyx(roles, strides, missing=strides[0] * shape[0])
-        self.offset = offset + sum(
-            r * s for r, s in zip(roles, strides, strict=True) if not isinstance(r, str)
-        )
+        self.offset = offset + sum(r * s for r, s in zip(roles, strides, strict=True) if not isinstance(r, str))
         self.starts = None if starts is None else np.array(starts, np.int64)
 
     def open(self) -> AbstractContextManager[FileIO]:

@@ -40,9 +40,7 @@ def read(path: Path, options: Options) -> Volume:
 
     empty = Fields(path)
     primitives = [o for o, section in sections if section == "geometry" and o.startswith("volumeprimitive")]
-    showing = [
-        o for o in primitives if (sections.get((o, "volume"), empty).get("volume") or "").lower() == owner
-    ]
+    showing = [o for o in primitives if (sections.get((o, "volume"), empty).get("volume") or "").lower() == owner]
     primitive = next(iter(showing or primitives), "")
     placing = sections.get((primitive, "geometry"), empty)
     geometry = Geometry()

@@ -69,9 +69,7 @@ def check_output(path: str | os.PathLike[str], shape: Sequence[int]) -> None:
     # Readers of these headers trim the data file's name, and MetaImage takes % for a pattern of names.
     unusable = name != name.strip() or not name.isprintable() or (suffix == ".mhd" and "%" in name)
     if suffix in (".mhd", ".vgi") and unusable:
-        raise FaithError(
-            f"A {suffix} header cannot name its data file after {name!r}. Choose a plainer name."
-        )
+        raise FaithError(f"A {suffix} header cannot name its data file after {name!r}. Choose a plainer name.")
 
 
 def output_paths(path: str | os.PathLike[str]) -> list[Path]:
@@ -102,9 +100,7 @@ def write_mask(
         progress(shape[0], shape[0])
 
 
-def _slices(
-    mask: Sliceable, value: int, progress: Callable[[int, int], object] | None
-) -> Iterator[NDArray[np.uint8]]:
+def _slices(mask: Sliceable, value: int, progress: Callable[[int, int], object] | None) -> Iterator[NDArray[np.uint8]]:
     depth, height, width = mask.shape
     thickness = _slab_thickness(mask)
     for start in range(0, depth, thickness):

@@ -99,8 +99,7 @@ class ZarrMask:
         """Make the chunk of `level` at `region` from the level before."""
         step, finer = self.levels[level].step, self.levels[level - 1]
         under = tuple(
-            slice(span.start * s, min(span.stop * s, n))
-            for span, s, n in zip(region, step, finer.shape, strict=True)
+            slice(span.start * s, min(span.stop * s, n)) for span, s, n in zip(region, step, finer.shape, strict=True)
         )
         gathered = np.zeros(np.multiply(self.chunk, step), np.uint8)
         found = False

@@ -39,12 +39,9 @@ def _lazily(array: Any, of_region: OfRegion, halo: tuple[int, ...], dtype: Any, 
         raise FaithError("The Dask array's size is unknown. Call its compute_chunk_sizes() first.")
     # Dask takes a halo from the next chunk only, so chunks thinner than it are joined.
     chunks = tuple(
-        ensure_minimum_chunksize(min(max(h, 1), sum(sizes)), sizes)
-        for h, sizes in zip(halo, array.chunks, strict=True)
+        ensure_minimum_chunksize(min(max(h, 1), sum(sizes)), sizes) for h, sizes in zip(halo, array.chunks, strict=True)
     )
-    depth = {
-        axis: h if len(sizes) > 1 else 0 for axis, (h, sizes) in enumerate(zip(halo, chunks, strict=True))
-    }
+    depth = {axis: h if len(sizes) > 1 else 0 for axis, (h, sizes) in enumerate(zip(halo, chunks, strict=True))}
     padded = overlap(array.rechunk(chunks), depth, boundary="none")
     edges = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]
 

@@ -53,8 +53,6 @@ class Confinement:
             start, stop = np.transpose(box)
             inside |= ((points >= start) & (points < stop)).all(axis=1)
         if len(self.centres) and len(points):
-            distances, _ = KDTree(self.centres).query(
-                points, distance_upper_bound=(self._square + 0.5) ** 0.5
-            )
+            distances, _ = KDTree(self.centres).query(points, distance_upper_bound=(self._square + 0.5) ** 0.5)
             inside |= np.isfinite(distances)
         return inside

@@ -92,9 +92,7 @@ class Model:
         """The mask of one region, on the calling thread. `origin` is where `data` starts in the scan."""
         return self._rule.mask(data, region, origin)
 
-    def thresholds_of(
-        self, data: Sliceable, region: Region, *, origin: Any = (0, 0, 0)
-    ) -> NDArray[np.float32]:
+    def thresholds_of(self, data: Sliceable, region: Region, *, origin: Any = (0, 0, 0)) -> NDArray[np.float32]:
         return self._rule.thresholds(data, region, origin)
 
     def holds(self, windows: NDArray[Any], points: Seeds, shape: tuple[int, ...]) -> NDArray[np.bool_]:

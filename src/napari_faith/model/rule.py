@@ -78,22 +78,16 @@ class Rule:
                 if not flipped.any():
                     break
                 near = grey[flipped].astype(np.float32)
-                beyond = np.nextafter(
-                    near, np.where(inside[flipped], -np.inf, np.inf).astype("f4") * space.sign
-                )
+                beyond = np.nextafter(near, np.where(inside[flipped], -np.inf, np.inf).astype("f4") * space.sign)
                 local[flipped] = np.where(local[flipped] == near, beyond, near)
         return thresholds
 
-    def holds(
-        self, windows: NDArray[Any], points: NDArray[np.int64], shape: Sequence[int]
-    ) -> NDArray[np.bool_]:
+    def holds(self, windows: NDArray[Any], points: NDArray[np.int64], shape: Sequence[int]) -> NDArray[np.bool_]:
         """The mask at (n, 3) `points` of a scan of `shape`, from their windows of the radius `Space.halo`."""
         strip, centres = side_by_side(windows, self._space.halo)
         inside = self.global_mask(strip[centres])[0, 0, :: windows.shape[3]]
         if self._adapts:
-            adapted = self._decide(
-                strip, centres, *self._sum.over(strip, centres, self._undecided, Workspace())
-            )
+            adapted = self._decide(strip, centres, *self._sum.over(strip, centres, self._undecided, Workspace()))
             adapts = self.confinement.holds(points) if self.confinement else True
             inside = np.where(adapts, adapted[0, 0, :: windows.shape[3]] > 0, inside)
         border = self._border_in(shape)

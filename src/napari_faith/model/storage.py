@@ -57,9 +57,7 @@ def decode(stored: Any) -> dict[str, Any]:
         raise FaithError("It is not a FAITH model. Choose a file that `faith train` or the widget saved.")
     if (version := stored.get("format_version")) != FORMAT_VERSION:
         remedy = "Upgrade napari-faith." if isinstance(version, int) and version > FORMAT_VERSION else _REMEDY
-        raise FaithError(
-            f"Its format_version is {version!r}, and this release reads {FORMAT_VERSION}. {remedy}"
-        )
+        raise FaithError(f"Its format_version is {version!r}, and this release reads {FORMAT_VERSION}. {remedy}")
     try:
         return _decode(stored)
     except KeyError as error:
@@ -92,9 +90,7 @@ def _decode(stored: dict[str, Any]) -> dict[str, Any]:
         for key, default in (("lowest", -math.inf), ("highest", math.inf))
     )
     if not lowest <= settings.threshold <= highest:
-        raise FaithError(
-            f"The threshold {settings.threshold:g} lies outside its limits, {lowest:g} to {highest:g}."
-        )
+        raise FaithError(f"The threshold {settings.threshold:g} lies outside its limits, {lowest:g} to {highest:g}.")
     weights = {name: number(f"The weight of {name!r}", w) for name, w in stored["weights"].items()}
     _check_magnitudes(space, weights, (lowest, highest))
     seeds = {kind: _seeds(kind, stored["seeds"][kind]) for kind in _SEED_LISTS}
@@ -161,6 +157,4 @@ def write(path: Path, stored: dict[str, Any]) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise FaithError(
-            f"Cannot save the model as {path}: {error.strerror}. Choose another place."
-        ) from None
+        raise FaithError(f"Cannot save the model as {path}: {error.strerror}. Choose another place.") from None

@@ -142,9 +142,7 @@ def repeat(mask: PathLike, output: PathLike, *, volume: Any = None, **conditions
     try:
         before = record["input"]
         path, how, was = before["path"], dict(before["options"]), _content(before)
-        options = {
-            name: record["options"][name] for name in ("roi", "min_size", "largest", "fill_holes", "value")
-        }
+        options = {name: record["options"][name] for name in ("roi", "min_size", "largest", "fill_holes", "value")}
         inspect.signature(open_volume).bind(path, **how)
         attached = record["options"]["attached"]
         model = Model.from_dict(record["model"]) if record["command"] == "segment" else None

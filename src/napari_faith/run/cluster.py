@@ -31,9 +31,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise FaithError(
-            'A cluster needs dask.distributed. Install it with: pip install "napari-faith[cluster]"'
-        ) from None
+        raise FaithError("A cluster needs dask.distributed. Install it with: pip install distributed") from None
     if isinstance(scheduler, distributed.Client):
         if scheduler.status != "running":
             raise FaithError("The Dask client is closed. Connect a new one.")
@@ -156,13 +154,9 @@ def _wait_for_some(futures: Iterable[Any]) -> list[Any]:
 
 def _unpack(stage: bytes, version: str, folder: str) -> Any:
     if version != __version__:
-        raise FaithError(
-            f"A worker has napari-faith {__version__}, not {version}. Install the same everywhere."
-        )
+        raise FaithError(f"A worker has napari-faith {__version__}, not {version}. Install the same everywhere.")
     if not Path(folder).is_dir():
-        raise FaithError(
-            f"A worker cannot see {folder}. Put the scan and the output on a disk that all workers share."
-        )
+        raise FaithError(f"A worker cannot see {folder}. Put the scan and the output on a disk that all workers share.")
     return pickle.loads(stage)
 
 

@@ -108,9 +108,7 @@ class Destination:
             elif not part.is_file() and not part.is_symlink():
                 raise FaithError(f"{part} is a device or a pipe. Choose the name of a file.")
             if not overwrite and part != record_beside(self.path):
-                raise FaithError(
-                    f"{part} already exists. Choose another name, or replace it with --overwrite."
-                )
+                raise FaithError(f"{part} already exists. Choose another name, or replace it with --overwrite.")
 
     def move_in(self, new: Path, old: Path) -> None:
         """Move the parts here from the folder `new`, and those that they replace to the folder `old`.

@@ -76,9 +76,7 @@ def _describe(roots: tuple[Path, ...]) -> dict[str, Any]:
                 yield _hash(name), file, status.st_size
 
     try:
-        samples = sorted(
-            _sample(file, length) for _, file, length in heapq.nsmallest(_SAMPLED_FILES, listed())
-        )
+        samples = sorted(_sample(file, length) for _, file, length in heapq.nsmallest(_SAMPLED_FILES, listed()))
     except OSError as error:
         raise FaithError(f"Cannot read {error.filename}: {error.strerror}. Open the scan again.") from None
     sample = hashlib.sha256(b"".join(samples)).hexdigest()[:32]

@@ -115,9 +115,7 @@ def label_runs(edges: Edges, rows: Int32s, height: int, reach: int) -> tuple[Int
 @kernel
 def _span(k: int, start: int, stop: int) -> np.uint64:
     """The bits of word `k` that lie in a run which reaches it."""
-    return np.uint64(
-        _ALL << np.uint64(max(start - 64 * k, 0)) & _ALL >> np.uint64(max(64 * k + 64 - stop, 0))
-    )
+    return np.uint64(_ALL << np.uint64(max(start - 64 * k, 0)) & _ALL >> np.uint64(max(64 * k + 64 - stop, 0)))
 
 
 @kernel
@@ -145,9 +143,7 @@ def measure(
 
 
 @kernel
-def draw_faces(
-    edges: Edges, rows: Int32s, codes: Int32s, shape: tuple[int, ...]
-) -> tuple[Int32s, Int32s, Int32s]:
+def draw_faces(edges: Edges, rows: Int32s, codes: Int32s, shape: tuple[int, ...]) -> tuple[Int32s, Int32s, Int32s]:
     """For each axis, the block's first and last plane, with each run's code in its voxels and 0 elsewhere."""
     depth, height, width = shape
     across_z = np.zeros((2, height, width), np.int32)

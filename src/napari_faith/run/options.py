@@ -31,9 +31,7 @@ class CleanUp:
             ("min_size", "The smallest part to keep"),
             ("fill_holes", "The largest hole to fill"),
         ):
-            object.__setattr__(
-                self, name, whole_number(f"{what}, in voxels,", getattr(self, name), 0, MAX_VOXELS)
-            )
+            object.__setattr__(self, name, whole_number(f"{what}, in voxels,", getattr(self, name), 0, MAX_VOXELS))
 
     @property
     def drops_parts(self) -> bool:

@@ -129,9 +129,7 @@ class _Run:
             )
         self.staging.destination.check_free(overwrite=self.conditions.overwrite)
         if self.picture and os.path.lexists(self.picture) and not self.conditions.overwrite:
-            raise FaithError(
-                f"{self.picture} already exists. Choose another name, or replace it with --overwrite."
-            )
+            raise FaithError(f"{self.picture} already exists. Choose another name, or replace it with --overwrite.")
 
     def _is_done(self) -> bool:
         destination = self.staging.destination

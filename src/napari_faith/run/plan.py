@@ -82,9 +82,7 @@ class Resources:
         return max(self.memory - BASE_BYTES, 0) // self.threads
 
     def layout(self, job: Job) -> Layout:
-        return choose_layout(
-            job.reading, workers=self.workers, budget=self.budget, whole_blocks=self.whole_blocks
-        )
+        return choose_layout(job.reading, workers=self.workers, budget=self.budget, whole_blocks=self.whole_blocks)
 
     def fit(self, job: Job, layout: Layout) -> tuple[Shape, int, int]:
         """The window to read, and how many threads of one process have room to compute and to read ahead."""

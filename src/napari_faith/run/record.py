@@ -26,9 +26,7 @@ def record_beside(mask: Path) -> Path:
 
 
 def find_record(mask: Path) -> dict[str, Any] | None:
-    file = (
-        mask / "zarr.json" if is_zarr(mask) else mask if mask.name.endswith(SUFFIX) else record_beside(mask)
-    )
+    file = mask / "zarr.json" if is_zarr(mask) else mask if mask.name.endswith(SUFFIX) else record_beside(mask)
     try:
         if file.stat().st_size > MAX_TEXT_BYTES:
             return None
@@ -60,8 +58,6 @@ def holds_only_a_mask(folder: Path) -> bool:
     if (record := find_record(folder)) is None:
         return False
     if is_zarr(folder):
-        files = (
-            Path(home, name) for home, _, names in os.walk(folder) for name in names if name not in LITTER
-        )
+        files = (Path(home, name) for home, _, names in os.walk(folder) for name in names if name not in LITTER)
         return all(_ZARR_FILE.fullmatch(file.relative_to(folder).as_posix()) for file in files)
     return record.get("listing") == listing(folder)

@@ -18,9 +18,7 @@ _WANTED, _ACCEPTED = 1e-12, 1e-8
 _EPSILON = float(np.finfo(float).eps)
 
 
-def solve(
-    F: ArrayLike, targets: ArrayLike, C: ArrayLike, b: ArrayLike, lam: float = 1.0, mu: float = 0.5
-) -> Array:
+def solve(F: ArrayLike, targets: ArrayLike, C: ArrayLike, b: ArrayLike, lam: float = 1.0, mu: float = 0.5) -> Array:
     """Minimise ½‖Fβ − targets‖² + λ((1 − μ)/2 ‖β‖² + μ‖β‖₁) subject to Cβ ≤ b.
 
     This is Algorithm 1 of Lang and Sauer, "Feature-Adaptive Interactive Thresholding of Large 3D Volumes",

@@ -58,9 +58,7 @@ def fit_hinge(
     return w
 
 
-def hinge_objective(
-    rows: NDArray[Any], margins: Vector, costs: Vector, w: Vector, *, lam: float, mu: float
-) -> float:
+def hinge_objective(rows: NDArray[Any], margins: Vector, costs: Vector, w: Vector, *, lam: float, mu: float) -> float:
     """What `fit_hinge` minimises."""
     gaps = margins - scores(rows, w)
     return _loss(gaps, gaps, 0.0, costs) + _penalty(w, lam, mu)

@@ -76,9 +76,7 @@ def folds(rows: int) -> list[NDArray[np.int64]]:
     return np.array_split(np.random.default_rng(0).permutation(rows), min(FOLDS, rows))
 
 
-def validation_errors(
-    F: Array, targets: Array, C: Array, b: Array, candidates: Array, *, workers: int = 1
-) -> Array:
+def validation_errors(F: Array, targets: Array, C: Array, b: Array, candidates: Array, *, workers: int = 1) -> Array:
     """The mean squared error on held-out rows for each candidate. C has rows of length 1."""
 
     def squared_errors(held_out: NDArray[np.int64]) -> Array:

@@ -29,9 +29,7 @@ def surface_arrays(
     """
     smooth, data = smoothing.passes(smooth), as_volume(mask).array
     if max_triangles < 8:
-        raise FaithError(
-            f"max_triangles must be at least 8, which a single voxel needs, not {max_triangles}."
-        )
+        raise FaithError(f"max_triangles must be at least 8, which a single voxel needs, not {max_triangles}.")
     report = progress or (lambda done, total: None)
 
     factor = 1

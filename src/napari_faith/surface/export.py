@@ -36,9 +36,7 @@ class Surface:
     unit: str | None
 
     def summary(self) -> str:
-        square, cube = (
-            (f" {self.unit}²", f" {self.unit}³") if self.unit else ("", " (the mask gives no unit)")
-        )
+        square, cube = (f" {self.unit}²", f" {self.unit}³") if self.unit else ("", " (the mask gives no unit)")
         return (
             f"Wrote {self.output}: {self.triangles:,} triangles, "
             f"area {_figure(self.area)}{square}, enclosed volume {_figure(self.volume)}{cube}."
@@ -67,9 +65,7 @@ def mesh(
     """
     smooth, workers, output = smoothing.passes(smooth), _workers(workers), Path(output)
     if output.suffix.lower() not in WRITERS:
-        raise FaithError(
-            f"The name {output.name!r} must end in {', '.join(WRITERS)} to say which format to write."
-        )
+        raise FaithError(f"The name {output.name!r} must end in {', '.join(WRITERS)} to say which format to write.")
     if isinstance(mask, str | os.PathLike):
         from napari_faith.io import open_volume
 
@@ -92,9 +88,7 @@ def mesh(
     return Surface(output, writer.vertices, writer.triangles, area, enclosed, volume.unit)
 
 
-def _write(
-    writer: Writer, volume: Volume, smooth: int, workers: int, progress: Progress | None
-) -> tuple[float, float]:
+def _write(writer: Writer, volume: Volume, smooth: int, workers: int, progress: Progress | None) -> tuple[float, float]:
     """Returns the area and the enclosed volume."""
     seams, area, enclosed = Seams(), 0.0, 0.0
     # A mirroring geometry turns the triangles inside out.

@@ -116,6 +116,4 @@ def _ascii(unit: str) -> str:
 
 
 def _too_many(name: str) -> FaithError:
-    return FaithError(
-        f"The surface is too large for {name}. Remove specks with `faith clean`, or write .obj."
-    )
+    return FaithError(f"The surface is too large for {name}. Remove specks with `faith clean`, or write .obj.")

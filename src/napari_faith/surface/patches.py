@@ -38,9 +38,7 @@ class Patch:
     faces: NDArray[np.int64]
 
 
-def patches(
-    mask: Sliceable, *, smooth: int, workers: int, progress: Progress | None = None
-) -> Generator[Patch]:
+def patches(mask: Sliceable, *, smooth: int, workers: int, progress: Progress | None = None) -> Generator[Patch]:
     """The patches that are not empty, x fastest. Only a few are in memory at any time."""
     total = math.prod(n // BLOCK + 1 for n in mask.shape)
     pool = ThreadPoolExecutor(workers)

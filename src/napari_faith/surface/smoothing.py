@@ -70,7 +70,5 @@ def _slender(vertices: NDArray[np.float64], voxels: NDArray[np.uint8]) -> NDArra
     count = count[:, :-2] + count[:, 1:-1] + count[:, 2:]
     count = count[:, :, :-2] + count[:, :, 1:-1] + count[:, :, 2:]
     slender = np.where(voxels, count, 27 - count) <= _SLENDER
-    either: NDArray[np.bool_] = (
-        slender[*np.floor(vertices).astype(int).T] | slender[*np.ceil(vertices).astype(int).T]
-    )
+    either: NDArray[np.bool_] = slender[*np.floor(vertices).astype(int).T] | slender[*np.ceil(vertices).astype(int).T]
     return either

@@ -29,10 +29,10 @@ _LARGEST = 1e15
 
 
 class Sample(NamedTuple):
-    """Voxels that each stand for `count` others. `peak` is the highest level next to each; see `Describer.rows`."""
+    """Voxels that each stand for `weight` others. `peak` is the highest level next to each; see `Describer.rows`."""
 
     points: Points
-    count: NDArray[np.float64]
+    weight: NDArray[np.float64]
     peak: NDArray[np.float64]
     rows: NDArray[np.float32]
 
@@ -61,17 +61,17 @@ class Describer(NamedTuple):
         core = (slice(h, n - h) for h, n in zip(space.halo, patches.shape[1:], strict=True))
         features = space.features(patches, self.names, self.custom) / [space.unit(n) for n in self.names]
         rows = np.column_stack([self.levels(patches[:, *core]).ravel(), features])
-        return np.clip(rows, -_LARGEST, _LARGEST).astype(np.float32)
+        return np.asarray(rows.clip(-_LARGEST, _LARGEST), np.float32)
 
     def levels(self, grey: NDArray[Any]) -> NDArray[np.float64]:
-        return np.clip(self.space.level(self.space.grey(grey)), -_LARGEST, _LARGEST)  # type: ignore[no-any-return]
+        return np.asarray(self.space.level(self.space.grey(grey)).clip(-_LARGEST, _LARGEST))
 
-    def sample(self, block: Block, points: Points, count: NDArray[np.float64]) -> Sample:
+    def sample(self, block: Block, points: Points, weight: NDArray[np.float64]) -> Sample:
         halo, parts = self.space.halo, []
         for part in batches(len(points), halo):
             windows = block.windows(points[part], halo)
             nearest = self.levels(windows[:, *(slice(h - 1, h + 2) for h in halo)])
-            parts.append(Sample(points[part], count[part], nearest.max(axis=(1, 2, 3)), self.rows(windows)))
+            parts.append(Sample(points[part], weight[part], nearest.max(axis=(1, 2, 3)), self.rows(windows)))
         return joined(parts)
 
 
@@ -88,15 +88,13 @@ def draw(blocks: Sequence[Block], describe: Describer, total: int) -> Sample:
     # Every stratum gives the same number, or all that it has; those above the threshold give a quarter of it.
     shares = np.where(np.arange(_STRATA) < _GREY_BINS * _CONTRAST_BINS, 1.0, 0.25)
     quotas = np.geomspace(1, total, 200)[:, None] * shares
-    quota = quotas[min(np.searchsorted(np.minimum(quotas, sizes).sum(axis=1), total), len(quotas) - 1)]
+    quota = quotas[min(int(np.searchsorted(np.minimum(quotas, sizes).sum(axis=1), total)), len(quotas) - 1)]
     stands_for = np.maximum(sizes / quota, 1)
     due = np.random.default_rng(0).random(_STRATA) * stands_for
     samples = []
     for block, labels in zip(blocks, strata, strict=True):
         chosen = _every_nth(labels.ravel(), stands_for, due, 2 * total + _STRATA)
-        corner = [
-            s.start + c.start for s, c in zip(block.region, block.core(describe.space.halo), strict=True)
-        ]
+        corner = [s.start + c.start for s, c in zip(block.region, block.core(describe.space.halo), strict=True)]
         points = np.column_stack(np.unravel_index(chosen, np.maximum(labels.shape, 1))) + corner
         samples.append(describe.sample(block, points, block.weight * stands_for[labels.ravel()[chosen]]))
     return joined(samples)
@@ -115,9 +113,7 @@ def _strata(block: Block, space: Space) -> NDArray[np.uint8]:
 
 
 @kernel
-def _label(
-    tile: Floats, halo: tuple[int, int, int], mean: Floats, width: int, floor: np.float32
-) -> NDArray[np.uint8]:
+def _label(tile: Floats, halo: tuple[int, int, int], mean: Floats, width: int, floor: np.float32) -> NDArray[np.uint8]:
     labels = np.empty((mean.shape[0], mean.shape[1], width), np.uint8)
     for z in range(mean.shape[0]):
         for y in range(mean.shape[1]):
@@ -128,9 +124,7 @@ def _label(
                 excess = levels[x] - means[x]
                 # Squashed to (-1, 1), half of which is reached at a few noise levels.
                 squashed = excess / (abs(excess) + np.float32(6))
-                contrast = np.int32(
-                    (squashed * np.float32(0.999) + np.float32(1)) * np.float32(_CONTRAST_BINS / 2)
-                )
+                contrast = np.int32((squashed * np.float32(0.999) + np.float32(1)) * np.float32(_CONTRAST_BINS / 2))
                 row[x] = grey * _CONTRAST_BINS + contrast
     return labels
 

@@ -15,12 +15,14 @@ from napari_faith.features.catalogue import BIAS, BOX, BUILT_IN, INNER
 Vector = NDArray[np.float64]
 
 _BIAS_COLUMN = 3.0
-_LEAST_LEVEL_WEIGHT = 0.17
-_SEED_SPREAD = 0.3
-_LEAST_SPREAD = 0.2
-_OWN_SCALE = 0.56
+_LEAST_LEVEL_WEIGHT = 0.13
+#: A column's spread is partly that among the seeds, and at least a share of their local contrast.
+_SEED_SPREAD, _LEAST_SPREAD = 0.18, 0.18
+#: A column is divided by this power of its own spread, and by the rest of its kind's.
+_OWN_SCALE = 0.53
 _TYPICAL_RATIO = 0.2
-_LEVEL, _BOX, _INNER, _RATIO = 0.84, 0.48, 0.7, 0.47
+#: How much each kind of column is favoured.
+_LEVEL, _BOX, _INNER, _RATIO = 0.77, 0.5, 1.2, 0.2
 _THIN = ("sheet", "ridge", "tube", "planarity", "linearity")
 _FLAT_WINDOW = {"min": -2.0, "max": 2.0, "std": 1.0, "flat": 0.8, BIAS: 1.0}
 
@@ -56,9 +58,7 @@ class Columns:
         usual = np.select([grey, ratio], [np.sqrt((own[grey] ** 2).mean()), _TYPICAL_RATIO], own)
         favour = np.where(in_box, _BOX, 1) * np.where(inner, _INNER, 1) * np.where(ratio, _RATIO, 1)
         favour[0] = _LEVEL
-        self._factor = np.where(
-            self._is_bias, _BIAS_COLUMN, favour / (own**_OWN_SCALE * usual ** (1 - _OWN_SCALE))
-        )
+        self._factor = np.where(self._is_bias, _BIAS_COLUMN, favour / (own**_OWN_SCALE * usual ** (1 - _OWN_SCALE)))
 
         self.lower = np.where(np.isin(kinds, _THIN) & thin_is_wanted, 0, -np.inf)
         self.lower[0] = _LEAST_LEVEL_WEIGHT

@@ -29,9 +29,7 @@ def check_threshold(survey: Survey, threshold: float, seen: tuple[float, float])
         if dtype.kind in "iu" and not np.iinfo(dtype).min <= threshold <= np.iinfo(dtype).max:
             low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
         elif math.prod(survey.shape) > _SEARCHED_VOXELS:
-            message = (
-                f"The threshold {threshold:g} lies outside the sampled grey values, {low:g} to {high:g}."
-            )
+            message = f"The threshold {threshold:g} lies outside the sampled grey values, {low:g} to {high:g}."
             return warnings.warn(message, FaithWarning, stacklevel=2)
         else:
             for part in survey.everything():

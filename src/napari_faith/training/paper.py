@@ -35,9 +35,7 @@ def fit(
     best = np.array([minimum_cross_entropy(window, floor=low) for window in grey])
     targets = np.where(wanted, best, np.maximum(threshold, centres + space.noise)) - threshold
     polytope = np.vstack([-features, features]), np.repeat([threshold - low, high - threshold], len(features))
-    found = tuning.fit(
-        features, targets, *polytope, lam=settings.lam, mu=settings.mu, workers=available_cpus()
-    )
+    found = tuning.fit(features, targets, *polytope, lam=settings.lam, mu=settings.mu, workers=available_cpus())
     return space.sign * found.beta
 
 

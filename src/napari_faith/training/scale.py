@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_faith.features.space import Space
 from napari_faith.training.anchors import Describer
@@ -10,23 +11,24 @@ from napari_faith.training.clicks import neighbourhoods
 from napari_faith.training.seeds import Points
 from napari_faith.training.survey import Survey
 
-#: The K to use, by the width of the window in which the seeds stand out most.
-_SIZES = {5: 7, 9: 9, 13: 11}
+_THIN, _WIDE, _VERY_WIDE = 7, 11, 15
+#: Later clicks mend odd places, and should not change K.
 _MOST_SEEDS = 20
 
 
 def fitting_size(survey: Survey, space: Space, seeds: Points) -> int:
-    """By scale selection: the curvature across a wall, times σ², peaks where σ matches the wall's width.
+    """By scale selection: the curvature across a wall, times σ², grows with σ until that matches the wall."""
 
-    Seeds that stand out at no width lie inside something solid, which takes the widest window to recognise.
-    """
-    seeds = seeds[:_MOST_SEEDS]
-    contrasts = {}
-    for width, size in _SIZES.items():
-        around = neighbourhoods(survey, Describer(replace(space, size=width), ("curve0",), {}), seeds)
-        contrasts[size] = float(np.median(-around[..., 1].min(axis=1)))
-    best = max(contrasts, key=contrasts.__getitem__)
-    return best if contrasts[best] > 1 else max(contrasts)
+    def contrasts(size: int) -> NDArray[np.float32]:
+        describe = Describer(replace(space, size=size), ("curve0",), {})
+        return np.asarray(-neighbourhoods(survey, describe, seeds[:_MOST_SEEDS])[..., 1].min(axis=1))
+
+    least, near = np.quantile(contrasts(7), [0.08, 0.5])
+    far = np.median(contrasts(13))
+    if far > 1 and near < 0.42 * far:
+        return _VERY_WIDE
+    # Seeds that do not stand out lie inside something solid, which takes a wide window to recognise.
+    return _WIDE if near < max(1, 0.62 * far) or least < 0.35 * near else _THIN
 
 
 def inner_size(size: int) -> int:

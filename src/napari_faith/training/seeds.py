@@ -56,6 +56,4 @@ def _voxels(kind: str, seeds: Any, shape: tuple[int, ...]) -> Points:
 
 
 def _too_many(count: int) -> FaithError:
-    return FaithError(
-        f"There are {count:,} seeds, and the limit is {MAX_SEEDS:,}. A few dozen are usually enough."
-    )
+    return FaithError(f"There are {count:,} seeds, and the limit is {MAX_SEEDS:,}. A few dozen are usually enough.")

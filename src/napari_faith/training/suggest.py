@@ -28,6 +28,6 @@ def most_telling(anchors: Sample, seeds: Clicks, margins: NDArray[np.float64]) -
     looks = anchors.rows[closest] / scale
     count = min(20, len(closest))
     spacing = KDTree(looks).query(looks, [count])[0][:, 0]
-    novelty = KDTree(seeds.clicked / scale).query(looks)[0] if len(seeds.points) else 1.0
+    novelty = KDTree(seeds.meant / scale).query(looks)[0] if len(seeds.points) else 1.0
     best = closest[np.argmax(doubt * novelty / (spacing + np.median(spacing) + 1e-9))]
     return tuple(anchors.points[best].tolist())

@@ -78,9 +78,7 @@ class Survey:
             cell = self._cell((1, 128, 128))
             share = _GLIMPSE_SHARE * math.prod(self.shape)
             count = int(np.clip(min(share, _DECODED_VOXELS / 2) / math.prod(cell), 1, 256))
-            parts = self._in_parallel(
-                lambda part: _thinned(read(self.scan, part), count), self._cells(cell, count)
-            )
+            parts = self._in_parallel(lambda part: _thinned(read(self.scan, part), count), self._cells(cell, count))
         values = np.concatenate([_thinned(part, len(parts)) for part in parts]).astype(np.float64)
         finite: NDArray[np.float64] = values[np.isfinite(values)]
         return finite
@@ -119,9 +117,7 @@ class Survey:
         if sum(block.grey.size for block in self._around.values()) > WHOLE_VOXELS:
             self._around.clear()
         self._around.update(zip(keys, blocks, strict=True))
-        return np.concatenate(
-            [block.windows(seed[None], halo) for block, seed in zip(blocks, seeds, strict=True)]
-        )
+        return np.concatenate([block.windows(seed[None], halo) for block, seed in zip(blocks, seeds, strict=True)])
 
     def everything(self) -> Iterator[NDArray[Any]]:
         return (read(self.scan, part) for part in split(whole(self.shape), self._cell((16, 512, 512))))
@@ -169,10 +165,7 @@ def _scattered(region: Region, shape: tuple[int, ...], count: int) -> list[Regio
     shares = (0.5 + np.outer(np.arange(count), 1.2207440846 ** -np.arange(1.0, 4))) % 1
     boxes = np.unique((shares * extent(region)).astype(int) // shape, axis=0) * shape
     return [
-        tuple(
-            slice(s.start + i, min(s.start + i + n, s.stop))
-            for s, i, n in zip(region, box, shape, strict=True)
-        )
+        tuple(slice(s.start + i, min(s.start + i + n, s.stop)) for s, i, n in zip(region, box, shape, strict=True))
         for box in boxes.tolist()
     ]
 

@@ -72,8 +72,7 @@ class Trainer:
             limits = -math.inf, math.inf
         else:
             pool = self._anchors(describe, clicks.points, settings)
-            finite = np.isfinite(self._survey.windows(clicks.points, (0, 0, 0))).ravel()
-            found = guided.fit(clicks.where(finite), pool, names, settings)
+            found = guided.fit(clicks, pool, names, settings)
             beta, margin = found.weights * space.sign * space.noise / units, found.margin * space.noise
             low, high = sorted(float(space.threshold + space.sign * space.noise * x) for x in found.limits)
             limits = low, high
@@ -82,9 +81,7 @@ class Trainer:
             weights[BIAS] = weights.get(BIAS, 0.0) - space.sign * settings.generosity * float(margin)
         typical = dict(zip(names, features[clicks.wanted == clicks.wanted.any()].mean(axis=0), strict=True))
         effects = {name: float(weight * typical.get(name, 1)) for name, weight in weights.items() if weight}
-        return self._judged(
-            Model(settings, space, weights, limits, include, exclude, effects=effects), clicks
-        )
+        return self._judged(Model(settings, space, weights, limits, include, exclude, effects=effects), clicks)
 
     def suggest(self, model: Model) -> tuple[int, ...] | None:
         """The voxel at which another click would help most, if there is one."""
@@ -93,9 +90,7 @@ class Trainer:
         weights = [model.weights.get(name, 0.0) * space.unit(name) for name in describe.names]
         extra_bias = 0.0 if BIAS in describe.names else model.weights.get(BIAS, 0.0)
         shifts = (pool.rows[:, 1:] @ weights + extra_bias) * space.sign / space.noise
-        return most_telling(
-            pool, clicks, pool.level - np.clip(shifts, *sorted(map(space.level, model.limits)))
-        )
+        return most_telling(pool, clicks, pool.level - np.clip(shifts, *sorted(map(space.level, model.limits))))
 
     def _study(self, include: Points, exclude: Points, settings: Settings) -> tuple[Describer, Clicks]:
         custom = custom_among(settings.features or ())
@@ -109,9 +104,7 @@ class Trainer:
         if is_guided:
             z, y, x = np.divide(self._volume.spacing, min(self._volume.spacing)).round(3).tolist()
             space = replace(space, aspect=(z, y, x))
-            size = settings.size or scale.fitting_size(
-                self._survey, space, include if len(include) else exclude
-            )
+            size = settings.size or scale.fitting_size(self._survey, space, include if len(include) else exclude)
             names = tuple(name for name in BUILT_IN if size > 3 or not name.startswith(INNER))
         else:
             size, names = settings.size or paper.SIZE, paper.FEATURES
@@ -130,10 +123,9 @@ class Trainer:
             return np.equal(np.concatenate(inside), clicks.wanted)
 
         exactly = honoured(clicks.points)
-        nearby = honoured(clicks.meant_points(self._volume.shape)) if clicks.snapped.any() else exactly
+        nearby = honoured(clicks.targets) & clicks.usable
         unmet, snapped = (
-            tuple(map(tuple, clicks.points[chosen].tolist()))
-            for chosen in (~exactly & ~nearby, ~exactly & nearby)
+            tuple(map(tuple, clicks.points[chosen].tolist())) for chosen in (~exactly & ~nearby, ~exactly & nearby)
         )
         return replace(model, unmet=unmet, snapped=snapped)
 
@@ -144,9 +136,7 @@ class Trainer:
     def _check_threshold(self, threshold: float, seeds: Points) -> None:
         if threshold not in self._accepted:
             low, high = grey_range([self._survey.windows(seeds, (4, 4, 4))])
-            levels.check_threshold(
-                self._survey, threshold, (min(low, self._range[0]), max(high, self._range[1]))
-            )
+            levels.check_threshold(self._survey, threshold, (min(low, self._range[0]), max(high, self._range[1])))
             self._accepted.add(threshold)
 
     def _measure_levels(self, threshold: float, sign: int, *, everywhere: bool) -> levels.Levels:

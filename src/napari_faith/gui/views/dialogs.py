@@ -17,9 +17,7 @@ def file_to_write(
     filters = {f"{words} (*{suffix})": suffix for suffix, words in formats.items()}
     first = next((text for text, suffix in filters.items() if proposed.name.endswith(suffix)), "")
     options = QFileDialog.Option(0) if confirm else QFileDialog.Option.DontConfirmOverwrite
-    name, chosen = QFileDialog.getSaveFileName(
-        parent, title, str(proposed), ";;".join(filters), first, options
-    )
+    name, chosen = QFileDialog.getSaveFileName(parent, title, str(proposed), ";;".join(filters), first, options)
     if not name:
         return None
     path, suffix = Path(name), filters.get(chosen, "")

@@ -10,9 +10,7 @@ from napari_faith import picture
 from napari_faith.gui.views.parts import tip
 
 _ROWS, _ROW_HEIGHT = 4, 14
-_HELP = (
-    "What the model looks for, and by how many grey values each feature moves the threshold at your seeds."
-)
+_HELP = "What the model looks for, and by how many grey values each feature moves the threshold at your seeds."
 
 
 class Effects(QWidget):
@@ -40,9 +38,7 @@ class Effects(QWidget):
         if not self.bars:
             ink.setAlpha(150)
             painter.setPen(ink)
-            painter.drawText(
-                self.rect(), Qt.AlignmentFlag.AlignCenter, "What your seeds teach will show here."
-            )
+            painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, "What your seeds teach will show here.")
             return
         names, values = self.width() * 0.54, 74
         room = self.width() - names - values - 8

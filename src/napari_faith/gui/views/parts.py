@@ -91,9 +91,7 @@ def hand_back_focus(widget: QWidget) -> None:
 def show_value(widget: Any, value: Any) -> None:
     """Display a value without announcing it as the user's, and without disturbing what they are typing."""
     read, write = (
-        (widget.isChecked, widget.setChecked)
-        if hasattr(widget, "setChecked")
-        else (widget.value, widget.setValue)
+        (widget.isChecked, widget.setChecked) if hasattr(widget, "setChecked") else (widget.value, widget.setValue)
     )
     if read() != value:
         with signals_blocked(widget):

@@ -111,8 +111,6 @@ class PreviewPanel(QWidget):
 
 def _legend() -> QLabel:
     colours = {"kept": picture.KEPT, "added": picture.ADDED, "removed": picture.REMOVED}
-    legend = QLabel(
-        " &nbsp; ".join(f'<span style="color: rgb{rgb}">■</span> {word}' for word, rgb in colours.items())
-    )
+    legend = QLabel(" &nbsp; ".join(f'<span style="color: rgb{rgb}">■</span> {word}' for word, rgb in colours.items()))
     tip(legend, "The result compared with the global threshold. The mask is what is kept and what is added.")
     return legend

@@ -40,9 +40,7 @@ class RunPanel(QWidget):
         self.output = QLineEdit()
         self.output.editingFinished.connect(self._typed)
         self.browse = button("…", "Choose the mask's file and format.", self._browse)
-        self.segment = button(
-            "Segment", "Apply the result to the whole scan and save the mask.", runner.segment
-        )
+        self.segment = button("Segment", "Apply the result to the whole scan and save the mask.", runner.segment)
         self.segment.setObjectName("main")
         self.show_command = button(
             "Command",
@@ -52,9 +50,7 @@ class RunPanel(QWidget):
         )
         self.bar = QProgressBar()
         tip(self.bar, "You can go on working. The run keeps the seeds and settings with which it began.")
-        self.cancel = button(
-            "Cancel", "Stop. A later run goes on from the blocks already done.", runner.cancel
-        )
+        self.cancel = button("Cancel", "Stop. A later run goes on from the blocks already done.", runner.cancel)
         self.command = QPlainTextEdit()
         self.command.setReadOnly(True)
         self.command.setFixedHeight(76)
@@ -124,15 +120,9 @@ class RunPanel(QWidget):
             "Keep only parts that touch what the global threshold finds.",
             choosing("attached"),
         )
-        self.largest = checkbox(
-            "Largest part only", "Keep only the largest connected part.", choosing("largest")
-        )
-        self.min_size = spin(
-            "Drop connected parts of fewer voxels than this.", choosing("min_size"), **voxels
-        )
-        self.fill_holes = spin(
-            "Fill enclosed holes of up to this many voxels.", choosing("fill_holes"), **voxels
-        )
+        self.largest = checkbox("Largest part only", "Keep only the largest connected part.", choosing("largest"))
+        self.min_size = spin("Drop connected parts of fewer voxels than this.", choosing("min_size"), **voxels)
+        self.fill_holes = spin("Fill enclosed holes of up to this many voxels.", choosing("fill_holes"), **voxels)
         return Fold(
             "Clean-up",
             "Remove specks and fill holes. This needs the whole mask, so the preview does not show it.",
@@ -158,9 +148,7 @@ class RunPanel(QWidget):
         self.export_surface = button("Save…", "Save a watertight surface, in physical units.", self._export)
         self.no_surface = label(wrap=True)
         controls = row(self.smooth, self.show_surface, self.export_surface, grow=(0,))
-        return Fold(
-            "Surface", "See the finished mask in 3D, or save it for printing.", controls, self.no_surface
-        )
+        return Fold("Surface", "See the finished mask in 3D, or save it for printing.", controls, self.no_surface)
 
     def _choose(self, name: str, value: Any) -> None:
         self._session.choose_run(**{name: value})
@@ -176,9 +164,7 @@ class RunPanel(QWidget):
 
         # The run itself asks before it replaces anything.
         output = self._runner.output
-        if output and (
-            path := dialogs.file_to_write(self, "Save the mask as", output, MASK_FORMATS, confirm=False)
-        ):
+        if output and (path := dialogs.file_to_write(self, "Save the mask as", output, MASK_FORMATS, confirm=False)):
             self._choose("output", str(path))
 
     def _export(self) -> None:

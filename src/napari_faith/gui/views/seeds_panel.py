@@ -27,13 +27,9 @@ class SeedsPanel(QWidget):
         )
         self.include.setObjectName("include")
         self.exclude.setObjectName("exclude")
-        self.undo = button(
-            "Undo", f"Undo the last change to the seeds. Key: {key_name('undo')}", session.undo
-        )
+        self.undo = button("Undo", f"Undo the last change to the seeds. Key: {key_name('undo')}", session.undo)
         self.redo = button("Redo", f"Redo it. Key: {key_name('redo')}", session.redo)
-        self.previous = button(
-            "◀", f"Go to the previous seed. Key: {key_name('previous')}", partial(tour.step, -1)
-        )
+        self.previous = button("◀", f"Go to the previous seed. Key: {key_name('previous')}", partial(tour.step, -1))
         self.next = button("▶", f"Go to the next seed. Key: {key_name('next')}", partial(tour.step, 1))
         self.suggest = button(
             "Suggest",

@@ -22,12 +22,8 @@ class ScanPanel(QWidget):
         self.layer.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.layer.currentIndexChanged.connect(lambda index: self._chooser.choose(self._layers[index]))
         tip(self.layer, "The image layer to segment. Each layer keeps its own seeds and settings.")
-        self.load = button(
-            "Load…", "Load a model to go on editing it, or add seeds from a CSV file.", self._load
-        )
-        self.save = button(
-            "Save…", "Save the model with its seeds and settings, or just the seeds.", self._save
-        )
+        self.load = button("Load…", "Load a model to go on editing it, or add seeds from a CSV file.", self._load)
+        self.save = button("Save…", "Save the model with its seeds and settings, or just the seeds.", self._save)
         column(self, row(heading("Scan"), self.layer, self.load, self.save, grow=(1,)))
 
     def refresh(self) -> None:

@@ -1,0 +1,59 @@
+"""Files as each format version wrote them. They are never changed: a new version adds a folder."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import napari_faith as faith
+from napari_faith.cli import main
+from napari_faith.run import threads
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("v*")), ids=lambda folder: folder.name, autouse=True)
+def _stored(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "work"))
+
+
+def voxels(name):
+    return np.asarray(faith.open_volume(name).data)
+
+
+@pytest.mark.parametrize("method", ["guided", "paper"])
+def test_a_model_gives_its_mask_and_has_its_seeds(method):
+    model = faith.load_model(f"{method}.json")
+    np.testing.assert_array_equal(model.apply(voxels("scan.npy")), voxels(f"{method}.tif"))
+    for kept, read in zip((model.include, model.exclude), faith.read_seeds("seeds.csv"), strict=True):
+        assert len(read)
+        np.testing.assert_array_equal(kept, read)
+
+
+def test_a_mask_keeps_its_voxels_and_its_place():
+    np.testing.assert_array_equal(voxels("guided.zarr"), voxels("guided.tif"))
+    assert 0 < voxels("guided.zarr").mean() < 1
+    for mask in map(faith.open_volume, ("guided.zarr", "guided.tif")):
+        assert (mask.spacing, mask.unit, mask.geometry.origin) == ((0.5, 0.4, 0.4), "mm", (1, 2, 3))
+
+
+@pytest.mark.parametrize("name", ["guided.zarr", "guided.tif"])
+@pytest.mark.filterwarnings("ignore:This is not the input")
+def test_a_record_repeats_its_mask(name):
+    assert main(["segment", "scan.npy", "--repeat", name, "-o", "again.tif"]) == 0
+    np.testing.assert_array_equal(voxels("again.tif"), voxels(name))
+
+
+def test_an_interrupted_run_goes_on_from_its_finished_blocks(monkeypatch):
+    done, perform = [], threads.perform
+    monkeypatch.setattr(threads, "perform", lambda *task: done.append((task[0].name, task[1])) or perform(*task))
+    faith.segment(np.load("scan.npy"), "guided.json", "resumed.zarr")
+    np.testing.assert_array_equal(voxels("resumed.zarr"), voxels("guided.tif"))
+    assert [index for stage, index in done if stage == "threshold"] == [1]  # of three
+
+
+def test_autosaved_work_is_offered():
+    from napari_faith.gui import autosave
+
+    saved, model = autosave.load(Path("autosave.json")), faith.load_model("guided.json")
+    assert (saved.settings, saved.run.min_size) == (model.settings, 5)
+    np.testing.assert_array_equal(saved.seeds.include, model.include)
