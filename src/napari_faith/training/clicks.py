@@ -1,5 +1,6 @@
 """What a click meant. A hand often lands beside a thin wall, so each seed comes with its 26 neighbours."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ _CENTRE = 13
 _FACES = np.array([(4, 22), (10, 16), (12, 14)])
 
 # A voxel's height is its place between its darkest (0) and its brightest (1) neighbour.
-_BESIDE = 0.64
+_BESIDE, _FAR_BESIDE = 0.62, 0.3
 _AIM_BY_HEIGHT = (0.55, 0.8), (0, 1)
 _CREST_BY_HEIGHT = (0.8, 0.95), (0, 1)
 _AIM_WHEN_SNAPPED, _AIM_OF_EXCLUDE = 0.2, 0.55
-_SLOPPINESS = 1.55
+#: How the share of seeds that lie beside a structure lowers every aim, and raises the height that counts as beside.
+_SLOPPINESS, _SUSPICION = 1.55, 0.22
 #: Background lies in this lowest share of the way from the floor to the threshold, and spans few noise levels.
 _BACKGROUND, _FEATURELESS = 0.25, 7
 
@@ -65,18 +67,20 @@ def neighbourhoods(survey: Survey, describe: Describer, points: Points) -> NDArr
 
 def interpret(survey: Survey, describe: Describer, points: Points, wanted: NDArray[np.bool_], *, snap: bool) -> Clicks:
     """With `snap`, an include seed that lies beside a structure climbs onto it, by up to two voxels."""
-    first = _Spot.at(survey, describe, points, wanted & snap)
-    second = _Spot.at(survey, describe, first.next, first.beside)
+    missed = _Spot.at(survey, describe, _BESIDE, points, wanted & snap).beside.sum() / max(wanted.sum(), 1)
+    # Whoever often misses will also have missed where it hardly shows.
+    look = partial(_Spot.at, survey, describe, _BESIDE + _SUSPICION * min(missed, 0.3))
+    first = look(points, wanted & snap)
+    second = look(first.next, first.beside & (first.height < _FAR_BESIDE))
     centres = np.where(second.beside[:, None], first.next, points)
-    spot = _Spot.at(survey, describe, centres, first.beside)
-    lost = _Spot.at(survey, describe, spot.next, second.beside).beside
+    spot = look(centres, first.beside)
+    lost = look(spot.next, second.beside).beside
 
     around = neighbourhoods(survey, describe, centres)
     meant = around[np.arange(len(around)), spot.choice]
     straddling = _straddling(survey, describe, spot.next)
     aim = np.where(spot.beside, _AIM_WHEN_SNAPPED, np.interp(spot.height, *_AIM_BY_HEIGHT))
-    # Whoever often misses will also have missed where it does not show.
-    aim *= np.exp(-_SLOPPINESS * spot.beside.sum() / max(wanted.sum(), 1))
+    aim *= np.exp(-_SLOPPINESS * missed)
     crest = np.interp(spot.height, *_CREST_BY_HEIGHT) * wanted * snap
     if not snap:
         around[:], aim[:] = meant[:, None], 1
@@ -118,11 +122,11 @@ class _Spot(NamedTuple):
     next: Points
 
     @classmethod
-    def at(cls, survey: Survey, describe: Describer, points: Points, may_move: NDArray[np.bool_]) -> "_Spot":
+    def at(cls, survey: Survey, describe: Describer, below: float, points: Points, may_move: NDArray[np.bool_]) -> "_Spot":
         levels = describe.levels(survey.windows(points, (1, 1, 1))).reshape(-1, len(_OFFSETS))
         own, low, high = levels[:, _CENTRE], levels.min(axis=1), levels.max(axis=1)
         height = np.divide(own - low, high - low, out=np.ones(len(own)), where=high > low)
         # A seed that touches the global mask asks for that mask to grow, so it stays.
-        beside = may_move & (height < _BESIDE) & (high < 0)
+        beside = may_move & (height < below) & (high < 0)
         choice = np.where(beside, levels.argmax(axis=1), _CENTRE)
         return cls(levels, height, beside, choice, _moved(points, choice, survey.shape))

@@ -17,14 +17,13 @@ Vector = NDArray[np.float64]
 _BIAS_COLUMN = 3.0
 _LEAST_LEVEL_WEIGHT = 0.13
 #: A column's spread is partly that among the seeds, and at least a share of their local contrast.
-_SEED_SPREAD, _LEAST_SPREAD = 0.18, 0.18
+_SEED_SPREAD, _LEAST_SPREAD = 0.18, 0.3
 #: A column is divided by this power of its own spread, and by the rest of its kind's.
-_OWN_SCALE = 0.53
+_OWN_SCALE = 0.67
 _TYPICAL_RATIO = 0.2
 #: How much each kind of column is favoured.
-_LEVEL, _BOX, _INNER, _RATIO = 0.77, 0.5, 1.2, 0.2
+_LEVEL, _BOX, _INNER, _RATIO = 0.57, 0.52, 1.65, 0.17
 _THIN = ("sheet", "ridge", "tube", "planarity", "linearity")
-_FLAT_WINDOW = {"min": -2.0, "max": 2.0, "std": 1.0, "flat": 0.8, BIAS: 1.0}
 
 
 class Columns:
@@ -64,8 +63,6 @@ class Columns:
         self.lower[0] = _LEAST_LEVEL_WEIGHT
         #: Columns whose loss would each save the full run one kernel pass.
         self.box_passes = [group for group in (in_box & ~inner, in_box & inner) if group.any()]
-        #: A window of nothing but noise about the global threshold.
-        self.flat_window = np.array([[_FLAT_WINDOW.get(kind, 0.0) for kind in kinds]], np.float32)
 
     def of(self, rows: NDArray[np.float32]) -> NDArray[np.float32]:
         return (rows - self._centre.astype(np.float32)) * self._factor.astype(np.float32)

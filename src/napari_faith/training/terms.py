@@ -16,27 +16,27 @@ from napari_faith.training.anchors import Sample
 from napari_faith.training.clicks import Clicks
 from napari_faith.training.columns import Columns, Vector
 
-#: The elastic net at so many seeds. Fewer get a stronger penalty and weaker anchors, by these powers.
-_LAM, _MU, _USUAL_SEEDS = 0.005, 0.11, 20
-_LAM_POWER, _ANCHOR_POWER = 0.55, 0.25
+#: The elastic net at so many seeds. Fewer get a stronger penalty, by this power.
+_LAM, _MU, _USUAL_SEEDS = 0.018, 0.11, 20
+_LAM_POWER = 0.3
 
 #: The share of an include and of an exclude seed that goes to its highest-scoring neighbour.
-_NEIGHBOUR, _EXCLUDE_NEIGHBOUR = 0.43, 0.3
+_NEIGHBOUR, _EXCLUDE_NEIGHBOUR = 0.4, 0.3
 #: What an include seed loses if the draft finds it unlike the others.
 _OUTLIER = 0.3
-_INCLUDE_MARGIN = 1.2
-_HONOUR, _STEEPNESS = 2.3, 10
-_STRADDLING, _STRADDLING_MARGIN = 1.0, 0.3
+_INCLUDE_MARGIN = 1.7
+_HONOUR, _STEEPNESS = 3, 10
+_STRADDLING, _STRADDLING_MARGIN = 1.1, 0.4
 
 #: In the draft, the anchors weigh this much in all, each by this power of the voxels that it stands for.
-_DRAFT_ANCHORS, _DRAFT_POWER = 1.1, 0.55
+_DRAFT_ANCHORS, _DRAFT_POWER = 0.62, 0.6
 #: Afterwards they weigh this much for each so many voxels as resemble the seeds.
-_ANCHOR_COST, _ANCHOR_MARGIN = 0.21, 1.2
+_ANCHOR_COST, _ANCHOR_MARGIN = 0.43, 1.37
 #: Factors for anchors next to the global mask, for those inside it, and by their score in the draft.
-_SHOULDER, _INSIDE = 0.3, 0.3
+_SHOULDER, _INSIDE = 0.16, 0.3
 _TRUST_BY_SCORE = (-0.43, 0.57), (1, 0.2)
-#: The global mask as an example of foreground, and the wish to leave the threshold of a flat window alone.
-_MASK, _FLAT = 0.135, 0.025
+#: The global mask as an example of foreground.
+_MASK = 0.14
 
 
 @dataclass(frozen=True)
@@ -80,15 +80,12 @@ class Terms:
             honour = each * clicks.aim * _HONOUR / _STEEPNESS
         share = np.where(clicks.wanted, _NEIGHBOUR, _EXCLUDE_NEIGHBOUR)
         margin = np.where(clicks.wanted, _INCLUDE_MARGIN, 1)
-        scarcity = _USUAL_SEEDS / self._count
-        flat = columns.of(columns.flat_window)
         rows, costs, margins = zip(
             (self._meant * _STEEPNESS, honour, 1),
             (self._meant, belief * (1 - share), margin),
             (neighbours, belief * share, margin),
             (columns.of(clicks.straddling), belief * clicks.crest * _STRADDLING, _STRADDLING_MARGIN),
-            (self._held, self._anchor_costs(draft) * min(scarcity, 1 / scarcity) ** _ANCHOR_POWER, _ANCHOR_MARGIN),
-            (np.r_[flat, -flat], np.full(2, _FLAT), 0),
+            (self._held, self._anchor_costs(draft), _ANCHOR_MARGIN),
             strict=True,
         )
         return Problem(
@@ -97,7 +94,7 @@ class Terms:
             np.concatenate([np.full(len(part), m, float) for part, m in zip(rows, margins, strict=True)]),
             columns.lower,
             np.full(len(columns.lower), np.inf),
-            settings.lam or _LAM * scarcity**_LAM_POWER,
+            settings.lam or _LAM * (_USUAL_SEEDS / self._count) ** _LAM_POWER,
             settings.mu or _MU,
         )
 
