@@ -45,10 +45,16 @@ def test_a_record_repeats_its_mask(name):
 
 def test_an_interrupted_run_goes_on_from_its_finished_blocks(monkeypatch):
     done, perform = [], threads.perform
-    monkeypatch.setattr(threads, "perform", lambda *task: done.append((task[0].name, task[1])) or perform(*task))
+
+    def spy(stage, index, checkpoint):
+        if stage.name == "threshold" and stage.sink is not None:  # with no sink, it only checks the input
+            done.append(index)
+        return perform(stage, index, checkpoint)
+
+    monkeypatch.setattr(threads, "perform", spy)
     faith.segment(np.load("scan.npy"), "guided.json", "resumed.zarr")
     np.testing.assert_array_equal(voxels("resumed.zarr"), voxels("guided.tif"))
-    assert [index for stage, index in done if stage == "threshold"] == [1]  # of three
+    assert done == [1]  # of three
 
 
 def test_autosaved_work_is_offered():

@@ -17,9 +17,9 @@ _FACES = np.array([(4, 22), (10, 16), (12, 14)])
 
 # A voxel's height is its place between its darkest (0) and its brightest (1) neighbour.
 _BESIDE, _FAR_BESIDE = 0.62, 0.3
-_AIM_BY_HEIGHT = (0.55, 0.8), (0, 1)
+_AIM_BY_HEIGHT = (0.45, 0.8), (0, 1)
 _CREST_BY_HEIGHT = (0.8, 0.95), (0, 1)
-_AIM_WHEN_SNAPPED, _AIM_OF_EXCLUDE = 0.2, 0.55
+_AIM_OF_EXCLUDE = 0.55
 #: How the share of seeds that lie beside a structure lowers every aim, and raises the height that counts as beside.
 _SLOPPINESS, _SUSPICION = 1.55, 0.22
 #: Background lies in this lowest share of the way from the floor to the threshold, and spans few noise levels.
@@ -46,13 +46,17 @@ class Clicks(NamedTuple):
     usable: NDArray[np.bool_]
 
     @property
+    def clicked(self) -> NDArray[np.float32]:
+        return self.around[:, _CENTRE]
+
+    @property
     def snapped(self) -> NDArray[np.bool_]:
         return np.asarray((self.points != self.targets).any(axis=1))
 
     @property
     def wrong(self) -> NDArray[np.bool_]:
         """By the global threshold."""
-        return np.not_equal(self.around[:, _CENTRE, 0] >= 0, self.wanted)
+        return np.not_equal(self.clicked[:, 0] >= 0, self.wanted)
 
     def where(self, chosen: NDArray[np.bool_]) -> "Clicks":
         return Clicks._make(column[chosen] for column in self)
@@ -79,8 +83,8 @@ def interpret(survey: Survey, describe: Describer, points: Points, wanted: NDArr
     around = neighbourhoods(survey, describe, centres)
     meant = around[np.arange(len(around)), spot.choice]
     straddling = _straddling(survey, describe, spot.next)
-    aim = np.where(spot.beside, _AIM_WHEN_SNAPPED, np.interp(spot.height, *_AIM_BY_HEIGHT))
-    aim *= np.exp(-_SLOPPINESS * missed)
+    aim = np.interp(first.height, *_AIM_BY_HEIGHT)
+    aim *= np.exp(-_SLOPPINESS * missed * np.where(first.beside, 3, 1))
     crest = np.interp(spot.height, *_CREST_BY_HEIGHT) * wanted * snap
     if not snap:
         around[:], aim[:] = meant[:, None], 1
@@ -122,7 +126,9 @@ class _Spot(NamedTuple):
     next: Points
 
     @classmethod
-    def at(cls, survey: Survey, describe: Describer, below: float, points: Points, may_move: NDArray[np.bool_]) -> "_Spot":
+    def at(
+        cls, survey: Survey, describe: Describer, below: float, points: Points, may_move: NDArray[np.bool_]
+    ) -> "_Spot":
         levels = describe.levels(survey.windows(points, (1, 1, 1))).reshape(-1, len(_OFFSETS))
         own, low, high = levels[:, _CENTRE], levels.min(axis=1), levels.max(axis=1)
         height = np.divide(own - low, high - low, out=np.ones(len(own)), where=high > low)

@@ -18,8 +18,8 @@ from napari_faith.training.terms import Problem, Terms
 _SPECK = 10
 #: The share by which the objective may grow to save a kernel pass, and to honour more seeds.
 _PASS_WORTH, _SEEDS_WORTH = 0.1, 0.05
-_INSISTENCE = 3
-_FEW, _LOW = 2.0, 1.0
+#: Seeds of at least this aim are pressed for, each time by this factor.
+_SURE, _INSISTENCE = 0.1, 3
 
 
 class Fit(NamedTuple):
@@ -51,7 +51,7 @@ def fit(clicks: Clicks, anchors: Sample, names: Sequence[str], settings: Setting
     w = problem.solve(draft)
     if settings.features is None:
         problem, w = _without_idle_passes(problem, w, columns.box_passes)
-    return Fit(*columns.threshold(_insisting(problem, w, ~clicks.snapped)), limits)
+    return Fit(*columns.threshold(_insisting(problem, w, clicks.aim > _SURE)), limits)
 
 
 def _limits(clicks: Clicks) -> tuple[float, float]:
@@ -62,7 +62,7 @@ def _limits(clicks: Clicks) -> tuple[float, float]:
         faintest = min(levels.min(), missed.straddling[missed.crest > 0, 0].min(initial=-1))
         # The fewer the seeds, the less they say about how faint the structure gets.
         depth = faintest - np.median(missed.around[..., 0].min(axis=1))
-        low = faintest - max(_LOW * levels.std(), 1, depth * _FEW / (len(levels) + _FEW))
+        low = faintest - max(levels.std(), 1, depth * 2 / (len(levels) + 2))
     if len(taken := clicks.meant[clicks.wrong & ~clicks.wanted, 0]):
         high = 1.25 * taken.max() + 0.5
     return float(low), float(high)

@@ -21,11 +21,14 @@ _LAM, _MU, _USUAL_SEEDS = 0.018, 0.11, 20
 _LAM_POWER = 0.3
 
 #: The share of an include and of an exclude seed that goes to its highest-scoring neighbour.
-_NEIGHBOUR, _EXCLUDE_NEIGHBOUR = 0.4, 0.3
+_NEIGHBOUR, _EXCLUDE_NEIGHBOUR = 0.25, 0.3
 #: What an include seed loses if the draft finds it unlike the others.
 _OUTLIER = 0.3
+#: Every margin is 1 unless it is named here.
 _INCLUDE_MARGIN = 1.7
+#: The slope of the loss of a clicked voxel on the wrong side, and how much narrower its margin is.
 _HONOUR, _STEEPNESS = 3, 10
+#: Careful users click where a wall is brightest, and would get it dotted without this term.
 _STRADDLING, _STRADDLING_MARGIN = 1.1, 0.4
 
 #: In the draft, the anchors weigh this much in all, each by this power of the voxels that it stands for.
@@ -36,7 +39,7 @@ _ANCHOR_COST, _ANCHOR_MARGIN = 0.43, 1.37
 _SHOULDER, _INSIDE = 0.16, 0.3
 _TRUST_BY_SCORE = (-0.43, 0.57), (1, 0.2)
 #: The global mask as an example of foreground.
-_MASK = 0.14
+_MASK = 0.8
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Terms:
         share = np.where(clicks.wanted, _NEIGHBOUR, _EXCLUDE_NEIGHBOUR)
         margin = np.where(clicks.wanted, _INCLUDE_MARGIN, 1)
         rows, costs, margins = zip(
-            (self._meant * _STEEPNESS, honour, 1),
+            (_signed(columns.of(clicks.clicked), clicks.wanted) * _STEEPNESS, honour, 1),
             (self._meant, belief * (1 - share), margin),
             (neighbours, belief * share, margin),
             (columns.of(clicks.straddling), belief * clicks.crest * _STRADDLING, _STRADDLING_MARGIN),
