@@ -78,11 +78,11 @@ def test_a_click_beside_a_wall_finds_the_wall_and_does_not_thicken_it():
     assert not mask[..., [9, 11]].any()
 
 
-def test_a_few_careful_clicks_close_the_demo_skull():
+def test_careful_clicks_on_the_crest_do_not_leave_walls_dotted():
     demo = demo_scan()
-    mask = faith.train(demo.volume, demo.include, demo.exclude, demo.threshold).apply(demo.volume.array)
-    air, _ = ndimage.label(mask == 0)
-    assert air[0, 0, 0] != air[48, 100, 40]
+    grey = demo.volume.array
+    mask = faith.train(demo.volume, demo.include, demo.exclude, demo.threshold).apply(grey)
+    assert mask[(demo.truth > 0) & (grey < demo.threshold)].mean() > 0.75
 
 
 def test_exact_clicks_are_honoured(foam):
@@ -90,11 +90,12 @@ def test_exact_clicks_are_honoured(foam):
     assert mask[*include.T].sum() >= 19
 
 
-def test_a_click_on_what_is_still_missed_brings_it_in(foam):
+def test_a_click_on_what_is_still_wrong_mends_it(foam):
     scan, include, mask = foam
-    missed = np.argwhere(errors(mask, scan.truth) & scan.truth)
-    clicks = np.random.default_rng(0).permutation(missed)[:10]
-    assert sum(tuple(click) not in trained(scan, [*include, click]).unmet for click in clicks) >= 9
+    for click in np.random.default_rng(0).permutation(np.argwhere(errors(mask, scan.truth)))[:8]:
+        wanted = scan.truth[*click]
+        model = trained(scan, [*include, click]) if wanted else trained(scan, include, [click])
+        assert model.apply(scan.grey)[*click] == wanted
 
 
 @pytest.mark.parametrize("with_include", [False, True])
@@ -137,14 +138,15 @@ def test_the_grey_scale_does_not_matter(foam, gain, offset):
 @pytest.mark.parametrize("whole", [True, False], ids=["read whole", "sampled"])
 @pytest.mark.parametrize("noise", [0, 600])
 def test_ten_times_the_volume_in_air_does_not_matter(foam, noise, whole, monkeypatch):
-    scan, include, mask = foam
+    scan, include, _ = foam
+    padded = np.random.default_rng(0).normal(5000, noise, (224,) * 3).astype(np.uint16)
+    padded[68:156, 68:156, 68:156] = scan.grey
+    tight = faith.train(padded[60:164, 60:164, 60:164], include + 8, threshold=scan.threshold)
     if not whole:
         monkeypatch.setattr("napari_faith.training.survey.WHOLE_VOXELS", 2**20)
-        monkeypatch.setattr("napari_faith.training.survey._BLOCK_VOXELS", 26**3)
-    padded = np.random.default_rng(0).normal(5000, noise, (190,) * 3).astype(np.uint16)
-    padded[51:139, 51:139, 51:139] = scan.grey
-    model = faith.train(padded, include + 51, threshold=scan.threshold)
-    assert disagreement(mask, model.apply(scan.grey), scan) < 0.1
+        monkeypatch.setattr("napari_faith.training.survey._BLOCK_VOXELS", 28**3)
+    wide = faith.train(padded, include + 68, threshold=scan.threshold)
+    assert disagreement(tight.apply(scan.grey), wide.apply(scan.grey), scan) < (0.05 if whole else 0.1)
 
 
 def test_the_window_grows_with_the_width_of_what_is_clicked():

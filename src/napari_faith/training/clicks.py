@@ -87,7 +87,7 @@ def interpret(survey: Survey, describe: Describer, points: Points, wanted: NDArr
     aim *= np.exp(-_SLOPPINESS * missed * np.where(first.beside, 3, 1))
     crest = np.interp(spot.height, *_CREST_BY_HEIGHT) * wanted * snap
     if not snap:
-        around[:], aim[:] = meant[:, None], 1
+        aim[:] = 1
 
     faint = spot.levels.max(axis=1) < (1 - _BACKGROUND) * describe.space.level(describe.space.floor)
     stray = lost | (wanted & snap & faint & (np.ptp(spot.levels, axis=1) < _FEATURELESS))

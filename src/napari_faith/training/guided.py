@@ -17,7 +17,7 @@ from napari_faith.training.terms import Problem, Terms
 #: Exclude seeds up to this level are specks of noise. Higher ones may well be thin, bright structure.
 _SPECK = 10
 #: The share by which the objective may grow to save a kernel pass, and to honour more seeds.
-_PASS_WORTH, _SEEDS_WORTH = 0.1, 0.05
+_PASS_WORTH, _SEEDS_WORTH = 0.1, 0.1
 #: Seeds of at least this aim are pressed for, each time by this factor.
 _SURE, _INSISTENCE = 0.1, 3
 
@@ -34,15 +34,16 @@ def fit(clicks: Clicks, anchors: Sample, names: Sequence[str], settings: Setting
     clicks = clicks.where(clicks.usable)
     if not clicks.wrong.any():
         return Fit(np.zeros(len(names)), 1.0, (0.0, 0.0))
-    low, high = limits = _limits(clicks)
+    low, high = _limits(clicks)
     anchors = anchors.where(anchors.level >= low)
     lowers = low < 0
     leading = clicks.where(clicks.wrong & (clicks.wanted == lowers))
+    contrast = float(np.median(np.ptp(leading.around[..., 0], axis=1)))
     columns = Columns(
         names,
         leading.meant,
         anchors.rows[(anchors.level < 0) == lowers][::5],
-        contrast=float(np.median(np.ptp(leading.around[..., 0], axis=1))),
+        contrast=contrast,
         thin_is_wanted=lowers and high < _SPECK and settings.features is None,
     )
     terms = Terms(clicks, anchors, columns, high, settings)
@@ -51,7 +52,9 @@ def fit(clicks: Clicks, anchors: Sample, names: Sequence[str], settings: Setting
     w = problem.solve(draft)
     if settings.features is None:
         problem, w = _without_idle_passes(problem, w, columns.box_passes)
-    return Fit(*columns.threshold(_insisting(problem, w, clicks.aim > _SURE)), limits)
+    weights, margin = columns.threshold(_insisting(problem, w, clicks.aim > _SURE))
+    # Generosity also reaches for structure that is fainter than any seed.
+    return Fit(weights, margin, (low - lowers * max(settings.generosity, 0) * contrast / 2, high))
 
 
 def _limits(clicks: Clicks) -> tuple[float, float]:

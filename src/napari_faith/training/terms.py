@@ -79,6 +79,7 @@ class Terms:
         if draft is not None:
             around = columns.of(clicks.around)
             neighbours = _signed(around[np.arange(len(each)), scores(around, draft).argmax(axis=1)], clicks.wanted)
+            neighbours = neighbours if settings.snap else self._meant
             belief = each * (1 - _OUTLIER * clicks.wanted * np.clip(1 - scores(self._meant, draft), 0, 1))
             honour = each * clicks.aim * _HONOUR / _STEEPNESS
         share = np.where(clicks.wanted, _NEIGHBOUR, _EXCLUDE_NEIGHBOUR)
