@@ -134,13 +134,14 @@ def shape_pass(
                 continue
             for at in range(max(ready, line - ry * row), line + (ry + 1) * row, LANES):
                 along_z = _correlate(tile, (z + halo[0]) * plane + at, plane, taps[0])
-                for order in range(3):
-                    store(scratch, order * plane + at, along_z[order])
+                for order in range(3):  # interleaved, so that the next loop needs a third of the addresses
+                    store(scratch, 3 * at + order * LANES, along_z[order])
             ready = line + (ry + 1) * row
             for x in range(0, row, LANES):
-                mean, dy, dyy = _correlate(scratch, line + x, row, taps[1])
-                dz, dzy, _ = _correlate(scratch, plane + line + x, row, taps[1])
-                dzz, _, _ = _correlate(scratch, 2 * plane + line + x, row, taps[1])
+                at = 3 * (line + x)
+                mean, dy, dyy = _correlate(scratch, at, 3 * row, taps[1])
+                dz, dzy, _ = _correlate(scratch, at + LANES, 3 * row, taps[1])
+                dzz, _, _ = _correlate(scratch, at + 2 * LANES, 3 * row, taps[1])
                 along_y = mean, dy, dz, dyy, dzy, dzz
                 for i in range(6):
                     store(scratch, rows + i * row + x, along_y[i])

@@ -4,20 +4,22 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from napari_faith.features.kernels import Floats, scratch_size
 from napari_faith.features.simd import LANES
 from napari_faith.features.window import mirrored
 from napari_faith.jit import kernel
-from napari_faith.regions import Region, extent, grow
+from napari_faith.regions import Region, grow
 
-_TILE_VOXELS = 2**17
-_TILE_WIDTH = 256
-_TILE_HEIGHT = 32
+_TILE_VOXELS = 2**19
+_TILE_WIDTH = 320
+_TILE_HEIGHT = 24
 
 #: Grey values are clipped this many noise levels from the threshold, so that their cubes fit a float32.
 _FARTHEST = np.float32(1e9)
+_READ_IN_PLACE = tuple(map(np.dtype, (np.uint8, np.uint16, np.int16, np.float32)))
 
 
 def tile_shape(shape: tuple[int, ...], halo: tuple[int, ...]) -> tuple[int, int, int]:
@@ -71,32 +73,58 @@ def stage(
 ) -> None:
     """Fill `tile` with `(data − threshold) · scale` around `region`, mirrored at the border, NaN as `floor`."""
     grown = grow(region, halo, data.shape)
-    inside = tuple(
-        slice(g.start - r.start + h, g.stop - r.start + h) for g, r, h in zip(grown, region, halo, strict=True)
-    )
-    fill = np.float32(np.clip((floor - threshold) * scale, -_FARTHEST, _FARTHEST))
-    if np.can_cast(data.dtype, np.float32):
-        tile[inside] = data[grown]
-        near = np.float32(threshold)
+    part = data[grown]
+    fill = min(max((floor - threshold) * scale, -float(_FARTHEST)), float(_FARTHEST))
+    if np.can_cast(part.dtype, np.float32):
         # NumPy compares floats with the threshold in their own type, and integers exactly. So do we.
-        rest = 0.0 if data.dtype.kind == "f" else threshold - float(near)
+        near = np.float32(threshold)
+        rest = 0.0 if part.dtype.kind == "f" else threshold - float(near)
     else:
         with np.errstate(over="ignore"):
-            tile[inside] = np.subtract(data[grown], threshold, dtype=np.float64) * scale
+            part = (np.subtract(part, threshold, dtype=np.float64) * scale).astype(np.float32)
         near, rest, scale = np.float32(0), 0.0, 1.0
-    _normalise(tile.reshape(-1), near, np.float32(rest), np.float32(scale), fill)
-    for axis, (part, r, h, length) in enumerate(zip(inside, region, halo, extent(region), strict=True)):
-        if part.stop - part.start < length + 2 * h:
-            outside = np.r_[: part.start, part.stop : length + 2 * h]
-            view = tile.swapaxes(0, axis)
-            view[outside] = view[mirrored(outside + r.start - h, data.shape[axis]) - r.start + h]
+    z, y, x = (
+        mirrored(np.arange(r.start - h, r.stop + h), n) - g.start
+        for r, h, n, g in zip(region, halo, data.shape, grown, strict=True)
+    )
+    flat, (z_step, y_step) = _flattened(part)
+    inside = grown[2].start - region[2].start + halo[2], part.shape[2]
+    _gather(flat, z * z_step, y * y_step, x, inside, np.array([near, rest, scale, fill], np.float32), tile)
+
+
+def _flattened(part: NDArray[Any]) -> tuple[NDArray[Any], tuple[int, int]]:
+    """The memory that `part` spans, and its steps along z and y. numba vectorises no loop over a strided view."""
+    size = part.itemsize
+    if part.dtype not in _READ_IN_PLACE or not part.flags.aligned or part.strides[2] != size or min(part.strides) < 0:
+        part, size = part.astype(np.float32, order="C"), 4
+    z_step, y_step = part.strides[0] // size, part.strides[1] // size
+    length = (part.shape[0] - 1) * z_step + (part.shape[1] - 1) * y_step + part.shape[2]
+    return as_strided(part, (length,), (size,), writeable=False), (z_step, y_step)
 
 
 @kernel
-def _normalise(values: Floats, near: np.float32, rest: np.float32, scale: np.float32, fill: np.float32) -> None:
-    for i in range(values.size):
-        value = (values[i] - near - rest) * scale
-        values[i] = min(max(value, -_FARTHEST), _FARTHEST) if value == value else fill
+def _gather(
+    flat: NDArray[Any],
+    planes: NDArray[np.intp],
+    rows: NDArray[np.intp],
+    columns: NDArray[np.intp],
+    inside: tuple[int, int],
+    constants: Floats,
+    tile: Floats,
+) -> None:
+    """`inside` is where in a row of the tile the scan's own voxels start, and how many there are."""
+    near, rest, scale, fill = constants[0], constants[1], constants[2], constants[3]
+    first, count = inside
+    for z in range(len(planes)):
+        for y in range(len(rows)):
+            source, row = flat[planes[z] + rows[y] :], tile[z, y, first:]
+            for x in range(count):
+                value = (np.float32(source[x]) - near - rest) * scale
+                row[x] = min(max(value, -_FARTHEST), _FARTHEST) if value == value else fill
+            for x in range(first):
+                tile[z, y, x] = row[columns[x]]
+            for x in range(first + count, len(columns)):
+                tile[z, y, x] = row[columns[x]]
 
 
 @kernel

@@ -14,7 +14,7 @@ from napari_faith.volume import Volume, as_volume
 
 OfRegion = Callable[..., NDArray[Any]]
 
-_BLOCK = (32, 64, 1024)
+_BLOCK = (64, 96, 1024)
 
 
 def over(array: Any, of_region: OfRegion, halo: tuple[int, ...], dtype: Any, name: str) -> Any:
