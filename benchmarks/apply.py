@@ -42,14 +42,13 @@ def main() -> None:
         "every feature, K = 11": with_every_feature(11),
     }
     trees = grown_forest(scan, filter_bank(scan.grey), include, np.empty((0, 3), int))
-    slab = large[:48]
     jobs = {
         "plain threshold": (large, lambda grey: grey >= scan.threshold),
         **{name: (large, model.apply) for name, model in models.items()},
-        "Sauvola": (slab, lambda grey: grey >= threshold_sauvola(grey, 5)),
+        "Sauvola": (large, lambda grey: grey >= threshold_sauvola(grey, 5)),
         "random forest": (scan.grey, lambda grey: trees.predict(filter_bank(grey).reshape(grey.size, -1))),
     }
-    seconds = fastest({name: partial(job, grey) for name, (grey, job) in jobs.items()}, 5)
+    seconds = fastest({name: partial(job, grey) for name, (grey, job) in jobs.items()}, 3)
     rate = {name: grey.size / seconds[name] / 1e6 for name, (grey, _) in jobs.items()}
     print(f"{' × '.join(map(str, large.shape))} voxels of uint16, {available_cpus()} cores")
     for name, value in rate.items():

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,8 @@ _SEED_BLOCKS = 24
 _DECODED_VOXELS = 2**28
 _GLIMPSE_SHARE = 0.02
 _GLIMPSE_VOXELS = 2**20
-_LEAST_SEED_RADIUS = 9
+#: A seed's surroundings are read for its whole cell, and widely enough for any default K.
+_SEED_CELL, _LEAST_SEED_RADIUS = 8, 9
 
 
 class Block(NamedTuple):
@@ -43,6 +44,13 @@ class Block(NamedTuple):
             slice(h if s.start else 0, max(s.stop - s.start - (h if s.stop < n else 0), h if s.start else 0))
             for s, h, n in zip(self.region, halo, self.shape, strict=True)
         )
+
+    def window(self, point: list[int], halo: tuple[int, ...]) -> NDArray[Any]:
+        """One of `windows`, but much quicker."""
+        spans = [(i - h - s.start, i + h + 1 - s.start) for i, h, s in zip(point, halo, self.region, strict=True)]
+        if all(start >= 0 and stop <= n for (start, stop), n in zip(spans, self.grey.shape, strict=True)):
+            return self.grey[*(slice(*span) for span in spans)]
+        return np.asarray(self.windows(np.array([point]), halo)[0])
 
     def windows(self, points: Points, halo: tuple[int, ...]) -> NDArray[Any]:
         """(n, z, y, x) windows around `points` of the scan, mirrored at its border."""
@@ -67,7 +75,7 @@ class Survey:
         self.shape = tuple(scan.shape)
         self.is_whole = math.prod(self.shape) <= WHOLE_VOXELS
         self._around: dict[tuple[int, ...], Block] = {}
-        self._block_at = lru_cache(4 * _SEED_BLOCKS)(self._read_block_at)
+        self._near: dict[tuple[int, ...], Block] = {}
 
     @cached_property
     def glimpse(self) -> NDArray[np.float64]:
@@ -97,27 +105,21 @@ class Survey:
         """Further blocks, that hold seeds: evenly chosen, and the same whatever the order of the clicks."""
         corners = np.unique(seeds // self._block_shape * self._block_shape, axis=0).tolist()
         chosen = sorted(map(tuple, corners), key=hash)[:_SEED_BLOCKS]
-        return self._in_parallel(self._block_at, chosen)
+        missing = [corner for corner in chosen if corner not in self._near]
+        self._near.update(zip(missing, self._in_parallel(self._read_block_at, missing), strict=True))
+        self._near = {corner: self._near[corner] for corner in chosen}
+        return list(self._near.values())
 
     def windows(self, seeds: Points, halo: tuple[int, ...]) -> NDArray[Any]:
         if self.is_whole or not len(seeds):
             return self.spread[0].windows(seeds, halo)
-
-        def around(seed: tuple[int, ...]) -> Block:
-            voxel = tuple(slice(i, i + 1) for i in seed)
-            known = self._around.get(seed)
-            if known and all(
-                k >= n for k, n in zip(known.grey.shape, extent(grow(voxel, halo, self.shape)), strict=True)
-            ):
-                return known
-            return self._read(grow(voxel, [max(*halo, _LEAST_SEED_RADIUS)] * 3, self.shape))
-
-        keys = list(map(tuple, seeds.tolist()))
-        blocks = self._in_parallel(around, keys)
-        if sum(block.grey.size for block in self._around.values()) > WHOLE_VOXELS:
-            self._around.clear()
-        self._around.update(zip(keys, blocks, strict=True))
-        return np.concatenate([block.windows(seed[None], halo) for block, seed in zip(blocks, seeds, strict=True)])
+        reach = max(*halo, _LEAST_SEED_RADIUS)
+        keys = [(reach, *cell) for cell in (seeds // _SEED_CELL * _SEED_CELL).tolist()]
+        if missing := sorted(set(keys) - self._around.keys()):
+            if sum(block.grey.size for block in self._around.values()) > WHOLE_VOXELS:
+                self._around = {key: self._around[key] for key in keys if key in self._around}
+            self._around.update(zip(missing, self._in_parallel(self._read_cell, missing), strict=True))
+        return np.stack([self._around[key].window(seed, halo) for key, seed in zip(keys, seeds.tolist(), strict=True)])
 
     def everything(self) -> Iterator[NDArray[Any]]:
         return (read(self.scan, part) for part in split(whole(self.shape), self._cell((16, 512, 512))))
@@ -149,6 +151,10 @@ class Survey:
     def _read_block_at(self, corner: tuple[int, ...]) -> Block:
         box = tuple(slice(c, c + n) for c, n in zip(corner, self._block_shape, strict=True))
         return self._read(grow(box, (4, 4, 4), self.shape))
+
+    def _read_cell(self, key: tuple[int, ...]) -> Block:
+        reach, *corner = key
+        return self._read(grow(tuple(slice(c, c + _SEED_CELL) for c in corner), [reach] * 3, self.shape))
 
     def _read(self, region: Region) -> Block:
         return Block(region, read(self.scan, region), self.shape)
