@@ -22,7 +22,7 @@ _SEED_SPREAD, _LEAST_SPREAD = 0.18, 0.3
 _OWN_SCALE = 0.67
 _TYPICAL_RATIO = 0.2
 #: How much each kind of column is favoured.
-_LEVEL, _BOX, _INNER, _RATIO = 0.57, 0.52, 1.65, 0.17
+_LEVEL, _BOX, _INNER, _RATIO = 0.57, 0.33, 1.65, 0.17
 _THIN = ("sheet", "ridge", "tube", "planarity", "linearity")
 
 

@@ -32,7 +32,7 @@ _HONOUR, _STEEPNESS = 3, 10
 _STRADDLING, _STRADDLING_MARGIN = 1.1, 0.4
 
 #: In the draft, the anchors weigh this much in all, each by this power of the voxels that it stands for.
-_DRAFT_ANCHORS, _DRAFT_POWER = 0.62, 0.6
+_DRAFT_ANCHORS, _DRAFT_POWER = 1.5, 0.8
 #: Afterwards they weigh this much for each so many voxels as resemble the seeds.
 _ANCHOR_COST, _ANCHOR_MARGIN = 0.43, 1.37
 #: Factors for anchors next to the global mask, for those inside it, and by their score in the draft.
