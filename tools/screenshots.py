@@ -23,6 +23,7 @@ def photograph(user, name):
     flush_deletions()
     user.viewer.status, user.viewer.help = "", ""
     for box in user.widget.findChildren(QLineEdit):
+        box.setText(box.text().removeprefix(f"{Path.cwd()}{os.sep}"))
         box.deselect()
     QTest.qWait(300)
     path = IMAGES / f"{name}.png"

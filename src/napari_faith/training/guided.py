@@ -16,6 +16,8 @@ from napari_faith.training.terms import Problem, Terms
 
 #: Exclude seeds up to this level are specks of noise. Higher ones may well be thin, bright structure.
 _SPECK = 10
+#: The threshold may always fall this many noise levels below the faintest seed.
+_BELOW = 3
 #: The share by which the objective may grow to save a kernel pass, and to honour more seeds.
 _PASS_WORTH, _SEEDS_WORTH = 0.1, 0.1
 #: Seeds of at least this aim are pressed for, each time by this factor.
@@ -65,7 +67,7 @@ def _limits(clicks: Clicks) -> tuple[float, float]:
         faintest = min(levels.min(), missed.straddling[missed.crest > 0, 0].min(initial=-1))
         # The fewer the seeds, the less they say about how faint the structure gets.
         depth = faintest - np.median(missed.around[..., 0].min(axis=1))
-        low = faintest - max(levels.std(), 1, depth * 2 / (len(levels) + 2))
+        low = faintest - max(levels.std(), _BELOW, depth * 2 / (len(levels) + 2))
     if len(taken := clicks.meant[clicks.wrong & ~clicks.wanted, 0]):
         high = 1.25 * taken.max() + 0.5
     return float(low), float(high)
