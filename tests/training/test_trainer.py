@@ -112,6 +112,10 @@ def test_the_suggestion_is_a_structure_that_nobody_clicked(scan):
     assert np.abs(np.r_[INCLUDE, EXCLUDE] - (z, y, x)).max(axis=1).min() > 1
 
 
+def test_there_is_a_suggestion_before_the_first_seed(scan):
+    assert scan[Trainer(scan).suggest(faith.Model.plain(500))] > 150
+
+
 def test_the_automatic_threshold_ignores_padding_and_metal(scan):
     grey = np.pad(scan, 20, constant_values=-3024).astype(np.int16)
     grey[30, 30, 30] = 30_000

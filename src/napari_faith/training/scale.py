@@ -23,6 +23,8 @@ def fitting_size(survey: Survey, space: Space, seeds: Points) -> int:
         describe = Describer(replace(space, size=size), ("curve0",), {})
         return np.asarray(-neighbourhoods(survey, describe, seeds[:_MOST_SEEDS])[..., 1].min(axis=1))
 
+    if not len(seeds):
+        return _THIN
     least, near = np.quantile(contrasts(7), [0.08, 0.5])
     far = np.median(contrasts(13))
     if far > 1 and near < 0.42 * far:

@@ -5,6 +5,7 @@ change with `benchmarks/quality.py`, and look at the masks.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,14 +85,14 @@ class Terms:
             honour = each * clicks.aim * _HONOUR / _STEEPNESS
         share = np.where(clicks.wanted, _NEIGHBOUR, _EXCLUDE_NEIGHBOUR)
         margin = np.where(clicks.wanted, _INCLUDE_MARGIN, 1)
-        rows, costs, margins = zip(
+        terms: list[tuple[Any, Any, Any]] = [
             (_signed(columns.of(clicks.clicked), clicks.wanted) * _STEEPNESS, honour, 1),
             (self._meant, belief * (1 - share), margin),
             (neighbours, belief * share, margin),
             (columns.of(clicks.straddling), belief * clicks.crest * _STRADDLING, _STRADDLING_MARGIN),
             (self._held, self._anchor_costs(draft), _ANCHOR_MARGIN),
-            strict=True,
-        )
+        ]
+        rows, costs, margins = zip(*terms, strict=True)
         return Problem(
             np.concatenate(rows),
             np.concatenate(costs),
