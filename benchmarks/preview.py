@@ -18,6 +18,7 @@ import napari
 import numpy as np
 import psutil
 from qtpy.QtCore import QTimer
+from qtpy.QtTest import QTest
 
 from napari_faith.demo import demo_scan
 from napari_faith.gui import compat
@@ -140,6 +141,14 @@ def measure(side, view, chunks):
 
     with watch.over(stalls, "napari alone: new layer"):
         user.viewer.add_labels(np.zeros((2, 2, 2), np.uint8))
+    user.viewer.layers.pop()
+
+    points = user.viewer.add_points(ndim=3)
+    wait_until(lambda: points.loaded)
+    with watch.over(stalls, "napari alone: new point"):
+        for offset in range(8):
+            timed(user, lambda offset=offset: points.add(corner + np.array((48, offset, 0))))
+            QTest.qWait(100)
     user.viewer.layers.pop()
 
     scan.reads.clear()
