@@ -1,5 +1,12 @@
 """Start napari with the widget ready."""
 
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 from napari_faith.errors import FaithError
 
 PLUGIN = "napari-faith"
@@ -15,9 +22,23 @@ def open_demo() -> None:
             f"napari needs Qt to open a window, and it could not be loaded ({error}). "
             'Install it with: pip install "napari[pyqt6]"'
         ) from error
-    import napari
+    with _writable_home():
+        import napari
 
-    viewer = napari.Viewer(title="FAITH demo")
-    viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
-    viewer.open_sample(PLUGIN, "demo")
-    napari.run()
+        viewer = napari.Viewer(title="FAITH demo")
+        viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
+        viewer.open_sample(PLUGIN, "demo")
+        napari.run()
+
+
+@contextmanager
+def _writable_home() -> Iterator[None]:
+    """napari fails to start if it can keep neither its settings nor its compiled kernels, as in some containers."""
+    if sys.platform == "win32" or os.access(Path("~").expanduser(), os.W_OK):
+        yield
+        return
+    with TemporaryDirectory(prefix="faith-home-") as folder:
+        if (authority := Path("~/.Xauthority").expanduser()).exists():
+            os.environ.setdefault("XAUTHORITY", str(authority))
+        os.environ["HOME"] = folder
+        yield
