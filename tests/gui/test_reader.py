@@ -68,7 +68,7 @@ def test_dropped_files_and_folders(viewer, tmp_path):
     (tmp_path / "slices.v2").mkdir()
     for z, image in enumerate(SCAN):
         Image.fromarray(image).save(tmp_path / "slices.v2" / f"s{z + 8}.png")
-    tifffile.imwrite(tmp_path / "STACK.TIF", SCAN, imagej=True)
+    tifffile.imwrite(tmp_path / "STACK.TIF", SCAN, imagej=True, metadata={"mode": "grayscale"})
     header, data = with_header(tmp_path, ".vgi")
     for path in (tmp_path / "series", tmp_path / "slices.v2", tmp_path / "STACK.TIF", header, data):
         (layer,) = drop(viewer, path)

@@ -36,13 +36,12 @@ def read_part(dataset: Any, key: tuple[Any, ...]) -> Any:
     box = np.empty([len(indices) for indices in ranges], dtype)
     for overlap in product(*map(_overlaps, ranges, sides)):
         corner, in_box, in_chunk = zip(*overlap, strict=True)
-        try:
-            skipped_filters, packed = dataset.id.read_direct_chunk(corner)
-        except (OSError, RuntimeError):
-            skipped_filters = True  # a chunk that was never written, which h5py fills in
-        if skipped_filters:
+        # Asked directly for a chunk that was never written, h5py takes its size from uninitialised memory.
+        stored = dataset.id.get_chunk_info_by_coord(corner)
+        if stored.byte_offset is None or stored.filter_mask:
             box[in_box] = dataset[tuple(as_slice(r[part]) for r, part in zip(ranges, in_box, strict=True))]
         else:
+            _, packed = dataset.id.read_direct_chunk(corner)
             box[in_box] = _unpack(packed, sides, dtype, shuffled=_SHUFFLE in applied)[in_chunk]
     return box[finish]
 
