@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,3 +19,8 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # numba found no writable folder
         return cast(F, numba.njit(**options)(function))
+
+
+def inline(function: F) -> F:
+    """A piece of a kernel, compiled into each one that calls it."""
+    return cast(F, register_jitable(forceinline=True, error_model="numpy")(function))

@@ -44,6 +44,7 @@ def before_after(
     applied to the slices. Without seeds, the slices are spread evenly.
     """
     volume = as_volume(volume)
+    model = model.for_scan(volume.array) if mask is None else model
     box = whole(volume.shape) if mask is None else _placed(mask.shape, origin, volume.shape)
     include, exclude = _inside(model.include, box), _inside(model.exclude, box)
     slices = _choose_slices(volume, box, np.concatenate([include, exclude]))

@@ -36,6 +36,20 @@ def grow(region: Region, halo: Sequence[int], shape: Sequence[int]) -> Region:
     return tuple(slice(max(s.start - h, 0), min(s.stop + h, n)) for s, h, n in zip(region, halo, shape, strict=True))
 
 
+def widest(*halos: Sequence[int]) -> tuple[int, int, int]:
+    z, y, x = map(max, zip(*halos, strict=True))
+    return z, y, x
+
+
+def shifted(region: Region, by: Sequence[int]) -> Region:
+    return tuple(slice(span.start + step, span.stop + step) for span, step in zip(region, by, strict=True))
+
+
+def overlap(one: Region, other: Region) -> Region | None:
+    common = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True))
+    return common if min(extent(common)) > 0 else None
+
+
 def within(region: Region, outer: Region) -> Region:
     """`region` in the coordinates of an array that holds just `outer`."""
     return tuple(slice(s.start - o.start, s.stop - o.start) for s, o in zip(region, outer, strict=True))

@@ -22,39 +22,36 @@ numba's cache notices changes to this file only: after editing simd.py, change t
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from napari_faith.features.simd import LANES, absolute, any_below, load, maximum, minimum, splat, sqrt, store
 from napari_faith.features.window import AxisTaps, Taps
-from napari_faith.jit import kernel
+from napari_faith.jit import inline, kernel
 
 Floats = NDArray[np.float32]
 Triple = tuple[int, int, int]
 Vector = Any
-
-_inline: Any = register_jitable(forceinline=True, error_model="numpy")
 
 
 def scratch_size(tile_shape: tuple[int, ...]) -> int:
     return (4 * tile_shape[1] + 6) * tile_shape[2]
 
 
-@_inline  # type: ignore[untyped-decorator]
-def _undecided(tile: Floats, at: int, band: tuple[float, float]) -> Any:
+@inline
+def undecided(tile: Floats, at: int, band: tuple[float, float]) -> Any:
     value = load(tile, at)
     return any_below(maximum(value - band[1], band[0] - value), 0)
 
 
-@_inline  # type: ignore[untyped-decorator]
+@inline
 def _row_undecided(tile: Floats, at: int, width: int, band: tuple[float, float]) -> bool:
     for x in range(0, width, LANES):  # noqa: SIM110 (numba has no generators)
-        if _undecided(tile, at + x, band):
+        if undecided(tile, at + x, band):
             return True
     return False
 
 
-@_inline  # type: ignore[untyped-decorator]
+@inline
 def _emit(features: tuple[Vector, ...], weights: Floats, out: Floats, at: int) -> None:
     if len(weights):
         total = load(out, at)
@@ -66,7 +63,7 @@ def _emit(features: tuple[Vector, ...], weights: Floats, out: Floats, at: int) -
             store(out, at + i * (out.size // len(features)), features[i])
 
 
-@_inline  # type: ignore[untyped-decorator]
+@inline
 def _correlate(source: Floats, at: int, step: int, taps: AxisTaps) -> tuple[Vector, ...]:
     """Mean, slope and curvature along one axis. The compiler drops those that the caller ignores."""
     centre = load(source, at)
@@ -79,15 +76,15 @@ def _correlate(source: Floats, at: int, step: int, taps: AxisTaps) -> tuple[Vect
     return mean, slope, curvature
 
 
-@_inline  # type: ignore[untyped-decorator]
+@inline
 def _twice_cos_of_third(cosine: Vector) -> Vector:
     """2 cos(arccos(cosine) / 3), to within 3e-6. As a function of √(1 + cosine) it is nearly a straight line."""
     s = sqrt(maximum(cosine + 1, 0))
     return 1.00000241 + s * (0.81636631 + s * (-0.10994413 + s * (0.0337978 + s * (-0.0096522 + s * 0.00148237))))
 
 
-@_inline  # type: ignore[untyped-decorator]
-def _eigenvalues(zz: Vector, yy: Vector, xx: Vector, zy: Vector, zx: Vector, yx: Vector) -> tuple[Vector, ...]:
+@inline
+def eigenvalues(zz: Vector, yy: Vector, xx: Vector, zy: Vector, zx: Vector, yx: Vector) -> tuple[Vector, ...]:
     """Of a symmetric 3 × 3 matrix, ascending, by the trigonometric solution of its cubic."""
     mean = (zz + yy + xx) * (1 / 3)
     a, b, c = zz - mean, yy - mean, xx - mean
@@ -99,7 +96,7 @@ def _eigenvalues(zz: Vector, yy: Vector, xx: Vector, zy: Vector, zx: Vector, yx:
     return mean - down, mean + (down - up), mean + up
 
 
-@_inline  # type: ignore[untyped-decorator]
+@inline
 def _shape_features(smooth: Vector, edge: Vector, l0: Vector, l1: Vector, l2: Vector) -> tuple[Vector, ...]:
     """In the order of `catalogue.SHAPE`."""
     sheet = maximum(0 - l0 - maximum(absolute(l1), absolute(l2)), 0)
@@ -146,7 +143,7 @@ def shape_pass(
                 for i in range(6):
                     store(scratch, rows + i * row + x, along_y[i])
             for x in range(0, width, LANES):
-                if not _undecided(tile, centre + x, band):
+                if not undecided(tile, centre + x, band):
                     continue
                 at = rows + halo[2] + x
                 mean, dx, dxx = _correlate(scratch, at, 1, taps[2])
@@ -155,12 +152,12 @@ def shape_pass(
                 dyy, _, _ = _correlate(scratch, at + 3 * row, 1, taps[2])
                 dzy, _, _ = _correlate(scratch, at + 4 * row, 1, taps[2])
                 dzz, _, _ = _correlate(scratch, at + 5 * row, 1, taps[2])
-                l0, l1, l2 = _eigenvalues(dzz, dyy, dxx, dzy, dzx, dyx)
+                l0, l1, l2 = eigenvalues(dzz, dyy, dxx, dzy, dzx, dyx)
                 features = _shape_features(mean, sqrt(dz * dz + dy * dy + dx * dx), l0, l1, l2)
                 _emit(features, weights, out, (z * height + y) * width + x)
 
 
-@_inline  # type: ignore[untyped-decorator]
+@inline
 def _pool(source: Floats, at: int, step: int, radius: int, apart: int) -> tuple[Vector, ...]:
     """Mean, variance, minimum and maximum along one axis.
 
@@ -214,7 +211,7 @@ def box_pass(
                 for i in range(4):
                     store(scratch, rows + i * row + x, pooled[i])
             for x in range(0, width, LANES):
-                if _undecided(tile, centre + x, band):
+                if undecided(tile, centre + x, band):
                     mean, variance, low, high = _pool(scratch, rows + halo[2] + x, 1, rx, row)
                     variance = maximum(variance, 0)
                     features = mean, low, high, sqrt(variance), 4 / (4 + variance)

@@ -12,7 +12,7 @@ from napari_faith.features.custom import CustomFeature
 from napari_faith.features.kernels import Floats, box_pass, shape_pass
 from napari_faith.features.tiles import Workspace, stage
 from napari_faith.features.window import Taps, Window, mirrored
-from napari_faith.regions import Region, extent
+from napari_faith.regions import Region, extent, widest
 from napari_faith.volume import Triple
 
 Band = tuple[np.float32, np.float32]
@@ -52,6 +52,10 @@ class Space:
     def unit(self, name: str) -> float:
         """What the kernels' value of a feature must be multiplied by."""
         return self.noise if name in BUILT_IN and BUILT_IN[name].in_grey_values else 1.0
+
+    def in_levels(self, name: str, weight: float) -> float:
+        """The levels by which a feature of this weight moves the threshold, for each unit of the kernels' value."""
+        return weight * self.unit(name) * self.sign / self.noise
 
     def stage(self, data: NDArray[Any], region: Region, halo: tuple[int, ...], workspace: Workspace) -> Floats:
         tile = workspace.tile(extent(region), halo)
@@ -99,6 +103,13 @@ class Space:
         return np.where(np.isnan(values), self.floor, values.astype(np.float64))
 
 
+def without_padding(grey: NDArray[Any], padding: float | None) -> NDArray[Any]:
+    """`grey` with NaN in place of the value that fills the space outside the scanner's field of view."""
+    if padding is None or not (found := grey == padding).any():
+        return grey
+    return np.where(found, np.nan, grey.astype(np.float32 if np.can_cast(grey.dtype, np.float32) else np.float64))
+
+
 def side_by_side(patches: NDArray[Any], halo: tuple[int, ...]) -> tuple[NDArray[Any], Region]:
     """(n, z, y, x) patches joined along x, and the region of that strip in which windows fit."""
     strip = patches.transpose(1, 2, 0, 3).reshape(*patches.shape[1:3], -1)
@@ -106,10 +117,19 @@ def side_by_side(patches: NDArray[Any], halo: tuple[int, ...]) -> tuple[NDArray[
 
 
 class WeightedSum:
-    """βᵀF(U) in the units of `Space.level`, through only those passes in which a weight is not zero."""
+    """βᵀF(U) in the units of `Space.level`, through only those passes in which a weight is not zero.
 
-    def __init__(self, space: Space, weights: Mapping[str, float], custom: Mapping[str, CustomFeature]) -> None:
-        scaled = {n: w * space.unit(n) * space.sign / space.noise for n, w in weights.items() if w}
+    Its tiles have the `halo` that those passes need, and at least `least_halo`.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        weights: Mapping[str, float],
+        custom: Mapping[str, CustomFeature],
+        least_halo: tuple[int, int, int] = (0, 0, 0),
+    ) -> None:
+        scaled = {name: space.in_levels(name, weight) for name, weight in weights.items() if weight}
         self._space = space
         self._bias = scaled.get(BIAS, 0.0)
         self._custom = [(feature, scaled[name]) for name, feature in custom.items() if name in scaled]
@@ -118,7 +138,7 @@ class WeightedSum:
             for computed, taps, run in space.passes(list(scaled))
         ]
         radii = [(len(z) - 1, len(y) - 1, len(x) - 1) for _, (z, y, x), _ in self._passes]
-        self.halo = max(radii + [space.halo] * len(self._custom), default=(0, 0, 0))
+        self.halo = widest(least_halo, *radii, *[space.halo] * len(self._custom))
 
     def over(self, data: NDArray[Any], region: Region, band: Band, workspace: Workspace) -> tuple[Floats, Floats]:
         """The staged tile, and the sum at each voxel of `region` whose level lies in `band`. Rows are padded."""
@@ -134,7 +154,8 @@ class WeightedSum:
     def _add_custom(self, data: NDArray[Any], region: Region, band: Band, tile: Floats, out: Floats) -> None:
         levels = tile[tuple(slice(h, h + n) for h, n in zip(self.halo, extent(region), strict=True))]
         corners = np.argwhere((levels > band[0]) & (levels < band[1]))
-        spans = (np.arange(s.start - h, s.stop + h) for s, h in zip(region, self.halo, strict=True))
+        radius = self._space.halo
+        spans = (np.arange(s.start - h, s.stop + h) for s, h in zip(region, radius, strict=True))
         grey = self._space.grey(data[np.ix_(*map(mirrored, spans, data.shape))])
         for feature, weight in self._custom:
-            out[tuple(corners.T)] += weight * feature.at(grey, corners, tuple(2 * h + 1 for h in self.halo))
+            out[tuple(corners.T)] += weight * feature.at(grey, corners, tuple(2 * h + 1 for h in radius))

@@ -43,7 +43,7 @@ class Workspace:
     def __init__(self) -> None:
         self._buffers: dict[str, Floats] = {}
 
-    def _floats(self, purpose: str, shape: tuple[int, ...]) -> Floats:
+    def floats(self, purpose: str, shape: tuple[int, ...]) -> Floats:
         size = math.prod(shape)
         if purpose not in self._buffers or self._buffers[purpose].size < size:
             memory = np.zeros(size + 16, np.float32)
@@ -52,13 +52,13 @@ class Workspace:
 
     def tile(self, shape: tuple[int, ...], halo: tuple[int, ...]) -> Floats:
         row = _whole_vectors(_whole_vectors(shape[2]) + 2 * halo[2])
-        return self._floats("tile", (shape[0] + 2 * halo[0], shape[1] + 2 * halo[1], row))
+        return self.floats("tile", (shape[0] + 2 * halo[0], shape[1] + 2 * halo[1], row))
 
     def out(self, count: int, shape: tuple[int, ...]) -> Floats:
-        return self._floats("out", (count, shape[0], shape[1], _whole_vectors(shape[2])))
+        return self.floats("out", (count, shape[0], shape[1], _whole_vectors(shape[2])))
 
     def scratch(self, tile: Floats) -> Floats:
-        return self._floats("scratch", (scratch_size(tile.shape),))
+        return self.floats("scratch", (scratch_size(tile.shape),))
 
 
 def stage(

@@ -16,7 +16,7 @@ from napari_faith.gui import compat
 from napari_faith.gui.lanes import Ticket
 from napari_faith.gui.scan import Point, Scan
 from napari_faith.gui.viewport import MAX_PLANE_SIDE, View, contains
-from napari_faith.regions import Region, Sliceable, extent, grow, read, split, within
+from napari_faith.regions import Region, Sliceable, extent, grow, overlap, read, split, within
 
 if TYPE_CHECKING:
     from napari_faith.model import Model
@@ -55,7 +55,7 @@ class Blocks:
             _, held, values = self._last
             if contains(held, region):
                 return values[within(region, held)]
-            if common := _overlap(held, region):
+            if common := overlap(held, region):
                 block[within(common, region)] = values[within(common, held)]
                 missing = _rest(region, common, _chunk_shape(data))
 
@@ -186,7 +186,7 @@ class PreviewArray(da.Array):
         if not compat.napari_is_slicing():
             return super().__getitem__(key)  # type: ignore[no-untyped-call]
         region, rest = self._source.locate(key)
-        common = _overlap(region, self._region)
+        common = overlap(region, self._region)
         if common is None or math.prod(extent(region)) > MAX_PLANE_SIDE**2:
             return np.full((1, 1, 1), self._blank, self.dtype)[rest]
         values = np.full(extent(region), self._blank, self.dtype)
@@ -196,11 +196,6 @@ class PreviewArray(da.Array):
 
 def _starts(region: Region) -> tuple[int, ...]:
     return tuple(span.start for span in region)
-
-
-def _overlap(one: Region, other: Region) -> Region | None:
-    common = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True))
-    return common if min(extent(common)) > 0 else None
 
 
 def _chunk_shape(data: Any) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """A function of a region, over a whole array: at once on threads for NumPy, lazily for Dask."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,29 +11,40 @@ from numpy.typing import NDArray
 from napari_faith.cpus import available_cpus
 from napari_faith.errors import FaithError
 from napari_faith.regions import Region, grow, split, whole, within
-from napari_faith.volume import Volume, as_volume
+from napari_faith.volume import Volume
 
 OfRegion = Callable[..., NDArray[Any]]
 
-_BLOCK = (64, 96, 1024)
+_BLOCK, _LEAST_SIDE = (128, 128, 1024), 32
 
 
-def over(array: Any, of_region: OfRegion, halo: tuple[int, ...], dtype: Any, name: str) -> Any:
-    """`of_region(data, region, origin=…)` everywhere. `name` must identify it, as Dask caches by name."""
-    volume = as_volume(array)
-    if isinstance(array, Volume) or hasattr(array, "__dask_graph__"):
-        return _lazily(volume.data, of_region, halo, dtype, name)
-    result = np.empty(volume.shape, dtype)
+def is_lazy(array: Any) -> bool:
+    return isinstance(array, Volume) or hasattr(array, "__dask_graph__")
+
+
+def at_once(array: Any, of_region: OfRegion, dtype: Any) -> NDArray[Any]:
+    """`of_region(array, region)` everywhere."""
+    result = np.empty(array.shape, dtype)
 
     def fill(region: Region) -> None:
         result[region] = of_region(array, region)
 
-    with ThreadPoolExecutor(available_cpus()) as pool:
-        list(pool.map(fill, split(whole(volume.shape), _BLOCK)))
+    cpus = available_cpus()
+    with ThreadPoolExecutor(cpus) as pool:
+        list(pool.map(fill, split(whole(array.shape), _even_blocks(array.shape, cpus))))
     return result
 
 
-def _lazily(array: Any, of_region: OfRegion, halo: tuple[int, ...], dtype: Any, name: str) -> Any:
+def _even_blocks(shape: Sequence[int], cpus: int) -> list[int]:
+    """As large as leaves every core some work, since each block computes its halo again."""
+    counts = [-(-n // side) for n, side in zip(shape, _BLOCK, strict=True)]
+    while math.prod(counts) < cpus and max(sides := np.divide(shape, counts)) >= 2 * _LEAST_SIDE:
+        counts[int(sides.argmax())] += 1
+    return [-(-n // count) for n, count in zip(shape, counts, strict=True)]
+
+
+def lazily(array: Any, of_region: OfRegion, model: Any, halo: tuple[int, ...], dtype: Any, name: str) -> Any:
+    """`of_region(model, data, region, origin=…)`. `model` may be delayed. Dask caches by `name`."""
     from dask.array.overlap import ensure_minimum_chunksize, overlap
 
     if np.isnan(array.shape).any():
@@ -45,11 +57,11 @@ def _lazily(array: Any, of_region: OfRegion, halo: tuple[int, ...], dtype: Any, 
     padded = overlap(array.rechunk(chunks), depth, boundary="none")
     edges = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]
 
-    def of_chunk(block: NDArray[Any], block_id: Any = None) -> NDArray[Any]:
+    def of_chunk(block: NDArray[Any], model: Any, block_id: Any = None) -> NDArray[Any]:
         region = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, block_id, strict=True))
         grown = grow(region, halo, [edge[-1] for edge in edges])
-        return of_region(block, within(region, grown), origin=[span.start for span in grown])
+        return of_region(model, block, within(region, grown), origin=[span.start for span in grown])
 
     meta = np.empty((0, 0, 0), dtype)
-    result = padded.map_blocks(of_chunk, chunks=chunks, dtype=dtype, meta=meta, name=f"{name}-{padded.name}")
+    result = padded.map_blocks(of_chunk, model, chunks=chunks, dtype=dtype, meta=meta, name=f"{name}-{padded.name}")
     return result.rechunk(array.chunks)

@@ -4,9 +4,9 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,13 @@ from napari_faith.features import CustomFeature, custom_among
 from napari_faith.features.space import Space
 from napari_faith.model import blockwise, storage
 from napari_faith.model.confinement import Confinement
+from napari_faith.model.drawing import Drawing
+from napari_faith.model.guided_rule import GuidedRule, Steps
+from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
 from napari_faith.regions import Region, Sliceable
 from napari_faith.settings import Settings
+from napari_faith.volume import as_volume
 
 Seeds = NDArray[np.int64]
 
@@ -31,10 +35,11 @@ def _no_seeds() -> Seeds:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A voxel is foreground if its grey value reaches `threshold` plus the weighted features of its window.
+    """A voxel is found if its grey value reaches `threshold` plus the weighted features of its window.
 
-    Models come from `train` and `load_model`. The public attributes are `threshold`, `size`, `weights` (by
-    feature name), the seeds `include` and `exclude`, and `unmet`: the seeds that the model does not honour.
+    A guided model then mends, draws and seals what it found. Models come from `train` and `load_model`. The public
+    attributes are `threshold`, `size`, `weights` (by feature name), the seeds `include` and `exclude`, `unmet`: the
+    seeds that the model does not honour, and `snapped`: those that it honours at the voxels `snapped_to` instead.
     """
 
     settings: Settings
@@ -49,10 +54,20 @@ class Model:
     snapped: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     #: The grey values by which each feature moves the threshold, averaged over the seeds.
     effects: Mapping[str, float] = field(default_factory=dict, repr=False)
+    #: Where each of `snapped` went. A model of format version 1 does not say.
+    snapped_to: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
+    #: Without one, the mask is what the weights find, and the fields below are empty.
+    drawing: Drawing | None = field(default=None, repr=False)
+    #: If there are any, these stand in for `weights` inside the global mask.
+    raising: Mapping[str, float] = field(default_factory=dict, repr=False)
+    mends: Mends | None = field(default=None, repr=False)
+    #: A grey value that is no part of the scan, and counts as NaN.
+    padding: float | None = field(default=None, repr=False)
     custom: Mapping[str, CustomFeature] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "custom", custom_among(name for name, w in self.weights.items() if w))
+        used = (name for weights in (self.weights, self.raising) for name, weight in weights.items() if weight)
+        object.__setattr__(self, "custom", custom_among(used))
 
     @classmethod
     def plain(cls, threshold: float, *, dark: bool = False) -> "Model":
@@ -74,16 +89,23 @@ class Model:
 
     def apply(self, array: Any) -> Any:
         """The uint8 mask of a 3-D array: NumPy for NumPy, computed on all cores, and lazy Dask for Dask."""
-        return blockwise.over(array, self.mask_of, self.halo, np.uint8, f"faith-mask-{self.fingerprint}")
+        return self._over(array, Model.mask_of, np.uint8)
 
     def threshold_map(self, array: Any) -> Any:
         """The float32 local threshold of each voxel of a 3-D array: NumPy for NumPy, lazy Dask for Dask."""
-        name = f"faith-threshold-{self.fingerprint}"
-        return blockwise.over(array, self.thresholds_of, self.halo, np.float32, name)
+        return self._over(array, Model.thresholds_of, np.float32)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON. A file that is already there is replaced only by a whole one."""
         storage.write(Path(path), self.to_dict())
+
+    def for_scan(self, scan: Sliceable) -> "Model":
+        """This model, less its mends if `scan` is not the one that was clicked. `mask_of` cannot tell."""
+        return self if self.mends is None or self.mends.scan.is_of(scan) else self._unmended
+
+    def with_seeds_moved(self) -> "Model":
+        """The same rule, with each snapped seed at the voxel that it stands for."""
+        return replace(self, include=self._meant, snapped=(), snapped_to=()) if self.snapped_to else self
 
     def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]:
         return self._rule.global_mask(values)
@@ -96,14 +118,14 @@ class Model:
         return self._rule.thresholds(data, region, origin)
 
     def holds(self, windows: NDArray[Any], points: Seeds, shape: tuple[int, ...]) -> NDArray[np.bool_]:
-        """The mask at some `points` of a scan of `shape`, given their windows."""
+        """The mask at some `points` of a scan of `shape`, given their windows. Not for a guided model."""
         return self._rule.holds(windows, points, shape)
 
     @cached_property
     def fingerprint(self) -> str:
         """The same for two models if and only if they hold the same rule."""
         confinement = self._rule.confinement
-        parts = (
+        parts: tuple[Any, ...] = (
             asdict(self.space),
             {name: weight for name, weight in self.weights.items() if weight},
             self.limits,
@@ -111,6 +133,8 @@ class Model:
             confinement and (confinement.boxes, confinement.reach, confinement.centres.tolist()),
             {name: feature.digest for name, feature in self.custom.items()},
         )
+        if self.drawing:  # an interrupted run knows its model by this, so that of an earlier model must not change
+            parts += storage.encode_steps(vars(self)), [points.tolist() for points in self._clicked]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
     def to_dict(self) -> dict[str, Any]:
@@ -120,11 +144,51 @@ class Model:
     def from_dict(cls, stored: Any) -> "Model":
         return cls(**storage.decode(stored))
 
+    def _over(self, array: Any, method: Callable[..., NDArray[Any]], dtype: type) -> Any:
+        volume = as_volume(array)
+        if not blockwise.is_lazy(array):
+            return blockwise.at_once(array, partial(method, self.for_scan(array)), dtype)
+        model: Any = self._unmended
+        if self.mends and self.mends.scan.shape == volume.shape:
+            from dask.delayed import delayed
+
+            witnesses = [volume.data[box] for box in self.mends.scan.boxes]
+            model = delayed(self._if_witnessed)(*witnesses, dask_key_name=f"faith-{self.fingerprint}-{volume.data.name}")
+        name = f"faith-{method.__name__}-{self.fingerprint}"
+        return blockwise.lazily(volume.data, method, model, self.halo, dtype, name)
+
+    def _if_witnessed(self, *parts: NDArray[Any]) -> "Model":
+        return self if self.mends and self.mends.scan.fits(*parts) else self._unmended
+
+    @property
+    def _unmended(self) -> "Model":
+        return replace(self, mends=None) if self.mends else self
+
+    @property
+    def _meant(self) -> Seeds:
+        if not self.snapped_to:
+            return self.include
+        moves = dict(zip(self.snapped, self.snapped_to, strict=True))
+        voxels = dict.fromkeys(moves.get(seed, seed) for seed in map(tuple, self.include.tolist()))
+        return np.array(list(voxels), np.int64).reshape(-1, 3)
+
+    @property
+    def _clicked(self) -> tuple[Seeds, Seeds]:
+        """The voxels that are put in and left out, whatever they look like."""
+        if self.mends is None:
+            return _no_seeds(), _no_seeds()
+        # An unmet voxel that is a seed of both kinds is unmet as an include seed.
+        include, unmet = set(map(tuple, self._meant.tolist())), set(self.unmet)
+        put_in, left_out = include - unmet, set(map(tuple, self.exclude.tolist())) - (unmet - include)
+        return np.array(sorted(put_in), np.int64).reshape(-1, 3), np.array(sorted(left_out), np.int64).reshape(-1, 3)
+
     @cached_property
     def _rule(self) -> Rule:
-        confinement = Confinement.of(self.settings, np.concatenate([self.include, self.exclude]))
-        zero_border = self.settings.method == "paper"
-        return Rule(self.space, self.weights, self.custom, self.limits, confinement, zero_border=zero_border)
+        confinement = Confinement.of(self.settings, np.concatenate([self._meant, self.exclude]))
+        linear = self.space, self.weights, self.custom, self.limits, confinement
+        if self.drawing is None:
+            return Rule(*linear, zero_border=self.settings.method == "paper")
+        return GuidedRule(*linear, Steps(self.drawing, self.raising, self.mends, *self._clicked, self.padding))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_rule"}

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
+from napari_faith.features.kernels import Floats
 from napari_faith.features.space import EVERY_VOXEL, Space, WeightedSum, side_by_side
 from napari_faith.features.tiles import Workspace, decide, tile_shape
 from napari_faith.model.confinement import Confinement
@@ -45,34 +46,20 @@ class Rule:
         return values <= threshold if self._space.dark else values >= threshold
 
     def mask(self, data: Sliceable, region: Region, origin: Sequence[int]) -> NDArray[np.uint8]:
-        block, wanted, origin = self._read(data, region, origin)
-        mask = np.empty(extent(wanted), np.uint8)
-        workspace = Workspace()
-        for part, adapts in self._tiles(wanted, origin):
-            out = mask[within(part, wanted)]
-            if adapts is False or self._is_certain(block[part]):
-                out[:] = self.global_mask(block[part])
-                continue
-            out[:] = self._decide(block, part, *self._sum.over(block, part, self._undecided, workspace))
-            if adapts is not True:
-                np.copyto(out, self.global_mask(block[part]), where=~adapts)
-        self._clear_border(mask, wanted, block.shape)
-        return mask
+        return self._mask(*self._read(data, region, origin))
 
     def thresholds(self, data: Sliceable, region: Region, origin: Sequence[int]) -> NDArray[np.float32]:
         block, wanted, origin = self._read(data, region, origin)
         space, workspace = self._space, Workspace()
         thresholds = np.full(extent(wanted), space.threshold, np.float32)
+        mask = self._mask(block, wanted, origin).view(np.bool_)
         for part, adapts in self._tiles(wanted, origin):
-            local, grey = thresholds[within(part, wanted)], block[part]
-            inside = self.global_mask(grey)
+            local, grey, inside = thresholds[within(part, wanted)], block[part], mask[within(part, wanted)]
             if adapts is not False:
-                tile, shift = self._sum.over(block, part, EVERY_VOXEL, workspace)
+                shift = self._shifts(block, part, origin, workspace)
                 level = np.clip(shift[..., : extent(part)[2]], *self._limits).astype(np.float64)
                 np.copyto(local, space.threshold + level * (space.sign * space.noise), where=adapts)
-                np.copyto(inside, self._decide(block, part, tile, shift) > 0, where=adapts)
-            self._clear_border(inside, part, block.shape)
-            # Neither rounding nor the border may put the threshold on the other side of a voxel than the mask.
+            # Neither rounding, the border nor a later step may put the threshold on the wrong side of a voxel.
             for _ in range(2):  # first to the voxel's own value, then just past it
                 flipped = (inside != (grey <= local if space.dark else grey >= local)) & np.isfinite(grey)
                 if not flipped.any():
@@ -92,6 +79,24 @@ class Rule:
             inside = np.where(adapts, adapted[0, 0, :: windows.shape[3]] > 0, inside)
         border = self._border_in(shape)
         return inside & ((points >= border) & (points + border < shape)).all(axis=1)
+
+    def _mask(self, block: NDArray[Any], region: Region, origin: Sequence[int]) -> NDArray[np.uint8]:
+        mask = np.empty(extent(region), np.uint8)
+        workspace = Workspace()
+        for part, adapts in self._tiles(region, origin):
+            out = mask[within(part, region)]
+            if adapts is False or self._is_certain(block[part]):
+                out[:] = self.global_mask(block[part])
+                continue
+            out[:] = self._decide(block, part, *self._sum.over(block, part, self._undecided, workspace))
+            if adapts is not True:
+                np.copyto(out, self.global_mask(block[part]), where=~adapts)
+        self._clear_border(mask, region, block.shape)
+        return mask
+
+    def _shifts(self, block: NDArray[Any], part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
+        """The level of the threshold at every voxel of a tile, before its limits."""
+        return self._sum.over(block, part, EVERY_VOXEL, workspace)[1]
 
     def _is_certain(self, grey: NDArray[Any]) -> bool:
         """Whether all of a tile, such as air, lies well outside the limits of the threshold."""
@@ -124,7 +129,7 @@ class Rule:
         """Each tile, and where in it the threshold adapts: True, False or an array."""
         if 0 in extent(region):
             return
-        for part in split(region, tile_shape(extent(region), self.halo)):
+        for part in split(region, tile_shape(extent(region), self._sum.halo)):
             if self.confinement is None or not self._adapts:
                 yield part, self._adapts
             else:

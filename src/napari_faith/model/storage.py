@@ -14,15 +14,18 @@ from typing import Any
 import numpy as np
 
 from napari_faith.errors import FaithError
+from napari_faith.features.relief import AROUND, LEAST_BLUR, MOST_BLUR
 from napari_faith.features.space import Space
 from napari_faith.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
+from napari_faith.model.drawing import Drawing
+from napari_faith.model.mends import Mends, Signature
 from napari_faith.settings import Settings, number, positive, window_size
 from napari_faith.text import read_text
 
 FORMAT = "napari-faith model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_SEED_LISTS = ("include", "exclude", "unmet", "snapped")
+_SEED_LISTS = ("include", "exclude", "unmet", "snapped", "snapped_to")
 _REMEDY = "Restore the file, or train again."
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\d\s.,e]+\]")
 
@@ -45,27 +48,51 @@ def encode(model: Mapping[str, Any]) -> dict[str, Any]:
             "lowest": lowest,
             "highest": highest,
         },
+        **encode_steps(model),
         "effects": dict(model["effects"]),
         "seeds": {kind: np.asarray(model[kind]).tolist() for kind in _SEED_LISTS},
     }
     return json.loads(json.dumps(stored))  # type: ignore[no-any-return]  # tuples become lists
 
 
+def encode_steps(model: Mapping[str, Any]) -> dict[str, Any]:
+    """All that the guided method adds to the linear rule."""
+    drawing: Drawing | None = model["drawing"]
+    mends: Mends | None = model["mends"]
+    return {
+        "raising": dict(model["raising"]),
+        "padding": model["padding"],
+        "drawing": drawing and asdict(drawing),
+        "mends": mends
+        and {
+            "scan": asdict(mends.scan),
+            "tolerance": mends.tolerance,
+            **{name: getattr(mends, name).tolist() for name in ("points", "looks", "amounts")},
+        },
+    }
+
+
 def decode(stored: Any) -> dict[str, Any]:
     """A Model's fields, each one checked."""
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise FaithError("It is not a FAITH model. Choose a file that `faith train` or the widget saved.")
-    if (version := stored.get("format_version")) != FORMAT_VERSION:
+    if type(version := stored.get("format_version")) is not int or not 1 <= version <= FORMAT_VERSION:
         remedy = "Upgrade napari-faith." if isinstance(version, int) and version > FORMAT_VERSION else _REMEDY
-        raise FaithError(f"Its format_version is {version!r}, and this release reads {FORMAT_VERSION}. {remedy}")
+        raise FaithError(f"Its format_version is {version!r}, and this release reads up to {FORMAT_VERSION}. {remedy}")
     try:
-        return _decode(stored)
+        return _decode(_from_version_1(stored) if version == 1 else stored)
     except KeyError as error:
         raise FaithError(f"The entry {error} is missing. {_REMEDY}") from None
     except (TypeError, AttributeError, OverflowError) as error:
         raise FaithError(f"An entry has the wrong form ({error}). {_REMEDY}") from None
     except FaithError as error:
         raise FaithError(f"{error} {_REMEDY}") from None
+
+
+def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """Such a model is the linear rule alone."""
+    no_steps: dict[str, Any] = {"raising": {}, "padding": None, "drawing": None, "mends": None}
+    return stored | no_steps | {"seeds": stored["seeds"] | {"snapped_to": []}}
 
 
 def _decode(stored: dict[str, Any]) -> dict[str, Any]:
@@ -91,18 +118,61 @@ def _decode(stored: dict[str, Any]) -> dict[str, Any]:
     )
     if not lowest <= settings.threshold <= highest:
         raise FaithError(f"The threshold {settings.threshold:g} lies outside its limits, {lowest:g} to {highest:g}.")
-    weights = {name: number(f"The weight of {name!r}", w) for name, w in stored["weights"].items()}
-    _check_magnitudes(space, weights, (lowest, highest))
+    weights, raising = (
+        {name: number(f"The weight of {name!r}", w) for name, w in stored[key].items()} for key in ("weights", "raising")
+    )
+    for some in (weights, raising):
+        _check_magnitudes(space, some, (lowest, highest))
     seeds = {kind: _seeds(kind, stored["seeds"][kind]) for kind in _SEED_LISTS}
+    if len(seeds["snapped_to"]) not in (0, len(seeds["snapped"])):
+        raise FaithError("The lists snapped and snapped_to differ in length.")
     return {
         "settings": settings,
         "space": space,
         "limits": (lowest, highest),
         "weights": weights,
+        "raising": raising,
+        "padding": None if stored["padding"] is None else number("The padding", stored["padding"]),
+        "drawing": None if stored["drawing"] is None else _drawing(stored["drawing"]),
+        "mends": None if stored["mends"] is None else _mends(stored["mends"]),
         "effects": {name: number(f"The effect of {name!r}", e) for name, e in stored["effects"].items()},
         **seeds,
-        **{kind: tuple(map(tuple, seeds[kind].tolist())) for kind in ("unmet", "snapped")},
+        **{kind: tuple(map(tuple, seeds[kind].tolist())) for kind in _SEED_LISTS[2:]},
     }
+
+
+def _drawing(stored: dict[str, Any]) -> Drawing:
+    blur = [number("The blur", width) for width in stored["blur"]]
+    if len(blur) != 3 or not LEAST_BLUR <= min(blur) <= max(blur) <= MOST_BLUR:
+        raise FaithError(f"The blur must be three numbers from {LEAST_BLUR:g} to {MOST_BLUR:g}, not {blur}.")
+    if type(growth := stored["growth"]) is not int or not 0 <= growth <= AROUND:
+        raise FaithError(f"The growth must be a whole number from 0 to {AROUND}, not {growth!r}.")
+    names = "background", "middle", "share", "crest", "slack"
+    numbers = {name: _single(f"The drawing's {name}", stored[name]) for name in names}
+    return Drawing((blur[0], blur[1], blur[2]), growth=growth, **numbers)
+
+
+def _mends(stored: dict[str, Any]) -> Mends:
+    scan, points = stored["scan"], _seeds("mended", stored["points"])
+    shape, witnesses = tuple(scan["shape"]), _seeds("witnessing", scan["witnesses"])
+    if len(shape) != 3 or {type(n) for n in shape} != {int} or (witnesses >= shape).any():
+        raise FaithError(f"The mends name voxels outside their scan's shape, {scan['shape']}.")
+    tables = []
+    for name in ("looks", "amounts"):
+        if len(stored[name]) != len(points) or any(len(row) != 3 for row in stored[name]):
+            raise FaithError(f"The mends must have three {name} each.")
+        numbers = [_single(f"One of the mends' {name}", value) for row in stored[name] for value in row]
+        tables.append(np.array(numbers, np.float32).reshape(-1, 3))
+    tolerance = positive("The mends' tolerance", stored["tolerance"])
+    _single("The inverse of the mends' tolerance", 1 / tolerance)
+    signature = Signature(shape, tuple(map(tuple, witnesses.tolist())), str(scan["digest"]))
+    return Mends(signature, tolerance, points, *tables)
+
+
+def _single(what: str, value: Any) -> float:
+    if abs(number(what, value)) > float(np.finfo(np.float32).max):
+        raise FaithError(f"{what} is too large to compute with.")
+    return float(value)
 
 
 def _check_magnitudes(space: Space, weights: Mapping[str, float], limits: tuple[float, float]) -> None:
@@ -111,7 +181,7 @@ def _check_magnitudes(space: Space, weights: Mapping[str, float], limits: tuple[
         ("The threshold", space.threshold),
         ("The noise or its inverse", max(space.noise, 1 / space.noise)),
         *(("A limit", (limit - space.threshold) / space.noise) for limit in limits if math.isfinite(limit)),
-        *((f"The weight of {name!r}", w * space.unit(name) / space.noise) for name, w in weights.items()),
+        *((f"The weight of {name!r}", space.in_levels(name, w)) for name, w in weights.items()),
     ]
     for what, magnitude in magnitudes:
         if abs(magnitude) > float(np.finfo(np.float32).max):

@@ -87,6 +87,7 @@ def segment(
     scan = _opened(volume)
     _check_threshold(trained.threshold, scan)
     steps = CleanUp(attached, min_size, largest, fill_holes)
+    trained = trained.for_scan(scan.array)
     notes = {"command": "segment", "model": trained.to_dict(), "fingerprint": trained.fingerprint}
     job = Job(scan, trained, region_of(roi, scan.shape), steps, _value(value), trained.fingerprint, notes)
 

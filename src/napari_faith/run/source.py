@@ -1,7 +1,7 @@
 """Reading a block of the scan, window by window, so that nothing is decoded twice within it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,10 +20,6 @@ def decoded_unit(array: Any) -> Shape | None:
     if chunks is None:
         return None
     return tuple(max(min(int(np.max(side)), n), 1) for side, n in zip(chunks, array.shape, strict=True))
-
-
-def shifted(region: Region, by: Sequence[int]) -> Region:
-    return tuple(slice(span.start + step, span.stop + step) for span, step in zip(region, by, strict=True))
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.io.zarr_mask import ZarrMask
-from napari_faith.regions import Region, extent, split, within
+from napari_faith.regions import Region, extent, shifted, split, within
 from napari_faith.run.layout import Grid, Shape
-from napari_faith.run.source import Source, shifted
+from napari_faith.run.source import Source
 from napari_faith.run.stores import BitMask
 
 #: Called before each piece of computing. It may wait for a free core, and raises if the run is to stop.

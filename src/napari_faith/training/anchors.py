@@ -1,40 +1,42 @@
 """Anchors: voxels that nobody clicked, which hold the threshold still away from the seeds.
 
-Drawn uniformly they would nearly all be air. So voxels are sorted into strata by grey value and by contrast to
-their surroundings, each stratum gets an equal share, and each anchor records how many voxels it stands for.
-Rare clutter is then well covered, and more air changes nothing.
+Drawn uniformly they would nearly all be air. So voxels are sorted into strata by grey value, by contrast to
+their surroundings and by lying on a crest. Each stratum gets its share, and each anchor records how many voxels it
+stands for. Rare clutter is then well covered, and more air changes nothing.
 """
 
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features import CustomFeature
 from napari_faith.features.kernels import Floats
-from napari_faith.features.space import EVERY_VOXEL, Space, WeightedSum
+from napari_faith.features.relief import BULGE, OFF_CREST
+from napari_faith.features.space import EVERY_VOXEL, without_padding
 from napari_faith.features.tiles import Workspace, tile_shape
 from napari_faith.jit import kernel
-from napari_faith.regions import extent, split, within
+from napari_faith.model.confinement import Confinement
+from napari_faith.regions import extent, split, widest, within
+from napari_faith.training.describing import Describer
 from napari_faith.training.seeds import Points
-from napari_faith.training.survey import Block
+from napari_faith.training.survey import Block, Survey
 
+_ANCHORS, _ANCHORS_PER_SEED_BLOCK = 20_000, 250
+_KEPT = 3
 _GREY_BINS, _BRIGHT_BINS, _CONTRAST_BINS = 12, 3, 16
-_STRATA = (_GREY_BINS + _BRIGHT_BINS) * _CONTRAST_BINS
-_WINDOW_VOXELS_AT_ONCE = 2**22
-#: Keeps sums of squares within single precision.
-_LARGEST = 1e15
+#: The last factor is for lying on a crest or not.
+_STRATA = (_GREY_BINS + _BRIGHT_BINS) * _CONTRAST_BINS * 2
 
 
 class Sample(NamedTuple):
-    """Voxels that each stand for `weight` others. `peak` is the highest level next to each; see `Describer.rows`."""
+    """Voxels that each stand for `weight` others. `peak` is the highest level next to each."""
 
     points: Points
     weight: NDArray[np.float64]
     peak: NDArray[np.float64]
-    rows: NDArray[np.float32]
+    rows: Floats
+    relief: Floats
 
     @property
     def level(self) -> NDArray[np.float32]:
@@ -48,45 +50,36 @@ def joined(samples: Sequence[Sample]) -> Sample:
     return samples[0] if len(samples) == 1 else Sample._make(map(np.concatenate, zip(*samples, strict=True)))
 
 
-class Describer(NamedTuple):
-    """Turns windows into rows of numbers. Features are in the kernels' units, and so free of the scan's own."""
+class AnchorStore:
+    """Draws anchors once for each way of describing them, and keeps those of the last few."""
 
-    space: Space
-    names: tuple[str, ...]
-    custom: Mapping[str, CustomFeature]
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
+        self._spread: dict[Hashable, Sample] = {}
+        self._near: dict[Hashable, Sample] = {}
 
-    def rows(self, patches: NDArray[Any]) -> NDArray[np.float32]:
-        """The level and then the features of each voxel that has its whole window in one of `patches`."""
-        space = self.space
-        core = (slice(h, n - h) for h, n in zip(space.halo, patches.shape[1:], strict=True))
-        features = space.features(patches, self.names, self.custom) / [space.unit(n) for n in self.names]
-        rows = np.column_stack([self.levels(patches[:, *core]).ravel(), features])
-        return np.asarray(rows.clip(-_LARGEST, _LARGEST), np.float32)
-
-    def levels(self, grey: NDArray[Any]) -> NDArray[np.float64]:
-        return np.asarray(self.space.level(self.space.grey(grey)).clip(-_LARGEST, _LARGEST))
-
-    def sample(self, block: Block, points: Points, weight: NDArray[np.float64]) -> Sample:
-        halo, parts = self.space.halo, []
-        for part in batches(len(points), halo):
-            windows = block.windows(points[part], halo)
-            nearest = self.levels(windows[:, *(slice(h - 1, h + 2) for h in halo)])
-            parts.append(Sample(points[part], weight[part], nearest.max(axis=(1, 2, 3)), self.rows(windows)))
-        return joined(parts)
+    def around(self, seeds: Points, describe: Describer, confinement: Confinement | None) -> Sample:
+        """From all over the scan, and from around the seeds where those would be too few."""
+        key = describe.space, describe.relief, describe.padding, describe.names, tuple(describe.custom.values())
+        spread = self._spread.pop(key, None) or _draw(self._survey.spread, describe, _ANCHORS)
+        self._spread = dict([*self._spread.items(), (key, spread)][-_KEPT:])
+        blocks = self._survey.near(seeds) if confinement or not self._survey.is_whole else []
+        keyed = {(key, *(span.start for span in block.region)): block for block in blocks}
+        self._near = {
+            name: self._near.get(name) or _draw([block], describe, _ANCHORS_PER_SEED_BLOCK)
+            for name, block in keyed.items()
+        }
+        pool = joined([spread, *self._near.values()])
+        return pool.where(confinement.holds(pool.points)) if confinement else pool
 
 
-def batches(count: int, halo: Sequence[int]) -> list[slice]:
-    """At least one, each of no more windows than fit comfortably in memory."""
-    step = max(_WINDOW_VOXELS_AT_ONCE // math.prod(2 * h + 1 for h in halo), 1)
-    return [slice(start, start + step) for start in range(0, max(count, 1), step)]
-
-
-def draw(blocks: Sequence[Block], describe: Describer, total: int) -> Sample:
+def _draw(blocks: Sequence[Block], describe: Describer, total: int) -> Sample:
     """About `total` anchors from `blocks`, the same ones every time."""
-    strata = [_strata(block, describe.space) for block in blocks]
+    halo = widest(describe.space.halo, describe.relief.halo)
+    strata = [_strata(block, describe, halo) for block in blocks]
     sizes = np.sum([_histogram(labels.ravel()) for labels in strata], axis=0)
-    # Every stratum gives the same number, or all that it has; those above the threshold give a quarter of it.
-    shares = np.where(np.arange(_STRATA) < _GREY_BINS * _CONTRAST_BINS, 1.0, 0.25)
+    # Every stratum gives the same number, or all that it has. Crests matter most, and the global mask least.
+    shares = np.where(np.arange(_STRATA) < _GREY_BINS * _CONTRAST_BINS * 2, 1.0, 0.25) * (1 + np.arange(_STRATA) % 2)
     quotas = np.geomspace(1, total, 200)[:, None] * shares
     quota = quotas[min(int(np.searchsorted(np.minimum(quotas, sizes).sum(axis=1), total)), len(quotas) - 1)]
     stands_for = np.maximum(sizes / quota, 1)
@@ -94,43 +87,47 @@ def draw(blocks: Sequence[Block], describe: Describer, total: int) -> Sample:
     samples = []
     for block, labels in zip(blocks, strata, strict=True):
         chosen = _every_nth(labels.ravel(), stands_for, due, 2 * total + _STRATA)
-        corner = [s.start + c.start for s, c in zip(block.region, block.core(describe.space.halo), strict=True)]
+        corner = [s.start + c.start for s, c in zip(block.region, block.core(halo), strict=True)]
         points = np.column_stack(np.unravel_index(chosen, np.maximum(labels.shape, 1))) + corner
-        samples.append(describe.sample(block, points, block.weight * stands_for[labels.ravel()[chosen]]))
+        weight = block.weight * stands_for[labels.ravel()[chosen]]
+        peak = describe.levels(block.windows(points, (1, 1, 1))).max(axis=(1, 2, 3))
+        rows, relief = describe.rows(block.windows, points), describe.reliefs(block.windows, points)
+        samples.append(Sample(points, weight, peak, rows, relief))
     return joined(samples)
 
 
-def _strata(block: Block, space: Space) -> NDArray[np.uint8]:
-    core = block.core(space.halo)
-    labels = np.empty(extent(core), np.uint8)
+def _strata(block: Block, describe: Describer, halo: tuple[int, int, int]) -> NDArray[np.uint16]:
+    core, space = block.core(halo), describe.space
+    labels = np.empty(extent(core), np.uint16)
     if labels.size:
-        surroundings, workspace = WeightedSum(space, {"mean": space.sign}, {}), Workspace()
-        floor = min(space.level(space.floor), -1.0)
-        for part in split(core, tile_shape(labels.shape, space.halo)):
-            tile, mean = surroundings.over(block.grey, part, EVERY_VOXEL, workspace)
-            labels[within(part, core)] = _label(tile, space.halo, mean, extent(part)[2], np.float32(floor))
+        grey, workspace = without_padding(block.grey, describe.padding), Workspace()
+        floor = np.float32(min(space.level(space.floor), -1.0))
+        for part in split(core, tile_shape(labels.shape, halo)):
+            tile = space.stage(grey, part, halo, workspace)
+            relief = describe.relief.over(tile, halo, extent(part), EVERY_VOXEL, workspace)
+            labels[within(part, core)] = _label(tile, halo, relief, extent(part)[2], floor)
     return labels
 
 
 @kernel
-def _label(tile: Floats, halo: tuple[int, int, int], mean: Floats, width: int, floor: np.float32) -> NDArray[np.uint8]:
-    labels = np.empty((mean.shape[0], mean.shape[1], width), np.uint8)
-    for z in range(mean.shape[0]):
-        for y in range(mean.shape[1]):
-            levels, means, row = tile[z + halo[0], y + halo[1], halo[2] :], mean[z, y], labels[z, y]
+def _label(tile: Floats, halo: tuple[int, int, int], relief: Floats, width: int, floor: np.float32) -> NDArray[np.uint16]:
+    labels = np.empty((relief.shape[1], relief.shape[2], width), np.uint16)
+    for z in range(labels.shape[0]):
+        for y in range(labels.shape[1]):
+            levels, row = tile[z + halo[0], y + halo[1], halo[2] :], labels[z, y]
+            bulges, offsets = relief[BULGE, z, y], relief[OFF_CREST, z, y]
             for x in range(width):
                 height = np.float32(_GREY_BINS) * (np.float32(1) - levels[x] / floor)
                 grey = np.int32(min(max(height, np.float32(0)), np.float32(_GREY_BINS + _BRIGHT_BINS - 1)))
-                excess = levels[x] - means[x]
                 # Squashed to (-1, 1), half of which is reached at a few noise levels.
-                squashed = excess / (abs(excess) + np.float32(6))
+                squashed = bulges[x] / (abs(bulges[x]) + np.float32(6))
                 contrast = np.int32((squashed * np.float32(0.999) + np.float32(1)) * np.float32(_CONTRAST_BINS / 2))
-                row[x] = grey * _CONTRAST_BINS + contrast
+                row[x] = (grey * _CONTRAST_BINS + contrast) * 2 + (offsets[x] <= np.float32(1))
     return labels
 
 
 @kernel
-def _histogram(labels: NDArray[np.uint8]) -> NDArray[np.int64]:
+def _histogram(labels: NDArray[np.uint16]) -> NDArray[np.int64]:
     sizes = np.zeros(_STRATA, np.int64)
     for label in labels:
         sizes[label] += 1
@@ -139,7 +136,7 @@ def _histogram(labels: NDArray[np.uint8]) -> NDArray[np.int64]:
 
 @kernel
 def _every_nth(
-    labels: NDArray[np.uint8], step: NDArray[np.float64], due: NDArray[np.float64], most: int
+    labels: NDArray[np.uint16], step: NDArray[np.float64], due: NDArray[np.float64], most: int
 ) -> NDArray[np.int64]:
     """Every `step`-th voxel of each stratum. `due` counts down to the next one, from call to call."""
     chosen, count = np.empty(most, np.int64), 0

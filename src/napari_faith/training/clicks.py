@@ -1,98 +1,115 @@
-"""What a click meant. A hand often lands beside a thin wall, so each seed comes with its 26 neighbours."""
+"""What each click teaches. The clicked voxel is set as asked; the rule learns from the structure that it points at."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.training import snapping
-from napari_faith.training.anchors import Describer, batches
+from napari_faith.features.kernels import Floats
+from napari_faith.features.relief import HIGH, LOW, SOFT
+from napari_faith.model.drawing import Drawing
+from napari_faith.training.describing import CENTRE, OFFSETS, Describer
 from napari_faith.training.seeds import Points
-from napari_faith.training.snapping import CENTRE, OFFSETS
+from napari_faith.training.snapping import are_inside
 from napari_faith.training.survey import Survey
 
-#: The two neighbours along each axis.
-_FACES = np.array([(4, 22), (10, 16), (12, 14)])
-
-_AIM_BY_HEIGHT = (0.45, 0.8), (0, 1)
-_CREST_BY_HEIGHT = (0.8, 0.95), (0, 1)
-_AIM_OF_EXCLUDE = 0.55
-#: How fast the aim falls with the share of clicks that miss: for a seed that stays, and for one that is snapped.
-_SLOPPINESS = 1.55, 4.65
+#: A seed that would not be drawn, and lies below this share of the height beside it, points at its neighbour.
+#: A higher one is in a place that the drawing gets wrong, such as a junction.
+_SHOULDER = 0.75
+#: Noise alone spans about this many levels around a voxel.
+_FEATURELESS = 3.5
+#: Nearer than this to the border, a window is too much its own mirror image to teach.
+_BORDER = 2
 
 
 class Clicks(NamedTuple):
-    """The seeds at `points`, and the voxels at `targets` that they stand for.
+    """The voxels at `points` that the seeds point at, their `relief`, and whether they would be `drawn`.
 
-    `meant` has the `Describer.rows` of the targets, `straddling` the same half a voxel off their crest, and `around`
-    those of the 27 voxels among which each target was chosen. `aim`, from 0 to 1, is how sure it is that the
-    clicked voxel itself is wanted, and not just its structure; `crest` is how sure that it lies in the very middle
-    of it. A seed that is not `usable` teaches nothing.
+    `rows` are those of each voxel that teaches in a seed's stead, and of its neighbours. Of these, `akin` are the
+    ones that belong to the same structure. Only a seed that is `sound` is mended, and only one that `teaches` is
+    learnt from.
     """
 
     points: Points
     wanted: NDArray[np.bool_]
-    targets: Points
-    meant: NDArray[np.float32]
-    straddling: NDArray[np.float32]
-    around: NDArray[np.float32]
-    aim: NDArray[np.float64]
-    crest: NDArray[np.float64]
-    usable: NDArray[np.bool_]
+    own: Floats
+    relief: Floats
+    drawn: NDArray[np.bool_]
+    rows: Floats
+    akin: NDArray[np.bool_]
+    sound: NDArray[np.bool_]
+    teaches: NDArray[np.bool_]
 
     @property
-    def clicked(self) -> NDArray[np.float32]:
-        return self.around[:, CENTRE]
-
-    @property
-    def snapped(self) -> NDArray[np.bool_]:
-        return np.asarray((self.points != self.targets).any(axis=1))
+    def level(self) -> Floats:
+        return self.own[:, 0]
 
     @property
     def wrong(self) -> NDArray[np.bool_]:
         """By the global threshold."""
-        return np.not_equal(self.clicked[:, 0] >= 0, self.wanted)
+        return np.not_equal(self.level >= 0, self.wanted)
 
     def where(self, chosen: NDArray[np.bool_]) -> "Clicks":
         return Clicks._make(column[chosen] for column in self)
 
 
-def neighbourhoods(survey: Survey, describe: Describer, points: Points) -> NDArray[np.float32]:
-    """(n, 27, 1 + features): the rows of the 3 × 3 × 3 voxels around each of `points`."""
-    halo = tuple(h + 1 for h in describe.space.halo)
-    rows = [describe.rows(survey.windows(points[part], halo)) for part in batches(len(points), halo)]
-    return np.concatenate(rows).reshape(len(points), len(OFFSETS), 1 + len(describe.names))
+def interpret(
+    survey: Survey, describe: Describer, drawing: Drawing, seeds: Points, wanted: NDArray[np.bool_], *, snap: bool
+) -> Clicks:
+    """The `seeds` must have grey values. Without `snap`, each points at its own voxel."""
+    points = _pointed_at(survey, describe, drawing, seeds, wanted) if snap else seeds
+    around, rows = (of(survey.windows, points, around=True) for of in (describe.reliefs, describe.rows))
+    relief, own = around[:, CENTRE].copy(), rows[:, CENTRE].copy()
+    sound = ~_are_stray(relief, wanted & (own[:, 0] < 0), float(describe.space.level(describe.space.floor)))
+
+    inner, followed = _inwards(survey, describe, points, relief)
+    if (moved := (inner != points).any(axis=1) & followed).any():
+        around[moved] = describe.reliefs(survey.windows, inner[moved], around=True)
+        rows[moved] = describe.rows(survey.windows, inner[moved], around=True)
+    teaches = sound & followed
+    for kind in (wanted, ~wanted):  # a mirrored window is better than none
+        teaches |= sound & kind & ~(teaches & kind).any()
+    akin = drawing.draws(around) & (rows[..., 0] < 0) & wanted[:, None]
+    akin[:, CENTRE] = False
+    return Clicks(points, wanted, own, relief, drawing.draws(relief), rows, akin, sound, teaches)
 
 
-def interpret(survey: Survey, describe: Describer, points: Points, wanted: NDArray[np.bool_], *, snap: bool) -> Clicks:
-    """With `snap`, an include seed that lies beside a structure stands for that structure."""
-    found = snapping.snap(survey, describe, points, wanted & snap)
-    around, stays = neighbourhoods(survey, describe, found.centres), found.choice == CENTRE
-    aim = np.interp(found.height, *_AIM_BY_HEIGHT) * np.exp(-found.missed * np.where(stays, *_SLOPPINESS))
-    usable = np.isfinite(survey.windows(points, (0, 0, 0))).ravel()
-    if 2 * found.stray.sum() < wanted.sum():  # else they are no accident
-        usable &= ~found.stray
-    return Clicks(
-        points,
-        wanted,
-        found.targets,
-        meant=around[np.arange(len(around)), found.choice],
-        straddling=_straddling(survey, describe, found.targets),
-        around=around,
-        aim=np.where(wanted, aim if snap else 1.0, _AIM_OF_EXCLUDE),
-        crest=np.interp(found.height, *_CREST_BY_HEIGHT) * wanted * snap,
-        usable=usable,
-    )
+def _pointed_at(
+    survey: Survey, describe: Describer, drawing: Drawing, seeds: Points, wanted: NDArray[np.bool_]
+) -> Points:
+    """The brightest neighbour that would be drawn, for a seed on a shoulder, or on the surface of a solid."""
+    around = describe.reliefs(survey.windows, seeds, around=True)
+    below = describe.levels(survey.windows(seeds, (1, 1, 1))).reshape(-1, len(OFFSETS)) < 0
+    drawn = drawing.draws(around) & below & are_inside(seeds[:, None] + OFFSETS, survey.shape)
+    heights = around[..., SOFT] - around[:, CENTRE, LOW, None]
+    beside = wanted & ~drawn[:, CENTRE] & (heights[:, CENTRE] < _SHOULDER * heights.max(axis=1))
+    # The mask of a solid grows to its surface from its inside, so that is where it is decided.
+    moves = (beside | drawing.is_solid) & drawn.any(axis=1) & below[:, CENTRE]
+    return np.asarray(seeds + OFFSETS[np.where(drawn, heights, -np.inf).argmax(axis=1)] * moves[:, None])
 
 
-def _straddling(survey: Survey, describe: Describer, points: Points) -> NDArray[np.float32]:
-    """The rows of `points` if their structures lay half a voxel farther along the axis on which they are thinnest."""
-    sides = snapping.levels_around(survey, describe, points)[:, _FACES]
-    axis = sides.sum(axis=2).argmin(axis=1)
-    brighter = _FACES[axis, sides[np.arange(len(axis)), axis].argmax(axis=1)]
-    others, space, rows = snapping.neighbours(points, brighter, survey.shape), describe.space, []
-    for part in batches(len(points), space.halo):
-        here, there = (space.grey(survey.windows(some[part], space.halo)) for some in (points, others))
-        with np.errstate(invalid="ignore"):
-            rows.append(describe.rows((here + there) / 2))
-    return np.concatenate(rows)
+def _are_stray(relief: Floats, missed: NDArray[np.bool_], floor: float) -> NDArray[np.bool_]:
+    """Include seeds in featureless background, unless they are so many as to be no accident."""
+    featureless = relief[:, HIGH] - relief[:, LOW] < _FEATURELESS
+    feet = relief[missed & ~featureless, LOW]
+    background = np.median(feet) if 2 * len(feet) > missed.sum() else floor
+    stray = missed & featureless & (relief[:, HIGH] < background + _FEATURELESS)
+    return np.asarray(stray & (2 * stray.sum() <= missed.sum()))
+
+
+def _inwards(survey: Survey, describe: Describer, points: Points, relief: Floats) -> tuple[Points, NDArray[np.bool_]]:
+    """Each point's structure followed away from the border, and whether it could be."""
+    shape, points = np.array(survey.shape), points.copy()
+    border = np.minimum(_BORDER, (shape - 1) // 2)
+    followed = np.ones(len(points), bool)
+    for _ in range(_BORDER):
+        step = (points < border).astype(int) - (points >= shape - border)
+        if not (near := step.any(axis=1)).any():
+            break
+        around = describe.reliefs(survey.windows, points[near], around=True)[..., SOFT]
+        ahead = ((step[near, None] == OFFSETS) | (step[near, None] == 0)).all(axis=2)
+        ahead &= are_inside(points[near, None] + OFFSETS, survey.shape)
+        apart = np.where(ahead, np.abs(around - relief[near, SOFT, None]), np.inf)
+        points[near] += OFFSETS[apart.argmin(axis=1)]
+        followed[near] &= apart.min(axis=1) < np.maximum(relief[near, HIGH] - relief[near, LOW], _FEATURELESS) / 4
+    return points, followed

@@ -1,4 +1,4 @@
-"""The guided fit: honour the seeds, and move the threshold for as few other voxels as that allows."""
+"""The guided method: from clicks and anchors to the weights, limits, drawing and mends of a model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,94 +7,126 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.features.kernels import Floats
+from napari_faith.features.relief import HIGH, LOOKS, LOW, SOFT
+from napari_faith.model import mends
+from napari_faith.model.drawing import Drawing
 from napari_faith.settings import Settings
 from napari_faith.solver.hinge import scores
+from napari_faith.training import finding
 from napari_faith.training.anchors import Sample
 from napari_faith.training.clicks import Clicks
-from napari_faith.training.columns import Columns, Vector
-from napari_faith.training.terms import Problem, Terms
+from napari_faith.training.describing import CENTRE
+from napari_faith.training.finding import Examples, Fit
 
-#: Exclude seeds up to this level are specks of noise. Higher ones may well be thin, bright structure.
-_SPECK = 10
-#: The threshold may always fall this many noise levels below the faintest seed.
-_BELOW = 3
-#: The share by which the objective may grow to save a kernel pass, and to honour more seeds.
-_PASS_WORTH, _SEEDS_WORTH = 0.1, 0.1
-#: Seeds of at least this aim are pressed for, each time by this factor.
-_SURE, _INSISTENCE = 0.1, 3
+#: The threshold goes past the farthest seed by this share of the seeds' contrast, and at least by so many noise levels.
+BEYOND, LEAST_BEYOND = 0.25, 3.0
+#: The share of an include seed's weight that goes to the neighbours on its structure.
+NEIGHBOURS = 0.5
+#: What an anchor counts if it would not be drawn, so that taking it in does no harm by itself.
+UNDRAWN = 0.2
+#: A mend puts its seed this far on its side, in units of the margin, less `GIVE` times its amount.
+MEND_MARGIN, GIVE = 0.5, 0.05
+#: Looks that differ by this share of the seeds' contrast are 60 % alike.
+TOLERANCE = 0.2
+OPEN = 1
+LEEWAY = 1e6
+#: Full generosity widens the crest by this share, and lowers the surface and the limit by this share of the contrast.
+GENEROUS = 0.3
 
 
-class Fit(NamedTuple):
-    """In the units of `Space.level`: the features' weights, the margin τ, and the limits of the threshold."""
+class Guided(NamedTuple):
+    """`lowering` is the rule below the global threshold and `raising` that above it, where seeds ask for one.
 
-    weights: Vector
-    margin: float
+    `limits` are levels. `mends` are the arguments of `Mends` after its scan.
+    """
+
+    lowering: Fit | None
+    raising: Fit | None
     limits: tuple[float, float]
+    drawing: Drawing
+    mends: tuple[float, NDArray[np.int64], Floats, Floats]
 
 
-def fit(clicks: Clicks, anchors: Sample, names: Sequence[str], settings: Settings) -> Fit:
-    clicks = clicks.where(clicks.usable)
-    if not clicks.wrong.any():
-        return Fit(np.zeros(len(names)), 1.0, (0.0, 0.0))
-    low, high = _limits(clicks)
-    anchors = anchors.where(anchors.level >= low)
-    lowers = low < 0
-    leading = clicks.where(clicks.wrong & (clicks.wanted == lowers))
-    contrast = float(np.median(np.ptp(leading.around[..., 0], axis=1)))
-    columns = Columns(
-        names,
-        leading.meant,
-        anchors.rows[(anchors.level < 0) == lowers][::5],
-        contrast=contrast,
-        thin_is_wanted=lowers and high < _SPECK and settings.features is None,
-    )
-    terms = Terms(clicks, anchors, columns, high, settings)
-    draft = terms.problem(None).solve(None)
-    problem = terms.problem(draft)
-    w = problem.solve(draft)
-    if settings.features is None:
-        problem, w = _without_idle_passes(problem, w, columns.box_passes)
-    weights, margin = columns.threshold(_insisting(problem, w, clicks.aim > _SURE))
-    # Generosity also reaches for structure that is fainter than any seed.
-    return Fit(weights, margin, (low - lowers * max(settings.generosity, 0) * contrast / 2, high))
-
-
-def _limits(clicks: Clicks) -> tuple[float, float]:
-    """The threshold goes no farther than the seeds suggest, and only in a direction that some seed asks for."""
+def fit(
+    clicks: Clicks,
+    anchors: Sample,
+    drawing: Drawing,
+    names: Sequence[str],
+    aspect: Sequence[float],
+    settings: Settings,
+) -> Guided:
+    """Includes and excludes that the global threshold gets wrong each get a rule, so that neither undoes the other."""
+    clicks = clicks.where(clicks.sound)
+    missed, taken = (clicks.where(clicks.wrong & (clicks.wanted == kind)) for kind in (True, False))
+    lowering = raising = None
     low = high = 0.0
-    if len((missed := clicks.where(clicks.wrong & clicks.wanted)).points):
-        levels = missed.meant[:, 0].astype(float)
-        faintest = min(levels.min(), missed.straddling[missed.crest > 0, 0].min(initial=-1))
-        # The fewer the seeds, the less they say about how faint the structure gets.
-        depth = faintest - np.median(missed.around[..., 0].min(axis=1))
-        low = faintest - max(levels.std(), _BELOW, depth * 2 / (len(levels) + 2))
-    if len(taken := clicks.meant[clicks.wrong & ~clicks.wanted, 0]):
-        high = 1.25 * taken.max() + 0.5
-    return float(low), float(high)
+    contrast = _contrast(missed if len(missed.points) else taken, drawing)
+    removed = np.zeros(len(anchors.points), bool)
+    if len(taken.points):
+        own = _contrast(taken, Drawing(drawing.blur))
+        high = float(taken.level.max()) + max(BEYOND * own, LEAST_BEYOND)
+        movable = (anchors.level >= 0) & (anchors.level < high)
+        held = Examples(anchors.rows[movable], anchors.weight[movable])
+        kept = clicks.where(clicks.wanted & ~clicks.wrong)
+        raising = finding.fit(_plainly(taken), _plainly(kept), held, names, settings, contrast=own, lowers=False)
+        removed = movable & (_above(anchors.rows, raising) < 0)
+    if len(missed.points):
+        low = float(missed.level.min()) - max(BEYOND * contrast, LEAST_BEYOND)
+        if drawing.is_solid:  # its surface is darker than any seed
+            low = min(low, drawing.middle - BEYOND * contrast)
+        # Whether the rim of the global mask belongs to it is for the drawing to say.
+        movable = (anchors.level >= low) & (anchors.peak < 0) | removed
+        weights = anchors.weight * np.where(drawing.draws(anchors.relief), 1, UNDRAWN)
+        crossing = _with_neighbours(clicks.where(clicks.wanted & (clicks.wrong | ~missed.teaches.any())))
+        held, staying = Examples(anchors.rows[movable], weights[movable]), _plainly(clicks.where(~clicks.wanted))
+        lowering = finding.fit(crossing, staying, held, names, settings, contrast=contrast, lowers=True)
+
+    mended = _mends(clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast)
+    slack = GENEROUS * settings.generosity * contrast * (low < 0)
+    drawing = replace(drawing, crest=1 + GENEROUS * settings.generosity, slack=slack, leeway=1e9 if drawing.is_solid or not lowering else LEEWAY * lowering.margin)
+    return Guided(lowering, raising, (low - max(slack, 0), high), drawing, mended)
 
 
-def _without_idle_passes(problem: Problem, w: Vector, passes: list[NDArray[np.bool_]]) -> tuple[Problem, Vector]:
-    """Drop the kernel passes that improve the fit too little, which also leaves less to overfit."""
-    value = problem.value(w)
-    for dropped in [passes, *([one] for one in passes if len(passes) > 1)]:
-        zero = np.any(dropped, axis=0)
-        smaller = replace(problem, lower=np.where(zero, 0, problem.lower), upper=np.where(zero, 0, problem.upper))
-        tried = smaller.solve(w)
-        if problem.value(tried) <= value * (1 + _PASS_WORTH * len(dropped)):
-            return smaller, tried
-    return problem, w
+def _contrast(clicks: Clicks, drawing: Drawing) -> float:
+    """How far what was clicked stands above its background."""
+    if not len(clicks.points):
+        return 1.0
+    if drawing.is_solid:
+        return max(2 * (drawing.middle - drawing.background), 1.0)
+    return max(float(np.median(clicks.relief[:, SOFT] - clicks.relief[:, LOW])), float(np.median(clicks.relief[:, HIGH] - clicks.relief[:, LOW])) / 2, 1.0)
 
 
-def _insisting(problem: Problem, w: Vector, exact: NDArray[np.bool_]) -> Vector:
-    """Press harder for the `exact` seeds that are still not honoured, as long as that costs the rest little."""
-    allowed, pressed = problem.value(w) * (1 + _SEEDS_WORTH), replace(problem, costs=problem.costs.copy())
-    for _ in range(2):
-        unmet = exact & (scores(problem.rows[: len(exact)], w) < 0.1)
-        if not unmet.any():
-            break
-        pressed.costs[: len(exact)][unmet] *= _INSISTENCE
-        tried = pressed.solve(w)
-        if problem.value(tried) > allowed:
-            break
-        w = tried
-    return w
+def _plainly(clicks: Clicks) -> Examples:
+    rows = clicks.rows[clicks.teaches | ~clicks.teaches.any(), CENTRE]
+    return Examples(rows, np.ones(len(rows)))
+
+
+def _with_neighbours(clicks: Clicks) -> Examples:
+    """A wall looks different from each of its voxels, as it passes nearer to or farther from their centres."""
+    clicks = clicks.where(clicks.teaches | ~clicks.teaches.any())
+    weights = NEIGHBOURS * clicks.akin / np.maximum(clicks.akin.sum(axis=1, keepdims=True), 1)
+    weights[:, CENTRE] = 1 - weights.sum(axis=1)
+    return Examples(clicks.rows[weights > 0], weights[weights > 0])
+
+
+def _above(rows: Floats, rule: Fit) -> NDArray[np.float64]:
+    """How far voxels lie above their local threshold, in levels."""
+    return scores(rows, np.r_[1, -rule.weights])
+
+
+def _mends(
+    clicks: Clicks, lowering: Fit | None, raising: Fit | None, aspect: Sequence[float], contrast: float
+) -> tuple[float, NDArray[np.int64], Floats, Floats]:
+    clicks, tolerance = clicks.where(np.lexsort(clicks.points.T[::-1])), TOLERANCE * contrast
+    places, looks = clicks.points * np.divide(aspect, mends.REACH), clicks.relief[:, :LOOKS]
+    amounts = np.zeros((len(places), 3), np.float32)
+    for column, rule, own in ((mends.BELOW, lowering, clicks.level < 0), (mends.ABOVE, raising, clicks.level >= 0)):
+        if rule:
+            signs = np.where(clicks.wanted[own], 1.0, -1.0)
+            needs = MEND_MARGIN - signs * _above(clicks.own[own], rule) / rule.margin
+            least = mends.least_amounts(places[own], looks[own] / np.float32(tolerance), signs, needs, GIVE)
+            amounts[own, column] = signs * least * rule.margin
+    amounts[:, mends.OPENS] = OPEN * (clicks.wanted & clicks.wrong & ~clicks.drawn)
+    acts = amounts.any(axis=1)
+    return tolerance, clicks.points[acts], looks[acts], amounts[acts]

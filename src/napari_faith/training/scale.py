@@ -5,26 +5,25 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.space import Space
-from napari_faith.training.anchors import Describer
-from napari_faith.training.clicks import neighbourhoods
+from napari_faith.training.describing import Describer
 from napari_faith.training.seeds import Points
 from napari_faith.training.survey import Survey
 
 _THIN, _WIDE, _VERY_WIDE = 7, 11, 15
-#: Later clicks mend odd places, and should not change K.
-_MOST_SEEDS = 20
+SOLID = 15
 
 
-def fitting_size(survey: Survey, space: Space, seeds: Points) -> int:
+def fitting_size(survey: Survey, describe: Describer, seeds: Points, *, solid: bool) -> int:
     """By scale selection: the curvature across a wall, times σ², grows with σ until that matches the wall."""
 
     def contrasts(size: int) -> NDArray[np.float32]:
-        describe = Describer(replace(space, size=size), ("curve0",), {})
-        return np.asarray(-neighbourhoods(survey, describe, seeds[:_MOST_SEEDS])[..., 1].min(axis=1))
+        curvature = describe._replace(space=replace(describe.space, size=size), names=("curve0",))
+        return np.asarray(-curvature.rows(survey.windows, seeds, around=True)[..., 1].min(axis=1))
 
     if not len(seeds):
         return _THIN
+    if solid:
+        return SOLID
     least, near = np.quantile(contrasts(7), [0.08, 0.5])
     far = np.median(contrasts(13))
     if far > 1 and near < 0.42 * far:

@@ -32,6 +32,15 @@ def check_boxes(boxes: Sequence[Box], shape: tuple[int, ...]) -> None:
             )
 
 
+def distinct(points: Points) -> Points:
+    """Each voxel once, in the order given."""
+    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
+def as_tuples(points: Points) -> tuple[tuple[int, ...], ...]:
+    return tuple(map(tuple, points.tolist()))
+
+
 def _voxels(kind: str, seeds: Any, shape: tuple[int, ...]) -> Points:
     try:
         points = np.atleast_2d(np.asarray([] if seeds is None else seeds, dtype=float))
@@ -51,8 +60,7 @@ def _voxels(kind: str, seeds: Any, shape: tuple[int, ...]) -> Points:
             f"The {kind} seed at z={z:g}, y={y:g}, x={x:g} lies outside the volume of "
             f"{' × '.join(map(str, shape))} voxels. Seeds are voxel indices from 0, in the order z, y, x."
         )
-    _, first = np.unique(voxels.astype(np.int64), axis=0, return_index=True)
-    return voxels[np.sort(first)].astype(np.int64)
+    return distinct(voxels.astype(np.int64))
 
 
 def _too_many(count: int) -> FaithError:

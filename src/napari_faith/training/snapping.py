@@ -1,86 +1,48 @@
-"""Moving a click that just missed a thin structure onto it.
+"""Moving an include seed that plainly missed a thin structure onto it.
 
-A voxel's *height* is its place between its darkest (0) and its brightest (1) neighbour.
+A seed that might be meant as it lies is never moved, since its voxel must end up as asked.
 """
-
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.window import mirrored
-from napari_faith.training.anchors import Describer
+from napari_faith.features.relief import LOW, OFF_CREST, SOFT
+from napari_faith.training.describing import CENTRE, OFFSETS, Describer
 from napari_faith.training.seeds import Points
 from napari_faith.training.survey import Survey
 
-OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1
-CENTRE = 13
-
-#: Below these heights a seed takes one step, and may take a second.
-_BESIDE, _FAR_BESIDE = 0.62, 0.3
-#: From the first height up, a seed stays on its slope unless one step takes it to the second.
-_SLOPE, _TOP = 0.5, 0.76
-#: Whoever often misses will also have missed where it hardly shows, so the share of misses raises `_BESIDE`.
-_SUSPICION, _MOST_SUSPECTED = 0.22, 0.3
-#: Background lies in this lowest share of the way from the floor to the threshold, and spans few noise levels.
-_BACKGROUND, _FEATURELESS = 0.25, 7
+#: A voxel below this share of the height of the crest beside it holds next to nothing of that structure.
+_MISSED = 0.3
+#: A crest must stand this many noise levels above its background for that to be certain.
+_CLEAR = 8.0
+#: Crest voxels above this share of the highest one's height are as good, and the nearest is taken.
+_AS_GOOD = 0.8
+#: Staying in the slice keeps the marker in sight.
+_DISTANCES = OFFSETS**2 @ (3, 1, 1)
 
 
-class Snapped(NamedTuple):
-    """Each seed ends at `targets`, the neighbour number `choice` of `centres`, where its last step began.
-
-    `height` is that of the clicked voxel, and `missed` the share of the seeds that clearly lie beside a structure.
-    A `stray` seed found none.
-    """
-
-    centres: Points
-    choice: NDArray[np.intp]
-    targets: Points
-    height: NDArray[np.float64]
-    missed: float
-    stray: NDArray[np.bool_]
-
-
-def snap(survey: Survey, describe: Describer, points: Points, free: NDArray[np.bool_]) -> Snapped:
-    """Let the `free` ones among `points` climb by up to two voxels."""
-    look = partial(_step, survey, describe)
-    trial = look(points, free, 1.0)
-    movable = free & ((look(trial.next, free, 0.0).height >= _TOP) | (trial.height < _SLOPE))
-    missed = look(points, movable, _BESIDE).moves.sum() / max(free.sum(), 1)
-    below = _BESIDE + _SUSPICION * min(missed, _MOST_SUSPECTED)
-
-    first = look(points, movable, below)
-    twice = look(first.next, first.moves & (first.height < _FAR_BESIDE), below).moves
-    centres = np.where(twice[:, None], first.next, points)
-    last = look(centres, first.moves, below)
-    faint = last.levels.max(axis=1) < (1 - _BACKGROUND) * describe.space.level(describe.space.floor)
-    stray = look(last.next, twice, below).moves | (free & faint & (np.ptp(last.levels, axis=1) < _FEATURELESS))
-    return Snapped(centres, last.choice, last.next, first.height, missed, stray)
+def snap(survey: Survey, describe: Describer, points: Points) -> Points:
+    """Where each of `points` is meant. Snapping the result again changes nothing."""
+    relief = describe.reliefs(survey.windows, points, around=True)
+    foot = relief[:, CENTRE, LOW, None]
+    levels = describe.levels(survey.windows(points, (1, 1, 1))).reshape(-1, len(OFFSETS))
+    on_crest = (relief[..., OFF_CREST] <= 1) & are_inside(points[:, None] + OFFSETS, survey.shape)
+    heights = np.where(on_crest, relief[..., SOFT] - foot, 0)
+    good = heights >= _AS_GOOD * heights.max(axis=1, keepdims=True, initial=0)
+    choice = np.where(good, _DISTANCES, np.inf).argmin(axis=1)
+    height, own = (levels - foot)[np.arange(len(points)), choice], (levels - foot)[:, CENTRE]
+    # A seed that touches the global mask asks for that mask to grow.
+    moves = on_crest.any(axis=1) & ~on_crest[:, CENTRE] & (levels < 0).all(axis=1)
+    moves &= (height > _CLEAR) & (own < _MISSED * height) & (heights.max(axis=1, initial=0) > 0)
+    return np.asarray(points + OFFSETS[choice] * moves[:, None])
 
 
-def levels_around(survey: Survey, describe: Describer, points: Points) -> NDArray[np.float64]:
-    return describe.levels(survey.windows(points, (1, 1, 1))).reshape(-1, len(OFFSETS))
+def climb(survey: Survey, describe: Describer, points: Points) -> Points:
+    """The brightest voxel among each of `points` and its neighbours."""
+    soft = describe.reliefs(survey.windows, points, around=True)[..., SOFT]
+    inside = are_inside(points[:, None] + OFFSETS, survey.shape)
+    return np.asarray(points + OFFSETS[np.where(inside, soft, -np.inf).argmax(axis=1)])
 
 
-def neighbours(points: Points, numbers: NDArray[np.intp], shape: tuple[int, ...]) -> Points:
-    return np.column_stack([*map(mirrored, (points + OFFSETS[numbers]).T, shape)])
-
-
-class _Step(NamedTuple):
-    levels: NDArray[np.float64]
-    height: NDArray[np.float64]
-    moves: NDArray[np.bool_]
-    choice: NDArray[np.intp]
-    next: Points
-
-
-def _step(survey: Survey, describe: Describer, points: Points, free: NDArray[np.bool_], below: float) -> _Step:
-    """To the brightest neighbour, for those `free` points whose height is `below` a limit."""
-    levels = levels_around(survey, describe, points)
-    own, low, high = levels[:, CENTRE], levels.min(axis=1), levels.max(axis=1)
-    height = np.divide(own - low, high - low, out=np.ones(len(own)), where=high > low)
-    # A seed that touches the global mask asks for that mask to grow, so it stays.
-    moves = free & (height < below) & (high < 0)
-    choice = np.where(moves, levels.argmax(axis=1), CENTRE)
-    return _Step(levels, height, moves, choice, neighbours(points, choice, survey.shape))
+def are_inside(points: Points, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    return np.asarray(((points >= 0) & (points < shape)).all(axis=-1))

@@ -4,21 +4,22 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from napari_faith.features.kernels import Floats
 from napari_faith.training.anchors import Sample
-from napari_faith.training.clicks import Clicks
+from napari_faith.training.seeds import Points
 
 _CANDIDATES = 1500
 
 
-def most_telling(anchors: Sample, seeds: Clicks, margins: NDArray[np.float64]) -> tuple[int, ...] | None:
+def most_telling(anchors: Sample, seeds: Points, rows: Floats, margins: NDArray[np.float64]) -> tuple[int, ...] | None:
     """The anchor that is a close call, unlike every seed, and like many other close calls.
 
-    `margins` is how far each anchor lies above its local threshold, in any unit. Voxels beside the global mask
-    are passed over: a click there moves a surface by a voxel, and finds no structure.
+    `rows` describe the seeds, and `margins` is how far each anchor lies above its local threshold. Voxels beside the
+    global mask are passed over: a click there moves a surface by a voxel, and finds no structure.
     """
     open_ = anchors.peak < 0
-    if len(seeds.points):
-        open_ &= KDTree(seeds.points).query(anchors.points, distance_upper_bound=4)[0] > 3
+    if len(seeds):
+        open_ &= KDTree(seeds).query(anchors.points, distance_upper_bound=4)[0] > 3
     if not open_.any():
         return None
     closest = np.flatnonzero(open_)[np.argsort(np.abs(margins[open_]), kind="stable")[:_CANDIDATES]]
@@ -28,6 +29,6 @@ def most_telling(anchors: Sample, seeds: Clicks, margins: NDArray[np.float64]) -
     looks = anchors.rows[closest] / scale
     count = min(20, len(closest))
     spacing = KDTree(looks).query(looks, [count])[0][:, 0]
-    novelty = KDTree(seeds.meant / scale).query(looks)[0] if len(seeds.points) else 1.0
+    novelty = KDTree(rows / scale).query(looks)[0] if len(seeds) else 1.0
     best = closest[np.argmax(doubt * novelty / (spacing + np.median(spacing) + 1e-9))]
     return tuple(anchors.points[best].tolist())

@@ -1,9 +1,15 @@
-"""The part of a scan that training looks at: all of a small one, a bounded number of blocks of a large one."""
+"""The part of a scan that training looks at: all of a small one, a bounded number of blocks of a large one.
+
+Which voxels those are follows from the scan's shape alone, so a model does not depend on how its file is chunked.
+They lie in a few slabs, and there in a few cells, which is cheap both where slices and where cubes are decoded whole.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,19 +18,18 @@ from numpy.typing import NDArray
 
 from napari_faith.cpus import available_cpus
 from napari_faith.features.window import mirrored
-from napari_faith.regions import Region, Sliceable, extent, grow, read, split, whole, within
+from napari_faith.regions import Region, Sliceable, extent, grow, overlap, read, split, whole, within
 from napari_faith.training.seeds import Points
 
 #: A scan of up to this many voxels is read whole.
 WHOLE_VOXELS = 2**25
 
-_BLOCK_VOXELS = 48**3
-#: So many blocks of a large scan are read, and so many of them kept.
-_PROBED_BLOCKS, _SPREAD_BLOCKS = 512, 96
-_SEED_BLOCKS = 24
-#: Bounds the work where reading a block means decoding whole slices or chunks.
-_DECODED_VOXELS = 2**28
-_GLIMPSE_SHARE = 0.02
+_BLOCK_VOXELS = 32**3
+#: A cell is one block deep, and so many wide and high.
+_CELL_BLOCKS = 4
+#: So many cells of a large scan are read, from so many slabs, and so many of their blocks are kept.
+_CELLS, _SLABS, _SPREAD_BLOCKS = 96, 8, 320
+_SEED_BLOCKS = 48
 _GLIMPSE_VOXELS = 2**20
 #: A seed's surroundings are read for its whole cell, and widely enough for any default K.
 _SEED_CELL, _LEAST_SEED_RADIUS = 8, 9
@@ -79,14 +84,12 @@ class Survey:
 
     @cached_property
     def glimpse(self) -> NDArray[np.float64]:
-        """Finite grey values for a histogram, for which at most about 2 % of a large scan is decoded."""
+        """Finite grey values for a histogram. Of a large scan, they are one slice of each cell."""
         if self.is_whole:
             parts = [self.spread[0].grey]
         else:
-            cell = self._cell((1, 128, 128))
-            share = _GLIMPSE_SHARE * math.prod(self.shape)
-            count = int(np.clip(min(share, _DECODED_VOXELS / 2) / math.prod(cell), 1, 256))
-            parts = self._in_parallel(lambda part: _thinned(read(self.scan, part), count), self._cells(cell, count))
+            middles = [((z.start + z.stop) // 2, y, x) for z, y, x in self._cells]
+            parts = [block.grey for block in self._read([(slice(z, z + 1), y, x) for z, y, x in middles])]
         values = np.concatenate([_thinned(part, len(parts)) for part in parts]).astype(np.float64)
         finite: NDArray[np.float64] = values[np.isfinite(values)]
         return finite
@@ -95,18 +98,24 @@ class Survey:
     def spread(self) -> list[Block]:
         """Blocks from all over the scan. They do not depend on the seeds."""
         if self.is_whole:
-            return [self._read(whole(self.shape))]
-        cell = self._cell(self._block_shape)
-        cells = self._cells(cell, int(np.clip(_DECODED_VOXELS / math.prod(cell), 4, _PROBED_BLOCKS)))
-        cut = partial(self._blocks_of, count=math.ceil(_PROBED_BLOCKS / len(cells)))
-        return _most_varied([block for blocks in self._in_parallel(cut, cells) for block in blocks])
+            return [Block(whole(self.shape), read(self.scan, whole(self.shape)), self.shape)]
+        return _most_varied(self._read([block for cell in self._cells for block in split(cell, self._block_shape)]))
+
+    @cached_property
+    def corners(self) -> list[NDArray[Any]]:
+        """A few voxels from each of the scan's eight corners."""
+        ends = [(slice(0, min(k, n)), slice(max(n - k, 0), n)) for n, k in zip(self.shape, (1, 3, 3), strict=True)]
+        if self.is_whole:
+            return [self.spread[0].grey[corner] for corner in product(*ends)]
+        return [block.grey for block in self._read(list(product(*ends)))]
 
     def near(self, seeds: Points) -> list[Block]:
         """Further blocks, that hold seeds: evenly chosen, and the same whatever the order of the clicks."""
         corners = np.unique(seeds // self._block_shape * self._block_shape, axis=0).tolist()
         chosen = sorted(map(tuple, corners), key=hash)[:_SEED_BLOCKS]
         missing = [corner for corner in chosen if corner not in self._near]
-        self._near.update(zip(missing, self._in_parallel(self._read_block_at, missing), strict=True))
+        boxes = [self._box(corner, self._block_shape, 4) for corner in missing]
+        self._near.update(zip(missing, self._read(boxes), strict=True))
         self._near = {corner: self._near[corner] for corner in chosen}
         return list(self._near.values())
 
@@ -118,11 +127,12 @@ class Survey:
         if missing := sorted(set(keys) - self._around.keys()):
             if sum(block.grey.size for block in self._around.values()) > WHOLE_VOXELS:
                 self._around = {key: self._around[key] for key in keys if key in self._around}
-            self._around.update(zip(missing, self._in_parallel(self._read_cell, missing), strict=True))
+            boxes = [self._box(key[1:], (_SEED_CELL,) * 3, reach) for key in missing]
+            self._around.update(zip(missing, self._read(boxes), strict=True))
         return np.stack([self._around[key].window(seed, halo) for key, seed in zip(keys, seeds.tolist(), strict=True)])
 
     def everything(self) -> Iterator[NDArray[Any]]:
-        return (read(self.scan, part) for part in split(whole(self.shape), self._cell((16, 512, 512))))
+        return (read(self.scan, part) for part in split(whole(self.shape), self._whole_chunks((16, 512, 512))))
 
     @cached_property
     def _block_shape(self) -> tuple[int, ...]:
@@ -133,47 +143,53 @@ class Survey:
             voxels /= shape[axis]
         return tuple(shape)
 
-    def _cell(self, least: tuple[int, ...]) -> tuple[int, ...]:
+    @cached_property
+    def _cells(self) -> list[Region]:
+        """Spread by a low-discrepancy sequence. A scan that has no more than we read is read whole."""
+        depth, height, width = self._block_shape
+        shape = np.array([depth, _CELL_BLOCKS * height, _CELL_BLOCKS * width])
+        counts = -(-np.array(self.shape) // shape)
+        if math.prod(counts.tolist()) <= _CELLS:
+            return list(split(whole(self.shape), shape.tolist()))
+        # A narrow scan needs more slabs to give enough cells.
+        slabs = max(_SLABS, -(-_CELLS // int(counts[1] * counts[2])))
+        # Powers of the real root of x³ = x + 1, the golden ratio's counterpart in two dimensions.
+        across = (0.5 + np.outer(np.arange(_CELLS), 1.3247179572 ** -np.arange(1.0, 3))) % 1
+        shares = np.c_[(np.arange(_CELLS) * slabs // _CELLS + 0.5) / slabs, across]
+        corners = np.unique((shares * self.shape).astype(int) // shape, axis=0) * shape
+        return [self._box(corner, shape.tolist(), 0) for corner in corners.tolist()]
+
+    def _box(self, corner: Sequence[int], shape: Sequence[int], margin: int) -> Region:
+        return grow(tuple(slice(c, c + n) for c, n in zip(corner, shape, strict=True)), [margin] * 3, self.shape)
+
+    def _whole_chunks(self, least: tuple[int, ...]) -> tuple[int, ...]:
         """The smallest box of whole chunks that holds `least`."""
         chunks = getattr(self.scan, "chunksize", None) or getattr(self.scan, "chunks", None) or (1, 1, 1)
         return tuple(min(-(-n // c) * c, most) for n, c, most in zip(least, chunks, self.shape, strict=True))
 
-    def _cells(self, cell: tuple[int, ...], count: int) -> list[Region]:
-        return _scattered(whole(self.shape), cell, count)
+    def _read(self, regions: list[Region]) -> list[Block]:
+        """Each chunk is decoded once, however many of the `regions` touch it."""
+        blocks = [Block(region, np.empty(extent(region), self.scan.dtype), self.shape) for region in regions]
+        unit = self._whole_chunks((8, 128, 128))
+        touching: dict[tuple[int, ...], list[Block]] = defaultdict(list)
+        for block in blocks:
+            spans = (range(s.start // n * n, s.stop, n) for s, n in zip(block.region, unit, strict=True))
+            for corner in product(*spans):
+                touching[corner].append(block)
 
-    def _blocks_of(self, cell: Region, count: int) -> list[Block]:
-        parts = _scattered(cell, self._block_shape, count)
-        if math.prod(extent(cell)) > 4 * WHOLE_VOXELS:
-            return [self._read(part) for part in parts]
-        grey = read(self.scan, cell)
-        return [Block(part, grey[within(part, cell)].copy(), self.shape) for part in parts]
+        def fill(corner: tuple[int, ...]) -> None:
+            box = self._box(corner, unit, 0)
+            parts = [(block, part) for block in touching[corner] if (part := overlap(block.region, box))]
+            spans = zip(*(part for _, part in parts), strict=True)
+            needed = tuple(slice(min(s.start for s in some), max(s.stop for s in some)) for some in spans)
+            grey = read(self.scan, needed) if math.prod(extent(needed)) <= 4 * WHOLE_VOXELS else None
+            for block, part in parts:
+                values = read(self.scan, part) if grey is None else grey[within(part, needed)]
+                block.grey[within(part, block.region)] = values
 
-    def _read_block_at(self, corner: tuple[int, ...]) -> Block:
-        box = tuple(slice(c, c + n) for c, n in zip(corner, self._block_shape, strict=True))
-        return self._read(grow(box, (4, 4, 4), self.shape))
-
-    def _read_cell(self, key: tuple[int, ...]) -> Block:
-        reach, *corner = key
-        return self._read(grow(tuple(slice(c, c + _SEED_CELL) for c in corner), [reach] * 3, self.shape))
-
-    def _read(self, region: Region) -> Block:
-        return Block(region, read(self.scan, region), self.shape)
-
-    @staticmethod
-    def _in_parallel(function: Any, items: list[Any]) -> list[Any]:
         with ThreadPoolExecutor(min(available_cpus(), 4)) as pool:
-            return list(pool.map(function, items))
-
-
-def _scattered(region: Region, shape: tuple[int, ...], count: int) -> list[Region]:
-    """Up to `count` boxes of the grid that `shape` lays over `region`, spread by a low-discrepancy sequence."""
-    # Powers of the real root of x⁴ = x + 1, the golden ratio's counterpart in three dimensions.
-    shares = (0.5 + np.outer(np.arange(count), 1.2207440846 ** -np.arange(1.0, 4))) % 1
-    boxes = np.unique((shares * extent(region)).astype(int) // shape, axis=0) * shape
-    return [
-        tuple(slice(s.start + i, min(s.start + i + n, s.stop)) for s, i, n in zip(region, box, shape, strict=True))
-        for box in boxes.tolist()
-    ]
+            list(pool.map(fill, sorted(touching)))
+        return blocks
 
 
 def _most_varied(blocks: list[Block]) -> list[Block]:

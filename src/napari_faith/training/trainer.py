@@ -1,6 +1,7 @@
 """Training on one scan, click after click."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -8,24 +9,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, FaithWarning
 from napari_faith.features import custom_among
 from napari_faith.features.catalogue import BIAS, BUILT_IN, INNER
-from napari_faith.features.space import Space
+from napari_faith.features.relief import Relief
+from napari_faith.features.space import Space, without_padding
 from napari_faith.model import Model
 from napari_faith.model.confinement import Confinement
+from napari_faith.model.drawing import Drawing
+from napari_faith.model.mends import Mends, Signature
 from napari_faith.settings import Settings
-from napari_faith.training import anchors, guided, levels, paper, scale
-from napari_faith.training.anchors import Describer, Sample
-from napari_faith.training.clicks import Clicks, interpret
-from napari_faith.training.seeds import Points, check_boxes, checked_seeds
+from napari_faith.training import guided, levels, paper, scale, snapping
+from napari_faith.training.anchors import AnchorStore
+from napari_faith.training.blur import USUAL_BLUR, measure_blur
+from napari_faith.training.clicks import interpret
+from napari_faith.training.describing import Describer, batches
+from napari_faith.training.finding import Fit
+from napari_faith.training.padding import find_padding
+from napari_faith.training.seeds import Points, as_tuples, check_boxes, checked_seeds, distinct
 from napari_faith.training.suggest import most_telling
 from napari_faith.training.survey import Survey, grey_range
+from napari_faith.training.thickness import drawing_for
 from napari_faith.volume import as_volume
 
-_ANCHORS = 20_000
-_ANCHORS_PER_SEED_BLOCK = 500
-_KEPT_DESCRIBERS = 3
+#: So many seeds set the window and the drawing. Later clicks mend odd places, and should not change them.
+_FIRST_SEEDS = 20
 
 
 class Trainer:
@@ -37,9 +45,10 @@ class Trainer:
     def __init__(self, volume: Any) -> None:
         self._volume = as_volume(volume)
         self._survey = Survey(self._volume.array)
-        self._levels = lru_cache(4)(self._measure_levels)
+        self._anchors = AnchorStore(self._survey)
+        self._measured = lru_cache(4)(self._measure)
+        self._chosen = lru_cache(4)(self._choose)
         self._accepted: set[float] = set()
-        self._drawn: dict[Any, dict[Any, Sample]] = {}
 
     def sample(self) -> NDArray[np.float64]:
         """Finite grey values from a small part of the scan."""
@@ -61,73 +70,133 @@ class Trainer:
     def fit(self, include: Any, exclude: Any, settings: Settings) -> Model:
         include, exclude = checked_seeds(include, exclude, self._volume.shape)
         check_boxes(settings.boxes, self._volume.shape)
-        describe, clicks = self._study(include, exclude, settings)
-        space, names = describe.space, describe.names
-        units = np.array([space.unit(name) for name in names])
-        features = clicks.meant[:, 1:] * units
-        if settings.method == "paper":
-            windows = self._survey.windows(clicks.points, space.halo)
-            beta = paper.fit(windows, features, clicks.wanted, space, settings, self._range)
-            margin = max(space.noise, float(np.median(np.abs(features @ beta))) / 4)
-            limits = -math.inf, math.inf
-        else:
-            pool = self._anchors(describe, clicks.points, settings)
-            found = guided.fit(clicks, pool, names, settings)
-            beta, margin = found.weights * space.sign * space.noise / units, found.margin * space.noise
-            low, high = sorted(float(space.threshold + space.sign * space.noise * x) for x in found.limits)
-            limits = low, high
-        weights = dict(zip(names, beta.tolist(), strict=True))
-        if settings.generosity:
-            weights[BIAS] = weights.get(BIAS, 0.0) - space.sign * settings.generosity * float(margin)
-        typical = dict(zip(names, features[clicks.wanted == clicks.wanted.any()].mean(axis=0), strict=True))
-        effects = {name: float(weight * typical.get(name, 1)) for name, weight in weights.items() if weight}
-        return self._judged(Model(settings, space, weights, limits, include, exclude, effects=effects), clicks)
+        custom_among(settings.features or ())
+        self._check_threshold(settings.threshold, np.concatenate([include, exclude]))
+        return (self._fit_paper if settings.method == "paper" else self._fit_guided)(include, exclude, settings)
 
     def suggest(self, model: Model) -> tuple[int, ...] | None:
         """The voxel at which another click would help most, if there is one."""
-        describe, clicks = self._study(model.include, model.exclude, model.settings)
-        space, pool = describe.space, self._anchors(describe, clicks.points, model.settings)
-        weights = [model.weights.get(name, 0.0) * space.unit(name) for name in describe.names]
-        extra_bias = 0.0 if BIAS in describe.names else model.weights.get(BIAS, 0.0)
-        shifts = (pool.rows[:, 1:] @ weights + extra_bias) * space.sign / space.noise
-        return most_telling(pool, clicks, pool.level - np.clip(shifts, *sorted(map(space.level, model.limits))))
-
-    def _study(self, include: Points, exclude: Points, settings: Settings) -> tuple[Describer, Clicks]:
-        custom = custom_among(settings.features or ())
-        seeds = np.concatenate([include, exclude])
+        settings, seeds = model.settings, np.concatenate([model.include, model.exclude])
         self._check_threshold(settings.threshold, seeds)
-        is_guided = settings.method == "guided"
-        sign = -1 if settings.dark else 1
-        # The paper's cross entropy is measured from the scan's air, wherever that lies.
-        noise, floor = self._levels(settings.threshold, sign, everywhere=not is_guided)
-        space = Space(settings.threshold, settings.dark, noise=noise, floor=floor)
-        if is_guided:
-            z, y, x = np.divide(self._volume.spacing, min(self._volume.spacing)).round(3).tolist()
-            space = replace(space, aspect=(z, y, x))
-            size = settings.size or scale.fitting_size(self._survey, space, include if len(include) else exclude)
-            names = tuple(name for name in BUILT_IN if size > 3 or not name.startswith(INNER))
-        else:
-            size, names = settings.size or paper.SIZE, paper.FEATURES
-        space = replace(space, size=size, inner_size=scale.inner_size(size))
-        describe = Describer(space, settings.features or names, custom)
+        describe, drawing = self._study(model.include, model.exclude, settings)
+        if weights := {name: weight for name, weight in model.weights.items() if weight}:
+            names = tuple(dict.fromkeys([*describe.names, *weights]))
+            describe = describe._replace(space=model.space, names=names, custom={**describe.custom, **model.custom})
+        space, pool = describe.space, self._anchors.around(seeds, describe, Confinement.of(settings, seeds))
+        shifts = pool.rows[:, 1:] @ [space.in_levels(name, weights.get(name, 0.0)) for name in describe.names]
+        margins = pool.level - np.clip(shifts, *sorted(map(space.level, model.limits)))
+        drawn = (model.drawing or drawing).draws(pool.relief)
+        return most_telling(pool.where(drawn), seeds, describe.rows(self._survey.windows, seeds), margins[drawn])
+
+    def _fit_paper(self, include: Points, exclude: Points, settings: Settings) -> Model:
+        describe, _ = self._study(include, exclude, settings)
+        space, names, seeds = describe.space, describe.names, np.concatenate([include, exclude])
         wanted = np.arange(len(seeds)) < len(include)
-        return describe, interpret(self._survey, describe, seeds, wanted, snap=settings.snap and is_guided)
+        features = describe.rows(self._survey.windows, seeds)[:, 1:] * np.array([space.unit(name) for name in names])
+        beta = paper.fit(self._survey.windows(seeds, space.halo), features, wanted, space, settings, self._range)
+        margin = max(space.noise, float(np.median(np.abs(features @ beta))) / 4)
+        weights = _generous(dict(zip(names, beta.tolist(), strict=True)), margin, settings)
+        effects = _effects(weights, names, features[wanted == wanted.any()])
+        model = Model(settings, space, weights, include=include, exclude=exclude, effects=effects)
+        parts = [seeds[part] for part in batches(len(seeds), space.halo)]
+        inside = [model.holds(self._survey.windows(part, space.halo), part, self._volume.shape) for part in parts]
+        return replace(model, unmet=as_tuples(seeds[np.concatenate(inside) != wanted]))
 
-    def _judged(self, model: Model, clicks: Clicks) -> Model:
-        """`model`, with the seeds at which its mask is not as the user asked."""
+    def _fit_guided(self, include: Points, exclude: Points, settings: Settings) -> Model:
+        survey, plain = self._survey, self._measured(settings.threshold, settings.dark, is_guided=True)
+        moved = snapping.snap(survey, plain, include) if settings.snap else include
+        # A voxel that the user has excluded is no place to move to.
+        barred = set(as_tuples(exclude))
+        moved = np.where([[voxel in barred] for voxel in as_tuples(moved)] or False, include, moved)
+        meant = distinct(moved)
+        seeds, wanted = np.concatenate([meant, exclude]), np.arange(len(meant) + len(exclude)) < len(meant)
+        confinement = Confinement.of(settings, seeds)
+        grey = survey.windows(seeds, (0, 0, 0)).ravel()
+        has_value = np.isfinite(without_padding(grey, plain.padding))
+        usable = has_value & ~(wanted & [voxel in barred for voxel in as_tuples(seeds)])
 
-        def honoured(points: Points) -> NDArray[np.bool_]:
-            halo, shape = model.space.halo, self._volume.shape
-            parts = [points[part] for part in anchors.batches(len(points), halo)]
-            inside = [model.holds(self._survey.windows(part, halo), part, shape) for part in parts]
-            return np.equal(np.concatenate(inside), clicks.wanted)
+        describe, drawing = self._study(seeds[usable & wanted], seeds[usable & ~wanted], settings)
+        space, names = describe.space, describe.names
+        clicks = interpret(survey, describe, drawing, seeds[usable], wanted[usable], snap=settings.snap)
+        found = guided.fit(clicks, self._anchors.around(seeds, describe, confinement), drawing, names, space.aspect, settings)
 
-        exactly = honoured(clicks.points)
-        nearby = honoured(clicks.targets) & clicks.usable
-        unmet, snapped = (
-            tuple(map(tuple, clicks.points[chosen].tolist())) for chosen in (~exactly & ~nearby, ~exactly & nearby)
+        def in_grey_values(rule: Fit | None) -> dict[str, float]:
+            if rule is None:
+                return dict.fromkeys(names, 0.0)
+            weights = {name: float(w) / space.in_levels(name, 1) for name, w in zip(names, rule.weights, strict=True)}
+            return _generous(weights, rule.margin * space.noise, settings)
+
+        weights = in_grey_values(found.lowering or found.raising)
+        leading = clicks.own[clicks.wanted == bool(found.lowering), 1:] * [space.unit(name) for name in names]
+        low, high = sorted(float(space.threshold + space.sign * space.noise * level) for level in found.limits)
+        is_global = Model.plain(space.threshold, dark=space.dark).global_mask(without_padding(grey, plain.padding))
+        obeyed = usable & (confinement.holds(seeds) if confinement else True)
+        unmet = ~obeyed & ((is_global != wanted) | has_value & ~usable)
+        snapped = (moved != include).any(axis=1)
+        return Model(
+            settings,
+            space,
+            weights,
+            (low, high),
+            include,
+            exclude,
+            unmet=as_tuples(seeds[unmet]),
+            snapped=as_tuples(include[snapped]),
+            snapped_to=as_tuples(moved[snapped]),
+            effects=_effects(weights, names, leading),
+            drawing=found.drawing,
+            raising=in_grey_values(found.raising) if found.lowering and found.raising else {},
+            mends=Mends(Signature.of(self._volume.shape, seeds, survey.windows), *found.mends),
+            padding=describe.padding,
         )
-        return replace(model, unmet=unmet, snapped=snapped)
+
+    def _study(self, include: Points, exclude: Points, settings: Settings) -> tuple[Describer, Drawing]:
+        first = (as_tuples(seeds[:_FIRST_SEEDS]) for seeds in (include, exclude[: 0 if len(include) else None]))
+        describe, drawing = self._chosen(*first, settings.threshold, settings.dark, settings.size, settings.method)
+        names = settings.features or describe.names
+        return describe._replace(names=names, custom=custom_among(names)), drawing
+
+    def _choose(
+        self, include: Any, exclude: Any, threshold: float, dark: bool, size: int | None, method: str
+    ) -> tuple[Describer, Drawing]:
+        """The window, the default features and the drawing that suit the first seeds."""
+        survey, describe = self._survey, self._measured(threshold, dark, is_guided=method == "guided")
+        drawing, names = Drawing(describe.relief.blur), paper.FEATURES
+        if method == "guided":
+            seeds = np.array(include + exclude, np.int64).reshape(-1, 3)
+            missed = seeds[: len(include)][describe.levels(survey.windows(seeds[: len(include)], (0, 0, 0))).ravel() < 0]
+            drawing = drawing_for(survey, describe, snapping.climb(survey, describe, snapping.climb(survey, describe, missed)))
+            size = size or scale.fitting_size(survey, describe, seeds, solid=drawing.is_solid)
+            names = tuple(name for name in BUILT_IN if size > 3 or not name.startswith(INNER))
+        size = size or paper.SIZE
+        space = replace(describe.space, size=size, inner_size=scale.inner_size(size))
+        return describe._replace(space=space, names=names), drawing
+
+    def _measure(self, threshold: float, dark: bool, *, is_guided: bool) -> Describer:
+        """What is known of the scan before the first click."""
+        blocks, sign = self._survey.spread, -1 if dark else 1
+        usual = (USUAL_BLUR,) * 3
+        if not is_guided:
+            # The paper's cross entropy is measured from the scan's air, wherever that lies.
+            noise, floor = levels.measure(blocks, threshold, sign, everywhere=True)
+            return Describer(Space(threshold, dark, noise=noise, floor=floor), Relief(usual), None)
+        padding = find_padding(self._survey, threshold)
+        counts = padding is not None and sign * (padding.value - threshold) >= 0
+        if padding and (counts or padding.only_outside):
+            blocks = [block._replace(grey=without_padding(block.grey, padding.value)) for block in blocks]
+        noise, floor = levels.measure(blocks, threshold, sign)
+        z, y, x = np.divide(self._volume.spacing, min(self._volume.spacing)).round(3).tolist()
+        space = Space(threshold, dark, aspect=(z, y, x), noise=noise, floor=floor)
+        if padding and counts and not padding.only_outside:
+            warnings.warn(
+                f"The corners of the scan are padded with {padding.value:g}. That value also occurs inside it, so the "
+                "padding stays in the mask. Segment a region inside the field of view to leave it out.",
+                FaithWarning,
+                stacklevel=2,
+            )
+        # Where nothing else is background, the padding is the only one that there is.
+        ignored = padding.value if padding and padding.only_outside and (counts or space.level(floor) < -6) else None
+        return Describer(space, Relief(measure_blur(blocks, space) or usual), ignored)
 
     @cached_property
     def _range(self) -> tuple[float, float]:
@@ -139,22 +208,13 @@ class Trainer:
             levels.check_threshold(self._survey, threshold, (min(low, self._range[0]), max(high, self._range[1])))
             self._accepted.add(threshold)
 
-    def _measure_levels(self, threshold: float, sign: int, *, everywhere: bool) -> levels.Levels:
-        return levels.measure(self._survey.spread, threshold, sign, everywhere=everywhere)
 
-    def _anchors(self, describe: Describer, seeds: Points, settings: Settings) -> Sample:
-        """From all over the scan, and from around the seeds where those would be too few."""
-        key = describe.space, describe.names, tuple(describe.custom.values())
-        drawn = self._drawn.pop(key, None) or {None: anchors.draw(self._survey.spread, describe, _ANCHORS)}
-        confinement = Confinement.of(settings, seeds)
-        near = {
-            tuple(span.start for span in block.region): block
-            for block in (self._survey.near(seeds) if confinement or not self._survey.is_whole else ())
-        }
-        drawn = {None: drawn[None]} | {
-            corner: drawn.get(corner) or anchors.draw([block], describe, _ANCHORS_PER_SEED_BLOCK)
-            for corner, block in near.items()
-        }
-        self._drawn = dict([*self._drawn.items(), (key, drawn)][-_KEPT_DESCRIBERS:])
-        pool = anchors.joined(list(drawn.values()))
-        return pool.where(confinement.holds(pool.points)) if confinement else pool
+def _generous(weights: dict[str, float], margin: float, settings: Settings) -> dict[str, float]:
+    if not settings.generosity:
+        return weights
+    return weights | {BIAS: weights.get(BIAS, 0.0) - (-1 if settings.dark else 1) * settings.generosity * margin}
+
+
+def _effects(weights: dict[str, float], names: tuple[str, ...], features: NDArray[Any]) -> dict[str, float]:
+    typical = dict(zip(names, features.mean(axis=0), strict=True)) if len(features) else {}
+    return {name: float(weight * typical.get(name, 1)) for name, weight in weights.items() if weight}

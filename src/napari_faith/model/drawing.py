@@ -1,0 +1,119 @@
+"""Draw: which voxels near a structure are the structure.
+
+A blurred wall looks wider than it is. Its true voxels are its crest, and those that sharpening lifts to the threshold.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.features.kernels import Floats
+from napari_faith.features.relief import HIGH, LOW, OFF_CREST, SHARP, SOFT, Relief
+from napari_faith.jit import inline, kernel
+from napari_faith.volume import Triple
+
+#: What a voxel is, as bits. It is ADDED if it is INSIDE the mask and not in the global one. A LIFTED one joins the
+#: mask if it touches it, and a BRIGHT one may plug a hole. A CLICKED one stays as it is.
+INSIDE, ADDED, LIFTED, BRIGHT, CLICKED = 1, 2, 4, 8, 16
+#: A hole may be plugged if it reaches this share of the height of the wall around it. A real canal is darker.
+PLUG = 0.4
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """Values are levels: distances from the global threshold, in units of the noise.
+
+    A structure that is wider than the blur shows its own brightness, and may be dimmer than the threshold throughout.
+    Its surface lies `share` of the way from its `background` to the brightest voxel nearby, and all that is far from
+    any voxel below `middle` is its inside. For thin structures both are 0, which leaves the global threshold.
+
+    `growth` is how many voxels the mask spreads into what is lifted. Generosity sets `crest`, a factor on the crest's
+    width, and `slack`, which lowers the surface.
+    """
+
+    blur: Triple
+    background: float = 0.0
+    middle: float = 0.0
+    share: float = 0.5
+    growth: int = 1
+    crest: float = 1.0
+    slack: float = 0.0
+    leeway: float = 1e9
+
+    @property
+    def relief(self) -> Relief:
+        return Relief(self.blur)
+
+    @property
+    def is_solid(self) -> bool:
+        return self.growth > 1
+
+    def draws(self, relief: Floats) -> NDArray[np.bool_]:
+        """Which of some voxels would be drawn if they were found. The last axis of `relief` holds the channels."""
+        rows = np.ascontiguousarray(relief.reshape(-1, relief.shape[-1]))
+        return _draws(rows, self._constants).reshape(relief.shape[:-1])
+
+    def mark(
+        self,
+        tile: Floats,
+        halo: tuple[int, int, int],
+        shift: Floats,
+        opened: Floats,
+        relief: Floats,
+        limits: tuple[np.float32, np.float32],
+        marks: NDArray[np.uint8],
+    ) -> None:
+        """Fill `marks` for a tile. A voxel is found if its level reaches `shift`, and drawn anyway where `opened`."""
+        _mark(tile, halo, shift, opened, relief, limits, self._constants, marks)
+
+    @property
+    def _constants(self) -> Floats:
+        return np.array([self.background, self.middle, self.share, self.crest, self.slack, PLUG, self.leeway], np.float32)
+
+
+@inline
+def _is_lifted(sharp: float, low: float, high: float, constants: Floats) -> bool:
+    background, middle, share, slack = constants[0], constants[1], constants[2], constants[4]
+    surface = min(background + share * (max(high, middle) - background), np.float32(0))
+    return bool((sharp + slack >= surface) | (low >= middle))
+
+
+@kernel
+def _draws(relief: Floats, constants: Floats) -> NDArray[np.bool_]:
+    drawn = np.empty(len(relief), np.bool_)
+    for i, voxel in enumerate(relief):
+        drawn[i] = voxel[OFF_CREST] <= constants[3] or _is_lifted(voxel[SHARP], voxel[LOW], voxel[HIGH], constants)
+    return drawn
+
+
+@kernel
+def _mark(
+    tile: Floats,
+    halo: tuple[int, int, int],
+    shift: Floats,
+    opened: Floats,
+    relief: Floats,
+    limits: tuple[np.float32, np.float32],
+    constants: Floats,
+    marks: NDArray[np.uint8],
+) -> None:
+    """Outside the `limits`, `relief` holds garbage."""
+    lowest, highest = limits
+    crest, plug, zero, half = constants[3], constants[5], np.float32(0), np.float32(0.5)
+    depth, height, width = marks.shape
+    for z in range(depth):
+        for y in range(height):
+            row, shifts, opens, own = marks[z, y], shift[z, y], opened[z, y], tile[z + halo[0], y + halo[1], halo[2] :]
+            soft, sharp, off = relief[SOFT, z, y], relief[SHARP, z, y], relief[OFF_CREST, z, y]
+            low, high = relief[LOW, z, y], relief[HIGH, z, y]
+            for x in range(width):
+                level = own[x]
+                found = level >= min(max(shifts[x], lowest), highest)
+                below = (level < zero) & (level >= lowest)
+                lifted = below & _is_lifted(sharp[x], low[x], high[x], constants)
+                added = below & found & (lifted | (off[x] <= crest) | (opens[x] >= half))
+                # Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold.
+                bright = below & (soft[x] - low[x] >= plug * (min(high[x], zero) - low[x]))
+                inside = added | (found & (level >= zero))
+                row[x] = inside * INSIDE + added * ADDED + (lifted & (level + constants[6] >= shifts[x])) * LIFTED + bright * BRIGHT
