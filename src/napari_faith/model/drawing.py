@@ -35,7 +35,7 @@ class Drawing:
     blur: Triple
     background: float = 0.0
     middle: float = 0.0
-    share: float = 0.5
+    share: float = 0.0
     growth: int = 1
     crest: float = 1.0
     slack: float = 0.0
@@ -75,8 +75,8 @@ class Drawing:
 @inline
 def _is_lifted(sharp: float, low: float, high: float, constants: Floats) -> bool:
     background, middle, share, slack = constants[0], constants[1], constants[2], constants[4]
-    surface = min(background + share * (max(high, middle) - background), np.float32(0))
-    return bool((sharp + slack >= surface) | (low >= middle))
+    surface = share * min((background + max(high, middle)) / 2, np.float32(0))
+    return bool((sharp + slack >= surface) | (low >= share * middle))
 
 
 @kernel

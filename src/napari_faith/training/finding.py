@@ -21,7 +21,7 @@ Vector = NDArray[np.float64]
 #: The elastic net, unless the user sets it.
 LAM, MU = 0.008, 0.1
 #: Every row should score at least 1 on its side, and a seed that is to cross this much: its like is often fainter.
-SEED_MARGIN = 1.3
+SEED_MARGIN = 1.0
 #: The seeds weigh 1 in all, and in the draft the anchors this much, each by this power of the voxels it stands for.
 DRAFT_ANCHORS, DRAFT_POWER = 2.0, 0.7
 #: Afterwards they weigh this much for as many voxels as resemble the seeds.
@@ -29,7 +29,7 @@ ANCHOR_COST = 0.25
 #: Between these scores in the draft, an anchor turns from background into structure that nobody clicked.
 DOUBT = -0.4, 0.6
 TRUST = 0.05
-OWN = 0.5
+OWN = 0.0
 #: No column's spread counts as less than this share of its natural size, or noise would be taken for a signal.
 LEAST_SPREAD = 0.1
 RATIO = 0.5

@@ -24,13 +24,13 @@ BEYOND, LEAST_BEYOND = 0.25, 3.0
 #: The share of an include seed's weight that goes to the neighbours on its structure.
 NEIGHBOURS = 0.5
 #: What an anchor counts if it would not be drawn, so that taking it in does no harm by itself.
-UNDRAWN = 0.2
+UNDRAWN = 1
 #: A mend puts its seed this far on its side, in units of the margin, less `GIVE` times its amount.
 MEND_MARGIN, GIVE = 0.5, 0.05
 #: Looks that differ by this share of the seeds' contrast are 60 % alike.
-TOLERANCE = 0.2
+TOLERANCE = 0.4
 OPEN = 1
-LEEWAY = 1e6
+LEEWAY = 0
 #: Full generosity widens the crest by this share, and lowers the surface and the limit by this share of the contrast.
 GENEROUS = 0.3
 

@@ -38,11 +38,11 @@ def drawing_for(survey: Survey, describe: Describer, tops: Points) -> Drawing:
     widths = 1 / np.sqrt((1 / chords**2).sum(axis=1))  # that of a plate with these chords
     if 2 * (solid := widths > _SOLID).sum() >= len(tops):
         foot = _beyond_the_surface(_rays(survey, describe, tops[solid], 2 * _LENGTH), max(blur), floor)
-        return Drawing(blur, foot, min((foot + float(np.median(peaks[solid]))) / 2, 0), growth=2)
+        return Drawing(blur, foot, min((foot + float(np.median(peaks[solid]))) / 2, 0), 1.0, growth=2)
     # Junctions look wide too, so three in four must be.
     if (width := np.quantile(widths, 0.25)) <= _THIN:
         return Drawing(blur)
-    foot, share = float(np.median(feet)), float(np.interp(width, (_THIN, _RESOLVED), (1, 0.5)))
+    foot, share = float(np.median(feet)), float(np.interp(width, (_THIN, _RESOLVED), (0, 1)))
     return Drawing(blur, foot, min((foot + float(np.median(peaks))) / 2, 0), share)
 
 
