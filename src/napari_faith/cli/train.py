@@ -14,6 +14,8 @@ from napari_faith.settings import HELP, METHODS, Box, Settings
 if TYPE_CHECKING:
     from napari_faith.model import Model
 
+_LISTED = 10
+
 
 def add_parser(commands: Any) -> None:
     parser = commands.add_parser("train", help="learn a model from seeds", description="Learn a model from seeds.")
@@ -85,7 +87,13 @@ def _report(model: "Model", output: Path) -> None:
     count = len(model.include) + len(model.exclude)
     print(f"Saved {output}: K = {model.size}, {count - len(model.unmet)} of {count} seeds honoured.")
     if model.snapped:
-        print(f"{len(model.snapped)} of those lay beside a structure, and are honoured on it.")
+        print(f"{len(model.snapped)} of those lay beside a structure, and are honoured on it:")
+    for start, end in zip(model.snapped[:_LISTED], model.snapped_to, strict=False):
+        print("  z={}, y={}, x={} at z={}, y={}, x={}".format(*start, *end))
+    if len(model.snapped) > _LISTED:
+        print("  and so on: the model lists them all.")
+    if model.padding_note:
+        print(model.padding_note)
     if model.effects:
         print("How each feature moves the threshold at the seeds:")
     for name, effect in sorted(model.effects.items(), key=lambda item: -abs(item[1])):

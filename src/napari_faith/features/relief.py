@@ -36,9 +36,9 @@ _SOFTENING = 0.65
 _BULGE_SCALE = 6.0
 #: A wall's crest reaches half a voxel to each side, which a parabola through a blurred wall measures as this.
 #: A fibre's needs more to stay in one piece: half a voxel's diagonal.
-_WALL_CREST, _FIBRE_CREST = 0.58, 0.88
+_WALL_CREST, _FIBRE_CREST = 0.6, 0.88
 #: Undoing a blur takes a gain that grows with its square. Past the upper limit, it would mostly raise noise.
-_GAIN, _GAINS = 1.4, (1.0, 4.0)
+_GAIN, _GAINS = 1.4, (1.25, 4.0)
 
 _PATCHES_AT_ONCE = 256
 

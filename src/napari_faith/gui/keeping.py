@@ -30,6 +30,7 @@ class Keeping(QObject):
         self._offered: autosave.Saved | None = None
         session.edited.connect(self._autosave)
         session.run_edited.connect(self._autosave)
+        session.snapped.connect(self._autosave)
 
     def open(self, scan: Scan | None, *, offer: bool) -> None:
         """Start on another layer and, if it is new to us, `offer` what was saved for it."""
@@ -50,7 +51,9 @@ class Keeping(QObject):
             from napari_faith.io.seeds import read_seeds
             from napari_faith.model import load_model
 
-            return load_model(path) if path.suffix.lower() == ".json" else read_seeds(path)
+            if path.suffix.lower() != ".json":
+                return read_seeds(path)
+            return load_model(path).with_seeds_moved().for_scan(scan.volume.array)
 
         self.lane.submit("load", read, partial(self._loaded, scan, path), self._failed)
 
@@ -95,6 +98,8 @@ class Keeping(QObject):
         else:
             self._session.set_seeds(present.merged(seeds))
         text = f"Loaded {path.name} with {counted(len(seeds), 'seed')}."
+        if not isinstance(content, tuple) and content.is_from_another_scan:
+            text += " They were clicked on another scan, so only the rule that they taught is used."
         if outside:
             text += f" Another {outside} lie outside this scan, so your next edit will retrain without them."
         self._notices.post("files", text)

@@ -1,7 +1,7 @@
 """The user's seeds, and their undo history."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from napari_faith.gui.scan import Point
@@ -28,6 +28,10 @@ class Seeds:
         """A voxel holds one seed, so a click on a seed of the other kind changes the user's mind."""
         own = dict.fromkeys(points)
         return replace(self.where(lambda point: point not in own), **{kind: tuple(own)})
+
+    def moved(self, targets: Mapping[Point, Point]) -> "Seeds":
+        """With some include seeds in other places."""
+        return self.replaced("include", tuple(targets.get(point, point) for point in self.include))
 
     def merged(self, other: "Seeds") -> "Seeds":
         return Seeds(*(tuple(dict.fromkeys(self.of(kind) + other.of(kind))) for kind in KINDS))

@@ -52,6 +52,7 @@ class Session(QObject):
     changed = Signal()
     edited = Signal()
     run_edited = Signal()
+    snapped = Signal()
 
     def __init__(self, parent: QObject, notices: Notices) -> None:
         super().__init__(parent)
@@ -99,7 +100,7 @@ class Session(QObject):
         self.scan, self.work = scan, work
         self.survey = self.model = self.shown = None
         self._waiting.clear()
-        self._notices.clear("training", "seeds", "tour")
+        self._notices.clear("training", "seeds", "tour", "padding")
         if scan is not None:
             work.history.record(self.seeds.where(scan.holds))
             self.lane.submit("survey", lambda _: survey_scan(scan), self._surveyed, self._failed)
@@ -202,15 +203,25 @@ class Session(QObject):
         self.lane.drop("suggest")
         if self.survey and self.own_seeds:
             request = TrainingRequest(self.survey, self.seeds, self.settings)
-            self.lane.submit("fit", request, self._trained, self._failed)
+            self.lane.submit("fit", request, self._fitted, self._failed)
         elif self.survey:
             self._trained(self._plain())
             return
         self.changed.emit()
 
+    def _fitted(self, model: "Model") -> None:
+        """Snapping is part of the click, so it is no step of its own to undo."""
+        if model.snapped and self.scan:
+            starts, ends = (map(self.scan.point, voxels) for voxels in (model.snapped, model.snapped_to))
+            self.work.history.seeds = self.seeds.moved(dict(zip(starts, ends, strict=True)))
+            self._notices.post("seeds", _moved(model))
+            self.snapped.emit()
+        self._trained(model.with_seeds_moved())
+
     def _trained(self, model: "Model") -> None:
         self.model = self.shown = model
         self._notices.clear("training")
+        self._note_padding(model)
         waiting, self._waiting = self._waiting, []
         for use in waiting:
             use(model)
@@ -225,7 +236,21 @@ class Session(QObject):
     def _plain(self) -> "Model":
         from napari_faith.model import Model
 
-        return Model.plain(self.settings.threshold, dark=self.settings.dark)
+        plain = self.survey.trainer.plain if self.survey else Model.plain
+        return plain(self.settings.threshold, dark=self.settings.dark)
+
+    def _note_padding(self, model: "Model") -> None:
+        if model.padding_note:
+            self._notices.post("padding", model.padding_note)
+        else:
+            self._notices.clear("padding")
+
+
+def _moved(model: "Model") -> str:
+    if len(model.snapped) > 1:
+        return f"{len(model.snapped):,} seeds lay just beside a thin structure, and moved onto it."
+    where = "" if model.snapped[0][0] == model.snapped_to[0][0] else ", in the next slice"
+    return f"The seed lay just beside a thin structure, and moved onto it{where}."
 
 
 @cache

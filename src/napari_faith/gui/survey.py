@@ -68,6 +68,7 @@ def survey_scan(scan: Scan) -> Survey:
     counts, _ = np.histogram(values, edges)
     others = [round(float(edge), decimals) for edge in _boundaries(counts, edges)]
     proposals = automatic, *(other for other in others if abs(other - automatic) > (high - low) / 16)
+    trainer.plain(automatic, dark=False)  # looks for padding now, so that the slider never waits for it
     features = {name: describe(name) for name in feature_names()}
     return Survey(scan, trainer, counts, float(low), float(high), decimals, proposals, features)
 

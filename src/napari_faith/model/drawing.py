@@ -25,21 +25,21 @@ class Drawing:
     """Values are levels: distances from the global threshold, in units of the noise.
 
     A structure that is wider than the blur shows its own brightness, and may be dimmer than the threshold throughout.
-    Its surface lies `share` of the way from its `background` to the brightest voxel nearby, and all that is far from
-    any voxel below `middle` is its inside. For thin structures both are 0, which leaves the global threshold.
+    Its surface lies halfway between its `background` and the brightest voxel nearby, and all that is far from any voxel
+    below `middle` is its inside. `resolved` runs from 0, where the global threshold is the surface, to 1 for this one.
 
-    `growth` is how many voxels the mask spreads into what is lifted. Generosity sets `crest`, a factor on the crest's
-    width, and `slack`, which lowers the surface.
+    The mask spreads by `growth` voxels into what is lifted, if that lies within `leeway` of being found. Generosity
+    sets `crest`, a factor on the crest's width, and `slack`, which lowers the surface.
     """
 
     blur: Triple
     background: float = 0.0
     middle: float = 0.0
-    share: float = 0.0
+    resolved: float = 0.0
     growth: int = 1
+    leeway: float = 0.0
     crest: float = 1.0
     slack: float = 0.0
-    leeway: float = 1e9
 
     @property
     def relief(self) -> Relief:
@@ -69,14 +69,15 @@ class Drawing:
 
     @property
     def _constants(self) -> Floats:
-        return np.array([self.background, self.middle, self.share, self.crest, self.slack, PLUG, self.leeway], np.float32)
+        leeway = np.inf if self.is_solid else self.leeway  # the rule of a solid is taught its inside alone
+        return np.array([self.background, self.middle, self.resolved, self.crest, self.slack, PLUG, leeway], np.float32)
 
 
 @inline
 def _is_lifted(sharp: float, low: float, high: float, constants: Floats) -> bool:
-    background, middle, share, slack = constants[0], constants[1], constants[2], constants[4]
-    surface = share * min((background + max(high, middle)) / 2, np.float32(0))
-    return bool((sharp + slack >= surface) | (low >= share * middle))
+    background, middle, resolved, slack = constants[0], constants[1], constants[2], constants[4]
+    surface = resolved * min((background + max(high, middle)) / 2, np.float32(0))
+    return bool((sharp + slack >= surface) | (low >= resolved * middle))
 
 
 @kernel
@@ -100,7 +101,7 @@ def _mark(
 ) -> None:
     """Outside the `limits`, `relief` holds garbage."""
     lowest, highest = limits
-    crest, plug, zero, half = constants[3], constants[5], np.float32(0), np.float32(0.5)
+    crest, plug, leeway, zero, half = constants[3], constants[5], constants[6], np.float32(0), np.float32(0.5)
     depth, height, width = marks.shape
     for z in range(depth):
         for y in range(height):
@@ -116,4 +117,5 @@ def _mark(
                 # Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold.
                 bright = below & (soft[x] - low[x] >= plug * (min(high[x], zero) - low[x]))
                 inside = added | (found & (level >= zero))
-                row[x] = inside * INSIDE + added * ADDED + (lifted & (level + constants[6] >= shifts[x])) * LIFTED + bright * BRIGHT
+                nearly = lifted & (level + leeway >= shifts[x])
+                row[x] = inside * INSIDE + added * ADDED + nearly * LIFTED + bright * BRIGHT

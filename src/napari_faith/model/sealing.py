@@ -11,18 +11,18 @@ from napari_faith.jit import inline, kernel
 from napari_faith.model.drawing import ADDED, BRIGHT, CLICKED, INSIDE, LIFTED
 
 Marks = NDArray[np.uint8]
-Places = NDArray[np.int64]
+Places = NDArray[np.int32]
 
-#: Two steps find specks, one lays the putty, and three peel it off again.
+#: Two steps find specks, one lays the putty, and six peel it off again.
 STEPS = 9
 
 _PUTTY = 32
-SPECKS = 1
-SIDES = (9, -9, 3, -3, 1, -1)
 
 # A 3 × 3 × 3 cube is 27 bits, x fastest.
 _CUBE = np.argwhere(np.ones((3, 3, 3))) - 1
 _CENTRE = 13
+#: How many bits from the centre its six faces are.
+_SIDES = (9, -9, 3, -3, 1, -1)
 
 
 def _bits(chosen: NDArray[np.bool_]) -> int:
@@ -37,13 +37,11 @@ _NOT_FIRST_X, _NOT_LAST_X, _NOT_FIRST_Y, _NOT_LAST_Y = (
 
 def seal(marks: Marks, growth: int) -> None:
     """Change the INSIDE bit of `marks`. It is right from `STEPS + growth` voxels inside a cut edge."""
-    added = _places(marks, ADDED, 0)
-    if SPECKS:
-        _drop_specks(marks, added)
+    _drop_specks(marks, _places(marks, ADDED, 0))
     lifted = _places(marks, LIFTED, INSIDE)
     for _ in range(growth):
         _grow(marks, lifted)
-    _peel(marks, _lay_putty(marks, _places(marks, ADDED, 0)), SIDES)
+    _peel(marks, _lay_putty(marks, _places(marks, ADDED, 0)))
 
 
 @kernel
@@ -146,10 +144,10 @@ def _parts_two_spaces(cube: int) -> bool:
 
 
 @kernel
-def _peel(marks: Marks, putty: Places, sides: tuple[int, ...]) -> None:
+def _peel(marks: Marks, putty: Places) -> None:
     """From each side in turn, remove the putty that lies bare and plugs nothing."""
     gone = np.zeros(len(putty), np.bool_)
-    for side in sides:
+    for side in _SIDES:
         for i in range(len(putty)):
             if not gone[i]:
                 cube = _cube(marks, putty[i, 0], putty[i, 1], putty[i, 2])

@@ -147,7 +147,7 @@ def _drawing(stored: dict[str, Any]) -> Drawing:
         raise FaithError(f"The blur must be three numbers from {LEAST_BLUR:g} to {MOST_BLUR:g}, not {blur}.")
     if type(growth := stored["growth"]) is not int or not 0 <= growth <= AROUND:
         raise FaithError(f"The growth must be a whole number from 0 to {AROUND}, not {growth!r}.")
-    names = "background", "middle", "share", "crest", "slack"
+    names = "background", "middle", "resolved", "leeway", "crest", "slack"
     numbers = {name: _single(f"The drawing's {name}", stored[name]) for name in names}
     return Drawing((blur[0], blur[1], blur[2]), growth=growth, **numbers)
 

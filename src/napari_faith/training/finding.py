@@ -20,23 +20,16 @@ Vector = NDArray[np.float64]
 
 #: The elastic net, unless the user sets it.
 LAM, MU = 0.008, 0.1
-#: Every row should score at least 1 on its side, and a seed that is to cross this much: its like is often fainter.
-SEED_MARGIN = 1.0
 #: The seeds weigh 1 in all, and in the draft the anchors this much, each by this power of the voxels it stands for.
 DRAFT_ANCHORS, DRAFT_POWER = 2.0, 0.7
 #: Afterwards they weigh this much for as many voxels as resemble the seeds.
 ANCHOR_COST = 0.25
-#: Between these scores in the draft, an anchor turns from background into structure that nobody clicked.
-DOUBT = -0.4, 0.6
-TRUST = 0.05
-OWN = 0.0
-#: No column's spread counts as less than this share of its natural size, or noise would be taken for a signal.
-LEAST_SPREAD = 0.1
-RATIO = 0.5
-ROUNDS = 1
-INNER = 1.0
-BOX = 1.0
+#: What an anchor counts if the draft takes it in. It may well be structure that nobody clicked.
+DOUBTED = 0.25
 
+#: The usual spread of a feature that runs from 0 to 1.
+_RATIO_SPREAD = 0.2
+#: The bias is penalised less than the features. The level's weight is divided by.
 _BIAS_COLUMN, _LEAST_LEVEL_WEIGHT = 3.0, 0.05
 
 
@@ -55,52 +48,41 @@ class Fit(NamedTuple):
 
 
 def fit(
-    crossing: Examples,
-    staying: Examples,
-    anchors: Examples,
-    names: Sequence[str],
-    settings: Settings,
-    *,
-    contrast: float,
-    lowers: bool,
+    crossing: Examples, staying: Examples, anchors: Examples, names: Sequence[str], settings: Settings, *, lowers: bool
 ) -> Fit:
     """`crossing` and `staying` are weighted in seeds, and `anchors` in voxels. With `lowers`, to cross is to enter."""
-    centre, scale = _columns(crossing, anchors.rows, names, contrast)
+    centre, scale = _columns(crossing, anchors.rows, names)
     side, seeds = np.float32(1 if lowers else -1), crossing.weights.sum()
     cross, stay, held = (side * (some.rows - centre) * scale for some in (crossing, staying, anchors))
     rows = np.concatenate([cross, -stay, -held])
-    margins = np.r_[np.full(len(cross), SEED_MARGIN), np.ones(len(stay) + len(held))]
     lower, upper = np.r_[_LEAST_LEVEL_WEIGHT, np.full(len(names), -np.inf)], np.full(len(scale), np.inf)
 
     def solve(anchor_costs: Vector, start: Vector | None) -> Vector:
         costs = np.r_[crossing.weights / seeds, staying.weights / seeds, anchor_costs]
         net = {"lam": settings.lam or LAM, "mu": settings.mu or MU}
-        return fit_hinge(rows, margins, costs, lower=lower, upper=upper, start=start, tolerance=1e-3, **net)
+        return fit_hinge(rows, np.ones(len(rows)), costs, lower=lower, upper=upper, start=start, tolerance=1e-3, **net)
 
     evened = anchors.weights**DRAFT_POWER
-    w = solve(evened * DRAFT_ANCHORS / (evened.sum() + 1), None)
-    for _ in range(ROUNDS):
-        drafted = scores(held, w)
-        # Half of all that resembles the seeds scores above their median.
-        median = np.quantile(scores(cross, w), 0.5, weights=crossing.weights, method="inverted_cdf")
-        alike = 2 * ((anchors.weights * expit(4 * (drafted - median))).sum() + seeds)
-        w = solve(anchors.weights * np.interp(drafted, DOUBT, (1, TRUST)) * ANCHOR_COST / alike, w)
+    draft = solve(evened * DRAFT_ANCHORS / (evened.sum() + 1), None)
+    drafted = scores(held, draft)
+    # Half of all that resembles the seeds scores above their median.
+    median = np.quantile(scores(cross, draft), 0.5, weights=crossing.weights, method="inverted_cdf")
+    alike = 2 * ((anchors.weights * expit(4 * (drafted - median))).sum() + seeds)
+    w = solve(anchors.weights * np.interp(drafted, (-0.5, 0.5), (1, DOUBTED)) * ANCHOR_COST / alike, draft)
 
     plain = w * scale
     plain[np.equal(["", *names], BIAS)] -= plain @ centre
     return Fit(-plain[1:] / plain[0] + 0.0, float(1 / plain[0]))
 
 
-def _columns(crossing: Examples, anchors: Floats, names: Sequence[str], contrast: float) -> tuple[Floats, Floats]:
-    """The centre and the scale at which the penalty treats the level and all features alike."""
+def _columns(crossing: Examples, anchors: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
+    """The centre and the scale of each column. All that are in grey values share a scale, so noise stays small."""
     is_bias = np.equal(["", *names], BIAS)
     grey = np.array([True, *(name in BUILT_IN and BUILT_IN[name].in_grey_values for name in names)])
     ratio = np.array([False, *(name in BUILT_IN for name in names)]) & ~grey
     # Only a bias can undo a shift of the columns.
     centre = np.average(crossing.rows, axis=0, weights=crossing.weights) * (is_bias.any() & ~is_bias)
-    spread = np.sqrt(((np.concatenate([crossing.rows, anchors]) - centre) ** 2).mean(axis=0))
-    spread = np.hypot(spread, LEAST_SPREAD * np.select([grey, ratio], [contrast, RATIO], 0))
+    squares = ((np.concatenate([crossing.rows, anchors]) - centre) ** 2).mean(axis=0)
+    spread = np.select([grey, ratio], [np.sqrt(max(squares[grey].mean(), 1)), _RATIO_SPREAD], np.sqrt(squares))
     spread[spread == 0] = 1
-    usual = np.select([grey, ratio], [np.sqrt((spread[grey] ** 2).mean()), 0.2], spread)
-    favour = np.array([1, *((INNER if n.startswith("inner") else 1) * (BOX if n.split("_")[-1] in ("min", "max", "std", "mean", "flat") else 1) for n in names)])
-    return centre.astype(np.float32), np.where(is_bias, _BIAS_COLUMN, favour / (spread**OWN * usual ** (1 - OWN))).astype(np.float32)
+    return centre.astype(np.float32), np.where(is_bias, _BIAS_COLUMN, 1 / spread).astype(np.float32)

@@ -16,21 +16,19 @@ from napari_faith.solver.hinge import scores
 from napari_faith.training import finding
 from napari_faith.training.anchors import Sample
 from napari_faith.training.clicks import Clicks
-from napari_faith.training.describing import CENTRE
+from napari_faith.training.describing import CENTRE, Describer
 from napari_faith.training.finding import Examples, Fit
 
 #: The threshold goes past the farthest seed by this share of the seeds' contrast, and at least by so many noise levels.
 BEYOND, LEAST_BEYOND = 0.25, 3.0
 #: The share of an include seed's weight that goes to the neighbours on its structure.
 NEIGHBOURS = 0.5
-#: What an anchor counts if it would not be drawn, so that taking it in does no harm by itself.
-UNDRAWN = 1
-#: A mend puts its seed this far on its side, in units of the margin, less `GIVE` times its amount.
-MEND_MARGIN, GIVE = 0.5, 0.05
+#: A mend puts its seed a whole margin on its side, less this share of its amount, so that twins cannot fight forever.
+GIVE = 0.05
 #: Looks that differ by this share of the seeds' contrast are 60 % alike.
 TOLERANCE = 0.4
-OPEN = 1
-LEEWAY = 0
+#: The mask spreads into lifted voxels that fall short of being found by no more than so many margins.
+LEEWAY = 1.0
 #: Full generosity widens the crest by this share, and lowers the surface and the limit by this share of the contrast.
 GENEROUS = 0.3
 
@@ -48,16 +46,9 @@ class Guided(NamedTuple):
     mends: tuple[float, NDArray[np.int64], Floats, Floats]
 
 
-def fit(
-    clicks: Clicks,
-    anchors: Sample,
-    drawing: Drawing,
-    names: Sequence[str],
-    aspect: Sequence[float],
-    settings: Settings,
-) -> Guided:
+def fit(clicks: Clicks, anchors: Sample, drawing: Drawing, describe: Describer, settings: Settings) -> Guided:
     """Includes and excludes that the global threshold gets wrong each get a rule, so that neither undoes the other."""
-    clicks = clicks.where(clicks.sound)
+    clicks, names, aspect = clicks.where(clicks.sound), describe.names, describe.space.aspect
     missed, taken = (clicks.where(clicks.wrong & (clicks.wanted == kind)) for kind in (True, False))
     lowering = raising = None
     low = high = 0.0
@@ -69,7 +60,7 @@ def fit(
         movable = (anchors.level >= 0) & (anchors.level < high)
         held = Examples(anchors.rows[movable], anchors.weight[movable])
         kept = clicks.where(clicks.wanted & ~clicks.wrong)
-        raising = finding.fit(_plainly(taken), _plainly(kept), held, names, settings, contrast=own, lowers=False)
+        raising = finding.fit(_plainly(taken), _plainly(kept), held, names, settings, lowers=False)
         removed = movable & (_above(anchors.rows, raising) < 0)
     if len(missed.points):
         low = float(missed.level.min()) - max(BEYOND * contrast, LEAST_BEYOND)
@@ -77,14 +68,14 @@ def fit(
             low = min(low, drawing.middle - BEYOND * contrast)
         # Whether the rim of the global mask belongs to it is for the drawing to say.
         movable = (anchors.level >= low) & (anchors.peak < 0) | removed
-        weights = anchors.weight * np.where(drawing.draws(anchors.relief), 1, UNDRAWN)
         crossing = _with_neighbours(clicks.where(clicks.wanted & (clicks.wrong | ~missed.teaches.any())))
-        held, staying = Examples(anchors.rows[movable], weights[movable]), _plainly(clicks.where(~clicks.wanted))
-        lowering = finding.fit(crossing, staying, held, names, settings, contrast=contrast, lowers=True)
+        held, staying = Examples(anchors.rows[movable], anchors.weight[movable]), _plainly(clicks.where(~clicks.wanted))
+        lowering = finding.fit(crossing, staying, held, names, settings, lowers=True)
 
     mended = _mends(clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast)
     slack = GENEROUS * settings.generosity * contrast * (low < 0)
-    drawing = replace(drawing, crest=1 + GENEROUS * settings.generosity, slack=slack, leeway=1e9 if drawing.is_solid or not lowering else LEEWAY * lowering.margin)
+    leeway = LEEWAY * lowering.margin if lowering else 0.0
+    drawing = replace(drawing, leeway=leeway, crest=1 + GENEROUS * settings.generosity, slack=slack)
     return Guided(lowering, raising, (low - max(slack, 0), high), drawing, mended)
 
 
@@ -94,7 +85,8 @@ def _contrast(clicks: Clicks, drawing: Drawing) -> float:
         return 1.0
     if drawing.is_solid:
         return max(2 * (drawing.middle - drawing.background), 1.0)
-    return max(float(np.median(clicks.relief[:, SOFT] - clicks.relief[:, LOW])), float(np.median(clicks.relief[:, HIGH] - clicks.relief[:, LOW])) / 2, 1.0)
+    own, nearby = np.median(clicks.relief[:, [SOFT, HIGH]] - clicks.relief[:, [LOW]], axis=0).tolist()
+    return float(max(own, nearby / 2, 1.0))
 
 
 def _plainly(clicks: Clicks) -> Examples:
@@ -124,9 +116,9 @@ def _mends(
     for column, rule, own in ((mends.BELOW, lowering, clicks.level < 0), (mends.ABOVE, raising, clicks.level >= 0)):
         if rule:
             signs = np.where(clicks.wanted[own], 1.0, -1.0)
-            needs = MEND_MARGIN - signs * _above(clicks.own[own], rule) / rule.margin
+            needs = 1 - signs * _above(clicks.own[own], rule) / rule.margin
             least = mends.least_amounts(places[own], looks[own] / np.float32(tolerance), signs, needs, GIVE)
             amounts[own, column] = signs * least * rule.margin
-    amounts[:, mends.OPENS] = OPEN * (clicks.wanted & clicks.wrong & ~clicks.drawn)
+    amounts[:, mends.OPENS] = clicks.wanted & clicks.wrong & ~clicks.drawn
     acts = amounts.any(axis=1)
     return tolerance, clicks.points[acts], looks[acts], amounts[acts]

@@ -9,17 +9,25 @@ from napari_faith.training.survey import Survey
 
 
 class Padding(NamedTuple):
-    """It is `only_outside` unless the same value also occurs inside the specimen, as where pores are clipped to 0."""
+    """It is `only_outside` unless the value also occurs inside the specimen, as where pores are clipped to 0."""
 
     value: float
     only_outside: bool
+    in_every_corner: bool
+
+    def is_foreground(self, threshold: float, dark: bool) -> bool:
+        return self.value <= threshold if dark else self.value >= threshold
+
+    def at(self, threshold: float) -> "Padding | None":
+        """A bright value in only some corners may be a holder that saturates the scan."""
+        return self if self.value <= threshold or self.in_every_corner else None
 
 
-def find_padding(survey: Survey, threshold: float) -> Padding | None:
-    """A value that fills half of the scan's corners, while the rest is noisy. A bright one must fill all."""
+def find_padding(survey: Survey) -> Padding | None:
+    """A value that fills at least half of the scan's corners, while the rest is noisy."""
     flat = [float(corner.flat[0]) for corner in survey.corners if corner.size > 1 and corner.min() == corner.max()]
     value = max(flat, key=flat.count, default=np.nan)
-    if not np.isfinite(value) or flat.count(value) < (4 if value <= threshold else 8):
+    if not np.isfinite(value) or flat.count(value) < 4:
         return None
     others = repeats = 0
     only_outside = True
@@ -28,7 +36,7 @@ def find_padding(survey: Survey, threshold: float) -> Padding | None:
         others += np.count_nonzero(real)
         repeats += np.count_nonzero(real[..., 1:] & (block.grey[..., 1:] == block.grey[..., :-1]))
         only_outside = only_outside and _is_convex(real)
-    return Padding(value, only_outside) if 2 * repeats < others else None
+    return Padding(value, only_outside, flat.count(value) == 8) if 2 * repeats < others else None
 
 
 def _is_convex(real: NDArray[Any]) -> bool:

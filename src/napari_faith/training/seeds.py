@@ -41,6 +41,11 @@ def as_tuples(points: Points) -> tuple[tuple[int, ...], ...]:
     return tuple(map(tuple, points.tolist()))
 
 
+def are_among(points: Points, others: Points) -> NDArray[np.bool_]:
+    known = set(as_tuples(others))
+    return np.array([point in known for point in as_tuples(points)], bool)
+
+
 def _voxels(kind: str, seeds: Any, shape: tuple[int, ...]) -> Points:
     try:
         points = np.atleast_2d(np.asarray([] if seeds is None else seeds, dtype=float))

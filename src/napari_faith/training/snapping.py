@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from napari_faith.features.relief import LOW, OFF_CREST, SOFT
 from napari_faith.training.describing import CENTRE, OFFSETS, Describer
-from napari_faith.training.seeds import Points
+from napari_faith.training.seeds import Points, are_among
 from napari_faith.training.survey import Survey
 
 #: A voxel below this share of the height of the crest beside it holds next to nothing of that structure.
@@ -21,8 +21,8 @@ _AS_GOOD = 0.8
 _DISTANCES = OFFSETS**2 @ (3, 1, 1)
 
 
-def snap(survey: Survey, describe: Describer, points: Points) -> Points:
-    """Where each of `points` is meant. Snapping the result again changes nothing."""
+def snap(survey: Survey, describe: Describer, points: Points, *, barred: Points) -> Points:
+    """Where each of `points` is meant, unless that voxel is `barred`. Snapping the result again changes nothing."""
     relief = describe.reliefs(survey.windows, points, around=True)
     foot = relief[:, CENTRE, LOW, None]
     levels = describe.levels(survey.windows(points, (1, 1, 1))).reshape(-1, len(OFFSETS))
@@ -34,14 +34,8 @@ def snap(survey: Survey, describe: Describer, points: Points) -> Points:
     # A seed that touches the global mask asks for that mask to grow.
     moves = on_crest.any(axis=1) & ~on_crest[:, CENTRE] & (levels < 0).all(axis=1)
     moves &= (height > _CLEAR) & (own < _MISSED * height) & (heights.max(axis=1, initial=0) > 0)
+    moves &= ~are_among(points + OFFSETS[choice], barred)
     return np.asarray(points + OFFSETS[choice] * moves[:, None])
-
-
-def climb(survey: Survey, describe: Describer, points: Points) -> Points:
-    """The brightest voxel among each of `points` and its neighbours."""
-    soft = describe.reliefs(survey.windows, points, around=True)[..., SOFT]
-    inside = are_inside(points[:, None] + OFFSETS, survey.shape)
-    return np.asarray(points + OFFSETS[np.where(inside, soft, -np.inf).argmax(axis=1)])
 
 
 def are_inside(points: Points, shape: tuple[int, ...]) -> NDArray[np.bool_]:

@@ -1,4 +1,4 @@
-"""How to draw what was clicked, from its width beside the scan's blur."""
+"""How to look at and draw what was clicked, from its width beside the scan's blur."""
 
 import math
 
@@ -6,16 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_faith.features.relief import AROUND, SOFT
 from napari_faith.model.drawing import Drawing
-from napari_faith.training.describing import Describer
+from napari_faith.training.describing import OFFSETS, Describer
 from napari_faith.training.seeds import Points
+from napari_faith.training.snapping import are_inside
 from napari_faith.training.survey import Survey
 
 #: Widths at half height, over that of the blur. Up to the first a structure's brightness tells only its mass, so the
 #: global threshold draws it. From the second it shows its own brightness, and its surface lies at half its height.
-_THIN, _RESOLVED = 1.1, 1.5
+THIN, RESOLVED = 1.1, 1.5
 #: From this width, a window sees no other side.
 _SOLID = 4.0
+#: The windows to choose from. They are few, since each is compiled when it is first used.
+SIZES = (7, 11, 15)
 #: Profiles run this many voxels each way; within a solid, twice as many.
 _LENGTH = 8
 #: A fall of this many noise levels is no accident.
@@ -24,26 +28,47 @@ _FALL = 4.0
 _STEADYING = 0.4
 
 
-def drawing_for(survey: Survey, describe: Describer, tops: Points) -> Drawing:
-    """`tops` are the brightest voxels near some include seeds."""
-    blur = describe.relief.blur
+def suited_to(survey: Survey, describe: Describer, include: Points) -> tuple[Drawing, int]:
+    """The drawing and the window's width K for the structure that the `include` seeds lie on."""
+    blur, tops = describe.relief.blur, include[describe.levels(survey.windows(include, (0, 0, 0))).ravel() < 0]
+    spread = np.multiply(blur, math.sqrt(8 * math.log(2)))  # the width at half height of the thinnest wall
     if not len(tops):
-        return Drawing(blur)
+        return Drawing(blur), _size(spread[np.argmin(describe.space.aspect)])
+    for _ in range(AROUND):
+        tops = _climb(survey, describe, tops)
     rays, floor = _rays(survey, describe, tops, _LENGTH), float(describe.space.level(describe.space.floor))
     peaks = rays[:, 0, 0, 0]
     # A wall between two materials stands out from the brighter one.
     feet = rays.min(axis=3).max(axis=2).min(axis=1)
     feet = np.where(peaks - feet < _FALL, floor, feet)
-    chords = _distances(rays, (peaks + feet) / 2).sum(axis=2) / np.multiply(blur, math.sqrt(8 * math.log(2)))
+    chords = _distances(rays, (peaks + feet) / 2).sum(axis=2) / spread
     widths = 1 / np.sqrt((1 / chords**2).sum(axis=1))  # that of a plate with these chords
     if 2 * (solid := widths > _SOLID).sum() >= len(tops):
         foot = _beyond_the_surface(_rays(survey, describe, tops[solid], 2 * _LENGTH), max(blur), floor)
-        return Drawing(blur, foot, min((foot + float(np.median(peaks[solid]))) / 2, 0), 1.0, growth=2)
+        return Drawing(blur, foot, min((foot + float(np.median(peaks[solid]))) / 2, 0), 1.0, growth=2), SIZES[-1]
+    size = _size(float(np.median(widths)) * spread[np.argmin(describe.space.aspect)])
     # Junctions look wide too, so three in four must be.
-    if (width := np.quantile(widths, 0.25)) <= _THIN:
-        return Drawing(blur)
-    foot, share = float(np.median(feet)), float(np.interp(width, (_THIN, _RESOLVED), (0, 1)))
-    return Drawing(blur, foot, min((foot + float(np.median(peaks))) / 2, 0), share)
+    if not (resolved := float(np.interp(np.quantile(widths, 0.25), (THIN, RESOLVED), (0, 1)))):
+        return Drawing(blur), size
+    foot = float(np.median(feet))
+    return Drawing(blur, foot, min((foot + float(np.median(peaks))) / 2, 0), resolved), size
+
+
+def inner_size(size: int) -> int:
+    """The smaller window tells a wall's middle from its shoulders, which the larger one blurs together."""
+    return 3 if size <= 9 else size // 2 | 1
+
+
+def _size(width: float) -> int:
+    """The window holds a wall and as much again on each side."""
+    return min(SIZES, key=lambda size: abs(size - 3 * width))
+
+
+def _climb(survey: Survey, describe: Describer, points: Points) -> Points:
+    """The brightest voxel among each of `points` and its neighbours."""
+    soft = describe.reliefs(survey.windows, points, around=True)[..., SOFT]
+    inside = are_inside(points[:, None] + OFFSETS, survey.shape)
+    return np.asarray(points + OFFSETS[np.where(inside, soft, -np.inf).argmax(axis=1)])
 
 
 def _rays(survey: Survey, describe: Describer, points: Points, length: int) -> NDArray[np.float64]:

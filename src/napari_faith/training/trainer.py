@@ -1,7 +1,6 @@
 """Training on one scan, click after click."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -9,27 +8,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.errors import FaithError
 from napari_faith.features import custom_among
 from napari_faith.features.catalogue import BIAS, BUILT_IN, INNER
-from napari_faith.features.relief import Relief
-from napari_faith.features.space import Space, without_padding
+from napari_faith.features.space import without_padding
 from napari_faith.model import Model
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends, Signature
 from napari_faith.settings import Settings
-from napari_faith.training import guided, levels, paper, scale, snapping
+from napari_faith.training import guided, levels, paper, snapping
 from napari_faith.training.anchors import AnchorStore
-from napari_faith.training.blur import USUAL_BLUR, measure_blur
+from napari_faith.training.blur import USUAL_BLUR
 from napari_faith.training.clicks import interpret
 from napari_faith.training.describing import Describer, batches
 from napari_faith.training.finding import Fit
-from napari_faith.training.padding import find_padding
-from napari_faith.training.seeds import Points, as_tuples, check_boxes, checked_seeds, distinct
+from napari_faith.training.inspection import inspect, inspect_for_paper
+from napari_faith.training.padding import Padding, find_padding
+from napari_faith.training.seeds import Points, are_among, as_tuples, check_boxes, checked_seeds, distinct
 from napari_faith.training.suggest import most_telling
 from napari_faith.training.survey import Survey, grey_range
-from napari_faith.training.thickness import drawing_for
+from napari_faith.training.thickness import inner_size, suited_to
 from napari_faith.volume import as_volume
 
 #: So many seeds set the window and the drawing. Later clicks mend odd places, and should not change them.
@@ -46,7 +45,7 @@ class Trainer:
         self._volume = as_volume(volume)
         self._survey = Survey(self._volume.array)
         self._anchors = AnchorStore(self._survey)
-        self._measured = lru_cache(4)(self._measure)
+        self._inspected = lru_cache(4)(self._inspect)
         self._chosen = lru_cache(4)(self._choose)
         self._accepted: set[float] = set()
 
@@ -67,6 +66,18 @@ class Trainer:
         threshold = float(threshold_otsu(values))
         return threshold if self._volume.dtype.kind == "f" else float(math.ceil(threshold))
 
+    @cached_property
+    def padding(self) -> Padding | None:
+        return find_padding(self._survey)
+
+    def plain(self, threshold: float, *, dark: bool) -> Model:
+        """The model for no seeds: the global threshold, less the padding. Once that is known, it reads nothing."""
+        model, padding = Model.plain(threshold, dark=dark), self.padding and self.padding.at(threshold)
+        if padding and padding.only_outside and padding.is_foreground(threshold, dark):
+            drawing = Drawing((USUAL_BLUR,) * 3)
+            return replace(model, limits=(model.threshold,) * 2, drawing=drawing, padding=padding.value)
+        return model
+
     def fit(self, include: Any, exclude: Any, settings: Settings) -> Model:
         include, exclude = checked_seeds(include, exclude, self._volume.shape)
         check_boxes(settings.boxes, self._volume.shape)
@@ -78,7 +89,7 @@ class Trainer:
         """The voxel at which another click would help most, if there is one."""
         settings, seeds = model.settings, np.concatenate([model.include, model.exclude])
         self._check_threshold(settings.threshold, seeds)
-        describe, drawing = self._study(model.include, model.exclude, settings)
+        describe, drawing = self._study(model.include, settings)
         if weights := {name: weight for name, weight in model.weights.items() if weight}:
             names = tuple(dict.fromkeys([*describe.names, *weights]))
             describe = describe._replace(space=model.space, names=names, custom={**describe.custom, **model.custom})
@@ -89,7 +100,7 @@ class Trainer:
         return most_telling(pool.where(drawn), seeds, describe.rows(self._survey.windows, seeds), margins[drawn])
 
     def _fit_paper(self, include: Points, exclude: Points, settings: Settings) -> Model:
-        describe, _ = self._study(include, exclude, settings)
+        describe, _ = self._study(include, settings)
         space, names, seeds = describe.space, describe.names, np.concatenate([include, exclude])
         wanted = np.arange(len(seeds)) < len(include)
         features = describe.rows(self._survey.windows, seeds)[:, 1:] * np.array([space.unit(name) for name in names])
@@ -103,36 +114,23 @@ class Trainer:
         return replace(model, unmet=as_tuples(seeds[np.concatenate(inside) != wanted]))
 
     def _fit_guided(self, include: Points, exclude: Points, settings: Settings) -> Model:
-        survey, plain = self._survey, self._measured(settings.threshold, settings.dark, is_guided=True)
-        moved = snapping.snap(survey, plain, include) if settings.snap else include
-        # A voxel that the user has excluded is no place to move to.
-        barred = set(as_tuples(exclude))
-        moved = np.where([[voxel in barred] for voxel in as_tuples(moved)] or False, include, moved)
-        meant = distinct(moved)
+        survey, scan = self._survey, self._inspected(settings.threshold, settings.dark, is_guided=True)
+        moved = snapping.snap(survey, scan, include, barred=exclude) if settings.snap else include
+        meant, snapped = distinct(moved), (moved != include).any(axis=1)
         seeds, wanted = np.concatenate([meant, exclude]), np.arange(len(meant) + len(exclude)) < len(meant)
-        confinement = Confinement.of(settings, seeds)
-        grey = survey.windows(seeds, (0, 0, 0)).ravel()
-        has_value = np.isfinite(without_padding(grey, plain.padding))
-        usable = has_value & ~(wanted & [voxel in barred for voxel in as_tuples(seeds)])
+        grey = without_padding(survey.windows(seeds, (0, 0, 0)).ravel(), scan.padding)
+        contradicted = wanted & are_among(seeds, exclude)
+        usable, confinement = np.isfinite(grey) & ~contradicted, Confinement.of(settings, seeds)
+        obeyed = usable & (confinement.holds(seeds) if confinement else True)
+        is_global = Model.plain(settings.threshold, dark=settings.dark).global_mask(grey)
 
-        describe, drawing = self._study(seeds[usable & wanted], seeds[usable & ~wanted], settings)
+        describe, drawing = self._study(seeds[usable & wanted], settings)
         space, names = describe.space, describe.names
         clicks = interpret(survey, describe, drawing, seeds[usable], wanted[usable], snap=settings.snap)
-        found = guided.fit(clicks, self._anchors.around(seeds, describe, confinement), drawing, names, space.aspect, settings)
-
-        def in_grey_values(rule: Fit | None) -> dict[str, float]:
-            if rule is None:
-                return dict.fromkeys(names, 0.0)
-            weights = {name: float(w) / space.in_levels(name, 1) for name, w in zip(names, rule.weights, strict=True)}
-            return _generous(weights, rule.margin * space.noise, settings)
-
-        weights = in_grey_values(found.lowering or found.raising)
+        found = guided.fit(clicks, self._anchors.around(seeds, describe, confinement), drawing, describe, settings)
+        weights = _in_grey_values(found.lowering or found.raising, describe, settings)
         leading = clicks.own[clicks.wanted == bool(found.lowering), 1:] * [space.unit(name) for name in names]
         low, high = sorted(float(space.threshold + space.sign * space.noise * level) for level in found.limits)
-        is_global = Model.plain(space.threshold, dark=space.dark).global_mask(without_padding(grey, plain.padding))
-        obeyed = usable & (confinement.holds(seeds) if confinement else True)
-        unmet = ~obeyed & ((is_global != wanted) | has_value & ~usable)
-        snapped = (moved != include).any(axis=1)
         return Model(
             settings,
             space,
@@ -140,63 +138,40 @@ class Trainer:
             (low, high),
             include,
             exclude,
-            unmet=as_tuples(seeds[unmet]),
+            unmet=as_tuples(seeds[contradicted | ~obeyed & (is_global != wanted)]),
             snapped=as_tuples(include[snapped]),
             snapped_to=as_tuples(moved[snapped]),
             effects=_effects(weights, names, leading),
             drawing=found.drawing,
-            raising=in_grey_values(found.raising) if found.lowering and found.raising else {},
+            raising=_in_grey_values(found.raising, describe, settings) if found.lowering and found.raising else {},
             mends=Mends(Signature.of(self._volume.shape, seeds, survey.windows), *found.mends),
             padding=describe.padding,
         )
 
-    def _study(self, include: Points, exclude: Points, settings: Settings) -> tuple[Describer, Drawing]:
-        first = (as_tuples(seeds[:_FIRST_SEEDS]) for seeds in (include, exclude[: 0 if len(include) else None]))
-        describe, drawing = self._chosen(*first, settings.threshold, settings.dark, settings.size, settings.method)
+    def _study(self, include: Points, settings: Settings) -> tuple[Describer, Drawing]:
+        first = as_tuples(include[:_FIRST_SEEDS])
+        describe, drawing = self._chosen(first, settings.threshold, settings.dark, settings.size, settings.method)
         names = settings.features or describe.names
         return describe._replace(names=names, custom=custom_among(names)), drawing
 
     def _choose(
-        self, include: Any, exclude: Any, threshold: float, dark: bool, size: int | None, method: str
+        self, include: tuple[tuple[int, ...], ...], threshold: float, dark: bool, size: int | None, method: str
     ) -> tuple[Describer, Drawing]:
         """The window, the default features and the drawing that suit the first seeds."""
-        survey, describe = self._survey, self._measured(threshold, dark, is_guided=method == "guided")
+        survey, describe = self._survey, self._inspected(threshold, dark, is_guided=method == "guided")
         drawing, names = Drawing(describe.relief.blur), paper.FEATURES
         if method == "guided":
-            seeds = np.array(include + exclude, np.int64).reshape(-1, 3)
-            missed = seeds[: len(include)][describe.levels(survey.windows(seeds[: len(include)], (0, 0, 0))).ravel() < 0]
-            drawing = drawing_for(survey, describe, snapping.climb(survey, describe, snapping.climb(survey, describe, missed)))
-            size = size or scale.fitting_size(survey, describe, seeds, solid=drawing.is_solid)
+            drawing, fitting = suited_to(survey, describe, np.array(include, np.int64).reshape(-1, 3))
+            size = size or fitting
             names = tuple(name for name in BUILT_IN if size > 3 or not name.startswith(INNER))
         size = size or paper.SIZE
-        space = replace(describe.space, size=size, inner_size=scale.inner_size(size))
+        space = replace(describe.space, size=size, inner_size=inner_size(size))
         return describe._replace(space=space, names=names), drawing
 
-    def _measure(self, threshold: float, dark: bool, *, is_guided: bool) -> Describer:
-        """What is known of the scan before the first click."""
-        blocks, sign = self._survey.spread, -1 if dark else 1
-        usual = (USUAL_BLUR,) * 3
+    def _inspect(self, threshold: float, dark: bool, *, is_guided: bool) -> Describer:
         if not is_guided:
-            # The paper's cross entropy is measured from the scan's air, wherever that lies.
-            noise, floor = levels.measure(blocks, threshold, sign, everywhere=True)
-            return Describer(Space(threshold, dark, noise=noise, floor=floor), Relief(usual), None)
-        padding = find_padding(self._survey, threshold)
-        counts = padding is not None and sign * (padding.value - threshold) >= 0
-        if padding and (counts or padding.only_outside):
-            blocks = [block._replace(grey=without_padding(block.grey, padding.value)) for block in blocks]
-        noise, floor = levels.measure(blocks, threshold, sign)
-        z, y, x = np.divide(self._volume.spacing, min(self._volume.spacing)).round(3).tolist()
-        space = Space(threshold, dark, aspect=(z, y, x), noise=noise, floor=floor)
-        if padding and counts and not padding.only_outside:
-            warnings.warn(
-                f"The corners of the scan are padded with {padding.value:g}. That value also occurs inside it, so the "
-                "padding stays in the mask. Segment a region inside the field of view to leave it out.",
-                FaithWarning,
-                stacklevel=2,
-            )
-        # Where nothing else is background, the padding is the only one that there is.
-        ignored = padding.value if padding and padding.only_outside and (counts or space.level(floor) < -6) else None
-        return Describer(space, Relief(measure_blur(blocks, space) or usual), ignored)
+            return inspect_for_paper(self._survey, threshold, dark)
+        return inspect(self._survey, self._volume.spacing, self.padding and self.padding.at(threshold), threshold, dark)
 
     @cached_property
     def _range(self) -> tuple[float, float]:
@@ -207,6 +182,14 @@ class Trainer:
             low, high = grey_range([self._survey.windows(seeds, (4, 4, 4))])
             levels.check_threshold(self._survey, threshold, (min(low, self._range[0]), max(high, self._range[1])))
             self._accepted.add(threshold)
+
+
+def _in_grey_values(rule: Fit | None, describe: Describer, settings: Settings) -> dict[str, float]:
+    space, names = describe.space, describe.names
+    if rule is None:
+        return dict.fromkeys(names, 0.0)
+    weights = {name: float(w) / space.in_levels(name, 1) for name, w in zip(names, rule.weights, strict=True)}
+    return _generous(weights, rule.margin * space.noise, settings)
 
 
 def _generous(weights: dict[str, float], margin: float, settings: Settings) -> dict[str, float]:
