@@ -1,4 +1,4 @@
-"""Wrong voxels left after 20 and after 50 clicks, by each method on each generated scan.
+"""How right each method's mask is on each generated scan, after 20, 50 and 200 clicks.
 
 Run it as `python -m benchmarks.quality`. It prints a Markdown table of the medians over the simulated users.
 """
@@ -9,12 +9,30 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from benchmarks.quality_measures import Measures, errors
 from benchmarks.quality_peers import METHODS
 from benchmarks.quality_scans import SCANS, SHAPE, Scan
-from benchmarks.quality_user import errors, masks
+from benchmarks.quality_user import looks, typical
 from napari_faith.picture import ADDED, KEPT, REMOVED
 
 ZOOM, GAP, LINE = 2, 4, 22
+REPORTED = (20, 50, 200)
+FORMATS = Measures(",.0f", ".2f", "+.0f", ",.0f", ",.0f", ".0f")
+
+
+def cells(results: list[Measures]) -> list[str]:
+    """One figure stands for all if the clicks change nothing."""
+    columns = zip(zip(*results, strict=True), FORMATS, strict=True)
+    texts = [[format(value, form).replace("-", "−") for value in values] for values, form in columns]
+    texts = [["0" if text in ("+0", "−0") else text for text in column] for column in texts]
+    return [" / ".join(column if len(set(column)) > 1 else column[:1]).replace("nan", "") for column in texts]
+
+
+def contest(ours: list[list[Measures]], theirs: list[list[Measures]]) -> list[str]:
+    """For each measure, on how many scans ours is at least as good, after each number of clicks."""
+    mine, other = (np.abs(np.array(results) - Measures(0, 1, 0, 0, 0, 0)) for results in (ours, theirs))
+    wins, scans = (mine <= other).sum(axis=0).T, np.isfinite(mine[:, 0]).sum(axis=0)
+    return [f"{' / '.join(map(str, counts))} of {total}" for counts, total in zip(wins, scans, strict=True)]
 
 
 def panels(scan: Scan, results: list[np.ndarray]) -> list[np.ndarray]:
@@ -47,23 +65,26 @@ def draw(rows: dict[str, list[np.ndarray]], path: Path, titles: list[str]) -> No
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scans", nargs="+", choices=SCANS, default=list(SCANS))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=[m for m in METHODS if m != "least squares"])
     parser.add_argument("--users", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0, help="another seed generates other scans of each kind")
     parser.add_argument("--sloppy", action="store_true", help="clicks land up to one voxel off")
     parser.add_argument("--picture", type=Path, help="draw the first user's masks after 20 clicks")
     args = parser.parse_args()
-    print("| Scan |", " | ".join(args.methods), "|\n|---|" + "--:|" * len(args.methods))
-    rows = {}
+    titles = " | ".join(name.capitalize() for name in Measures._fields)
+    print(f"| Scan | Method | {titles} |\n|---|---|" + "--:|" * len(Measures._fields))
+    rows, results = {}, {title: [] for title in args.methods}
     for name in args.scans:
-        scan, cells, shown = SCANS[name](np.random.default_rng(args.seed)), [], []
-        for method in (METHODS[title](scan) for title in args.methods):
-            runs = [list(masks(method, scan, user, sloppy=args.sloppy)) for user in range(args.users)]
-            first, last = (np.median([errors(run[i], scan.truth).sum() for run in runs]) for i in (0, -1))
-            cells.append(f"{first:,.0f}" if first == last else f"{first:,.0f} → {last:,.0f}")
-            shown.append(runs[0][0])
-        print(f"| {name} |", " | ".join(cells), "|", flush=True)
+        scan, shown = SCANS[name](np.random.default_rng(args.seed)), []
+        for title in args.methods:
+            method = METHODS[title](scan)
+            results[title].append(typical(method, scan, REPORTED, users=args.users, sloppy=args.sloppy))
+            print(f"| {'' if shown else name} | {title} |", " | ".join(cells(results[title][-1])), "|", flush=True)
+            shown.append(next(looks(method, scan, 0, sloppy=args.sloppy)).mask)
         rows[name] = panels(scan, shown)
+    if "guided" in results and "random forest" in results:
+        print("| All | guided is no worse than the forest on |", end=" ")
+        print(" | ".join(contest(results["guided"], results["random forest"])), "|")
     if args.picture:
         draw(rows, args.picture, args.methods)
 

@@ -18,6 +18,10 @@ class Scan(NamedTuple):
     threshold: float
     dark: bool = False
     spacing: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    #: The truth is made of whole walls, so that any other tunnel is a leak.
+    walled: bool = False
+    #: A box around each real canal, which runs along z.
+    canals: tuple[tuple[slice, ...], ...] = ()
 
     @property
     def volume(self) -> Volume:
@@ -66,7 +70,7 @@ def foam(rng: np.random.Generator) -> Scan:
     depth = (distance[..., 1] ** 2 - distance[..., 0] ** 2) / (2 * apart)
     share, truth = wall(depth, np.interp(field(rng, 10), [-1.2, 1], [0.5, 3]))
     resin = (nearest[..., 0] < 9) * solid(depth - 4)
-    return Scan(image(rng, 5000 + 30000 * share + 11000 * resin, 0.8, 600).astype("u2"), truth, 19500)
+    return Scan(image(rng, 5000 + 30000 * share + 11000 * resin, 0.8, 600).astype("u2"), truth, 19500, walled=True)
 
 
 def cracks(rng: np.random.Generator) -> Scan:
@@ -110,7 +114,7 @@ def scroll(rng: np.random.Generator) -> Scan:
     share, truth = wall((turns % 1 - 0.5) * 9, 1.6)
     inside = (np.hypot(y, x) < 38) & (np.hypot(y, x) > 6)
     density = 9000 + share * inside * np.interp(field(rng, 9), [-1, 1], [4500, 11000]) + 350 * field(rng, (1, 1, 25))
-    return Scan(image(rng, density, 0.7, 480).astype("u2"), truth & inside, 13300)
+    return Scan(image(rng, density, 0.7, 480).astype("u2"), truth & inside, 13300, walled=True)
 
 
 def grains(rng: np.random.Generator) -> Scan:
@@ -134,9 +138,26 @@ def shell(rng: np.random.Generator) -> Scan:
     depth = zero_distance(field(rng, 18))
     share, truth = wall(depth, np.interp(field(rng, 14), [-1, 1], [2.5, 9]))
     sediment = solid(depth - 9) * (field(rng, 12) > 0)
-    return Scan(image(rng, 8000 + 20000 * share + 9500 * sediment, 2.0, 900).astype("u2"), truth, 21500)
+    return Scan(image(rng, 8000 + 20000 * share + 9500 * sediment, 2.0, 900).astype("u2"), truth, 21500, walled=True)
+
+
+def palate(rng: np.random.Generator) -> Scan:
+    """A thin, wavy bone in flesh, pierced by sixteen canals. Nearby, a bright skin lines pockets of air."""
+    z, y, x = np.moveaxis(voxels(), -1, 0)
+    height = 44 + 4 * field(rng, 9)[0] + 0.15 * (x - 44)
+    depth = (z - height) / np.linalg.norm(np.gradient(z - height), axis=0)
+    share, truth = wall(depth, np.interp(field(rng, 7), [-0.5, 1.5], [0.55, 3.5]))
+    centres = 17 + 18 * np.argwhere(np.ones((4, 4))) + rng.integers(-2, 3, (16, 2))
+    apart, nearest = KDTree(centres).query(np.stack([y, x], axis=-1))
+    rim = apart - rng.uniform(1.6, 3, len(centres))[nearest]
+    air = np.minimum(zero_distance(field(rng, 7) - 0.3), np.abs(depth) - 14)
+    flesh = 40 + 170 * wall(air + 1.5, 2.0)[0] - 1040 * solid(air)
+    grey = image(rng, flesh + (1500 - flesh) * share * solid(rim), 0.75, 22)
+    middles = np.c_[np.rint(height[0, *centres.T]).astype(int), centres]
+    canals = tuple(tuple(slice(i - r, i + r + 1) for i, r in zip(m, (8, 4, 4), strict=True)) for m in middles)
+    return Scan(grey.astype("i2"), truth & (rim > 0), 760, walled=True, canals=canals)
 
 
 SCANS: dict[str, Callable[[np.random.Generator], Scan]] = {
-    make.__name__: make for make in (foam, cracks, vessels, cupping, scroll, grains, sponge, shell)
+    make.__name__: make for make in (foam, cracks, vessels, cupping, scroll, grains, sponge, shell, palate)
 }

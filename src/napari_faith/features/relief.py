@@ -36,9 +36,10 @@ _SOFTENING = 0.65
 _BULGE_SCALE = 6.0
 #: A wall's crest reaches half a voxel to each side, which a parabola through a blurred wall measures as this.
 #: A fibre's needs more to stay in one piece: half a voxel's diagonal.
-_WALL_CREST, _FIBRE_CREST = 0.6, 0.88
-#: Undoing a blur takes a gain that grows with its square. Past the upper limit, it would mostly raise noise.
-_GAIN, _GAINS = 1.4, (1.25, 4.0)
+WALL_CREST, FIBRE_CREST = 0.6, 0.85
+#: Undoing a blur takes a gain that grows with its square, once it exceeds a voxel. Past the upper limit,
+#: it would mostly raise noise.
+GAIN, _MOST_GAIN = 1.25, 4.0
 
 _PATCHES_AT_ONCE = 256
 
@@ -80,7 +81,8 @@ class Relief:
     def _filters(self) -> tuple[tuple[Floats, ...], tuple[Floats, ...], Floats]:
         soft, wide = (tuple(_gaussian(share * width) for width in self.blur) for share in (_SOFTENING, 1))
         mean = float(np.prod(self.blur)) ** (1 / 3)
-        constants = np.clip(_GAIN * mean**2, *_GAINS), 2 * mean, _BULGE_SCALE, _WALL_CREST, _FIBRE_CREST - _WALL_CREST
+        gain = min(GAIN * max(mean, 1) ** 2, _MOST_GAIN)
+        constants = gain, 2 * mean, _BULGE_SCALE, WALL_CREST, FIBRE_CREST - WALL_CREST
         return soft, wide, np.array(constants, np.float32)
 
 

@@ -23,12 +23,10 @@ LAM, MU = 0.008, 0.1
 #: The seeds weigh 1 in all, and in the draft the anchors this much, each by this power of the voxels it stands for.
 DRAFT_ANCHORS, DRAFT_POWER = 2.0, 0.7
 #: Afterwards they weigh this much for as many voxels as resemble the seeds.
-ANCHOR_COST = 0.25
-#: What an anchor counts if the draft takes it in. It may well be structure that nobody clicked.
-DOUBTED = 0.25
+ANCHOR_COST = 0.12
 
 #: The usual spread of a feature that runs from 0 to 1.
-_RATIO_SPREAD = 0.2
+_RATIO_SPREAD = 0.35
 #: The bias is penalised less than the features. The level's weight is divided by.
 _BIAS_COLUMN, _LEAST_LEVEL_WEIGHT = 3.0, 0.05
 
@@ -64,11 +62,10 @@ def fit(
 
     evened = anchors.weights**DRAFT_POWER
     draft = solve(evened * DRAFT_ANCHORS / (evened.sum() + 1), None)
-    drafted = scores(held, draft)
     # Half of all that resembles the seeds scores above their median.
     median = np.quantile(scores(cross, draft), 0.5, weights=crossing.weights, method="inverted_cdf")
-    alike = 2 * ((anchors.weights * expit(4 * (drafted - median))).sum() + seeds)
-    w = solve(anchors.weights * np.interp(drafted, (-0.5, 0.5), (1, DOUBTED)) * ANCHOR_COST / alike, draft)
+    alike = 2 * ((anchors.weights * expit(4 * (scores(held, draft) - median))).sum() + seeds)
+    w = solve(anchors.weights * ANCHOR_COST / alike, draft)
 
     plain = w * scale
     plain[np.equal(["", *names], BIAS)] -= plain @ centre

@@ -22,13 +22,13 @@ from napari_faith.training.finding import Examples, Fit
 #: The threshold goes past the farthest seed by this share of the seeds' contrast, and at least by so many noise levels.
 BEYOND, LEAST_BEYOND = 0.25, 3.0
 #: The share of an include seed's weight that goes to the neighbours on its structure.
-NEIGHBOURS = 0.5
+NEIGHBOURS = 0.75
 #: A mend puts its seed a whole margin on its side, less this share of its amount, so that twins cannot fight forever.
 GIVE = 0.05
 #: Looks that differ by this share of the seeds' contrast are 60 % alike.
-TOLERANCE = 0.4
+TOLERANCE = 0.7
 #: The mask spreads into lifted voxels that fall short of being found by no more than so many margins.
-LEEWAY = 1.0
+LEEWAY = 1.5
 #: Full generosity widens the crest by this share, and lowers the surface and the limit by this share of the contrast.
 GENEROUS = 0.3
 

@@ -1,0 +1,101 @@
+"""What each part of the guided method is worth: the quality benchmark, with one part taken out or changed.
+
+Run it as `python -m benchmarks.ablation`. It prints a Markdown table, each cell of which sums up all scans.
+"""
+
+import argparse
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.quality_measures import Measures
+from benchmarks.quality_peers import METHODS
+from benchmarks.quality_scans import SCANS
+from benchmarks.quality_user import typical
+from napari_faith.features import relief
+from napari_faith.model import drawing, mends, sealing
+from napari_faith.training import finding, guided, inspection, thickness
+
+_fit, _hinge = guided.fit, finding.fit_hinge
+
+
+def draft_alone(*args, start, **options):
+    return _hinge(*args, start=None, **options) if start is None else start
+
+
+def drawn(**changes):
+    def fit(*args):
+        result = _fit(*args)
+        return result._replace(drawing=replace(result.drawing, **changes))
+
+    return patch.object(guided, "fit", fit)
+
+
+def mended(columns):
+    def fit(*args):
+        result = _fit(*args)
+        result.mends[-1][:, columns] = 0
+        return result
+
+    return patch.object(guided, "fit", fit)
+
+
+def having(module, **values) -> Callable[[], AbstractContextManager]:
+    return partial(patch.multiple, module, **values)
+
+
+VARIANTS: dict[str, Callable[[], AbstractContextManager]] = {
+    "The default": nullcontext,
+    "Find: the draft alone": having(finding, fit_hinge=draft_alone),
+    "Find: anchors cost a quarter": having(finding, ANCHOR_COST=finding.ANCHOR_COST / 4),
+    "Find: anchors cost fourfold": having(finding, ANCHOR_COST=finding.ANCHOR_COST * 4),
+    "Find: no neighbours": having(guided, NEIGHBOURS=0),
+    "Find: K is always 7": having(thickness, SIZES=(7,)),
+    "Mend: none": partial(mended, slice(None)),
+    "Mend: never past the drawing": partial(mended, mends.OPENS),
+    "Draw: all that is found": partial(drawn, crest=1e30),
+    "Draw: no sharpening": having(relief, GAIN=0),
+    "Draw: blur not measured": having(inspection, measure_blur=lambda *_: None),
+    "Draw: fibres like walls": having(relief, FIBRE_CREST=relief.WALL_CREST),
+    "Draw: all is thin": partial(drawn, resolved=0.0, growth=1),
+    "Seal: no growth": partial(drawn, growth=0),
+    "Seal: growth with no leeway limit": having(guided, LEEWAY=1e9),
+    "Seal: specks stay": having(sealing, _drop_specks=lambda *_: None),
+    "Seal: no plugs": having(drawing, PLUG=1e9),
+    "Seal: plugs of any brightness": having(drawing, PLUG=0),
+}
+
+
+def summary(few: Measures, many: Measures, at_first: np.ndarray) -> list[str]:
+    """Each measure holds one value for each scan."""
+    return [
+        *(f"{100 * np.mean(some.gross / at_first):.2f}" for some in (few, many)),
+        f"{np.mean(many.repair):.3f}",
+        f"{np.mean(np.abs(many.volume)):.1f}",
+        f"{np.nansum(many.leaks):,.0f}",
+        f"{np.sum(many.specks):,.0f}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS), metavar="NAME")
+    parser.add_argument("--users", type=int, default=3)
+    parser.add_argument("--seed", type=int, default=0, help="another seed generates other scans of each kind")
+    args = parser.parse_args()
+    scans = [make(np.random.default_rng(args.seed)) for make in SCANS.values()]
+    at_first = [typical(METHODS["global threshold"](s), s, [20], users=1, sloppy=False)[0].gross for s in scans]
+    print("| | Gross, 20 clicks | Gross, 50 | Repair | Volume | Leaks | Specks |\n|---|" + "--:|" * 6)
+    for name in args.variants:
+        with VARIANTS[name]():
+            results = [typical(METHODS["guided"](s), s, [20, 50], users=args.users, sloppy=False) for s in scans]
+        few, many = (Measures(*table) for table in np.transpose(results, (1, 2, 0)))
+        print(f"| {name} |", " | ".join(summary(few, many, np.array(at_first))), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
