@@ -36,7 +36,7 @@ _SOFTENING = 0.65
 _BULGE_SCALE = 6.0
 #: A wall's crest reaches half a voxel to each side, which a parabola through a blurred wall measures as this.
 #: A fibre's needs more to stay in one piece: half a voxel's diagonal.
-WALL_CREST, FIBRE_CREST = 0.6, 0.85
+WALL_CREST, FIBRE_CREST = 0.63, 0.85
 #: Undoing a blur takes a gain that grows with its square, once it exceeds a voxel. Past the upper limit,
 #: it would mostly raise noise.
 GAIN, _MOST_GAIN = 1.25, 4.0

@@ -17,7 +17,7 @@ from napari_faith.regions import Region, Sliceable, grow, read, shifted
 
 Points = NDArray[np.int64]
 
-#: A mend fades out at this many voxels from its seed, along the finest axis: about what the eye takes in around a click.
+#: A mend fades out at this many voxels from its seed, along the finest axis: about what the eye takes in at a click.
 REACH = 14.0
 #: The columns of `Mends.amounts`. The first two lower the threshold, for voxels below and above the global one.
 #: Where the third sums to a half, a found voxel needs no drawing.

@@ -165,7 +165,9 @@ class Model:
             from dask.delayed import delayed
 
             witnesses = [volume.data[box] for box in self.mends.scan.boxes]
-            model = delayed(self._if_witnessed)(*witnesses, dask_key_name=f"faith-{self.fingerprint}-{volume.data.name}")
+            model = delayed(self._if_witnessed)(
+                *witnesses, dask_key_name=f"faith-{self.fingerprint}-{volume.data.name}"
+            )
         name = f"faith-{method.__name__}-{self.fingerprint}"
         return blockwise.lazily(volume.data, method, model, self.halo, dtype, name)
 

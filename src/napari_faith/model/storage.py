@@ -119,7 +119,8 @@ def _decode(stored: dict[str, Any]) -> dict[str, Any]:
     if not lowest <= settings.threshold <= highest:
         raise FaithError(f"The threshold {settings.threshold:g} lies outside its limits, {lowest:g} to {highest:g}.")
     weights, raising = (
-        {name: number(f"The weight of {name!r}", w) for name, w in stored[key].items()} for key in ("weights", "raising")
+        {name: number(f"The weight of {name!r}", w) for name, w in stored[key].items()}
+        for key in ("weights", "raising")
     )
     for some in (weights, raising):
         _check_magnitudes(space, some, (lowest, highest))
@@ -189,6 +190,8 @@ def _check_magnitudes(space: Space, weights: Mapping[str, float], limits: tuple[
 
 
 def _seeds(kind: str, points: Any) -> Any:
+    if not isinstance(points, list | tuple):
+        raise FaithError(f"The {kind} seeds are not a list.")
     if len(points) > MAX_SEEDS:
         raise FaithError(f"It has {len(points):,} {kind} seeds, and the limit is {MAX_SEEDS:,}.")
     for point in points:

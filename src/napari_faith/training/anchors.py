@@ -110,7 +110,9 @@ def _strata(block: Block, describe: Describer, halo: tuple[int, int, int]) -> ND
 
 
 @kernel
-def _label(tile: Floats, halo: tuple[int, int, int], relief: Floats, width: int, floor: np.float32) -> NDArray[np.uint16]:
+def _label(
+    tile: Floats, halo: tuple[int, int, int], relief: Floats, width: int, floor: np.float32
+) -> NDArray[np.uint16]:
     labels = np.empty((relief.shape[1], relief.shape[2], width), np.uint16)
     for z in range(labels.shape[0]):
         for y in range(labels.shape[1]):

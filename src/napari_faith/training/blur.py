@@ -57,7 +57,9 @@ def _width(profiles: NDArray[np.float64]) -> float | None:
     middle = _LENGTH - 1
     # The mean of a bundle tells where the edge is, so that the noise of its central line selects nothing.
     steps, guide = np.diff(profiles[:, :, 1, 1]), np.diff(profiles.mean(axis=(2, 3)))
-    inwards, outwards = (np.logical_and.accumulate(part > 0, 1) for part in (guide[:, middle:], guide[:, middle - 1 :: -1]))
+    inwards, outwards = (
+        np.logical_and.accumulate(part > 0, 1) for part in (guide[:, middle:], guide[:, middle - 1 :: -1])
+    )
     rising = np.c_[outwards[:, ::-1], inwards]
     heights = (steps * rising).sum(axis=1)
     slopes = steps[np.arange(len(steps)), (guide * rising).argmax(axis=1)]

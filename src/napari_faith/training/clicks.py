@@ -20,6 +20,8 @@ _SHOULDER = 0.75
 _FEATURELESS = 3.5
 #: Nearer than this to the border, a window is too much its own mirror image to teach.
 _BORDER = 2
+#: A neighbour belongs to what an exclude seed lies on, unless it is brighter by this share of the seed's height.
+_AS_BRIGHT = 0.25
 
 
 class Clicks(NamedTuple):
@@ -69,7 +71,11 @@ def interpret(
     teaches = sound & followed
     for kind in (wanted, ~wanted):  # a mirrored window is better than none
         teaches |= sound & kind & ~(teaches & kind).any()
-    akin = drawing.draws(around) & (rows[..., 0] < 0) & wanted[:, None]
+    levels, drawn = rows[..., 0], drawing.draws(around)
+    # An exclude seed below the threshold may lie on the shoulder of a true wall, so it speaks for itself alone.
+    top = relief[:, SOFT] + _AS_BRIGHT * (relief[:, SOFT] - relief[:, LOW])
+    unwanted = (drawn | (levels >= 0)) & (own[:, :1] >= 0) & (around[..., SOFT] <= top[:, None])
+    akin = np.where(wanted[:, None], drawn & (levels < 0), unwanted)
     akin[:, CENTRE] = False
     return Clicks(points, wanted, own, relief, drawing.draws(relief), rows, akin, sound, teaches)
 

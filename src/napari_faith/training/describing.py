@@ -49,7 +49,9 @@ class Describer(NamedTuple):
         self, of: Callable[[Any], Floats], windows: Windows, points: Points, halo: Sequence[int], around: bool
     ) -> Floats:
         radius = tuple(h + around for h in halo)
-        patches = (without_padding(windows(points[part], radius), self.padding) for part in batches(len(points), radius))
+        patches = (
+            without_padding(windows(points[part], radius), self.padding) for part in batches(len(points), radius)
+        )
         rows = np.concatenate([of(some) for some in patches])
         return rows if around else rows[:, 0]
 

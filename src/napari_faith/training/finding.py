@@ -23,7 +23,12 @@ LAM, MU = 0.008, 0.1
 #: The seeds weigh 1 in all, and in the draft the anchors this much, each by this power of the voxels it stands for.
 DRAFT_ANCHORS, DRAFT_POWER = 2.0, 0.7
 #: Afterwards they weigh this much for as many voxels as resemble the seeds.
-ANCHOR_COST = 0.12
+ANCHOR_COST = 0.14
+#: Less for a rule that removes voxels: few seeds are spent on that, and what is wanted is mostly too bright to go.
+RAISING_COST = 0.025
+#: Grey values count as spread over at least this share of the contrast. Where all walls are alike, the rule would
+#: otherwise tell the seeds from their twins by their noise.
+LEAST_SPREAD = 0.3
 
 #: The usual spread of a feature that runs from 0 to 1.
 _RATIO_SPREAD = 0.35
@@ -46,10 +51,17 @@ class Fit(NamedTuple):
 
 
 def fit(
-    crossing: Examples, staying: Examples, anchors: Examples, names: Sequence[str], settings: Settings, *, lowers: bool
+    crossing: Examples,
+    staying: Examples,
+    anchors: Examples,
+    names: Sequence[str],
+    settings: Settings,
+    *,
+    contrast: float,
+    lowers: bool,
 ) -> Fit:
     """`crossing` and `staying` are weighted in seeds, and `anchors` in voxels. With `lowers`, to cross is to enter."""
-    centre, scale = _columns(crossing, anchors.rows, names)
+    centre, scale = _columns(crossing, anchors.rows, names, contrast)
     side, seeds = np.float32(1 if lowers else -1), crossing.weights.sum()
     cross, stay, held = (side * (some.rows - centre) * scale for some in (crossing, staying, anchors))
     rows = np.concatenate([cross, -stay, -held])
@@ -65,14 +77,14 @@ def fit(
     # Half of all that resembles the seeds scores above their median.
     median = np.quantile(scores(cross, draft), 0.5, weights=crossing.weights, method="inverted_cdf")
     alike = 2 * ((anchors.weights * expit(4 * (scores(held, draft) - median))).sum() + seeds)
-    w = solve(anchors.weights * ANCHOR_COST / alike, draft)
+    w = solve(anchors.weights * (ANCHOR_COST if lowers else RAISING_COST) / alike, draft)
 
     plain = w * scale
     plain[np.equal(["", *names], BIAS)] -= plain @ centre
     return Fit(-plain[1:] / plain[0] + 0.0, float(1 / plain[0]))
 
 
-def _columns(crossing: Examples, anchors: Floats, names: Sequence[str]) -> tuple[Floats, Floats]:
+def _columns(crossing: Examples, anchors: Floats, names: Sequence[str], contrast: float) -> tuple[Floats, Floats]:
     """The centre and the scale of each column. All that are in grey values share a scale, so noise stays small."""
     is_bias = np.equal(["", *names], BIAS)
     grey = np.array([True, *(name in BUILT_IN and BUILT_IN[name].in_grey_values for name in names)])
@@ -80,6 +92,7 @@ def _columns(crossing: Examples, anchors: Floats, names: Sequence[str]) -> tuple
     # Only a bias can undo a shift of the columns.
     centre = np.average(crossing.rows, axis=0, weights=crossing.weights) * (is_bias.any() & ~is_bias)
     squares = ((np.concatenate([crossing.rows, anchors]) - centre) ** 2).mean(axis=0)
-    spread = np.select([grey, ratio], [np.sqrt(max(squares[grey].mean(), 1)), _RATIO_SPREAD], np.sqrt(squares))
+    shared = max(np.sqrt(squares[grey].mean()), LEAST_SPREAD * contrast)
+    spread = np.select([grey, ratio], [shared, _RATIO_SPREAD], np.sqrt(squares))
     spread[spread == 0] = 1
     return centre.astype(np.float32), np.where(is_bias, _BIAS_COLUMN, 1 / spread).astype(np.float32)

@@ -21,7 +21,7 @@ from napari_faith.training.finding import Examples, Fit
 
 #: The threshold goes past the farthest seed by this share of the seeds' contrast, and at least by so many noise levels.
 BEYOND, LEAST_BEYOND = 0.25, 3.0
-#: The share of an include seed's weight that goes to the neighbours on its structure.
+#: The share of a seed's weight that goes to the neighbours on its structure.
 NEIGHBOURS = 0.75
 #: A mend puts its seed a whole margin on its side, less this share of its amount, so that twins cannot fight forever.
 GIVE = 0.05
@@ -60,7 +60,8 @@ def fit(clicks: Clicks, anchors: Sample, drawing: Drawing, describe: Describer, 
         movable = (anchors.level >= 0) & (anchors.level < high)
         held = Examples(anchors.rows[movable], anchors.weight[movable])
         kept = clicks.where(clicks.wanted & ~clicks.wrong)
-        raising = finding.fit(_plainly(taken), _plainly(kept), held, names, settings, lowers=False)
+        crossing = _with_neighbours(taken._replace(akin=taken.akin & (taken.rows[..., 0] >= 0)))
+        raising = finding.fit(crossing, _plainly(kept), held, names, settings, contrast=own, lowers=False)
         removed = movable & (_above(anchors.rows, raising) < 0)
     if len(missed.points):
         low = float(missed.level.min()) - max(BEYOND * contrast, LEAST_BEYOND)
@@ -69,8 +70,9 @@ def fit(clicks: Clicks, anchors: Sample, drawing: Drawing, describe: Describer, 
         # Whether the rim of the global mask belongs to it is for the drawing to say.
         movable = (anchors.level >= low) & (anchors.peak < 0) | removed
         crossing = _with_neighbours(clicks.where(clicks.wanted & (clicks.wrong | ~missed.teaches.any())))
-        held, staying = Examples(anchors.rows[movable], anchors.weight[movable]), _plainly(clicks.where(~clicks.wanted))
-        lowering = finding.fit(crossing, staying, held, names, settings, lowers=True)
+        held = Examples(anchors.rows[movable], anchors.weight[movable])
+        staying = _with_neighbours(clicks.where(~clicks.wanted))
+        lowering = finding.fit(crossing, staying, held, names, settings, contrast=contrast, lowers=True)
 
     mended = _mends(clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast)
     slack = GENEROUS * settings.generosity * contrast * (low < 0)
