@@ -84,7 +84,7 @@ def test_the_layers_are_lazy_named_by_model_and_source_and_equal_the_api(started
     names = {earlier.name, labels.data.name}
     user.viewer.layers["scan"].data = SCAN[:, ::-1]
     user.settle()
-    user.session.restore(user.session.seeds, model.settings, model)
+    user.session.restore(user.session.seeds, model.settings, model.for_scan(SCAN[:, ::-1]))
     user.press(user.widget.preview.threshold_map)
     assert len({*names, labels.data.name}) == 3
     assert np.array_equal(user.shown(), compared(model, SCAN[:, ::-1])[6])
@@ -199,3 +199,28 @@ def test_a_huge_scan_costs_little_in_any_view(user):
     user.settle()
     assert user.viewer.layers["scan"].visible
     assert user.shown().shape == (1500, 1500)
+
+
+def test_dark_padding_is_left_out_with_a_word_before_any_click(user):
+    scan = np.random.default_rng(0).normal(30_000, 500, (12, 40, 40)).astype(np.uint16)
+    scan[:, 18:22, 18:22] -= 20_000
+    outside = np.hypot(*np.indices((40, 40)) - 19.5) > 19
+    scan[:, outside] = 0
+    user.begin(scan)
+    assert "pads the scan" not in user.told
+    user.session.change(dark=True)
+    user.settle()
+    assert "0 pads the scan" in user.told
+    assert (user.shown()[outside] == 3).all()
+    assert (user.shown() == 1).sum() == 16
+
+
+def test_a_model_from_another_scan_is_shown_as_it_would_run(user, tmp_path):
+    trained().save(tmp_path / "model.json")
+    user.begin(other := SCAN[:, ::-1].copy())
+    user.controller.keeping.load(tmp_path / "model.json")
+    user.settle()
+    user.scroll_to((6, 0, 0))
+    user.settle()
+    assert "another scan" in user.told
+    assert np.array_equal(user.shown(), compared(trained(), other)[6])

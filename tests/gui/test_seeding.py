@@ -63,11 +63,30 @@ def test_seeds_are_stepped_through_moved_and_deleted(started):
 
     user.viewer.reset_view()
     user.viewer.layers["Include seeds"].mode = "select"
+    user.session.change(snap=False)
     user.settle()
     user.drag(INCLUDE[0], np.add(INCLUDE[0], (0, 9, 0)))
     (moved,) = user.session.seeds.include
     assert np.subtract(moved, INCLUDE[0]).tolist() in ([0, n, 0] for n in range(5, 10))  # napari starts late
     assert np.array_equal(user.session.model.include, [moved])
+
+
+def test_the_marker_of_a_click_beside_a_wall_moves_onto_it_in_one_undo_step(user):
+    scan = np.random.default_rng(0).normal(4000, 300, (12, 40, 60))
+    scan[..., 20] += 12_000
+    scan[..., 50:] += 30_000
+    user.begin(scan)
+    user.seed("include", (6, 10, 20))
+    user.seed("include", (6, 30, 21))
+    assert user.viewer.layers["Include seeds"].data.tolist() == [[6, 10, 20], [6, 30, 20]]
+    assert user.session.model.include.tolist() == [[6, 10, 20], [6, 30, 20]]
+    assert "moved onto it" in user.told
+    assert user.shown()[30, 20:22].tolist() == [2, 0]
+    user.key("Ctrl+Z")
+    assert user.session.seeds.include == ((6, 10, 20),)
+    user.session.redo()
+    user.settle()
+    assert user.session.seeds.include == ((6, 10, 20), (6, 30, 20))
 
 
 def test_seeds_that_cannot_be_satisfied_are_marked(started):

@@ -72,9 +72,9 @@ def test_mends_and_clicked_voxels_stay_with_their_scan(tmp_path):
     unmended = Model.from_dict(model.to_dict() | {"mends": None})
     expected = unmended.apply(other)
     assert (expected != model.mask_of(other, np.s_[0:88, 0:88, 0:88])).sum() > 8
-    assert model.for_scan(other).is_from_another_scan
-    assert not model.for_scan(grey).is_from_another_scan
-    faith.segment(other, model, path := tmp_path / "other.tif")
+    path = tmp_path / "other.tif"
+    assert "another scan" in faith.segment(other, model, path).summary()
+    assert not faith.segment(grey, model, tmp_path / "same.tif").notes
     for found in (model.apply(other), model.apply(da.from_array(other, 50)).compute(), tifffile.imread(path)):
         np.testing.assert_array_equal(found, expected)
     np.testing.assert_array_equal(model.apply(grey[:30]), unmended.apply(grey[:30]))

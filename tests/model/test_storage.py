@@ -58,7 +58,7 @@ def test_all_that_a_model_holds_comes_back(model, tmp_path):
 
 def test_the_file_is_readable_json_with_a_seed_to_a_line(path):
     stored = json.loads(path.read_bytes())
-    assert (stored["format_version"], stored["weights"]["ridge"]) == (1, -2)
+    assert (stored["format_version"], stored["weights"]["ridge"]) == (2, -2)
     assert "[1, 2, 3]," in [line.strip() for line in path.read_text().splitlines()]
 
 
@@ -105,7 +105,7 @@ def test_another_kind_of_file_is_refused(content, message, path):
 @pytest.mark.parametrize(
     ("key", "value", "message"),
     [
-        ("format_version", 2, "Upgrade"),
+        ("format_version", 3, "Upgrade"),
         ("format_version", None, "format_version.*Restore"),
         ("threshold", "226", "threshold must be a finite number"),
         ("ridge", np.nan, "weight of 'ridge'"),

@@ -49,7 +49,7 @@ def test_dark_padding_is_no_pore_and_does_not_change_the_interior(cracks, value)
     assert (mask != expected)[radius < 38].sum() < 0.05 * (expected != scan.global_mask)[radius < 38].sum()
     assert not mask[radius > 43].any()
     assert (mask > ndimage.maximum_filter(scan.truth, 3))[radius > 38].sum() < 100
-    assert f"{value} pads the scan" in model.padding_note
+    assert f"{value} pads the scan" in model.notes[0]
     np.testing.assert_array_equal(mask, padded <= model.threshold_map(padded))
 
 

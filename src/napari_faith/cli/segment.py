@@ -59,8 +59,6 @@ def run(args: argparse.Namespace) -> int:
 
     def carry_out(task: _Task, title: str) -> "Report":
         scan = open_from_args(task.scan, args)
-        if model.mends and model.for_scan(scan.array).is_from_another_scan:
-            print(f"The model was clicked on another scan than {task.scan}, so only its rule applies, not its mends.")
         with progress_bar(title) as progress:
             return segment(scan, model, task.output, picture=task.picture, progress=progress, **options)
 

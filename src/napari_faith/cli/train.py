@@ -92,8 +92,8 @@ def _report(model: "Model", output: Path) -> None:
         print("  z={}, y={}, x={} at z={}, y={}, x={}".format(*start, *end))
     if len(model.snapped) > _LISTED:
         print("  and so on: the model lists them all.")
-    if model.padding_note:
-        print(model.padding_note)
+    for note in model.notes:
+        print(note)
     if model.effects:
         print("How each feature moves the threshold at the seeds:")
     for name, effect in sorted(model.effects.items(), key=lambda item: -abs(item[1])):

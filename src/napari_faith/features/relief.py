@@ -8,6 +8,7 @@ numba's cache notices changes to this file only: after editing simd.py or kernel
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -140,11 +141,11 @@ def _twist(soft: Floats, at: int, one: int, other: int) -> Vector:
 @kernel
 def _relief(
     tile: Floats,
-    halo: tuple[int, int, int],
+    halo: tuple[int, ...],
     soft_taps: tuple[Floats, ...],
     wide_taps: tuple[Floats, ...],
     constants: Floats,
-    band: tuple[float, float],
+    band: tuple[Any, Any],
     out: Floats,
     soft: Floats,
     planes: Floats,

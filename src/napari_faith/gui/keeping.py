@@ -98,8 +98,6 @@ class Keeping(QObject):
         else:
             self._session.set_seeds(present.merged(seeds))
         text = f"Loaded {path.name} with {counted(len(seeds), 'seed')}."
-        if not isinstance(content, tuple) and content.is_from_another_scan:
-            text += " They were clicked on another scan, so only the rule that they taught is used."
         if outside:
             text += f" Another {outside} lie outside this scan, so your next edit will retrain without them."
         self._notices.post("files", text)

@@ -100,7 +100,7 @@ class Session(QObject):
         self.scan, self.work = scan, work
         self.survey = self.model = self.shown = None
         self._waiting.clear()
-        self._notices.clear("training", "seeds", "tour", "padding")
+        self._notices.clear("training", "seeds", "tour", "model")
         if scan is not None:
             work.history.record(self.seeds.where(scan.holds))
             self.lane.submit("survey", lambda _: survey_scan(scan), self._surveyed, self._failed)
@@ -221,7 +221,10 @@ class Session(QObject):
     def _trained(self, model: "Model") -> None:
         self.model = self.shown = model
         self._notices.clear("training")
-        self._note_padding(model)
+        if model.notes:
+            self._notices.post("model", " ".join(model.notes))
+        else:
+            self._notices.clear("model")
         waiting, self._waiting = self._waiting, []
         for use in waiting:
             use(model)
@@ -238,12 +241,6 @@ class Session(QObject):
 
         plain = self.survey.trainer.plain if self.survey else Model.plain
         return plain(self.settings.threshold, dark=self.settings.dark)
-
-    def _note_padding(self, model: "Model") -> None:
-        if model.padding_note:
-            self._notices.post("padding", model.padding_note)
-        else:
-            self._notices.clear("padding")
 
 
 def _moved(model: "Model") -> str:

@@ -41,7 +41,7 @@ class GuidedRule(Rule):
     ) -> None:
         super().__init__(space, weights, custom, limits, confinement, zero_border=False)
         self._steps, self._relief = steps, steps.drawing.relief
-        self._adapts = self._limits[0] < self._limits[1]
+        self._adapts = bool(self._limits[0] < self._limits[1])
         self._sum = WeightedSum(space, weights, custom, self._relief.halo)
         self._raising = WeightedSum(space, steps.raising, custom) if steps.raising else None
         self._sealed = (sealing.STEPS + steps.drawing.growth if self._limits[0] < 0 else 0,) * 3

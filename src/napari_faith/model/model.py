@@ -88,16 +88,14 @@ class Model:
         return self._rule.halo
 
     @property
-    def is_from_another_scan(self) -> bool:
-        """Whether `for_scan` has left out the mends."""
-        return self.drawing is not None and self.mends is None and len(self.include) + len(self.exclude) > 0
-
-    @property
-    def padding_note(self) -> str:
-        """For the user, if the model leaves out padding that the global threshold would take in."""
-        if self.padding is None or not self.global_mask(np.array(self.padding)):
-            return ""
-        return f"The grey value {self.padding:g} pads the scan outside its field of view, and is left out of the mask."
+    def notes(self) -> tuple[str, ...]:
+        """For the user: what the mask leaves out that might be expected in it."""
+        notes = []
+        if self.drawing and self.mends is None and len(self.include) + len(self.exclude):
+            notes.append("The seeds were clicked on another scan, so only the rule that they taught applies here.")
+        if self.padding is not None and self.global_mask(np.array(self.padding)):
+            notes.append(f"The grey value {self.padding:g} pads the scan outside its field of view, and is left out.")
+        return tuple(notes)
 
     def apply(self, array: Any) -> Any:
         """The uint8 mask of a 3-D array: NumPy for NumPy, computed on all cores, and lazy Dask for Dask."""

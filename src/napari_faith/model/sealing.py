@@ -72,7 +72,7 @@ def _cube(marks: Marks, z: int, y: int, x: int) -> int:
         for j in range(3):
             b = min(max(y + j - 1, 0), marks.shape[1] - 1)
             three = (marks[a, b, left] & INSIDE) + 2 * (marks[a, b, x] & INSIDE) + 4 * (marks[a, b, right] & INSIDE)
-            cube |= np.int64(three) << (9 * i + 3 * j)
+            cube |= int(three) << (9 * i + 3 * j)
     return cube
 
 
@@ -100,12 +100,12 @@ def _drop_specks(marks: Marks, added: Places) -> None:
     """Parts of one or two added voxels are noise."""
     specks = np.zeros(len(added), np.bool_)
     for i in range(len(added)):
-        z, y, x = np.int64(added[i, 0]), np.int64(added[i, 1]), np.int64(added[i, 2])
+        z, y, x = int(added[i, 0]), int(added[i, 1]), int(added[i, 2])
         count, a, b, c = _neighbours(marks, z, y, x)
         if count < 2 and not (marks[z, y, x] | marks[a, b, c]) & CLICKED and marks[a, b, c] & ADDED:
             specks[i] = _neighbours(marks, a, b, c)[0] < 2
-    for i in np.flatnonzero(specks):
-        marks[added[i, 0], added[i, 1], added[i, 2]] &= np.uint8(255 - INSIDE - ADDED)
+    for k in np.flatnonzero(specks):
+        marks[added[k, 0], added[k, 1], added[k, 2]] &= np.uint8(255 - INSIDE - ADDED)
 
 
 @kernel
@@ -113,8 +113,8 @@ def _grow(marks: Marks, lifted: Places) -> None:
     touches = np.zeros(len(lifted), np.bool_)
     for i in range(len(lifted)):
         touches[i] = _cube(marks, lifted[i, 0], lifted[i, 1], lifted[i, 2]) != 0
-    for i in np.flatnonzero(touches):
-        marks[lifted[i, 0], lifted[i, 1], lifted[i, 2]] |= np.uint8(INSIDE + ADDED)
+    for k in np.flatnonzero(touches):
+        marks[lifted[k, 0], lifted[k, 1], lifted[k, 2]] |= np.uint8(INSIDE + ADDED)
 
 
 @kernel
@@ -152,5 +152,5 @@ def _peel(marks: Marks, putty: Places) -> None:
             if not gone[i]:
                 cube = _cube(marks, putty[i, 0], putty[i, 1], putty[i, 2])
                 gone[i] = not cube >> (_CENTRE + side) & 1 and not _parts_two_spaces(cube)
-        for i in np.flatnonzero(gone):
-            marks[putty[i, 0], putty[i, 1], putty[i, 2]] &= np.uint8(255 - INSIDE - _PUTTY)
+        for k in np.flatnonzero(gone):
+            marks[putty[k, 0], putty[k, 1], putty[k, 2]] &= np.uint8(255 - INSIDE - _PUTTY)

@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -87,8 +88,8 @@ def segment(
     scan = _opened(volume)
     _check_threshold(trained.threshold, scan)
     steps = CleanUp(attached, min_size, largest, fill_holes)
-    trained = trained.for_scan(scan.array)
     notes = {"command": "segment", "model": trained.to_dict(), "fingerprint": trained.fingerprint}
+    trained = trained.for_scan(scan.array)
     job = Job(scan, trained, region_of(roi, scan.shape), steps, _value(value), trained.fingerprint, notes)
 
     def draw(mask: Sliceable, path: Path) -> None:
@@ -98,9 +99,8 @@ def segment(
         before_after(scan, trained, path, mask=mask, origin=(z, y, x))
 
     limit = memory_bytes(memory_limit)
-    return carry_out(
-        job, output, Conditions(worker_count(workers), scheduler, limit, progress, overwrite, picture, draw)
-    )
+    conditions = Conditions(worker_count(workers), scheduler, limit, progress, overwrite, picture, draw)
+    return replace(carry_out(job, output, conditions), notes=trained.notes)
 
 
 def clean(

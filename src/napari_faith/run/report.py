@@ -20,6 +20,8 @@ class Report:
     removed: int
     shape: tuple[int, ...]
     geometry: Geometry
+    #: What the user should know about how the model was applied.
+    notes: tuple[str, ...] = ()
 
     @property
     def voxels(self) -> int:
@@ -36,7 +38,7 @@ class Report:
             lines.append("The mask is empty. Check the threshold, the region and the clean-up.")
         elif self.voxels == math.prod(self.shape):
             lines.append("The mask is full: every voxel is set. Check the threshold and the region.")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])
 
     def _volume(self, voxels: int) -> str:
         if self.geometry.unit is None:

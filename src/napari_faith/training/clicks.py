@@ -51,7 +51,7 @@ class Clicks(NamedTuple):
         """By the global threshold."""
         return np.not_equal(self.level >= 0, self.wanted)
 
-    def where(self, chosen: NDArray[np.bool_]) -> "Clicks":
+    def where(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> "Clicks":
         return Clicks._make(column[chosen] for column in self)
 
 

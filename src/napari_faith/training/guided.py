@@ -113,7 +113,7 @@ def _mends(
     clicks: Clicks, lowering: Fit | None, raising: Fit | None, aspect: Sequence[float], contrast: float
 ) -> tuple[float, NDArray[np.int64], Floats, Floats]:
     clicks, tolerance = clicks.where(np.lexsort(clicks.points.T[::-1])), TOLERANCE * contrast
-    places, looks = clicks.points * np.divide(aspect, mends.REACH), clicks.relief[:, :LOOKS]
+    places, looks = np.divide(clicks.points * np.array(aspect), mends.REACH, dtype=float), clicks.relief[:, :LOOKS]
     amounts = np.zeros((len(places), 3), np.float32)
     for column, rule, own in ((mends.BELOW, lowering, clicks.level < 0), (mends.ABOVE, raising, clicks.level >= 0)):
         if rule:

@@ -33,8 +33,8 @@ def find_padding(survey: Survey) -> Padding | None:
     only_outside = True
     for block in survey.spread:
         real = block.grey != value
-        others += np.count_nonzero(real)
-        repeats += np.count_nonzero(real[..., 1:] & (block.grey[..., 1:] == block.grey[..., :-1]))
+        others += int(np.count_nonzero(real))
+        repeats += int(np.count_nonzero(real[..., 1:] & (block.grey[..., 1:] == block.grey[..., :-1])))
         only_outside = only_outside and _is_convex(real)
     return Padding(value, only_outside, flat.count(value) == 8) if 2 * repeats < others else None
 

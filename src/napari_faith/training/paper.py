@@ -11,7 +11,7 @@ from napari_faith.settings import Settings
 from napari_faith.solver import tuning
 from napari_faith.training.targets import minimum_cross_entropy
 
-FEATURES = ("ridge", "tube")
+FEATURES: tuple[str, ...] = ("ridge", "tube")
 SIZE = 5
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.features.relief import LOW, OFF_CREST, SOFT
+from napari_faith.features.space import without_padding
 from napari_faith.training.describing import CENTRE, OFFSETS, Describer
 from napari_faith.training.seeds import Points, are_among
 from napari_faith.training.survey import Survey
@@ -34,7 +35,8 @@ def snap(survey: Survey, describe: Describer, points: Points, *, barred: Points)
     # A seed that touches the global mask asks for that mask to grow.
     moves = on_crest.any(axis=1) & ~on_crest[:, CENTRE] & (levels < 0).all(axis=1)
     moves &= (height > _CLEAR) & (own < _MISSED * height) & (heights.max(axis=1, initial=0) > 0)
-    moves &= ~are_among(points + OFFSETS[choice], barred)
+    grey = without_padding(survey.windows(points, (0, 0, 0)).ravel(), describe.padding)
+    moves &= np.isfinite(grey) & ~are_among(points + OFFSETS[choice], barred)
     return np.asarray(points + OFFSETS[choice] * moves[:, None])
 
 
