@@ -1,7 +1,7 @@
 """`Model.apply` in memory, beside scikit-image's Sauvola threshold, a random forest and a plain threshold.
 
-Run it as `python -m benchmarks.apply`. The data is dense, and the models' limits are lifted, so that features
-are computed for every voxel and nothing is skipped.
+Run it as `python -m benchmarks.apply`. The data is dense, and the models' lower limits are lifted, so that
+features are computed for every voxel outside the global mask.
 """
 
 import math
@@ -29,10 +29,11 @@ def main() -> None:
 
     def trained(**options: object) -> faith.Model:
         model = faith.train(scan.grey, include, threshold=scan.threshold, **options)
-        return replace(model, limits=(-math.inf, math.inf))
+        return replace(model, limits=(-math.inf, model.limits[1]))
 
     def with_every_feature(size: int) -> faith.Model:
-        return replace(trained(size=size), weights=dict.fromkeys(BUILT_IN, 0.01))
+        weights, unlimited = dict.fromkeys(BUILT_IN, 0.01), (-math.inf, math.inf)
+        return replace(trained(size=size), weights=weights, limits=unlimited, drawing=None, mends=None)
 
     default = trained()
     models = {
