@@ -20,7 +20,7 @@ _CLEAN_UP_BYTES_PER_VOXEL = 14
 #: So that an interruption costs seconds.
 _MOST_BLOCK_VOXELS = 2**29
 #: Where any box is cheap, larger blocks gain nothing, and memory is then the same for every scan.
-_MOST_PLAIN_BLOCK_VOXELS = 2**24
+_MOST_PLAIN_BLOCK_VOXELS = 2**25
 #: Even of an uncompressed row, no less than this is read.
 _PAGE_BYTES = 4096
 #: Starting a task and noting that it is done take as long as this many voxels.
@@ -103,6 +103,10 @@ class Reading:
             ratio *= min(max(wanted, unit) + (count - 1) * twice, count * n) / wanted
         return ratio
 
+    def computed(self, depth: int) -> float:
+        """How many slices are computed for each that is wanted, in windows of this depth."""
+        return 1 + (-(-self.shape[0] // depth) - 1) * 2 * self.halo[0] / self.shape[0]
+
 
 def choose_layout(reading: Reading, *, workers: int, budget: int, whole_blocks: bool = False) -> Layout:
     """The layout expected to be fastest with `budget` bytes per worker, or else the smallest.
@@ -112,11 +116,12 @@ def choose_layout(reading: Reading, *, workers: int, budget: int, whole_blocks: 
 
     def rank(choice: tuple[Shape, Shape]) -> tuple[float, float]:
         chunk, block = choice
-        memory = reading.memory(block if whole_blocks or not reading.unit else (chunk[0], *block[1:]), chunk)
+        window = block if whole_blocks or not reading.unit else (chunk[0], *block[1:])
+        memory = reading.memory(window, chunk)
         idle = 1 + (workers - 1) / 2 / len(Grid(reading.shape, block))
         # Decoding takes about half as long as computing. Tasks, thin chunks and memory have a price too.
         prices = (1 + _TASK_VOXELS / math.prod(block)) * (1 + 1 / chunk[0]) * (1 + memory / 2**30)
-        return max(memory - budget, 0), (2 + reading.decoded(block)) * idle * prices
+        return max(memory - budget, 0), (2 * reading.computed(window[0]) + reading.decoded(block)) * idle * prices
 
     chunk, block = min(_choices(reading), key=rank)
     fits = budget // (_CLEAN_UP_BYTES_PER_VOXEL * math.prod(chunk))
@@ -125,14 +130,15 @@ def choose_layout(reading: Reading, *, workers: int, budget: int, whole_blocks: 
 
 
 def choose_window(reading: Reading, layout: Layout, *, budget: int) -> Shape:
-    """The window that decodes least within `budget` bytes, or else the smallest."""
+    """The window that is least work within `budget` bytes, or else the smallest."""
     chunk, block = layout.chunk, layout.block
 
     def rank(window: Shape) -> tuple[float, ...]:
         memory = reading.memory(window, chunk)
         # Decoded slices are carried from one window to the next, so there the depth of a window is free.
         read = (block[0], *window[1:]) if reading.unit else window
-        return max(memory - budget, 0), reading.decoded(read), memory
+        work = 2 * reading.computed(window[0]) + reading.decoded(read)
+        return max(memory - budget, 0), work * (1 + memory / 2**30)
 
     sides = ([*(s for s in _sides(b, c) if s < b), b] for b, c in zip(block, chunk, strict=True))
     return min(product(*sides), key=rank)
