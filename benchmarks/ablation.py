@@ -14,8 +14,8 @@ import numpy as np
 
 from benchmarks.quality_measures import Measures
 from benchmarks.quality_peers import METHODS
-from benchmarks.quality_scans import SCANS
-from benchmarks.quality_user import typical
+from benchmarks.quality_scans import SCANS, blurred
+from benchmarks.quality_user import CLICKS, typical
 from napari_faith.features import relief
 from napari_faith.model import drawing, mends, sealing
 from napari_faith.training import finding, guided, inspection, thickness
@@ -86,13 +86,19 @@ def main() -> None:
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS), metavar="NAME")
     parser.add_argument("--users", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0, help="another seed generates other scans of each kind")
+    parser.add_argument("--real", nargs=2, action="append", metavar=("FILE", "THRESHOLD"), help="blur and use these")
+    parser.add_argument("--clicks", type=int, choices=CLICKS[1:], default=50, help="of all columns but the first")
     args = parser.parse_args()
-    scans = [make(np.random.default_rng(args.seed)) for make in SCANS.values()]
+    if args.real:
+        scans = [blurred(np.random.default_rng(args.seed), path, float(threshold)) for path, threshold in args.real]
+    else:
+        scans = [make(np.random.default_rng(args.seed)) for make in SCANS.values()]
     at_first = [typical(METHODS["global threshold"](s), s, [20], users=1, sloppy=False)[0].gross for s in scans]
-    print("| | Gross, 20 clicks | Gross, 50 | Repair | Volume | Leaks | Specks |\n|---|" + "--:|" * 6)
+    print(f"| | Gross, 20 clicks | Gross, {args.clicks} | Repair | Volume | Leaks | Specks |\n|---|" + "--:|" * 6)
     for name in args.variants:
         with VARIANTS[name]():
-            results = [typical(METHODS["guided"](s), s, [20, 50], users=args.users, sloppy=False) for s in scans]
+            after = [20, args.clicks]
+            results = [typical(METHODS["guided"](s), s, after, users=args.users, sloppy=False) for s in scans]
         few, many = (Measures(*table) for table in np.transpose(results, (1, 2, 0)))
         print(f"| {name} |", " | ".join(summary(few, many, np.array(at_first))), "|", flush=True)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from napari_faith.io import open_volume
 from napari_faith.volume import Geometry, Volume
 
 SHAPE = (88, 88, 88)
@@ -149,13 +150,21 @@ def palate(rng: np.random.Generator) -> Scan:
     share, truth = wall(depth, np.interp(field(rng, 7), [-0.5, 1.5], [0.55, 3.5]))
     centres = 17 + 18 * np.argwhere(np.ones((4, 4))) + rng.integers(-2, 3, (16, 2))
     apart, nearest = KDTree(centres).query(np.stack([y, x], axis=-1))
-    rim = apart - rng.uniform(1.6, 3, len(centres))[nearest]
+    rim = apart - rng.uniform(1.2, 2.6, len(centres))[nearest]
     air = np.minimum(zero_distance(field(rng, 7) - 0.3), np.abs(depth) - 14)
     flesh = 40 + 170 * wall(air + 1.5, 2.0)[0] - 1040 * solid(air)
     grey = image(rng, flesh + (1500 - flesh) * share * solid(rim), 0.75, 22)
     middles = np.c_[np.rint(height[0, *centres.T]).astype(int), centres]
     canals = tuple(tuple(slice(i - r, i + r + 1) for i, r in zip(m, (8, 4, 4), strict=True)) for m in middles)
     return Scan(grey.astype("i2"), truth & (rim > 0), 760, walled=True, canals=canals)
+
+
+def blurred(rng: np.random.Generator, path: str, threshold: float) -> Scan:
+    """The middle of a real scan, as a coarser scanner would see it. The truth is the threshold of the original."""
+    volume = open_volume(path).data
+    sharp = np.asarray(volume[*(slice(max(n // 2 - 88, 0), n // 2 + 88) for n in volume.shape)], float)
+    grey = ndimage.gaussian_filter(sharp, 1.2) + rng.normal(0, np.ptp(sharp) / 150, sharp.shape)
+    return Scan(grey.astype("f4"), sharp >= threshold, threshold)
 
 
 SCANS: dict[str, Callable[[np.random.Generator], Scan]] = {
