@@ -65,6 +65,12 @@ def test_the_mask_grows_into_what_is_lifted(growth):
     assert sealed(marks, growth).sum(axis=(1, 2)).tolist() == [25] * (1 + growth) + [0] * (8 - growth)
 
 
+def test_added_voxels_grow_only_in_a_solid():
+    marks = np.full((9, 5, 5), LIFTED)
+    marks[0] = INSIDE + ADDED
+    assert [sealed(marks, growth).sum() for growth in (1, 2)] == [25, 75]
+
+
 def scattered(seed):
     rng = np.random.default_rng(seed)
     inside, bright, lifted = (rng.random((14, 15, 44)) < share for share in (rng.uniform(0.05, 0.4), 0.8, 0.1))

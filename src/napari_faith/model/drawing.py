@@ -28,8 +28,10 @@ class Drawing:
     Its surface lies halfway between its `background` and the brightest voxel nearby, and all that is far from any voxel
     below `middle` is its inside. `resolved` runs from 0, where the global threshold is the surface, to 1 for this one.
 
-    The mask spreads by `growth` voxels into what is lifted, if that lies within `leeway` of being found. Generosity
-    sets `crest`, a factor on the crest's width, and `slack`, which lowers the surface.
+    With a `growth` of 1, the global mask takes in the lifted voxels beside it that lie within `leeway` of being found.
+    With 2, for solids, the whole mask spreads that far into all that is lifted.
+
+    Generosity sets `crest`, a factor on the crest's width, and `slack`, which lowers the surface.
     """
 
     blur: Triple

@@ -40,7 +40,8 @@ def seal(marks: Marks, growth: int) -> None:
     _drop_specks(marks, _places(marks, ADDED, 0))
     lifted = _places(marks, LIFTED, INSIDE)
     for _ in range(growth):
-        _grow(marks, lifted)
+        # The rule has judged what lies beside added voxels, unless they are a solid, of which it knows the inside.
+        _grow(marks, lifted, INSIDE if growth > 1 else INSIDE + ADDED)
     _peel(marks, _lay_putty(marks, _places(marks, ADDED, 0)))
 
 
@@ -109,10 +110,14 @@ def _drop_specks(marks: Marks, added: Places) -> None:
 
 
 @kernel
-def _grow(marks: Marks, lifted: Places) -> None:
+def _grow(marks: Marks, lifted: Places, bits: int) -> None:
+    """From the voxels that have INSIDE alone of these `bits`."""
     touches = np.zeros(len(lifted), np.bool_)
     for i in range(len(lifted)):
-        touches[i] = _cube(marks, lifted[i, 0], lifted[i, 1], lifted[i, 2]) != 0
+        for a in _span(lifted[i, 0], marks.shape[0]):
+            for b in _span(lifted[i, 1], marks.shape[1]):
+                for c in _span(lifted[i, 2], marks.shape[2]):
+                    touches[i] |= marks[a, b, c] & bits == INSIDE
     for k in np.flatnonzero(touches):
         marks[lifted[k, 0], lifted[k, 1], lifted[k, 2]] |= np.uint8(INSIDE + ADDED)
 

@@ -27,7 +27,7 @@ NEIGHBOURS = 0.75
 GIVE = 0.05
 #: Looks that differ by this share of the seeds' contrast are 60 % alike.
 TOLERANCE = 0.7
-#: The mask spreads into lifted voxels that fall short of being found by no more than so many margins.
+#: The global mask spreads into lifted voxels that fall short of being found by no more than so many margins.
 LEEWAY = 1.5
 #: Full generosity widens the crest by this share, and lowers the surface and the limit by this share of the contrast.
 GENEROUS = 0.3
