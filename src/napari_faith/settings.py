@@ -35,7 +35,7 @@ class Settings:
         None, "What the model may look at in a window. By default the method chooses."
     )
     dark: bool = _setting(False, "Segment what is darker than the threshold, such as pores and cracks.")
-    generosity: float = _setting(0.0, "From -1 (cautious) to 1 (generous). A higher value only ever adds voxels.")
+    generosity: float = _setting(0.0, "From -1 (cautious) to 1 (generous). A higher value only adds voxels.")
     snap: bool = _setting(True, "Move a seed that just misses a thin structure onto it (guided method only).")
     lam: float | None = _setting(None, "λ, the strength of the penalty on the weights. By default it is chosen.")
     mu: float | None = _setting(
