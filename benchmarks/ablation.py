@@ -18,7 +18,7 @@ from benchmarks.quality_scans import SCANS, blurred
 from benchmarks.quality_user import CLICKS, typical
 from napari_faith.features import relief
 from napari_faith.model import drawing, mends, sealing
-from napari_faith.training import finding, guided, inspection, thickness
+from napari_faith.training import clicks, finding, guided, inspection, thickness
 
 _fit, _hinge = guided.fit, finding.fit_hinge
 
@@ -53,7 +53,8 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager]] = {
     "Find: the draft alone": having(finding, fit_hinge=draft_alone),
     "Find: anchors cost a quarter": having(finding, ANCHOR_COST=finding.ANCHOR_COST / 4),
     "Find: anchors cost fourfold": having(finding, ANCHOR_COST=finding.ANCHOR_COST * 4),
-    "Find: no neighbours": having(guided, NEIGHBOURS=0),
+    "Find: neither neighbours nor variants": having(guided, NEIGHBOURS=0),
+    "Find: no variants": having(clicks, VARIED=0),
     "Find: K is always 7": having(thickness, SIZES=(7,)),
     "Mend: none": partial(mended, slice(None)),
     "Mend: never past the drawing": partial(mended, mends.OPENS),

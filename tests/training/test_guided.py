@@ -134,6 +134,16 @@ def test_a_few_careful_clicks_close_the_demo_skull():
     assert air[0, 0, 0] != air[48, 100, 40]
 
 
+@pytest.mark.parametrize("count", [1, 4, 8, 10])
+def test_the_first_clicks_in_one_slice_of_the_demo_find_most_of_its_walls(count):
+    demo = demo_scan()
+    grey, truth = demo.volume.array, demo.truth > 0
+    mask = faith.train(demo.volume, demo.include[demo.include[:, 0] == 48][:count], threshold=demo.threshold).apply(
+        grey
+    )
+    assert errors(mask, truth).sum() < 0.1 * errors(grey >= demo.threshold, truth).sum()
+
+
 def test_exact_clicks_are_honoured(foam):
     _, include, mask = foam
     assert mask[*include.T].all()

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import HIGH, LOW, SOFT
 from napari_faith.model.drawing import Drawing
+from napari_faith.training import variants
 from napari_faith.training.describing import CENTRE, OFFSETS, Describer
 from napari_faith.training.seeds import Points
 from napari_faith.training.snapping import are_inside
@@ -20,6 +21,8 @@ _SHOULDER = 0.75
 _FEATURELESS = 3.5
 #: Nearer than this to the border, a window is too much its own mirror image to teach.
 _BORDER = 2
+#: So many include seeds also teach by their variants. More than these are varied enough.
+VARIED = 20
 #: A neighbour belongs to what an exclude seed lies on, unless it is brighter by this share of the seed's height.
 _AS_BRIGHT = 0.25
 
@@ -27,9 +30,9 @@ _AS_BRIGHT = 0.25
 class Clicks(NamedTuple):
     """The voxels at `points` that the seeds point at, their `relief`, and whether they would be `drawn`.
 
-    `rows` are those of each voxel that teaches in a seed's stead, and of its neighbours. Of these, `akin` are the
-    ones that belong to the same structure. Only a seed that is `sound` is mended, and only one that `teaches` is
-    learnt from.
+    `rows` are those of each voxel that teaches in a seed's stead, of its neighbours, and of its variants. Of these,
+    `akin` are the ones that show the same structure. Only a seed that is `sound` is mended, and only one that
+    `teaches` is learnt from.
     """
 
     points: Points
@@ -77,6 +80,11 @@ def interpret(
     unwanted = (drawn | (levels >= 0)) & (own[:, :1] >= 0) & (around[..., SOFT] <= top[:, None])
     akin = np.where(wanted[:, None], drawn & (levels < 0), unwanted)
     akin[:, CENTRE] = False
+    varied, varies = np.zeros((len(rows), variants.COUNT, rows.shape[2]), np.float32), np.zeros((len(rows), 1), bool)
+    if len(first := np.flatnonzero(teaches & wanted & (own[:, 0] < 0))[:VARIED]) and not drawing.is_solid:
+        teachers = np.where(moved[:, None], inner, points)[first]
+        varied[first], varies[first] = variants.variant_rows(survey, describe, teachers), True
+    rows, akin = np.concatenate([rows, varied], axis=1), np.c_[akin, varies.repeat(variants.COUNT, axis=1)]
     return Clicks(points, wanted, own, relief, drawing.draws(relief), rows, akin, sound, teaches)
 
 
