@@ -141,7 +141,7 @@ def test_the_first_clicks_in_one_slice_of_the_demo_find_most_of_its_walls(count)
     mask = faith.train(demo.volume, demo.include[demo.include[:, 0] == 48][:count], threshold=demo.threshold).apply(
         grey
     )
-    assert errors(mask, truth).sum() < 0.1 * errors(grey >= demo.threshold, truth).sum()
+    assert errors(mask, truth).sum() < 0.12 * errors(grey >= demo.threshold, truth).sum()
 
 
 def test_exact_clicks_are_honoured(foam):

@@ -26,9 +26,8 @@ DRAFT_ANCHORS, DRAFT_POWER = 2.0, 0.7
 ANCHOR_COST = 0.14
 #: Less for a rule that removes voxels: few seeds are spent on that, and what is wanted is mostly too bright to go.
 RAISING_COST = 0.025
-#: Fewer include seeds than this show too little of their kind. So the penalty grows in proportion, and the anchors'
-#: cost falls with this power, which both loosen the rule.
-ENOUGH, FEW_POWER = 20, 0.75
+#: Fewer include seeds than this show too little of their kind, so the penalty grows in proportion.
+ENOUGH = 20
 #: Grey values count as spread over at least this share of the contrast. Where all walls are alike, the rule would
 #: otherwise tell the seeds from their twins by their noise.
 LEAST_SPREAD = 0.3
@@ -82,7 +81,7 @@ def fit(
     # Half of all that resembles the seeds scores above their median.
     median = np.quantile(scores(cross, draft), 0.5, weights=crossing.weights, method="inverted_cdf")
     alike = 2 * ((anchors.weights * expit(4 * (scores(held, draft) - median))).sum() + seeds)
-    w = solve(anchors.weights * (ANCHOR_COST / few**FEW_POWER if lowers else RAISING_COST) / alike, draft)
+    w = solve(anchors.weights * (ANCHOR_COST if lowers else RAISING_COST) / alike, draft)
 
     plain = w * scale
     plain[np.equal(["", *names], BIAS)] -= plain @ centre
