@@ -19,7 +19,7 @@ _CLEAN_UP_DEPTH = 256
 _CLEAN_UP_BYTES_PER_VOXEL = 14
 #: So that an interruption costs seconds.
 _MOST_BLOCK_VOXELS = 2**29
-#: Where any box is cheap, larger blocks gain nothing, and memory is then the same for every scan.
+#: Where any box is cheap, larger blocks gain little, and memory is then the same for every scan.
 _MOST_PLAIN_BLOCK_VOXELS = 2**25
 #: Even of an uncompressed row, no less than this is read.
 _PAGE_BYTES = 4096
@@ -135,7 +135,7 @@ def choose_window(reading: Reading, layout: Layout, *, budget: int) -> Shape:
 
     def rank(window: Shape) -> tuple[float, ...]:
         memory = reading.memory(window, chunk)
-        # Decoded slices are carried from one window to the next, so there the depth of a window is free.
+        # Decoded slices are carried from one window to the next, so there a thin window decodes no more.
         read = (block[0], *window[1:]) if reading.unit else window
         work = 2 * reading.computed(window[0]) + reading.decoded(read)
         return max(memory - budget, 0), work * (1 + memory / 2**30)
