@@ -42,3 +42,19 @@ def own_features(monkeypatch):
     custom._installed.cache_clear()
     yield
     custom._installed.cache_clear()
+
+
+@pytest.fixture
+def finished_blocks(monkeypatch):
+    """The stage and number of each block that this process completes."""
+    from napari_faith.run import threads
+
+    finished, perform = [], threads.perform
+
+    def spy(stage, index, checkpoint):
+        tally = perform(stage, index, checkpoint)
+        finished.append((stage.name, index))
+        return tally
+
+    monkeypatch.setattr(threads, "perform", spy)
+    return finished

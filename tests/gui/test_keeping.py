@@ -1,9 +1,12 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
 
 import napari_faith as faith
+from napari_faith.run import read_record
 from tests.gui.scans import EXCLUDE, INCLUDE, SCAN, compared, trained
+from tests.run.scenes import expected, voxels
 
 
 def crash_and_reopen(user):
@@ -30,6 +33,19 @@ def test_work_is_offered_again_after_a_crash_and_after_another(started):
     assert np.array_equal(user.shown(), compared(trained(threshold=23_000))[6])
     assert user.widget.threshold.value.value() == 23_000
     assert user.widget.run.output.text().endswith("named.nrrd")
+
+
+def test_work_autosaved_in_format_version_1_is_found_restored_and_segmented(user):
+    stored = Path(__file__).parents[1] / "compatibility" / "v1"
+    Path("autosave").mkdir()
+    shutil.copy(stored / "autosave.json", "autosave/778a25a9bf76c6f2da735647.json")  # as that version named it
+    user.begin(scan := np.load(stored / "scan.npy"), threshold=30_000)
+    assert "3 seeds, threshold 22000" in user.told
+    user.press("Restore")
+    user.press(user.widget.run.segment)
+    model = faith.train(scan, *faith.read_seeds(stored / "seeds.csv"), 22_000)
+    np.testing.assert_array_equal(voxels("scan-mask.tif"), expected(scan, model, min_size=5))
+    assert read_record("scan-mask.tif")["options"]["min_size"] == 5
 
 
 def test_an_autosave_that_is_broken_or_impossible_stops_nothing(started):

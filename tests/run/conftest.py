@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from napari_faith.run import threads
 from tests.run import scenes
 
 
@@ -25,17 +24,3 @@ def scan():
 @pytest.fixture
 def model():
     return scenes.scene()[1]
-
-
-@pytest.fixture
-def finished_blocks(monkeypatch):
-    """The stage and number of each block that this process completes."""
-    finished, perform = [], threads.perform
-
-    def spy(stage, index, checkpoint):
-        tally = perform(stage, index, checkpoint)
-        finished.append((stage.name, index))
-        return tally
-
-    monkeypatch.setattr(threads, "perform", spy)
-    return finished
