@@ -18,7 +18,9 @@ from benchmarks.quality_scans import SCANS, blurred
 from benchmarks.quality_user import CLICKS, typical
 from napari_faith.features import relief
 from napari_faith.model import drawing, mends, sealing
-from napari_faith.training import clicks, finding, guided, inspection, thickness
+from napari_faith.training.guided import clicks, finding, thickness
+from napari_faith.training.guided import fitting as guided
+from napari_faith.training.inspection import inspect as inspection
 
 _fit, _hinge = guided.fit, finding.fit_hinge
 

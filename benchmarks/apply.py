@@ -16,8 +16,8 @@ from benchmarks.measuring import fastest, verdict
 from benchmarks.quality_peers import filter_bank, grown_forest
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks
-from napari_faith.cpus import available_cpus
 from napari_faith.features.catalogue import BUILT_IN
+from napari_faith.system.resources import available_cpus
 
 TILES = (2, 4, 6)
 

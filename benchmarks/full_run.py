@@ -24,8 +24,8 @@ import numpy as np
 import napari_faith as faith
 from benchmarks import full_run_scans as scans
 from benchmarks.measuring import verdict
-from napari_faith.cpus import available_cpus
 from napari_faith.demo import demo_scan
+from napari_faith.system.resources import available_cpus
 
 PARTS = ("speed", "scaling", "clean-up", "dense", "start-up")
 GIB = 2**30

@@ -22,10 +22,10 @@ from qtpy.QtTest import QTest
 
 from napari_faith.demo import demo_scan
 from napari_faith.gui import compat
-from napari_faith.gui.autosave import FOLDER_VARIABLE
-from napari_faith.regions import extent, split, within
-from napari_faith.slicing import select
+from napari_faith.gui.state.autosave import FOLDER_VARIABLE
 from napari_faith.volume import Volume
+from napari_faith.volume.regions import extent, split, within
+from napari_faith.volume.slicing import select
 from tests.gui.user import User, wait_until
 
 

@@ -6,7 +6,7 @@ from benchmarks.measuring import fastest, verdict
 from benchmarks.quality_peers import filter_bank, grown_forest
 from benchmarks.quality_scans import SCANS, Scan
 from benchmarks.quality_user import first_clicks
-from napari_faith.settings import Settings
+from napari_faith.inputs.settings import Settings
 from napari_faith.training import Trainer
 
 INCLUDE, EXCLUDE, REPEATS = 150, 50, 5

@@ -9,7 +9,7 @@ def pytest_collection_modifyitems(config, items):
     """With several workers, a file's tests stay together, and only one worker's windows take the focus."""
     if config.pluginmanager.hasplugin("xdist"):
         for item in items:
-            group = "gui" if item.path.parent.name == "gui" else item.path.stem
+            group = "gui" if item.path.is_relative_to(Path(__file__).parent / "gui") else item.path.stem
             item.add_marker(pytest.mark.xdist_group(group))
 
 
@@ -47,7 +47,7 @@ def own_features(monkeypatch):
 @pytest.fixture
 def finished_blocks(monkeypatch):
     """The stage and number of each block that this process completes."""
-    from napari_faith.run import threads
+    from napari_faith.run.executors import threads
 
     finished, perform = [], threads.perform
 

@@ -8,10 +8,10 @@ contributions:
       python_name: napari_faith.gui.widget:FaithWidget
     - id: napari-faith.demo
       title: Open the demo scan
-      python_name: napari_faith.gui.sample:demo_layers
+      python_name: napari_faith.gui.opening.demo_sample:demo_layers
     - id: napari-faith.read
       title: Open a CT scan
-      python_name: napari_faith.gui.reader:get_reader
+      python_name: napari_faith.gui.opening.reader:get_reader
   widgets:
     - command: napari-faith.widget
       display_name: Adaptive threshold

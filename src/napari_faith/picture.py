@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.regions import Region, Sliceable, extent, read, whole, within
 from napari_faith.volume import Volume, as_volume
+from napari_faith.volume.regions import Region, Sliceable, extent, read, whole, within
 
 if TYPE_CHECKING:
     from PIL.Image import Image

@@ -8,7 +8,7 @@ import pytest
 
 import napari_faith as faith
 from napari_faith.cli import main
-from napari_faith.run import threads
+from napari_faith.run.executors import threads
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v*")), ids=lambda folder: folder.name, autouse=True)
@@ -58,7 +58,7 @@ def test_an_interrupted_run_goes_on_from_its_finished_blocks(monkeypatch):
 
 
 def test_autosaved_work_is_offered():
-    from napari_faith.gui import autosave
+    from napari_faith.gui.state import autosave
 
     saved, model = autosave.load(Path("autosave.json")), faith.load_model("guided.json")
     assert (saved.settings, saved.run.min_size) == (model.settings, 5)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from napari_faith import FaithError, open_volume
-from napari_faith.io.uncompressed import RawArray
+from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.volume import Volume
 from tests.io.files import check, voxels
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from napari_faith import FaithError, read_seeds
+from napari_faith.inputs.limits import MAX_SEEDS
 from napari_faith.io.seeds import write_seeds
-from napari_faith.limits import MAX_SEEDS
 
 INCLUDE, EXCLUDE = [[1, 20, 300], [4, 50, 1600]], [[7, 80, 900]]
 CLEAN = "z,y,x,kind\n1,20,300,include\n4,50,1600,include\n7,80,900,exclude\n"

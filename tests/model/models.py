@@ -3,8 +3,8 @@
 import numpy as np
 
 from napari_faith.features.space import Space
+from napari_faith.inputs.settings import Settings
 from napari_faith.model import Model
-from napari_faith.settings import Settings
 
 #: Both kinds of feature at both scales.
 WEIGHTS = {"ridge": -2.0, "std": 0.3, "inner_edge": -0.7, "inner_min": 0.1, "planarity": -20.0, "bias": 4.0}

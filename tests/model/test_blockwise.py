@@ -7,8 +7,8 @@ import zarr
 
 from napari_faith.errors import FaithError
 from napari_faith.model import blockwise
-from napari_faith.regions import whole
 from napari_faith.volume import Volume
+from napari_faith.volume.regions import whole
 from tests.model.models import model_of, noisy
 
 MODELS = {

@@ -8,7 +8,7 @@ import pytest
 
 import napari_faith as faith
 from napari_faith.errors import FaithError
-from napari_faith.limits import MAX_SEEDS, MAX_TEXT_BYTES
+from napari_faith.inputs.limits import MAX_SEEDS, MAX_TEXT_BYTES
 from tests.model.models import model_of, noisy
 
 SCAN = noisy((6, 7, 8))

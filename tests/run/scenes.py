@@ -8,8 +8,8 @@ from scipy import ndimage
 
 import napari_faith as faith
 from napari_faith.demo import demo_scan
-from napari_faith.io import zarr_mask
-from napari_faith.run import layout
+from napari_faith.io.formats.omezarr import writer as zarr_mask
+from napari_faith.run.blocks import layout
 
 CLEAN_UP = {"attached": True, "min_size": 4, "fill_holes": 20}
 

@@ -8,7 +8,7 @@ import zarr
 from PIL import Image
 
 import napari_faith as faith
-from napari_faith.io.writers import MASK_FORMATS
+from napari_faith.io.writing import MASK_FORMATS
 from napari_faith.volume import Geometry
 from tests.run.scenes import CLEAN_UP, cleaned, expected, names, use_blocks, voxels
 

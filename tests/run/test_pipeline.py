@@ -13,7 +13,7 @@ import tifffile
 
 import napari_faith as faith
 from napari_faith.run import read_record
-from napari_faith.run.staging import staging_folder
+from napari_faith.run.output.staging import staging_folder
 from tests.run.scenes import CLEAN_UP, Cancelled, contents, expected, interrupt, names, voxels
 from tests.run.victim import killed
 
@@ -24,7 +24,7 @@ PARTIAL = staging_folder(Path("mask.zarr"))
 
 def stop_after(blocks, monkeypatch, *arguments, **options):
     """Unlike a cancel, which the workers can outrun, this ends a run after exactly so many blocks."""
-    from napari_faith.run import threads
+    from napari_faith.run.executors import threads
 
     count, perform = itertools.count(), threads.perform
 

@@ -11,8 +11,8 @@ import pytest
 
 import napari_faith as faith
 from napari_faith.run import plan
-from napari_faith.run.layout import Grid, Reading, choose_layout, choose_window
-from napari_faith.run.stages import NotZero
+from napari_faith.run.blocks.layout import Grid, Reading, choose_layout, choose_window
+from napari_faith.run.blocks.stages import NotZero
 from tests.run.scenes import Cancelled, use_blocks, voxels
 
 GIB = 2**30
@@ -33,7 +33,7 @@ class Reader:
 
 
 def test_a_compressed_slice_is_not_decoded_for_each_chunk(scan, model, monkeypatch):
-    monkeypatch.setattr("napari_faith.run.layout.CHUNK", (8, 24, 32))
+    monkeypatch.setattr("napari_faith.run.blocks.layout.CHUNK", (8, 24, 32))
     deep = np.tile(scan, (8, 1, 1))
     reader = Reader(deep, (1, *scan.shape[1:]))
     faith.segment(reader, model, "mask.zarr", workers=2)

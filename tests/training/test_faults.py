@@ -28,8 +28,8 @@ def cracks():
 
 @pytest.mark.parametrize("method", ["guided", "paper"])
 def test_the_model_does_not_depend_on_the_chunks(foam, method, tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_faith.training.survey.WHOLE_VOXELS", 2**20)
-    monkeypatch.setattr("napari_faith.training.survey._CELLS", 12)
+    monkeypatch.setattr("napari_faith.training.sampling.scan_sample.WHOLE_VOXELS", 2**20)
+    monkeypatch.setattr("napari_faith.training.sampling.scan_sample._CELLS", 12)
     grey, include = np.tile(foam.grey, (2, 3, 3)), first_clicks(foam, 12)
     np.save(tmp_path / "scan.npy", grey)
     tifffile.imwrite(tmp_path / "scan.tif", grey, compression="zlib", photometric="minisblack")

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 import napari_faith as faith
-from napari_faith.settings import Settings
-from napari_faith.training import Trainer, survey
+from napari_faith.inputs.settings import Settings
+from napari_faith.training import Trainer
+from napari_faith.training.sampling import scan_sample as survey
 
 INCLUDE, EXCLUDE = np.array([[6, 8, 10], [9, 15, 10], [20, 30, 10]]), np.array([[8, 12, 20]])
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from napari_faith.cli.clean import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
-from napari_faith.cli.plugins import add_plugin_option, load_plugins
+from napari_faith.cli.custom_features import add_plugin_option, load_plugins
 from napari_faith.cli.volume_options import add_volume_options, as_flags, open_from_args
 from napari_faith.errors import FaithError
 
@@ -120,7 +120,7 @@ def _filled(pattern: str, scan: str) -> str:
 
 def _keep_apart(tasks: list[_Task]) -> None:
     """Each run guards its own input, but knows nothing of the others'."""
-    from napari_faith.run.destination import located, refuse_overlap
+    from napari_faith.run.output.destination import located, refuse_overlap
 
     owners: dict[str, str] = {}
     for scan, *results in tasks:

@@ -6,10 +6,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from napari_faith.cli.plugins import add_plugin_option, load_plugins
+from napari_faith.cli.custom_features import add_plugin_option, load_plugins
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 from napari_faith.errors import FaithError
-from napari_faith.settings import HELP, METHODS, Box, Settings
+from napari_faith.inputs.settings import HELP, METHODS, Box, Settings
 
 if TYPE_CHECKING:
     from napari_faith.model import Model

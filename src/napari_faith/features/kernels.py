@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 
 from napari_faith.features.simd import LANES, absolute, any_below, load, maximum, minimum, splat, sqrt, store
 from napari_faith.features.window import AxisTaps, Taps
-from napari_faith.jit import inline, kernel
+from napari_faith.system.jit import inline, kernel
 
 Floats = NDArray[np.float32]
 Triple = tuple[int, int, int]

@@ -17,9 +17,9 @@ from napari_faith.features.kernels import Floats, Vector, eigenvalues, undecided
 from napari_faith.features.simd import LANES, load, maximum, minimum, sqrt, store
 from napari_faith.features.space import EVERY_VOXEL, Band, Space, side_by_side
 from napari_faith.features.tiles import Workspace
-from napari_faith.jit import inline, kernel
-from napari_faith.regions import extent
-from napari_faith.volume import Triple
+from napari_faith.system.jit import inline, kernel
+from napari_faith.volume.regions import extent
+from napari_faith.volume.volume import Triple
 
 #: SOFT is the scan with its noise smoothed away, SLOPE how much that changes across twice the blur, and BULGE how far
 #: it stands above its surroundings. These three are a voxel's *look*. SHARP is the sharpened scan. OFF_CREST is the

@@ -12,8 +12,8 @@ from napari_faith.features.custom import CustomFeature
 from napari_faith.features.kernels import Floats, box_pass, shape_pass
 from napari_faith.features.tiles import Workspace, stage
 from napari_faith.features.window import Taps, Window, mirrored
-from napari_faith.regions import Region, extent, widest
-from napari_faith.volume import Triple
+from napari_faith.volume.regions import Region, extent, widest
+from napari_faith.volume.volume import Triple
 
 Band = tuple[np.float32, np.float32]
 EVERY_VOXEL: Band = (np.float32(-np.inf), np.float32(np.inf))

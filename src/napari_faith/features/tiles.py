@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from napari_faith.features.kernels import Floats, scratch_size
 from napari_faith.features.simd import LANES
 from napari_faith.features.window import mirrored
-from napari_faith.jit import kernel
-from napari_faith.regions import Region, grow
+from napari_faith.system.jit import kernel
+from napari_faith.volume.regions import Region, grow
 
 _TILE_VOXELS = 2**19
 _TILE_WIDTH = 320

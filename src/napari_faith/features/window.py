@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.volume import Triple
+from napari_faith.volume.volume import Triple
 
 AxisTaps = tuple[tuple[np.float32, ...], ...]
 Taps = tuple[AxisTaps, ...]

@@ -6,19 +6,19 @@ from weakref import WeakKeyDictionary
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith.gui import compat
-from napari_faith.gui.boxes import Boxes
-from napari_faith.gui.chooser import Chooser
-from napari_faith.gui.cover import Cover, too_large_for_3d
-from napari_faith.gui.keeping import Keeping
+from napari_faith.gui.actions.navigator import Tour
+from napari_faith.gui.actions.runner import Runner
+from napari_faith.gui.actions.saver import Keeping
+from napari_faith.gui.actions.shortcuts import Shortcuts
+from napari_faith.gui.layers.box_layer import Boxes
+from napari_faith.gui.layers.hidden_layers import Cover, too_large_for_3d
+from napari_faith.gui.layers.preview import Preview
+from napari_faith.gui.layers.result_layers import Result, Results
+from napari_faith.gui.layers.scan_chooser import Chooser
+from napari_faith.gui.layers.seed_layers import Seeding
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.preview import Preview
-from napari_faith.gui.results import Result, Results
-from napari_faith.gui.runner import Runner
-from napari_faith.gui.scan import Scan
-from napari_faith.gui.seeding import Seeding
 from napari_faith.gui.session import Session, Work
-from napari_faith.gui.shortcuts import Shortcuts
-from napari_faith.gui.tour import Tour
+from napari_faith.gui.state.scan import Scan
 
 #: By image layer. It outlasts the dock, so that closing that loses no setting.
 _WORK: WeakKeyDictionary[Any, Work] = WeakKeyDictionary()

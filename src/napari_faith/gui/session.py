@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.lanes import Lane, Ticket, giving_way
+from napari_faith.gui.background import Lane, Ticket, giving_way
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.run_choices import RunChoices
-from napari_faith.gui.scan import Point, Scan
-from napari_faith.gui.seeds import History, Seeds
-from napari_faith.gui.survey import Survey, survey_scan
-from napari_faith.settings import Settings
+from napari_faith.gui.state.overview import Survey, survey_scan
+from napari_faith.gui.state.run_choices import RunChoices
+from napari_faith.gui.state.scan import Point, Scan
+from napari_faith.gui.state.seed_history import History, Seeds
+from napari_faith.inputs.settings import Settings
 
 if TYPE_CHECKING:
     from napari_faith.model import Model

@@ -14,7 +14,7 @@ from qtpy.QtWidgets import (
 
 from napari_faith.gui import compat
 from napari_faith.gui.controller import Controller
-from napari_faith.gui.seed_style import COLOURS
+from napari_faith.gui.layers.seed_style import COLOURS
 from napari_faith.gui.views.notice_board import NoticeBoard
 from napari_faith.gui.views.parts import Scroller, WheelGuard, column
 from napari_faith.gui.views.preview_panel import PreviewPanel

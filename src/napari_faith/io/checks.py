@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_faith.errors import FaithError, FaithWarning
-from napari_faith.limits import MAX_AXIS_LENGTH, MAX_DECODED_BYTES, MAX_VOXELS
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_DECODED_BYTES, MAX_VOXELS
 
 
 @contextmanager

@@ -5,9 +5,9 @@ from pathlib import Path
 from unicodedata import normalize
 
 from napari_faith.errors import FaithError
-from napari_faith.text import decode
+from napari_faith.inputs.text import decode
 
-#: Suffix: the module of `napari_faith.io` that reads it.
+#: Suffix: the module of `napari_faith.io.formats` that reads it.
 READERS = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".tf2"), "tiff"),
     **dict.fromkeys((".png", ".bmp", ".jpg", ".jpeg"), "slice_folder"),

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.io.boxes import BoxReader
 from napari_faith.io.checks import reading
 from napari_faith.io.detect import check_finished, detect
-from napari_faith.io.geometry import unit_symbol
+from napari_faith.io.metadata.geometry import unit_symbol
 from napari_faith.io.options import Options
-from napari_faith.volume import Triple, Volume
+from napari_faith.io.voxels.box_reader import BoxReader
+from napari_faith.volume import Volume
+from napari_faith.volume.volume import Triple
 
 _MOST_STAMPED = 4096
 
@@ -70,7 +71,7 @@ def open_volume(
     )
     with reading(path):
         module, entry = ("raw", path) if shape is not None and path.is_file() else detect(path)
-        volume: Volume = import_module(f"napari_faith.io.{module}").read(entry, options)
+        volume: Volume = import_module(f"napari_faith.io.formats.{module}").read(entry, options)
         geometry = volume.geometry
         if spacing is not None:
             geometry = replace(geometry, spacing=options.take("spacing"))

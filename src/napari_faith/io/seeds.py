@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
-from napari_faith.text import read_text
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
+from napari_faith.inputs.text import read_text
 
 KINDS = ("include", "exclude")
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.cpus import available_cpus
 from napari_faith.errors import FaithError
-from napari_faith.regions import Region, grow, split, whole, within
+from napari_faith.system.resources import available_cpus
 from napari_faith.volume import Volume
+from napari_faith.volume.regions import Region, grow, split, whole, within
 
 OfRegion = Callable[..., NDArray[Any]]
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.limits import MAX_AXIS_LENGTH
-from napari_faith.regions import Region, extent
-from napari_faith.settings import Box, Settings
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH
+from napari_faith.inputs.settings import Box, Settings
+from napari_faith.volume.regions import Region, extent
 
 
 @dataclass(frozen=True, eq=False)

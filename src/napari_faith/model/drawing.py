@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import HIGH, LOW, OFF_CREST, SHARP, SOFT, Relief
-from napari_faith.jit import inline, kernel
-from napari_faith.volume import Triple
+from napari_faith.system.jit import inline, kernel
+from napari_faith.volume.volume import Triple
 
 #: What a voxel is, as bits. It is ADDED if it is INSIDE the mask and not in the global one. A LIFTED one joins the
 #: mask if it touches it, and a BRIGHT one may plug a hole. A CLICKED one stays as it is.

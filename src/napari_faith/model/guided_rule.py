@@ -15,7 +15,7 @@ from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import ADDED, CLICKED, INSIDE, Drawing
 from napari_faith.model.mends import Mends, Points
 from napari_faith.model.rule import Rule
-from napari_faith.regions import Region, extent, grow, shifted, widest, within
+from napari_faith.volume.regions import Region, extent, grow, shifted, widest, within
 
 
 class Steps(NamedTuple):

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import LOOKS
-from napari_faith.jit import inline, kernel
-from napari_faith.regions import Region, Sliceable, grow, read, shifted
+from napari_faith.system.jit import inline, kernel
+from napari_faith.volume.regions import Region, Sliceable, grow, read, shifted
 
 Points = NDArray[np.int64]
 

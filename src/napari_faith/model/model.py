@@ -16,15 +16,15 @@ from numpy.typing import NDArray
 from napari_faith.errors import FaithError
 from napari_faith.features import CustomFeature, custom_among
 from napari_faith.features.space import Space
+from napari_faith.inputs.settings import Settings
 from napari_faith.model import blockwise, storage
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule, Steps
 from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
-from napari_faith.regions import Region, Sliceable
-from napari_faith.settings import Settings
 from napari_faith.volume import as_volume
+from napari_faith.volume.regions import Region, Sliceable
 
 Seeds = NDArray[np.int64]
 

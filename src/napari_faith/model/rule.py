@@ -11,7 +11,7 @@ from napari_faith.features.kernels import Floats
 from napari_faith.features.space import EVERY_VOXEL, Space, WeightedSum, side_by_side
 from napari_faith.features.tiles import Workspace, decide, tile_shape
 from napari_faith.model.confinement import Confinement
-from napari_faith.regions import Region, Sliceable, extent, grow, read, split, within
+from napari_faith.volume.regions import Region, Sliceable, extent, grow, read, split, within
 
 
 class Rule:

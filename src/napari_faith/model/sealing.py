@@ -7,8 +7,8 @@ than there are steps, and is the same in any block.
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.jit import inline, kernel
 from napari_faith.model.drawing import ADDED, BRIGHT, CLICKED, INSIDE, LIFTED
+from napari_faith.system.jit import inline, kernel
 
 Marks = NDArray[np.uint8]
 Places = NDArray[np.int32]

@@ -16,11 +16,11 @@ import numpy as np
 from napari_faith.errors import FaithError
 from napari_faith.features.relief import AROUND, LEAST_BLUR, MOST_BLUR
 from napari_faith.features.space import Space
-from napari_faith.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
+from napari_faith.inputs.settings import Settings, number, positive, window_size
+from napari_faith.inputs.text import read_text
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends, Signature
-from napari_faith.settings import Settings, number, positive, window_size
-from napari_faith.text import read_text
 
 FORMAT = "napari-faith model"
 FORMAT_VERSION = 2

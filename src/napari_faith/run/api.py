@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_faith.errors import FaithError, FaithWarning
-from napari_faith.regions import Sliceable
-from napari_faith.run.identity import identify
+from napari_faith.run.blocks.stages import NotZero
 from napari_faith.run.options import CleanUp, memory_bytes, region_of, whole_number, worker_count
+from napari_faith.run.output.identity import identify
+from napari_faith.run.output.record import find_record, read_record
 from napari_faith.run.pipeline import Conditions, Progress, carry_out
 from napari_faith.run.plan import Job
-from napari_faith.run.record import find_record, read_record
 from napari_faith.run.report import Report
-from napari_faith.run.stages import NotZero
 from napari_faith.volume import Volume, as_volume
+from napari_faith.volume.regions import Sliceable
 
 if TYPE_CHECKING:
     from napari_faith.model import Model

@@ -7,8 +7,8 @@ from numbers import Integral
 from typing import Any
 
 from napari_faith.errors import FaithError, FaithWarning
-from napari_faith.limits import MAX_VOXELS
-from napari_faith.regions import Region, whole
+from napari_faith.inputs.limits import MAX_VOXELS
+from napari_faith.volume.regions import Region, whole
 
 MAX_WORKERS = 4096
 

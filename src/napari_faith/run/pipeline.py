@@ -10,21 +10,22 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from napari_faith import __version__, cpus
+from napari_faith import __version__
 from napari_faith.errors import FaithError
-from napari_faith.io.zarr_mask import ZarrMask, write_whole
-from napari_faith.regions import Sliceable
-from napari_faith.run import record
-from napari_faith.run.cluster import Cluster, capacity, connected
-from napari_faith.run.destination import Destination, checked_picture, refuse_overlap, remove
-from napari_faith.run.identity import identify, input_paths
-from napari_faith.run.journal import Journal
+from napari_faith.io.formats.omezarr.writer import ZarrMask, write_whole
+from napari_faith.run.blocks.stages import Stage, Tally, stored_bytes
+from napari_faith.run.blocks.stores import BitReader
+from napari_faith.run.executors.cluster import Cluster, capacity, connected
+from napari_faith.run.executors.threads import Threads
+from napari_faith.run.output import record
+from napari_faith.run.output.destination import Destination, checked_picture, refuse_overlap, remove
+from napari_faith.run.output.identity import identify, input_paths
+from napari_faith.run.output.journal import Journal
+from napari_faith.run.output.staging import Staging
 from napari_faith.run.plan import Job, Plan, Resources, make_plan
 from napari_faith.run.report import Report
-from napari_faith.run.stages import Stage, Tally, stored_bytes
-from napari_faith.run.staging import Staging
-from napari_faith.run.stores import BitReader
-from napari_faith.run.threads import Threads
+from napari_faith.system import resources as cpus
+from napari_faith.volume.regions import Sliceable
 
 Progress = Callable[[int, int], object]
 
@@ -250,7 +251,7 @@ class _Run:
         if isinstance(plan.result, ZarrMask):
             plan.result.finish({record.ATTRIBUTE: account})
             return
-        from napari_faith.io.writers import write_mask
+        from napari_faith.io.writing import write_mask
 
         def exported(done: int, total: int) -> None:
             self.meter.note("export", done, total)

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from napari_faith.cpus import available_cpus, available_memory
 from napari_faith.errors import FaithError
-from napari_faith.io.zarr_mask import ZarrMask
-from napari_faith.regions import Region, extent, whole
-from napari_faith.run.layout import Grid, Layout, Reading, Shape, choose_layout, choose_window
+from napari_faith.io.formats.omezarr.writer import ZarrMask
+from napari_faith.run.blocks.layout import Grid, Layout, Reading, Shape, choose_layout, choose_window
+from napari_faith.run.blocks.source import Source, decoded_unit
+from napari_faith.run.blocks.stages import Rule, Shrink, Stage, Threshold
+from napari_faith.run.blocks.stores import ArrayStore, BitMask
 from napari_faith.run.options import CleanUp
-from napari_faith.run.record import is_zarr
-from napari_faith.run.source import Source, decoded_unit
-from napari_faith.run.stages import Rule, Shrink, Stage, Threshold
-from napari_faith.run.staging import Staging
-from napari_faith.run.stores import ArrayStore, BitMask
+from napari_faith.run.output.record import is_zarr
+from napari_faith.run.output.staging import Staging
+from napari_faith.system.resources import available_cpus, available_memory
 from napari_faith.volume import Geometry, Volume
+from napari_faith.volume.regions import Region, extent, whole
 
 #: What Python, the libraries and the compiled kernels take in each process, before any voxel.
 BASE_BYTES = 300 * 2**20
@@ -130,7 +130,7 @@ def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
     if not job.cleans:
         return Plan(threshold, [threshold], pyramid, result)
 
-    from napari_faith.run.cleanup import Sieve
+    from napari_faith.run.cleanup.stages import Sieve
 
     mask = bits("found")
     reference = bits("global") if job.fingerprint else mask

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.jit import kernel
 from napari_faith.solver.checks import Array
+from napari_faith.system.jit import kernel
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
 # A unit row this close to the span of the active rows counts as depending on them.

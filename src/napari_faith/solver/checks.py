@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.settings import positive
+from napari_faith.inputs.settings import positive
 
 Array = NDArray[np.float64]
 

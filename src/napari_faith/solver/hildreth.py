@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
-from napari_faith.jit import kernel
 from napari_faith.solver import checks
 from napari_faith.solver.active_set import nearest
 from napari_faith.solver.checks import Array
+from napari_faith.system.jit import kernel
 
 _SWEEPS = 200
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.jit import kernel
+from napari_faith.system.jit import kernel
 
 Vector = NDArray[np.float64]
 

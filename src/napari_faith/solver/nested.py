@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_faith.jit import kernel
 from napari_faith.solver.checks import Array
 from napari_faith.solver.hildreth import hildreth
+from napari_faith.system.jit import kernel
 
 # How exact the inner loops are, as a share of the shortest outer step so far. Momentum amplifies their error.
 _INNER_SHARE = 0.01

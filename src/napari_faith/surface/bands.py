@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.regions import Region, Sliceable, extent, read, within
+from napari_faith.volume.regions import Region, Sliceable, extent, read, within
 
 _PIECE_VOXELS = 2**23
 

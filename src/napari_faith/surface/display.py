@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.regions import Sliceable, read, whole
 from napari_faith.surface import smoothing
 from napari_faith.surface.bands import foreground, pieces
 from napari_faith.surface.patches import Progress, patches
 from napari_faith.surface.seams import Seams
 from napari_faith.volume import as_volume
+from napari_faith.volume.regions import Sliceable, read, whole
 
 _MOST_VOXELS = 2**27
 _TICKS = 1000  # of progress for reading, and as many for meshing

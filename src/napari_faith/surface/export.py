@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_faith.cpus import available_cpus
 from napari_faith.errors import FaithError
 from napari_faith.surface import smoothing
 from napari_faith.surface.formats import WRITERS, Points, Writer
 from napari_faith.surface.patches import Progress, patches
 from napari_faith.surface.seams import Seams
+from napari_faith.system.resources import available_cpus
 from napari_faith.volume import Geometry, Volume, as_volume
 
 # Marching cubes and the writing are serial, so further threads would only hold more blocks in memory.

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.regions import Region, Sliceable, split, whole
 from napari_faith.surface import smoothing
 from napari_faith.surface.bands import Band, clip
+from napari_faith.volume.regions import Region, Sliceable, split, whole
 
 Progress = Callable[[int, int], object]
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from napari_faith.inputs.settings import Box, Settings
 from napari_faith.model import Model
-from napari_faith.settings import Box, Settings
 from napari_faith.training.trainer import Trainer
 
 __all__ = ["Trainer", "train"]

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.cpus import available_cpus
 from napari_faith.features.space import Space
-from napari_faith.settings import Settings
+from napari_faith.inputs.settings import Settings
 from napari_faith.solver import tuning
+from napari_faith.system.resources import available_cpus
 from napari_faith.training.targets import minimum_cross_entropy
 
 FEATURES: tuple[str, ...] = ("ridge", "tube")

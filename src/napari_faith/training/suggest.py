@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from napari_faith.features.kernels import Floats
-from napari_faith.training.anchors import Sample
-from napari_faith.training.seeds import Points
+from napari_faith.inputs.points import Points
+from napari_faith.training.sampling.anchors import Sample
 
 _CANDIDATES = 1500
 

@@ -12,23 +12,26 @@ from napari_faith.errors import FaithError
 from napari_faith.features import custom_among
 from napari_faith.features.catalogue import BIAS, BUILT_IN, INNER
 from napari_faith.features.space import without_padding
+from napari_faith.inputs.points import Points, are_among, as_tuples, check_boxes, checked_seeds, distinct
+from napari_faith.inputs.settings import Settings
 from napari_faith.model import Model
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends, Signature
-from napari_faith.settings import Settings
-from napari_faith.training import guided, levels, paper, snapping
-from napari_faith.training.anchors import AnchorStore
-from napari_faith.training.blur import USUAL_BLUR
-from napari_faith.training.clicks import interpret
-from napari_faith.training.describing import Describer, batches
-from napari_faith.training.finding import Fit
-from napari_faith.training.inspection import inspect, inspect_for_paper
-from napari_faith.training.padding import Padding, find_padding
-from napari_faith.training.seeds import Points, are_among, as_tuples, check_boxes, checked_seeds, distinct
+from napari_faith.training import paper
+from napari_faith.training.guided import fitting as guided
+from napari_faith.training.guided import snapping
+from napari_faith.training.guided.clicks import interpret
+from napari_faith.training.guided.finding import Fit
+from napari_faith.training.guided.thickness import inner_size, suited_to
+from napari_faith.training.inspection import levels
+from napari_faith.training.inspection.blur import USUAL_BLUR
+from napari_faith.training.inspection.inspect import inspect, inspect_for_paper
+from napari_faith.training.inspection.padding import Padding, find_padding
+from napari_faith.training.sampling.anchors import AnchorStore
+from napari_faith.training.sampling.extractor import Describer, batches
+from napari_faith.training.sampling.scan_sample import Survey, grey_range
 from napari_faith.training.suggest import most_telling
-from napari_faith.training.survey import Survey, grey_range
-from napari_faith.training.thickness import inner_size, suited_to
 from napari_faith.volume import as_volume
 
 #: So many seeds set the window and the drawing. Later clicks mend odd places, and should not change them.

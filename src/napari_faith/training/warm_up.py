@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_faith.settings import Settings
+from napari_faith.inputs.settings import Settings
 from napari_faith.training.trainer import Trainer
 
 

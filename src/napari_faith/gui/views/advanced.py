@@ -9,7 +9,7 @@ from qtpy.QtCore import Qt
 
 from napari_faith.gui.session import Session
 from napari_faith.gui.views.parts import tip
-from napari_faith.settings import HELP, METHODS, Settings
+from napari_faith.inputs.settings import HELP, METHODS, Settings
 
 
 class AdvancedForm:

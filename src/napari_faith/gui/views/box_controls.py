@@ -2,9 +2,9 @@
 
 from qtpy.QtWidgets import QWidget
 
-from napari_faith.gui.boxes import Boxes
+from napari_faith.gui.layers.box_layer import Boxes
 from napari_faith.gui.views.parts import button, column, label, row, say, show_value, spin
-from napari_faith.limits import MAX_AXIS_LENGTH
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 
 
 class BoxControls(QWidget):

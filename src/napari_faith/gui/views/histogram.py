@@ -8,7 +8,7 @@ from qtpy.QtGui import QColor, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
 from napari_faith import picture
-from napari_faith.gui.survey import Survey
+from napari_faith.gui.state.overview import Survey
 
 _EDGE = 6
 

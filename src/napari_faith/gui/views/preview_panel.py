@@ -7,9 +7,9 @@ from qtpy.QtWidgets import QComboBox, QLabel, QSlider, QWidget
 from superqt.utils import signals_blocked
 
 from napari_faith import picture
-from napari_faith.gui.boxes import in_words
+from napari_faith.gui.actions.shortcuts import key_name
 from napari_faith.gui.controller import Controller
-from napari_faith.gui.shortcuts import key_name
+from napari_faith.gui.layers.box_layer import in_words
 from napari_faith.gui.views.advanced import AdvancedForm
 from napari_faith.gui.views.box_controls import BoxControls
 from napari_faith.gui.views.effects import Effects
@@ -25,8 +25,8 @@ from napari_faith.gui.views.parts import (
     spin,
     tip,
 )
-from napari_faith.limits import MAX_AXIS_LENGTH, MAX_SIZE
-from napari_faith.settings import HELP
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SIZE
+from napari_faith.inputs.settings import HELP
 
 _NOTCHES = 10
 _SIZES = (None, *range(3, MAX_SIZE + 1, 2))

@@ -6,9 +6,9 @@ from typing import Any
 from qtpy.QtGui import QGuiApplication
 from qtpy.QtWidgets import QLineEdit, QPlainTextEdit, QProgressBar, QWidget
 
-from napari_faith.gui.boxes import in_words
 from napari_faith.gui.controller import Controller
-from napari_faith.gui.run_choices import beside
+from napari_faith.gui.layers.box_layer import in_words
+from napari_faith.gui.state.run_choices import beside
 from napari_faith.gui.views import dialogs
 from napari_faith.gui.views.box_controls import BoxControls
 from napari_faith.gui.views.parts import (
@@ -160,7 +160,7 @@ class RunPanel(QWidget):
         hand_back_focus(self.output)
 
     def _browse(self) -> None:
-        from napari_faith.io.writers import MASK_FORMATS
+        from napari_faith.io.writing import MASK_FORMATS
 
         # The run itself asks before it replaces anything.
         output = self._runner.output

@@ -4,9 +4,9 @@ from functools import partial
 
 from qtpy.QtWidgets import QWidget
 
+from napari_faith.gui.actions.shortcuts import key_name
 from napari_faith.gui.controller import Controller
-from napari_faith.gui.seeds import KINDS, counted
-from napari_faith.gui.shortcuts import key_name
+from napari_faith.gui.state.seed_history import KINDS, counted
 from napari_faith.gui.views.parts import button, column, heading, label, row, say, show_value
 
 _HELP = {

@@ -6,11 +6,11 @@ from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QSizePolicy, QWidget
 from superqt.utils import signals_blocked
 
 from napari_faith.gui.controller import Controller
-from napari_faith.gui.run_choices import beside
+from napari_faith.gui.state.run_choices import beside
 from napari_faith.gui.views import dialogs
 from napari_faith.gui.views.histogram import Histogram
 from napari_faith.gui.views.parts import button, checkbox, column, heading, prepare_spin, row, show_value, tip
-from napari_faith.settings import HELP
+from napari_faith.inputs.settings import HELP
 
 
 class ScanPanel(QWidget):

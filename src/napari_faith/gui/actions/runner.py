@@ -1,0 +1,218 @@
+"""The full run and the other long jobs: one at a time, with progress, and each can be cancelled."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_faith.errors import FaithError
+from napari_faith.gui.background import Lane, Superseded, Ticket
+from napari_faith.gui.layers.box_layer import Boxes, enclosing
+from napari_faith.gui.layers.result_layers import Result, Results, read_mask
+from napari_faith.gui.layers.scan_chooser import Chooser
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.session import Session
+from napari_faith.gui.state.jobs import Progress
+from napari_faith.gui.state.run_choices import beside, command, proposed_output
+from napari_faith.inputs.settings import Box
+
+if TYPE_CHECKING:
+    from napari_faith.model import Model
+
+_TICK_MS = 200
+_MAX_TRIANGLES = 1_500_000
+#: The sentence in which a refusal says how to overrule it on the command line. Here, a button does that.
+_OVERRULING = re.compile(r"(?<=\.) (?:(?!\. ).)*--overwrite.*")
+
+
+class Runner(QObject):
+    """`progress` is that of the job under way. `command` stays until it is out of date."""
+
+    changed = Signal()
+
+    def __init__(
+        self,
+        parent: QObject,
+        chooser: Chooser,
+        session: Session,
+        trial: Boxes,
+        results: Results,
+        notices: Notices,
+    ) -> None:
+        super().__init__(parent)
+        self.lane = Lane(self)
+        self.progress: Progress | None = None
+        self.command = ""
+        self.smooth = 0
+        self._chooser, self._session, self._trial = chooser, session, trial
+        self._results, self._notices = results, notices
+        self._proposed: tuple[Any, Path] | None = None
+        self._tick = QTimer(self)
+        self._tick.setInterval(_TICK_MS)
+        self._tick.timeout.connect(self.changed)
+        for edited in (session.edited, session.run_edited, trial.edited):
+            edited.connect(self.forget)
+        results.painted.connect(self._offer_to_save)
+
+    @property
+    def roi(self) -> Box | None:
+        return enclosing(self._trial.boxes)
+
+    @property
+    def output(self) -> Path | None:
+        if (scan := self._session.scan) is None:
+            return None
+        if self._proposed is None or self._proposed[0] is not scan:
+            self._proposed = scan, proposed_output(scan)
+        proposed, named = self._proposed[1], self._session.work.run.output
+        if named:
+            return proposed.parent / (str(Path.home()) + named[1:] if re.match(r"~[/\\]", named) else named)
+        return beside(proposed, f"-trial{proposed.suffix}") if self.roi else proposed
+
+    def segment(self) -> None:
+        self._session.with_model(self._segment)
+
+    def cancel(self) -> None:
+        if self.progress:
+            self.progress.cancelled.set()
+            self.changed.emit()
+
+    def show_command(self) -> None:
+        self._session.with_model(self._show_command)
+
+    def hide_command(self) -> None:
+        self.lane.drop("command")
+        if self.command:
+            self.command = ""
+            self.changed.emit()
+
+    def forget(self) -> None:
+        """After an edit, neither the command nor an offer to run again means what the user sees."""
+        self.hide_command()
+        self._notices.clear("run")
+
+    def set_smooth(self, smooth: int) -> None:
+        self.smooth = smooth
+
+    def show_surface(self) -> None:
+        if (result := self._results.newest) is None:
+            return
+        smooth = self.smooth
+
+        def build(progress: Progress, _: bool) -> Any:
+            from napari_faith.surface import surface_arrays
+
+            arrays = surface_arrays(result.mask, smooth=smooth, max_triangles=_MAX_TRIANGLES, progress=progress)
+            if not len(arrays[1]):
+                raise FaithError("The mask is empty, so it has no surface.")
+            return arrays
+
+        self._start("Meshing", build, lambda arrays: self._results.show_surface(result, *arrays))
+
+    def export_surface(self, path: Path) -> None:
+        """The file dialog has already asked whether to replace `path`."""
+        if (result := self._results.newest) is None:
+            return
+        smooth = self.smooth
+
+        def export(progress: Progress, _: bool) -> str:
+            from napari_faith.surface import mesh
+
+            return mesh(result.mask, path, smooth=smooth, progress=progress, overwrite=True).summary()
+
+        self._start("Meshing", export, partial(self._notices.post, "run"))
+
+    def close(self) -> None:
+        self.cancel()
+        self.lane.close()
+
+    def _segment(self, model: "Model") -> None:
+        scan, placement, output, roi = self._session.scan, self._chooser.placement, self.output, self.roi
+        if scan is None or placement is None or output is None:
+            return
+        options = self._session.work.run.options(output, roi)
+        image_id = self._chooser.image.unique_id
+        corner = scan.point(start for start, _ in roi) if roi else scan.point((0, 0, 0))
+
+        def run(progress: Progress, overwrite: bool) -> tuple[Result, str]:
+            from napari_faith.run import segment
+
+            report = segment(scan.volume, model, output, progress=progress, overwrite=overwrite, **options)
+            mask = read_mask(report.output, report.geometry)
+            return Result(scan, image_id, placement, corner, model, report.output, mask), report.summary()
+
+        def done(answer: tuple[Result, str]) -> None:
+            result, summary = answer
+            self._results.show(result)
+            self._notices.post("run", re.sub(" +", " ", summary.replace("\n  ", "\n").replace("voxels  ", "voxels, ")))
+
+        self._start("Segmenting", run, done, stopped="Stopped. Press Segment to go on from there.")
+
+    def _offer_to_save(self, result: Result) -> None:
+        output = beside(result.path, "-painted" + result.path.name.removeprefix(beside(result.path, "").name))
+
+        def save(progress: Progress, overwrite: bool) -> str:
+            from napari_faith.run import clean
+
+            return f"Wrote {clean(result.mask, output, progress=progress, overwrite=overwrite).output}"
+
+        def saved(text: str) -> None:
+            self._notices.clear("paint")
+            self._notices.post("run", text)
+
+        action = "Save a copy", partial(self._start, "Saving", save, saved)
+        self._notices.post("paint", "What you painted is not in the file.", action)
+
+    def _show_command(self, model: "Model") -> None:
+        scan, output = self._session.scan, self.output
+        if scan is None or output is None:
+            return
+        # Named after its rule, so that no earlier command's model is ever replaced by another.
+        path = beside(output, f"-{model.fingerprint[:8]}.json")
+        text = command(scan, path, output, self._session.work.run.options(output, self.roi))
+
+        def done(_: None) -> None:
+            self.command = text + (" --import FEATURES.py" if model.custom else "")
+            self.changed.emit()
+
+        self.lane.submit("command", lambda _: model.save(path), done, partial(self._notices.fail, "run"))
+
+    def _start(
+        self,
+        title: str,
+        job: Callable[[Progress, bool], Any],
+        done: Callable[[Any], None],
+        *,
+        stopped: str = "Stopped.",
+        overwrite: bool = False,
+    ) -> None:
+        """`job` takes the progress callback, and whether it may replace what is at its output."""
+        if self.progress:
+            return
+        self.progress = progress = Progress(title)
+
+        def work(_: Ticket) -> Any:
+            return job(progress, overwrite)
+
+        def end(then: Callable[[Any], None], answer: Any) -> None:
+            self.progress = None
+            self._tick.stop()
+            then(answer)
+            self.changed.emit()
+
+        def failed(error: Exception) -> None:
+            if isinstance(error, Superseded):
+                self._notices.post("run", stopped)
+            elif isinstance(error, FaithError) and _OVERRULING.search(str(error)):
+                again = partial(self._start, title, job, done, stopped=stopped, overwrite=True)
+                self._notices.post("run", _OVERRULING.sub("", str(error)), ("Replace it", again), error=True)
+            else:
+                self._notices.fail("run", error)
+
+        self._notices.clear("run")
+        self.lane.submit("job", work, partial(end, done), partial(end, failed))
+        self._tick.start()
+        self.changed.emit()

@@ -1,0 +1,153 @@
+"""Keeping the user's work: autosave and its recovery, and model and seed files."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qtpy.QtCore import QObject
+
+from napari_faith.errors import FaithError
+from napari_faith.gui.background import Lane, Ticket
+from napari_faith.gui.notices import Notices, plain_words
+from napari_faith.gui.session import Session
+from napari_faith.gui.state import autosave
+from napari_faith.gui.state.scan import Scan
+from napari_faith.gui.state.seed_history import Seeds, counted
+
+if TYPE_CHECKING:
+    from napari_faith.model import Model
+
+
+class Keeping(QObject):
+    def __init__(self, parent: QObject, session: Session, notices: Notices) -> None:
+        super().__init__(parent)
+        self.lane = Lane(self)
+        self._session, self._notices = session, notices
+        self._at_start = Seeds()
+        self._path: Path | None = None
+        self._offered: autosave.Saved | None = None
+        session.edited.connect(self._autosave)
+        session.run_edited.connect(self._autosave)
+        session.snapped.connect(self._autosave)
+
+    def open(self, scan: Scan | None, *, offer: bool) -> None:
+        """Start on another layer and, if it is new to us, `offer` what was saved for it."""
+        self.lane.drop("recovery")
+        self.lane.drop("load")
+        self._notices.clear("recovery", "files")
+        self._path = path = autosave.path_for(scan) if scan else None
+        self._at_start = self._session.seeds
+        if path and offer:
+            self.lane.submit("recovery", lambda _: autosave.load(path), self._offer, self._failed)
+
+    def load(self, path: Path) -> None:
+        """A model's seeds and settings replace the present ones. A CSV file's seeds are added."""
+        if (scan := self._session.scan) is None:
+            return
+
+        def read(_: Ticket) -> Any:
+            from napari_faith.io.seeds import read_seeds
+            from napari_faith.model import load_model
+
+            if path.suffix.lower() != ".json":
+                return read_seeds(path)
+            return load_model(path).with_seeds_moved().for_scan(scan.volume.array)
+
+        self.lane.submit("load", read, partial(self._loaded, scan, path), self._failed)
+
+    def save(self, path: Path) -> None:
+        """The model or, to a CSV file, just the seeds."""
+        if path.suffix.lower() != ".csv":
+            target = path if path.suffix.lower() == ".json" else path.with_name(f"{path.name}.json")
+            self._session.with_model(lambda model: self._write(target, model.save))
+        elif (scan := self._session.scan) is not None:
+            from napari_faith.io.seeds import write_seeds
+
+            include, exclude = (
+                scan.voxels(self._session.seeds.include),
+                scan.voxels(self._session.seeds.exclude),
+            )
+            self._write(path, lambda path: write_seeds(path, include, exclude))
+
+    def _write(self, path: Path, write: Callable[[Path], None]) -> None:
+        self.lane.submit(
+            f"save {path}",
+            lambda _: write(path),
+            lambda _: self._notices.post("files", f"Saved {path.name}."),
+            self._failed,
+        )
+
+    def _loaded(self, scan: Scan, path: Path, content: "Model | tuple[Any, Any]") -> None:
+        voxels = content if isinstance(content, tuple) else (content.include, content.exclude)
+        shape = scan.volume.shape
+        inside = [
+            [v for v in kind.round() if all(0 <= i < n for i, n in zip(v, shape, strict=True))] for kind in voxels
+        ]
+        seeds = Seeds(*(tuple(map(scan.point, kind)) for kind in inside))
+        outside = sum(map(len, voxels)) - len(seeds)
+        present = self._session.seeds
+        if not isinstance(content, tuple):
+            elsewhere = present.where(lambda point: point[: len(scan.lead)] != scan.lead)
+            self._session.restore(elsewhere.merged(seeds), content.settings, content)
+        elif outside:
+            text = f"{path.name} has {counted(outside, 'seed')} outside this scan. Is it for another scan?"
+            self._failed(FaithError(text))
+            return
+        else:
+            self._session.set_seeds(present.merged(seeds))
+        text = f"Loaded {path.name} with {counted(len(seeds), 'seed')}."
+        if outside:
+            text += f" Another {outside} lie outside this scan, so your next edit will retrain without them."
+        self._notices.post("files", text)
+
+    def _autosave(self) -> None:
+        session, path = self._session, self._path
+        if session.scan is None or path is None or self.lane.awaits("recovery"):
+            return
+        name, seeds, settings, run = session.scan.name, session.seeds, session.settings, session.work.run
+        if self._offered and "recovery" in self._notices.current:  # so a second crash loses neither
+            seeds, settings, run = (
+                self._with_new_seeds(self._offered),
+                self._offered.settings,
+                self._offered.run,
+            )
+
+        def failed(error: Exception) -> None:
+            text = f"Your work is not being saved automatically, so use Save. {plain_words(error)}"
+            self._notices.post("autosave", text, error=True)
+
+        self.lane.submit(
+            f"autosave {path}",
+            lambda _: autosave.save(path, name, seeds, settings, run),
+            lambda _: self._notices.clear("autosave"),
+            failed,
+        )
+
+    def _offer(self, saved: autosave.Saved | None) -> None:
+        session = self._session
+        present = session.seeds, session.settings, session.work.run
+        if saved and session.scan and (saved.seeds, saved.settings, saved.run) != present:
+            self._offered = saved = replace(saved, seeds=saved.seeds.where(session.scan.holds))
+            self._notices.post(
+                "recovery",
+                f"You worked on this scan before ({saved.time:%Y-%m-%d %H:%M}): "
+                f"{counted(len(saved.seeds), 'seed')}, threshold {saved.settings.threshold:g}.",
+                ("Restore", partial(self._restore, saved)),
+                ("Start afresh", partial(self._notices.clear, "recovery")),
+            )
+        if session.seeds != self._at_start:
+            self._autosave()
+
+    def _restore(self, saved: autosave.Saved) -> None:
+        self._notices.clear("recovery")
+        self._session.work.run = saved.run
+        self._session.restore(self._with_new_seeds(saved), saved.settings)
+
+    def _with_new_seeds(self, saved: autosave.Saved) -> Seeds:
+        earlier = {*self._at_start.include, *self._at_start.exclude}
+        return saved.seeds.merged(self._session.seeds.where(lambda point: point not in earlier))
+
+    def _failed(self, error: Exception) -> None:
+        self._notices.fail("files", error)

@@ -1,0 +1,1 @@
+"""The viewer's layers, kept in step with the session."""

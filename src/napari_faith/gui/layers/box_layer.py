@@ -1,0 +1,161 @@
+"""Boxes of voxels, drawn as rectangles on a shapes layer."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Shapes
+from numpy.typing import NDArray
+from qtpy.QtCore import QObject, Signal
+
+from napari_faith.gui.background import Lane, Ticket, giving_way
+from napari_faith.gui.layers.managed_layer import OwnLayer
+from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.layers.scan_chooser import Chooser
+from napari_faith.gui.layers.seed_layers import FINISHED_EDITS
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.state.scan import Scan
+from napari_faith.inputs.settings import Box
+
+
+class Boxes(QObject):
+    """A rectangle stands for `depth` slices around the one it was drawn on, or for all if that is 0."""
+
+    edited = Signal()
+    layer_added = Signal(object)
+
+    def __init__(
+        self, parent: QObject, viewer: Any, chooser: Chooser, notices: Notices, *, name: str, colour: str
+    ) -> None:
+        super().__init__(parent)
+        self.boxes: tuple[Box, ...] = ()
+        self.depth = 0
+        self.lane = Lane(self)
+        self.shapes = OwnLayer(viewer)
+        self._viewer, self._chooser, self._notices = viewer, chooser, notices
+        self._look = {"name": name, "edge_color": colour, "face_color": "transparent", "opacity": 1}
+        self._heard: Any = None
+        # Boxes that came from a model keep their own depths for as long as their rectangles are untouched.
+        self._given: dict[bytes, Box] = {}
+
+    def draw(self) -> None:
+        """Hand the user the rectangle tool."""
+        if self._viewer.dims.ndisplay == 3:
+            self._notices.post("seeds", "Boxes are drawn on a slice. Switch to 2D view first.", error=True)
+        else:
+            self._with_layer(self._hand_over)
+
+    def set_depth(self, depth: int) -> None:
+        self.depth = depth
+        if self.shapes.layer is not None:
+            self._given.clear()
+            self._read()
+
+    def clear(self) -> None:
+        self.show(())
+        self.edited.emit()
+
+    def show(self, boxes: tuple[Box, ...]) -> None:
+        """Replace the layer by one that shows `boxes`, each on its middle slice."""
+        self._let_go()
+        self.shapes.remove()
+        self.boxes = boxes
+        if boxes:
+            self._with_layer(lambda _: None)
+
+    def follow(self) -> None:
+        """Catch up with a scan that has moved, or with the deletion of our layer."""
+        if self.shapes.layer is None and self._heard is not None:
+            self.clear()
+        elif self.shapes.layer is not None and self._chooser.placement is not None:
+            self._chooser.placement.put(self.shapes.layer)
+
+    def close(self) -> None:
+        self._let_go()
+        self.lane.close()
+
+    def _let_go(self) -> None:
+        self.lane.drop("layer")
+        if self._heard is not None:
+            self._heard.events.data.disconnect(self._on_data)
+            self._heard = None
+
+    def _with_layer(self, use: Callable[[Any], None]) -> None:
+        def ready(_: None) -> None:
+            scan, placement = self._chooser.scan, self._chooser.placement
+            if scan is not None and placement is not None:
+                use(self.shapes.layer or self._add_layer(scan, placement))
+
+        self.lane.submit("layer", _compile_shapes, ready, partial(self._notices.fail, "seeds"))
+
+    def _add_layer(self, scan: Scan, placement: Placement) -> Any:
+        rectangles = []
+        for (z0, z1), (y0, y1), (x0, x1) in self.boxes:
+            corners = [(y0, x0), (y0, x1), (y1, x1), (y1, x0)]
+            where = scan.point(((z0 + z1 - 1) // 2, 0, 0))[:-2]
+            rectangles.append(np.array([(*where, y - 0.5, x - 0.5) for y, x in corners]))
+        look = {"edge_width": max(scan.volume.shape) / 300, **self._look, **placement.options()}
+        self._heard = layer = Shapes(rectangles or None, ndim=placement.ndim, **look)
+        self._given = {_key(corners): box for corners, box in zip(layer.data, self.boxes, strict=True)}
+        layer.events.data.connect(self._on_data)
+        self.shapes.add(layer)
+        self.layer_added.emit(layer)
+        return layer
+
+    def _hand_over(self, layer: Any) -> None:
+        layer.visible = True
+        self._viewer.layers.selection.active = layer
+        layer.mode = "add_rectangle"
+        self._notices.post("seeds", "Drag a rectangle on the slice.")
+
+    def _on_data(self, event: Any) -> None:
+        if str(event.action) in FINISHED_EDITS:
+            self._notices.clear("seeds")
+            self._read()
+
+    def _read(self) -> None:
+        layer, scan, placement = self.shapes.layer, self._chooser.scan, self._chooser.placement
+        found = []
+        if layer is not None and scan is not None and placement is not None:
+            to_world = Placement.of(layer).to_world
+            found = [
+                self._given.get(_key(corners))
+                or box_of(placement.to_data(to_world(corners)), self.depth, scan.volume.shape)
+                for corners in layer.data
+            ]
+        self.boxes = tuple(box for box in found if box)
+        self.edited.emit()
+        if None in found:
+            self._notices.post("seeds", "A box lies outside the scan and is ignored.", error=True)
+
+
+@giving_way()
+def _compile_shapes(_: Ticket) -> None:
+    """napari's first shapes layer has numba compile for many seconds, on whichever thread makes it."""
+    Shapes()
+    Shapes([np.array([(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 0)], float)])
+
+
+def box_of(corners: NDArray[Any], depth: int, shape: tuple[int, ...]) -> Box | None:
+    """The voxels whose centres a flat shape spans, or None if the scan has none of them."""
+    corners = np.pad(corners, ((0, 0), (1, 0)))[:, -3:]
+    starts, stops = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0)) + 1
+    axis = int(np.ptp(corners, axis=0).argmin())
+    starts[axis] = np.round(corners[:, axis].mean()) - depth // 2 if depth else 0
+    stops[axis] = starts[axis] + (depth or shape[axis])
+    box = tuple((int(max(a, 0)), int(min(b, n))) for a, b, n in zip(starts, stops, shape, strict=True))
+    return box if all(start < stop for start, stop in box) else None
+
+
+def enclosing(boxes: tuple[Box, ...]) -> Box | None:
+    spans = zip(*boxes, strict=True)
+    return tuple((min(a for a, _ in axis), max(b for _, b in axis)) for axis in spans) or None
+
+
+def in_words(box: Box) -> str:
+    return ", ".join(f"{axis} {start}–{stop - 1}" for axis, (start, stop) in zip("zyx", box, strict=True))
+
+
+def _key(corners: NDArray[Any]) -> bytes:
+    return np.asarray(corners, np.float32).tobytes()

@@ -1,0 +1,216 @@
+"""The preview and threshold-map layers, kept in step with the model and with what is on screen."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from napari.layers import Image, Labels
+from napari.utils.colormaps import Colormap
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_faith import picture
+from napari_faith.gui import compat
+from napari_faith.gui.background import Lane
+from napari_faith.gui.layers import viewport
+from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, OwnLayer, label_colours
+from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.layers.preview_data import Blocks, PreviewAnswer, PreviewRequest
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.state.scan import Scan
+from napari_faith.volume.regions import extent
+
+if TYPE_CHECKING:
+    from napari_faith.model import Model
+
+
+class Preview(QObject):
+    """`drawn` is the request whose answer is on the canvas. `note` says what the preview leaves out."""
+
+    changed = Signal()
+
+    def __init__(self, parent: QObject, viewer: Any, notices: Notices) -> None:
+        super().__init__(parent)
+        self.lane = Lane(self)
+        self.labels, self.threshold_map = OwnLayer(viewer), OwnLayer(viewer)
+        self.drawn: PreviewRequest | None = None
+        self.before = False
+        self.with_map = False
+        self.note = ""
+        self._viewer, self._notices = viewer, notices
+        self._subject: tuple[Any, Placement, Scan, Model] | None = None
+        self._asked: PreviewRequest | None = None
+        self._blocks = Blocks()
+        self._focus: tuple[int, ...] | None = None
+        # One gesture changes several of napari's properties, which agree with each other only at its end.
+        self._soon = QTimer(self)
+        self._soon.setSingleShot(True)
+        self._soon.timeout.connect(self._request)
+        dims, camera = viewer.dims.events, compat.camera(viewer).events
+        self._events = [dims.point, dims.order, dims.ndisplay, camera.center, camera.zoom]
+        if hasattr(viewer, "canvas"):
+            self._events.append(viewer.canvas.events.size)
+        for event in self._events:
+            event.connect(self._view_changed)
+
+    @property
+    def busy(self) -> bool:
+        return self._soon.isActive() or self.lane.awaits("preview")
+
+    def show(self, image: Any, placement: Placement, scan: Scan, model: "Model") -> None:
+        subject = image, placement, scan, model
+        if self._subject is None or any(a is not b for a, b in zip(subject, self._subject, strict=True)):
+            self._subject, self._asked = subject, None
+            self.lane.drop("preview")
+            self._soon.start()
+
+    def follow(self, placement: Placement) -> None:
+        """Move with the scan at once: if it has left the view, no new preview will come to do it."""
+        for own in (self.labels, self.threshold_map):
+            if self.drawn and own.layer is not None and own.layer.ndim == placement.ndim:
+                placement.put(own.layer, self.drawn.corner)
+
+    def pause(self) -> None:
+        """Draw nothing until the next `show`."""
+        self._subject = self._asked = None
+        self.lane.drop("preview")
+
+    def clear(self) -> None:
+        self.pause()
+        self.drawn, self._focus, self._blocks = None, None, Blocks()
+        self.labels.remove()
+        self.threshold_map.remove()
+        self._say("")
+
+    def set_before(self, before: bool) -> None:
+        self.before = before
+        if (layer := self.labels.layer) is not None:
+            layer.colormap = _colours(before)
+        self.changed.emit()
+
+    def set_with_map(self, with_map: bool) -> None:
+        self.with_map, self._asked = with_map, None
+        self.lane.drop("preview")
+        if not with_map:
+            self.threshold_map.remove()
+        self._soon.start()
+        self.changed.emit()
+
+    def set_visible(self, visible: bool) -> None:
+        """The threshold map takes the place of the labels, as their colours would mix."""
+        map_, labels = self.threshold_map.layer, self.labels.layer
+        for layer, wanted in ((map_, visible), (labels, visible and map_ is None)):
+            if layer is not None and layer.visible != wanted:
+                layer.visible = wanted
+
+    def close(self) -> None:
+        for event in self._events:
+            event.disconnect(self._view_changed)
+        self.pause()
+        self.lane.close()
+
+    def _view_changed(self, _: object = None) -> None:
+        # A deleted preview stays away until the next edit.
+        if self._subject and (self.lane.awaits("preview") or self.labels.layer is not None or not self.drawn):
+            self._soon.start()
+
+    def _request(self) -> None:
+        if self._subject is None or self._subject[0] not in self._viewer.layers:
+            return
+        _, placement, scan, model = self._subject
+        if self._viewer.dims.ndisplay == 3:
+            shape = scan.volume.shape
+            view: viewport.View | None = viewport.box_view(shape, self._focus or [n // 2 for n in shape])
+        elif view := viewport.slice_view(self._viewer, placement, scan, model.halo):
+            self._focus = viewport.middle(view.seen)
+        self._say(_note(view))
+        if view is None or (self._asked and self._serves(self._asked.view, view)):
+            return
+        self._asked = request = PreviewRequest(scan, model, view, self.with_map)
+        self.lane.submit("preview", partial(request.answer, self._blocks), self._draw, self._failed)
+        self.changed.emit()
+
+    def _serves(self, asked: viewport.View, view: viewport.View) -> bool:
+        if asked.axis != view.axis or not viewport.contains(asked.region, view.seen):
+            return False
+        # Once the last neighbour of a slab is on screen, fetch the next slab before it is missed.
+        axis = view.axis
+        if axis is None or self.lane.awaits("preview"):
+            return True
+        have, want, seen = asked.region[axis], view.region[axis], view.seen[axis]
+        return not (want.start < have.start == seen.start or seen.stop == have.stop < want.stop)
+
+    def _draw(self, answer: PreviewAnswer) -> None:
+        if self._subject is None or self._subject[0] not in self._viewer.layers:
+            return
+        image, placement, _, model = self._subject
+        offset = answer.request.corner
+        common = {"multiscale": False, "cache": False, "metadata": {OUTPUT_TAG: True}}
+
+        def swap(own: OwnLayer, data: Any, kind: Any, **options: Any) -> Any:
+            if own.layer is None or own.layer.ndim != data.ndim:
+                own.add(kind(data, **common, **options, **placement.options(offset)), above=image)
+                own.layer.editable = False
+                self.set_visible(True)
+            else:
+                # The smaller extent goes first, so that napari's sliders never span more than the scan.
+                shrinks = data.size < own.layer.data.size
+                if not shrinks:
+                    placement.put(own.layer, offset)
+                own.layer.data = data
+                if shrinks:
+                    placement.put(own.layer, offset)
+                own.layer.editable = False  # lazy data cannot be painted
+            return own.layer
+
+        swap(
+            self.labels,
+            answer.labels,
+            Labels,
+            name="FAITH preview",
+            opacity=OPACITY,
+            colormap=_colours(self.before),
+        )
+        if answer.threshold_map is not None:
+            swing = answer.swing or abs(model.threshold) / 100 or 1
+            limits = (model.threshold - swing, model.threshold + swing)
+            options = {"colormap": _map_colours(), "contrast_limits": limits, "projection_mode": "none"}
+            layer = swap(self.threshold_map, answer.threshold_map, Image, name="FAITH threshold map", **options)
+            if self.drawn is None or self.drawn.model is not model:
+                layer.contrast_limits_range = limits
+                layer.contrast_limits = limits
+        self.drawn = answer.request
+        self._notices.clear("preview")
+        self.changed.emit()
+
+    def _failed(self, error: Exception) -> None:
+        self._asked = None
+        self.labels.remove()
+        self.threshold_map.remove()
+        self._notices.fail("preview", error)
+        self.changed.emit()
+
+    def _say(self, note: str) -> None:
+        if note != self.note:
+            self.note = note
+            self.changed.emit()
+
+
+def _note(view: viewport.View | None) -> str:
+    if view is None:
+        return "No slice of the scan is in view."
+    if view.axis is None:
+        box = f"only {' × '.join(map(str, extent(view.region)))} voxels around where you last looked"
+        return f"3D view previews {box if view.partial else 'all of this small scan'}. Place seeds in 2D view."
+    return "The preview covers only the middle of this view. Zoom in or pan." if view.partial else ""
+
+
+def _colours(before: bool) -> Any:
+    if before:
+        return label_colours(picture.KEPT, None, picture.KEPT)
+    return label_colours(picture.KEPT, picture.ADDED, picture.REMOVED)
+
+
+def _map_colours() -> Any:
+    """Clear where the threshold stays, so that the scan shows there."""
+    lowered, raised = (0.87, 0.25, 0.65), (0.35, 0.75, 0.25)
+    colours = [(*lowered, 1), (*lowered, 0), (*raised, 0), (*raised, 1)]
+    return Colormap(colours, controls=[0, 0.499, 0.501, 1], name="lowered to raised")

@@ -1,0 +1,225 @@
+"""The preview's voxels: lazy over the whole scan, and computed beforehand where the user is looking."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import dask.array as da
+import numpy as np
+from dask.tokenize import tokenize
+from numpy.typing import NDArray
+
+from napari_faith.gui import compat
+from napari_faith.gui.background import Ticket
+from napari_faith.gui.layers.viewport import MAX_PLANE_SIDE, View, contains
+from napari_faith.gui.state.scan import Point, Scan
+from napari_faith.system.resources import available_cpus
+from napari_faith.volume.regions import Region, Sliceable, extent, grow, overlap, read, split, within
+
+if TYPE_CHECKING:
+    from napari_faith.model import Model
+
+#: The preview's labels: how the result compares with the global threshold.
+KEPT, ADDED, REMOVED = 1, 2, 3
+_LABELS = np.array([0, REMOVED, ADDED, KEPT], np.uint8)
+_TILE = (128, 128, 2048)
+_MAX_THREADS = 8
+
+Measure = Callable[["Model", NDArray[Any], Region, tuple[int, ...]], NDArray[Any]]
+
+
+def compare(model: "Model", block: NDArray[Any], region: Region, origin: tuple[int, ...]) -> NDArray[Any]:
+    labels: NDArray[Any] = _LABELS[2 * model.mask_of(block, region, origin=origin) + model.global_mask(block[region])]
+    return labels
+
+
+def thresholds(model: "Model", block: NDArray[Any], region: Region, origin: tuple[int, ...]) -> NDArray[Any]:
+    return model.thresholds_of(block, region, origin=origin)
+
+
+class Blocks:
+    """Keeps the voxels read last: the next click needs the same, and the next slice nearly the same."""
+
+    def __init__(self) -> None:
+        self._last: tuple[str, Region, NDArray[Any]] | None = None
+
+    def get(self, scan: Scan, region: Region, pool: ThreadPoolExecutor, ticket: Ticket) -> NDArray[Any]:
+        data = scan.volume.array
+        if type(data) is np.ndarray:
+            return data[region]
+        missing = [region]
+        block = np.empty(extent(region), scan.volume.dtype)
+        if self._last and self._last[0] == scan.token:
+            _, held, values = self._last
+            if contains(held, region):
+                return values[within(region, held)]
+            if common := overlap(held, region):
+                block[within(common, region)] = values[within(common, held)]
+                missing = _rest(region, common, _chunk_shape(data))
+
+        def fetch(part: Region) -> None:
+            ticket.check()
+            block[within(part, region)] = read(data, part)
+
+        list(pool.map(fetch, [slab for part in missing for slab in _slabs(part, _chunk_shape(data)[0])]))
+        self._last = scan.token, region, block
+        return block
+
+
+@dataclass(frozen=True, eq=False)
+class PreviewRequest:
+    scan: Scan
+    model: "Model"
+    view: View
+    with_map: bool
+
+    @property
+    def corner(self) -> Point:
+        """Where the preview's layer begins in the scan's."""
+        return self.scan.point(_starts(self.view.window))
+
+    def answer(self, blocks: Blocks, ticket: Ticket) -> "PreviewAnswer":
+        region = self.view.region
+        grown = grow(region, self.model.halo, self.scan.volume.shape)
+        with ThreadPoolExecutor(min(available_cpus(), _MAX_THREADS), "faith-preview") as pool:
+            block = blocks.get(self.scan, grown, pool, ticket)
+
+            def compute(measure: Measure, dtype: type, blank: float) -> PreviewArray:
+                values: NDArray[Any] = np.empty(extent(region), dtype)
+
+                def fill(tile: Region) -> None:
+                    ticket.check()
+                    values[within(tile, region)] = measure(self.model, block, within(tile, grown), _starts(grown))
+
+                list(pool.map(fill, split(region, _TILE)))
+                return PreviewArray.of(self, measure, values, blank)
+
+            labels = compute(compare, np.uint8, 0)
+            if not self.with_map:
+                return PreviewAnswer(self, labels)
+            levels = compute(thresholds, np.float32, self.model.threshold)
+        moves = np.abs(levels.ready - self.model.threshold)
+        moves = moves[moves > 1e-6 * abs(self.model.threshold)]
+        return PreviewAnswer(self, labels, levels, float(np.quantile(moves, 0.98)) if moves.size else 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class PreviewAnswer:
+    """`swing` is how far the threshold map lies from the global threshold in view, outliers aside."""
+
+    request: PreviewRequest
+    labels: "PreviewArray"
+    threshold_map: "PreviewArray | None" = None
+    swing: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Computed:
+    """A window of the scan, put through the model as it is sliced."""
+
+    data: Sliceable
+    model: "Model"
+    measure: Measure
+    window: Region
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, key: Any) -> Any:
+        region, rest = self.locate(key)
+        if 0 in extent(region):
+            return np.empty(extent(region), self.dtype)[rest]
+        grown = grow(region, self.model.halo, self.data.shape)
+        return self.measure(self.model, read(self.data, grown), within(region, grown), _starts(grown))[rest]
+
+    def locate(self, key: Any) -> tuple[Region, tuple[Any, ...]]:
+        """The box of the scan that `key` touches, and the index that turns that box into the result."""
+        key = key if isinstance(key, tuple) else (key,)
+        spans, rest = [], []
+        for index, n in zip((*key, *[slice(None)] * self.ndim), self.shape, strict=False):
+            picked = range(n)[index]
+            if isinstance(picked, range):
+                ends = (picked[0], picked[-1]) if picked else (0, -1)
+                spans.append((min(ends), max(ends) + 1) if picked else (0, 0))
+                rest.append(slice(None, None, picked.step))
+            else:
+                spans.append((picked, picked + 1))
+                rest.append(0)
+        boxed = zip([(0, 1), *spans][-3:], self.window, strict=True)
+        region = tuple(slice(w.start + start, w.start + stop) for (start, stop), w in boxed)
+        lead = [None for index in rest[:-3] if isinstance(index, slice)]
+        return region, (*lead, *[0, *rest][-3:])
+
+
+class PreviewArray(da.Array):
+    """A Dask array, except that napari's canvas gets only what is ready, and gets it at once.
+
+    Without that, each scroll would compute a slice on the GUI thread, and the 3D button the whole scan.
+    """
+
+    ready: NDArray[Any]
+    _region: Region
+    _source: _Computed
+    _blank: float
+
+    @classmethod
+    def of(cls, request: PreviewRequest, measure: Measure, ready: NDArray[Any], blank: float) -> "PreviewArray":
+        scan, view = request.scan, request.view
+        ndim = len(scan.layer_shape)
+        shape = ((1,) * ndim + extent(view.window))[-ndim:]
+        # One chunk to a slice: thicker ones compute what nobody sees, and smaller ones swell the graph.
+        chunks = ((1,) * ndim + tuple(1 if axis == view.axis else -1 for axis in range(3)))[-ndim:]
+        source = _Computed(scan.volume.array, request.model, measure, view.window, shape, ready.dtype)
+        name = tokenize(scan.token, request.model.fingerprint, measure.__name__, str(view.window), chunks)
+        meta = np.empty((0,) * ndim, ready.dtype)
+        lazy = da.from_array(source, chunks, name=f"faith-preview-{name}", fancy=False, meta=meta)
+        array: PreviewArray = cls(lazy.dask, lazy.name, lazy.chunks, meta=meta)
+        array.ready, array._region, array._source, array._blank = ready, view.region, source, blank
+        return array
+
+    def __getitem__(self, key: Any) -> Any:
+        if not compat.napari_is_slicing():
+            return super().__getitem__(key)  # type: ignore[no-untyped-call]
+        region, rest = self._source.locate(key)
+        common = overlap(region, self._region)
+        if common is None or math.prod(extent(region)) > MAX_PLANE_SIDE**2:
+            return np.full((1, 1, 1), self._blank, self.dtype)[rest]
+        values = np.full(extent(region), self._blank, self.dtype)
+        values[within(common, region)] = self.ready[within(common, self._region)]
+        return values[rest]
+
+
+def _starts(region: Region) -> tuple[int, ...]:
+    return tuple(span.start for span in region)
+
+
+def _chunk_shape(data: Any) -> tuple[int, ...]:
+    return tuple(getattr(data, "chunksize", None) or getattr(data, "chunks", None) or (1, 1, 1))
+
+
+def _rest(region: Region, have: Region, chunks: tuple[int, ...]) -> list[Region]:
+    """Boxes that cover the rest of `region`, or all of it where parts would decode the same chunks twice."""
+    parts, left = [], list(region)
+    for axis, (outer, inner) in enumerate(zip(region, have, strict=True)):
+        for span in (slice(outer.start, inner.start), slice(inner.stop, outer.stop)):
+            if span.start < span.stop:
+                parts.append((*left[:axis], span, *left[axis + 1 :]))
+        left[axis] = inner
+
+    def touched(part: Region) -> int:
+        return math.prod((s.stop - 1) // n - s.start // n + 1 for s, n in zip(part, chunks, strict=True))
+
+    return parts if sum(map(touched, parts)) <= touched(region) else [region]
+
+
+def _slabs(region: Region, chunk: int) -> list[Region]:
+    """Cut along z between chunks, for the threads to share and so that a read can be given up halfway."""
+    z = region[0]
+    step = chunk * math.ceil(max(2, (z.stop - z.start) / 32) / chunk)
+    starts = range(z.start - z.start % step, z.stop, step)
+    return [(slice(max(start, z.start), min(start + step, z.stop)), *region[1:]) for start in starts]

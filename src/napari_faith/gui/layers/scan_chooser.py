@@ -1,0 +1,125 @@
+"""Which image layer is the scan, as layers come, go, move and change."""
+
+from typing import Any
+
+from napari.layers import Image
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_faith.errors import FaithError
+from napari_faith.gui.layers.managed_layer import OUTPUT_TAG
+from napari_faith.gui.layers.placement import ATTRIBUTES, Placement
+from napari_faith.gui.layers.seed_style import SCAN_TAG
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.state.scan import Scan, current_lead, scan_of
+
+
+class Chooser(QObject):
+    """`scan` is what the chosen `image` holds now, or None if there is none that can be thresholded."""
+
+    changed = Signal()
+
+    def __init__(self, parent: QObject, viewer: Any, notices: Notices) -> None:
+        super().__init__(parent)
+        self.image: Any = None
+        self.placement: Placement | None = None
+        self.scan: Scan | None = None
+        #: While there are seeds, only a newly opened file takes over from the chosen layer.
+        self.in_use = False
+        self._viewer, self._notices = viewer, notices
+        self._known: set[Any] = set()
+        self._edited: set[Any] = set()
+        self._moved = self._rewritten = False
+        # napari's events come amid its own loops over the layers, when we must not add or remove any.
+        self._soon = QTimer(self)
+        self._soon.setSingleShot(True)
+        self._soon.timeout.connect(self._catch_up)
+        layers = viewer.layers.events
+        self._events = [layers.inserted, layers.removed, layers.reordered]
+        for event in self._events:
+            event.connect(self._later)
+        viewer.layers.events.connect(self._on_any_layer_event)
+        viewer.dims.events.point.connect(self._on_slider)
+        self._soon.start()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._soon.isActive())
+
+    @property
+    def candidates(self) -> list[Any]:
+        layers = reversed(self._viewer.layers)
+        return [layer for layer in layers if isinstance(layer, Image) and OUTPUT_TAG not in layer.metadata]
+
+    def choose(self, image: Any) -> None:
+        if image is not self.image:
+            self.image = image
+            self._read()
+        self.changed.emit()
+
+    def close(self) -> None:
+        for event in self._events:
+            event.disconnect(self._later)
+        self._viewer.layers.events.disconnect(self._on_any_layer_event)
+        self._viewer.dims.events.point.disconnect(self._on_slider)
+
+    def _later(self, _: object = None) -> None:
+        self._soon.start()
+
+    def _on_slider(self, _: object) -> None:
+        if self.scan and self.scan.lead:
+            self._soon.start()
+
+    def _on_any_layer_event(self, event: Any) -> None:
+        layer = event.sources[0]
+        if event.type == "data" and isinstance(layer, Image) and OUTPUT_TAG not in layer.metadata:
+            self._edited.add(layer.unique_id)
+            self._rewritten |= layer is self.image
+        elif event.type in ATTRIBUTES and layer is self.image:
+            self._moved = True
+        elif event.type != "name":
+            return
+        self._soon.start()
+
+    def _catch_up(self) -> None:
+        candidates = self.candidates
+        new = [layer for layer in candidates if layer.unique_id not in self._known and not layer.rgb]
+        first_look, self._known = not self._known, {layer.unique_id for layer in candidates}
+        opened = [layer for layer in new if not self.in_use or layer.source.path or layer.source.sample]
+        if opened and not first_look:
+            self.choose(opened[0])
+        elif self.image not in candidates:
+            self.choose(self._likeliest(candidates))
+        else:
+            self._follow()
+            self.changed.emit()
+
+    def _likeliest(self, candidates: list[Any]) -> Any:
+        seeded = {layer.metadata.get(SCAN_TAG) for layer in self._viewer.layers}
+        active = self._viewer.layers.selection.active
+        return max(
+            candidates,
+            key=lambda layer: (not layer.rgb, str(layer.unique_id) in seeded, layer is active),
+            default=None,
+        )
+
+    def _follow(self) -> None:
+        old = self.scan
+        if old is None or self.placement is None:
+            if self._rewritten:
+                self._read()
+        elif self._rewritten or self._moved or current_lead(self._viewer, self.image, self.placement) != old.lead:
+            self._read()
+
+    def _read(self) -> None:
+        self._moved = self._rewritten = False
+        self.placement = self.scan = None
+        self._notices.clear("scan")
+        if self.image is None:
+            return
+        placement = Placement.of(self.image)
+        lead = current_lead(self._viewer, self.image, placement)
+        try:
+            self.scan = scan_of(self.image, placement, lead, edited=self.image.unique_id in self._edited)
+            self.placement = placement
+        except FaithError as error:
+            self._notices.fail("scan", error)

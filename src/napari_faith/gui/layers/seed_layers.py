@@ -1,0 +1,236 @@
+"""The points layers on which seeds are clicked, kept equal to the session's seeds in both directions."""
+
+from typing import Any
+
+import numpy as np
+from napari.layers import Points
+from qtpy.QtCore import QObject, Qt, QTimer, Signal
+from qtpy.QtGui import QGuiApplication
+
+from napari_faith.gui import compat
+from napari_faith.gui.layers import seed_style as style
+from napari_faith.gui.layers.managed_layer import OwnLayer
+from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.layers.scan_chooser import Chooser
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.session import Session
+from napari_faith.gui.state.scan import Point
+from napari_faith.gui.state.seed_history import KINDS, Seeds, counted
+
+# Each edit is announced twice, before and after.
+FINISHED_EDITS = ("added", "removed", "changed")
+_ZOOM_MS = 60
+_NO_DEPTH = "A click in 3D view has no depth, so it cannot place a seed. Switch to 2D view first."
+
+
+class Seeding(QObject):
+    changed = Signal()
+
+    def __init__(self, parent: QObject, viewer: Any, chooser: Chooser, session: Session, notices: Notices) -> None:
+        super().__init__(parent)
+        self.layers = {kind: OwnLayer(viewer) for kind in KINDS}
+        self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
+        self._heard: dict[str, Any] = {}
+        self._owed: list[str] = []
+        self._writing = self._just_clicked = False
+        # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
+        self._soon = QTimer(self)
+        self._soon.setSingleShot(True)
+        self._soon.timeout.connect(self._write)
+        session.changed.connect(self.catch_up)
+        self._events = [viewer.layers.selection.events.active, viewer.dims.events.ndisplay]
+        for event in self._events:
+            event.connect(self._on_tool)
+        compat.camera(viewer).events.zoom.connect(self._on_zoom)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._soon.isActive())
+
+    @property
+    def armed(self) -> str | None:
+        """The kind of seed that a click on the canvas would place."""
+        active = self._viewer.layers.selection.active
+        kinds = [kind for kind, layer in self._heard.items() if layer is active and layer.mode == "add"]
+        return kinds[0] if kinds else None
+
+    def adopt(self) -> Seeds:
+        """Take over the seed layers that came with a sample or from earlier work, and return their seeds."""
+        found: dict[str, tuple[Point, ...]] = {}
+        for layer in list(self._viewer.layers):
+            kind = self._adoptable_as(layer)
+            if kind and kind not in found:
+                found[kind] = self._read(layer)
+                self._take(kind, layer)
+        return Seeds(**found)
+
+    def attach(self) -> None:
+        """Give the chosen scan its two layers."""
+        placement = self._chooser.placement
+        for kind, own in self.layers.items():
+            if own.layer is not None and (placement is None or own.layer.ndim != placement.ndim):
+                self._forget(kind)
+                own.remove()
+        self._owed = [] if placement is None else list(KINDS)
+        self._write()
+
+    def notice_deletions(self) -> None:
+        """Seeds go with their layer, or they would steer the result unseen."""
+        for kind in [kind for kind in self._heard if self.layers[kind].layer is None]:
+            self._forget(kind)
+            if lost := len(self._session.seeds.of(kind)):
+                self._set(kind, ())
+                text = f"{counted(lost, kind + ' seed')} went with the layer."
+                self._notices.post("seeds", text, ("Undo", self._session.undo))
+
+    def arm(self, kind: str) -> None:
+        """Make clicks place seeds of this kind, or stop doing so if they already do."""
+        if (placement := self._chooser.placement) is not None:
+            if self.armed == kind:
+                self.layers[kind].layer.mode = "pan_zoom"
+            elif self._viewer.dims.ndisplay == 3:
+                self._notices.post("seeds", _NO_DEPTH, error=True)
+            else:
+                layer = self._layer(kind, placement)
+                if not layer.visible:
+                    layer.visible = True
+                self._viewer.layers.selection.active = layer
+                layer.mode = "add"
+        self.changed.emit()
+
+    def select(self, kind: str, point: Point) -> None:
+        if (placement := self._chooser.placement) is not None:
+            self._write()
+            layer, armed = self._layer(kind, placement), self.armed
+            self._viewer.layers.selection.active = layer
+            if armed:
+                layer.mode = "add"
+            layer.selected_data = {self._session.seeds.of(kind).index(point)}
+
+    def catch_up(self) -> None:
+        self._soon.start(0)
+
+    def close(self) -> None:
+        for event in self._events:
+            event.disconnect(self._on_tool)
+        compat.camera(self._viewer).events.zoom.disconnect(self._on_zoom)
+        for kind in KINDS:
+            self._forget(kind)
+
+    def _adoptable_as(self, layer: Any) -> str | None:
+        scan, image = self._chooser.scan, self._chooser.image
+        if scan is None or not isinstance(layer, Points) or layer.ndim != image.ndim:
+            return None
+        by_name = {name: kind for kind, name in style.NAMES.items()}
+        kind: str | None = layer.metadata.get(style.KIND_TAG) or by_name.get(layer.name)
+        if kind not in KINDS:
+            return None
+        owner = layer.metadata.get(style.SCAN_TAG)
+        free = owner is None or (owner == str(image.unique_id) and self.layers[kind].layer is None)
+        return kind if free and all(map(scan.holds, self._read(layer))) else None
+
+    def _layer(self, kind: str, placement: Placement) -> Any:
+        if self.layers[kind].layer is None:
+            self._take(kind, Points(ndim=placement.ndim, **style.seed_layer_options(kind), **placement.options()))
+        return self.layers[kind].layer
+
+    def _take(self, kind: str, layer: Any) -> None:
+        self._forget(kind)
+        self.layers[kind].add(layer)
+        layer.metadata.update({style.KIND_TAG: kind, style.SCAN_TAG: str(self._chooser.image.unique_id)})
+        layer.events.data.connect(self._on_data)
+        layer.events.mode.connect(self._on_tool)
+        self._heard[kind] = layer
+        self.catch_up()
+
+    def _forget(self, kind: str) -> None:
+        if kind in self._heard:
+            layer = self._heard.pop(kind)
+            layer.events.data.disconnect(self._on_data)
+            layer.events.mode.disconnect(self._on_tool)
+
+    def _read(self, layer: Any) -> tuple[Point, ...]:
+        assert self._chooser.placement is not None
+        points = self._chooser.placement.to_data(Placement.of(layer).to_world(layer.data))
+        return tuple(map(tuple, np.round(np.nan_to_num(points, nan=-1)).astype(int).tolist()))
+
+    def _set(self, kind: str, points: tuple[Point, ...]) -> None:
+        self._session.set_seeds(self._session.seeds.replaced(kind, points))
+
+    def _on_data(self, event: Any) -> None:
+        scan, placement = self._chooser.scan, self._chooser.placement
+        if self._writing or str(event.action) not in FINISHED_EDITS or scan is None or placement is None:
+            return
+        layer = event.source
+        kind = layer.metadata[style.KIND_TAG]
+        points = self._read(layer)
+        self.catch_up()
+        if layer.mode == "add" and str(event.action) == "added" and tuple(event.data_indices) == (-1,):
+            if self._viewer.dims.ndisplay == 3 and not scan.flat:
+                self._notices.post("seeds", _NO_DEPTH, error=True)
+                return
+            # Left to `_write`, a second click could come first and read this one as napari placed it.
+            layer.data[-1] = np.round(placement.drawn_at(self._viewer, layer.data_to_world(layer.data[-1])))
+            points, self._just_clicked = self._read(layer), True
+        inside = tuple(filter(scan.holds, points))
+        moved_out = str(event.action) == "changed" and len(points) == len(self._session.seeds.of(kind))
+        if inside == points or not moved_out:
+            self._set(kind, inside)
+        if inside != points:
+            self._notices.post("seeds", "That is outside the scan. Seeds must lie on it.", error=True)
+
+    def _on_tool(self, _: object) -> None:
+        if self._viewer.dims.ndisplay == 3 and (kind := self.armed):
+            self.layers[kind].layer.mode = "pan_zoom"
+        elif (notice := self._notices.current.get("seeds")) and notice.text == _NO_DEPTH:
+            self._notices.clear("seeds")
+        self.changed.emit()
+
+    def _on_zoom(self, _: object) -> None:
+        self._soon.start(_ZOOM_MS)
+
+    def _write(self) -> None:
+        placement = self._chooser.placement
+        if placement is None or self._chooser.busy or self._chooser.image not in self._viewer.layers:
+            return
+        unmet, size = self._session.unmet, style.PIXELS / placement.pixels_per_voxel(self._viewer)
+        if self._owed and self._session.survey:  # one at a time, since napari is slow to add a layer
+            self._layer(self._owed.pop(), placement)
+            self.catch_up()
+        self._writing = True
+        try:
+            for kind in KINDS:
+                points = self._session.seeds.of(kind)
+                if self.layers[kind].layer is None and (kind in self._heard or not points):
+                    continue
+                layer = self._layer(kind, placement)
+                if layer.mode == "select" and layer.selected_data and _dragging():
+                    self._soon.start(50)
+                    continue
+                layer.metadata[style.SCAN_TAG] = str(self._chooser.image.unique_id)
+                placement.put(layer)
+                differs = self._read(layer) != points
+                # napari selects a new point, and the highlight hides its colour.
+                if layer.selected_data and (differs or self._just_clicked):
+                    layer.selected_data = set()
+                if differs:
+                    layer.data = np.array(points, float).reshape(-1, placement.ndim)
+                _mark(layer, kind, [point in unmet for point in points])
+                # napari's least size on the canvas would also show the dot that it hides on an empty slice.
+                if points and not np.allclose(layer.size, size):
+                    layer.size = size
+                if layer.current_size != size:
+                    layer.current_size = size
+        finally:
+            self._writing = self._just_clicked = False
+
+
+def _mark(layer: Any, kind: str, unmet: list[bool]) -> None:
+    symbols = [style.UNMET_SYMBOL if flag else style.SYMBOLS[kind] for flag in unmet]
+    if symbols != list(map(str, layer.symbol)):
+        layer.face_color = [style.UNMET_FILL if flag else style.OPEN_FILL for flag in unmet]
+        layer.symbol = symbols
+
+
+def _dragging() -> bool:
+    return bool(QGuiApplication.mouseButtons() != Qt.MouseButton.NoButton)

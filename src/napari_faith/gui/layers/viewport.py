@@ -1,0 +1,110 @@
+"""Which voxels the canvas shows, and so which the preview must compute."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from napari_faith.gui import compat
+from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.state.scan import Point, Scan
+from napari_faith.volume.regions import Region, extent, grow, whole
+
+#: The longest side of a slice that is handed to the graphics card whole.
+MAX_PLANE_SIDE = 4096
+#: The longest side of the preview in 3D view.
+MAX_BOX_SIDE = 256
+_MAX_BLOCK_BYTES = 256 * 2**20
+# About this many voxels take no time to speak of. What a small slice leaves of them goes to its neighbours,
+# so that scrolling finds those ready.
+_QUICK_VOXELS = 2**20
+_MAX_NEIGHBOURS = 8
+_PAN_MARGIN = 48
+
+
+@dataclass(frozen=True)
+class View:
+    """`seen` lies in `region`, which is computed, and that in `window`, which the preview layer spans.
+
+    `axis` is the one that is sliced, or None in 3D view. If `partial`, more is on screen than `seen`.
+    """
+
+    seen: Region
+    region: Region
+    window: Region
+    axis: int | None
+    partial: bool
+
+
+def slice_view(viewer: Any, placement: Placement, scan: Scan, halo: Sequence[int]) -> View | None:
+    """None if no slice of the scan is on screen."""
+    shape = scan.volume.shape
+    shown = [axis + 3 - placement.ndim for axis in placement.displayed(viewer.dims)]
+    if min(shown) < 0:  # time or channel has been rolled onto the screen
+        return None
+    (axis,) = {0, 1, 2} - set(shown)
+    corners = np.array([(0, *placement.drawn_at(viewer, corner))[-3:] for corner in _canvas_corners(viewer)])
+    # Halfway between two slices, rounding errors decide which one napari shows, so take both.
+    starts, stops = np.floor(corners.min(axis=0) + 0.49), np.floor(corners.max(axis=0) + 0.51) + 1
+    on_screen = tuple(
+        slice(int(max(start, 0)), int(min(stop, n))) for start, stop, n in zip(starts, stops, shape, strict=True)
+    )
+    if min(extent(on_screen)) <= 0:
+        return None
+
+    bytes_per_pixel = scan.volume.dtype.itemsize * (2 * halo[axis] + 1)
+    side = min(MAX_PLANE_SIDE - 2 * _PAN_MARGIN, math.isqrt(_MAX_BLOCK_BYTES // bytes_per_pixel))
+    seen = _around(middle(on_screen), np.minimum(extent(on_screen), side), shape)
+    small = math.prod(shape) // shape[axis] <= _QUICK_VOXELS // 4
+    margin = [MAX_PLANE_SIDE if small else _PAN_MARGIN] * 3
+    margin[axis] = 0
+    area = math.prod(extent(grow(seen, margin, shape)))
+    margin[axis] = min(_QUICK_VOXELS // area // 2, _MAX_NEIGHBOURS)
+    region = grow(seen, margin, shape)
+    window = tuple(slice(0, n) if i == axis or n <= MAX_PLANE_SIDE else region[i] for i, n in enumerate(shape))
+    return View(seen, region, window, axis, seen != on_screen)
+
+
+def box_view(shape: Sequence[int], centre: Sequence[int]) -> View:
+    box = _around(centre, np.minimum(shape, MAX_BOX_SIDE), shape)
+    return View(box, box, box, None, box != whole(shape))
+
+
+def middle(region: Region) -> tuple[int, ...]:
+    return tuple((span.start + span.stop) // 2 for span in region)
+
+
+def contains(outer: Region, inner: Region) -> bool:
+    return all(o.start <= i.start and i.stop <= o.stop for o, i in zip(outer, inner, strict=True))
+
+
+def go_to(viewer: Any, placement: Placement, point: Point, pixels_per_voxel: float = 0) -> None:
+    """Bring a point of the image layer into view, at least so magnified, moving no more than is needed."""
+    position = np.array(viewer.dims.point, float)
+    position[-placement.ndim :] = placement.position_of(viewer, point)
+    viewer.dims.point = tuple(position)
+    camera, shown = compat.camera(viewer), position[list(viewer.dims.displayed)]
+    closer = max(pixels_per_voxel / placement.pixels_per_voxel(viewer), 1)
+    away = np.abs(shown[-2:] - camera.center[-2:]) * camera.zoom / compat.canvas_size(viewer)
+    if closer > 1.01 or away.max() > 0.45 or viewer.dims.ndisplay == 3:
+        camera.center = tuple(shown)
+        camera.zoom *= closer
+
+
+def _canvas_corners(viewer: Any) -> list[Any]:
+    camera = compat.camera(viewer)
+    half = np.array(compat.canvas_size(viewer)) / camera.zoom / 2
+    corners = []
+    for signs in product((-1, 1), repeat=2):
+        corner = np.array(viewer.dims.point, float)
+        corner[list(viewer.dims.displayed[-2:])] = camera.center[-2:] + half * signs
+        corners.append(corner)
+    return corners
+
+
+def _around(centre: Sequence[int], sides: Any, shape: Sequence[int]) -> Region:
+    starts = np.clip(np.subtract(centre, sides // 2), 0, np.subtract(shape, sides))
+    return tuple(slice(int(start), int(start + side)) for start, side in zip(starts, sides, strict=True))

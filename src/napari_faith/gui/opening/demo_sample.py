@@ -1,0 +1,19 @@
+"""The demo scan, for napari's Open Sample menu."""
+
+from typing import Any
+
+from napari_faith.demo import demo_scan
+from napari_faith.gui.layers.seed_style import seed_layer_options
+from napari_faith.gui.opening.reader import layer_placement
+
+
+def demo_layers() -> list[tuple[Any, dict[str, Any], str]]:
+    """The scan and its seeds, marked so that the widget takes them up."""
+    demo = demo_scan()
+    placement = layer_placement(demo.volume.geometry)
+    metadata = {"faith_volume": demo.volume, "faith_threshold": demo.threshold}
+    return [
+        (demo.volume.array, {"name": "Demo scan", "metadata": metadata, **placement}, "image"),
+        (demo.exclude, {**seed_layer_options("exclude"), **placement}, "points"),
+        (demo.include, {**seed_layer_options("include"), **placement}, "points"),
+    ]

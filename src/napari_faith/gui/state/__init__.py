@@ -1,0 +1,1 @@
+"""What the widget knows, as plain data. Nothing here imports napari or Qt."""

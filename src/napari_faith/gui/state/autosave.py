@@ -1,0 +1,75 @@
+"""Seeds and settings on disk, one small file per scan, so that a crash loses no click."""
+
+import hashlib
+import json
+import os
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from pathlib import Path
+from uuid import uuid4
+
+from qtpy.QtCore import QStandardPaths
+
+from napari_faith.gui.state.run_choices import RunChoices
+from napari_faith.gui.state.scan import Scan
+from napari_faith.gui.state.seed_history import KINDS, Seeds
+from napari_faith.inputs.limits import MAX_TEXT_BYTES
+from napari_faith.inputs.settings import Settings
+from napari_faith.inputs.text import read_text
+
+FORMAT_VERSION = 1
+FOLDER_VARIABLE = "FAITH_AUTOSAVE_DIR"
+
+
+@dataclass(frozen=True)
+class Saved:
+    seeds: Seeds
+    settings: Settings
+    run: RunChoices
+    time: datetime
+
+
+def path_for(scan: Scan) -> Path:
+    """A scan is known by its file, or else by its layer's name, and by its shape."""
+    data = QStandardPaths.writableLocation(QStandardPaths.StandardLocation.GenericDataLocation)
+    folder = Path(os.environ.get(FOLDER_VARIABLE) or Path(data, "napari-faith", "autosave"))
+    known_as = str(scan.source.absolute()) if scan.source else scan.name
+    parts = {name: scan.volume.options.get(name) for name in ("channel", "series", "dataset", "time")}
+    identity = json.dumps([known_as, scan.layer_shape, parts], default=str)
+    return folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:24]}.json"
+
+
+def save(path: Path, name: str, seeds: Seeds, settings: Settings, run: RunChoices) -> None:
+    content = {
+        "format_version": FORMAT_VERSION,
+        "scan": name,
+        "settings": asdict(settings),
+        "run": asdict(run),
+        "include": seeds.include,
+        "exclude": seeds.exclude,
+    }
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_suffix(f".{uuid4().hex}.tmp")
+    try:
+        with draft.open("w", encoding="utf-8") as file:
+            json.dump(content, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: Path) -> Saved | None:
+    """None if there is nothing that can be offered."""
+    try:
+        content = json.loads(read_text(path, limit=MAX_TEXT_BYTES))
+        if content["format_version"] != FORMAT_VERSION:
+            return None
+        seeds = Seeds(*(tuple(tuple(map(int, point)) for point in content[kind]) for kind in KINDS))
+        run = RunChoices(
+            **{name: type(default)(content["run"][name]) for name, default in asdict(RunChoices()).items()}
+        )
+        return Saved(seeds, Settings(**content["settings"]), run, datetime.fromtimestamp(path.stat().st_mtime))
+    except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError):
+        return None

@@ -1,0 +1,45 @@
+"""How far a long job has come, shared between its thread and the GUI thread."""
+
+import threading
+import time
+from collections import deque
+
+from napari_faith.gui.background import Superseded
+
+_RATE_SECONDS = 30
+
+
+class Progress:
+    """The `progress` callback of a run. It raises once the job is cancelled, which stops the run."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self.fraction = 0.0
+        self.cancelled = threading.Event()
+        self._recent: deque[tuple[float, float]] = deque()
+
+    def __call__(self, done: float, total: float) -> None:
+        if self.cancelled.is_set():
+            raise Superseded
+        self.fraction = done / total if total else 1.0
+
+    def describe(self, now: float | None = None) -> str:
+        """Time left follows the recent pace, since a resumed run starts with a leap and stages differ."""
+        if self.cancelled.is_set():
+            return "Stopping…"
+        now, fraction = time.monotonic() if now is None else now, self.fraction
+        if fraction:
+            self._recent.append((now, fraction))
+        while len(self._recent) > 2 and now - self._recent[1][0] > _RATE_SECONDS:
+            self._recent.popleft()
+        text = f"{self.title} {fraction:.0%}"
+        then, earlier = self._recent[0] if self._recent else (now, fraction)
+        if now - then < 1 or fraction <= earlier:
+            return text
+        return f"{text}, {_duration((1 - fraction) * (now - then) / (fraction - earlier))} left"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

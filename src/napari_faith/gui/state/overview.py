@@ -1,0 +1,82 @@
+"""The first look at a scan: what the threshold slider needs, and the trainer for all later clicks."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError
+from napari_faith.gui import compat
+from napari_faith.gui.background import giving_way
+from napari_faith.gui.state.scan import Scan, with_file
+
+if TYPE_CHECKING:
+    from napari_faith.training import Trainer
+
+_BINS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """`counts` is a histogram from `low` to `high`. `decimals` is as fine as a threshold need be set."""
+
+    scan: Scan
+    trainer: "Trainer"
+    counts: NDArray[np.intp]
+    low: float
+    high: float
+    decimals: int
+    #: The automatic threshold, and then other boundaries between materials.
+    proposals: tuple[float, ...]
+    features: dict[str, str]
+
+    @property
+    def step(self) -> float:
+        """A round amount by which to nudge the threshold."""
+        return float(10.0 ** max(math.floor(math.log10((self.high - self.low) / 100)), -self.decimals))
+
+
+@giving_way()
+def survey_scan(scan: Scan) -> Survey:
+    # Imported here, on the worker: loading numba takes longer than the window may stand still.
+    from napari_faith.features import describe, feature_names
+    from napari_faith.training import Trainer
+
+    compat.preload()
+    scan = with_file(scan)
+    trainer = Trainer(scan.volume)
+    values = np.asarray(trainer.sample(), float)
+    if not values.size:
+        raise FaithError(f"“{scan.name}” seems to hold no numbers, only NaN. Choose another layer.")
+    automatic = trainer.automatic_threshold()
+    # A few voxels of metal would squeeze everything else into one end of the slider.
+    low, high = np.quantile(values, [0.0002, 0.9998])
+    low, high = min(low, automatic), max(high, automatic)
+    if low == high:
+        low, high = values.min(), max(values.max(), low + max(1, abs(low) / 100))
+    if scan.volume.dtype.kind == "f":
+        decimals = max(0, 3 - math.floor(math.log10(high - low)))
+        automatic = round(automatic, decimals)
+        edges = np.linspace(low, high, _BINS + 1)
+    else:
+        # Bins that held unequal numbers of whole values would draw a comb.
+        decimals, automatic, low, high = 0, math.ceil(automatic), math.floor(low), math.ceil(high)
+        width = math.ceil((high - low) / _BINS)
+        edges = low + width * np.arange(math.ceil((high - low) / width) + 1, dtype=float)
+    counts, _ = np.histogram(values, edges)
+    others = [round(float(edge), decimals) for edge in _boundaries(counts, edges)]
+    proposals = automatic, *(other for other in others if abs(other - automatic) > (high - low) / 16)
+    trainer.plain(automatic, dark=False)  # looks for padding now, so that the slider never waits for it
+    features = {name: describe(name) for name in feature_names()}
+    return Survey(scan, trainer, counts, float(low), float(high), decimals, proposals, features)
+
+
+def _boundaries(counts: NDArray[np.intp], edges: NDArray[Any]) -> list[float]:
+    """The two that part three materials, such as air, flesh and bone; the upper one first."""
+    from skimage.filters import threshold_multiotsu
+
+    if np.count_nonzero(counts) < 3:
+        return []
+    return sorted(threshold_multiotsu(hist=(counts, edges[1:])), reverse=True)

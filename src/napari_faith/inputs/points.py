@@ -1,0 +1,72 @@
+"""Seeds and boxes as users give them, checked against the scan."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError
+from napari_faith.inputs.limits import MAX_SEEDS
+from napari_faith.inputs.settings import Box
+
+Points = NDArray[np.int64]
+
+
+def checked_seeds(include: Any, exclude: Any, shape: tuple[int, ...]) -> tuple[Points, Points]:
+    """Both kinds as (n, 3) voxel indices in the order given, each voxel once."""
+    include, exclude = _voxels("include", include, shape), _voxels("exclude", exclude, shape)
+    if not len(include) + len(exclude):
+        raise FaithError("There are no seeds. Mark at least one voxel that the global threshold gets wrong.")
+    if len(include) + len(exclude) > MAX_SEEDS:
+        raise _too_many(len(include) + len(exclude))
+    return include, exclude
+
+
+def check_boxes(boxes: Sequence[Box], shape: tuple[int, ...]) -> None:
+    for box in boxes:
+        if any(stop <= 0 or start >= length for (start, stop), length in zip(box, shape, strict=True)):
+            raise FaithError(
+                f"The box {','.join(f'{start}:{stop}' for start, stop in box)} lies outside the volume of "
+                f"{' × '.join(map(str, shape))} voxels. Boxes are voxel indices, in the order z, y, x."
+            )
+
+
+def distinct(points: Points) -> Points:
+    """Each voxel once, in the order given."""
+    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
+def as_tuples(points: Points) -> tuple[tuple[int, ...], ...]:
+    return tuple(map(tuple, points.tolist()))
+
+
+def are_among(points: Points, others: Points) -> NDArray[np.bool_]:
+    known = set(as_tuples(others))
+    return np.array([point in known for point in as_tuples(points)], bool)
+
+
+def _voxels(kind: str, seeds: Any, shape: tuple[int, ...]) -> Points:
+    try:
+        points = np.atleast_2d(np.asarray([] if seeds is None else seeds, dtype=float))
+    except (TypeError, ValueError):
+        raise FaithError(f"The {kind} seeds must be rows of three numbers: z, y and x.") from None
+    if points.size == 0:
+        return np.empty((0, 3), np.int64)
+    if points.ndim != 2 or points.shape[1] != 3:
+        raise FaithError(f"The {kind} seeds must have the shape (n, 3), for z, y and x, not {points.shape}.")
+    if len(points) > MAX_SEEDS:
+        raise _too_many(len(points))
+    voxels = np.round(points)
+    outside = ~((voxels >= 0) & (voxels < shape)).all(axis=1)
+    if outside.any():
+        z, y, x = points[outside][0]
+        raise FaithError(
+            f"The {kind} seed at z={z:g}, y={y:g}, x={x:g} lies outside the volume of "
+            f"{' × '.join(map(str, shape))} voxels. Seeds are voxel indices from 0, in the order z, y, x."
+        )
+    return distinct(voxels.astype(np.int64))
+
+
+def _too_many(count: int) -> FaithError:
+    return FaithError(f"There are {count:,} seeds, and the limit is {MAX_SEEDS:,}. A few dozen are usually enough.")

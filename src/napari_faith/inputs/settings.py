@@ -1,0 +1,113 @@
+"""What the user chooses before training: each default, limit and help text stands here once."""
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, cast
+
+from napari_faith.errors import FaithError
+from napari_faith.inputs.limits import MAX_SIZE
+
+METHODS = ("guided", "paper")
+
+#: ((z0, z1), (y0, y1), (x0, x1)), each stop excluded.
+Box = tuple[tuple[int, int], ...]
+
+
+def _setting(default: Any, text: str) -> Any:
+    return field(default=default, metadata={"help": text})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked and normalised on construction, so that equal choices compare and hash equal."""
+
+    threshold: float = field(metadata={"help": "The global threshold, in the scan's own grey values."})
+    size: int | None = _setting(
+        None,
+        "K, the odd width in voxels of the window around each voxel. By default it follows from the seeds.",
+    )
+    method: str = _setting(
+        "guided",
+        "guided holds the threshold still away from the seeds; paper is Lang and Sauer's published fit.",
+    )
+    features: tuple[str, ...] | None = _setting(
+        None, "What the model may look at in a window. By default the method chooses."
+    )
+    dark: bool = _setting(False, "Segment what is darker than the threshold, such as pores and cracks.")
+    generosity: float = _setting(0.0, "From -1 (cautious) to 1 (generous). A higher value only adds voxels.")
+    snap: bool = _setting(True, "Move a seed that just misses a thin structure onto it (guided method only).")
+    lam: float | None = _setting(None, "λ, the strength of the penalty on the weights. By default it is chosen.")
+    mu: float | None = _setting(
+        None, "μ, between 0 and 1: the share of the penalty that drops features. By default it is chosen."
+    )
+    boxes: tuple[Box, ...] = _setting((), "Adapt the threshold only inside these boxes.")
+    reach: float | None = _setting(None, "Adapt the threshold only within this many voxels of a seed.")
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise FaithError(f"The method must be {' or '.join(METHODS)}, not {self.method!r}.")
+        checked = {
+            "threshold": number("The threshold", self.threshold),
+            "size": None if self.size is None else window_size(self.size),
+            "features": None if self.features is None else _names(self.features),
+            "dark": _switch("dark", self.dark),
+            "snap": _switch("snap", self.snap),
+            "generosity": number("The generosity", self.generosity),
+            "lam": None if self.lam is None else positive("λ (lam)", self.lam),
+            "mu": None if self.mu is None else positive("μ (mu)", self.mu),
+            "boxes": tuple(_box(box) for box in (() if self.boxes is None else self.boxes)),
+            "reach": None if self.reach is None else positive("The reach", self.reach),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if abs(self.generosity) > 1:
+            raise FaithError(f"The generosity must lie between -1 and 1, not {self.generosity:g}.")
+        if self.mu is not None and self.mu >= 1:
+            raise FaithError(f"μ (mu) must lie between 0 and 1, both excluded, not {self.mu:g}.")
+
+
+HELP: dict[str, str] = {setting.name: setting.metadata["help"] for setting in fields(Settings)}
+
+
+def number(what: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(cast(float, value)) < math.inf:
+        raise FaithError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(what: str, value: Any) -> float:
+    if number(what, value) <= 0:
+        raise FaithError(f"{what} must be greater than 0, not {value!r}.")
+    return float(value)
+
+
+def window_size(size: Any) -> int:
+    if not isinstance(size, Integral) or not 3 <= int(size) <= MAX_SIZE or size % 2 == 0:
+        raise FaithError(f"The window size K must be an odd whole number from 3 to {MAX_SIZE}, not {size!r}.")
+    return int(size)
+
+
+def _switch(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise FaithError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def _names(features: Any) -> tuple[str, ...]:
+    names = features.split(",") if isinstance(features, str) else list(features)
+    if not all(isinstance(name, str) for name in names):
+        raise FaithError("Features are chosen by name. Give a function a name with register_feature first.")
+    if not (unique := tuple(dict.fromkeys(name.strip() for name in names if name.strip()))):
+        raise FaithError("The list of features is empty. Name at least one, or leave the choice to the method.")
+    return unique
+
+
+def _box(box: Any) -> Box:
+    try:
+        spans = tuple((int(start), int(stop)) for start, stop in box)
+    except (TypeError, ValueError, OverflowError):
+        spans = ()
+    if len(spans) != 3 or any(start >= stop for start, stop in spans):
+        raise FaithError(f"A box is ((z0, z1), (y0, y1), (x0, x1)) with each start below its stop, not {box!r}.")
+    return spans

@@ -1,0 +1,204 @@
+"""DICOM series and multi-frame files, rescaled to Hounsfield units."""
+
+import math
+import os
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError
+from napari_faith.inputs.limits import MAX_SLICE_FILES
+from napari_faith.io.checks import by, damaged, warn
+from napari_faith.io.detect import looks_like_dicom, visible_files
+from napari_faith.io.formats.dicom.frames import Frame, read_frames
+from napari_faith.io.formats.dicom.pixels import StoredBits
+from napari_faith.io.metadata.geometry import from_xyz
+from napari_faith.io.options import Options
+from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
+from napari_faith.io.voxels.planes import PlaneStack
+from napari_faith.volume import Geometry, Volume
+
+_AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
+
+
+def read(path: Path, options: Options) -> Volume:
+    frames = [frame for file in (_files(path) if path.is_dir() else [path]) for frame in read_frames(file)]
+    if not frames:
+        raise FaithError(f"{path} holds no grey-value DICOM images. Open the folder of the CT series.")
+    if path.is_file() and len(frames) == 1 and _has_namesakes(path):
+        warn(f"{path} is one slice. To open its whole series, open the folder.")
+    series = _choose(path, _group(frames), options)
+    _check_alike(series)
+    series = _in_order(path, series, options)
+    files = tuple(dict.fromkeys(frame.plane.path for frame in series))
+    return Volume(_array(path, series), _geometry(path, series), files=files)
+
+
+def _files(folder: Path) -> list[Path]:
+    """The DICOM files in a folder, or if it has none, those below it, as on a patient's disc."""
+    found: list[Path] = []
+    for parent, subfolders, _ in os.walk(folder):
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        files = [file for file in visible_files(Path(parent)) if file.name.upper() != "DICOMDIR"]
+        if len(found) + len(files) > MAX_SLICE_FILES:
+            raise FaithError(f"{folder} holds more than {MAX_SLICE_FILES:,} files, which is the limit.")
+        here = [file for file in files if looks_like_dicom(file)]
+        patterns = {_name_pattern(file) for file in here}
+        for file in sorted(set(files) - set(here)):
+            if _name_pattern(file) in patterns and any(map(str.isdigit, file.name)):
+                raise damaged(file, "it is named like the slices beside it, but is not DICOM")
+        found += here
+        if here and Path(parent) == folder:
+            break
+    return found
+
+
+def _name_pattern(file: Path) -> str:
+    return "".join(letter for letter in file.name.casefold() if not letter.isdigit())
+
+
+def _has_namesakes(file: Path) -> bool:
+    return any(other != file and _name_pattern(other) == _name_pattern(file) for other in visible_files(file.parent))
+
+
+def _group(frames: Sequence[Frame]) -> list[list[Frame]]:
+    """Series, each split by orientation, since reformats and localizers often share their slices' series."""
+    groups: dict[tuple[str, bool], list[list[Frame]]] = defaultdict(list)
+    # The same image, copied twice, counts once.
+    for frame in {(f.series, f.identity, f.position, f.order): f for f in frames}.values():
+        facing = frame.orientation or _AXIAL
+        similar = groups[frame.series, frame.is_localizer]
+        for group in similar:
+            if math.dist(facing, group[0].orientation or _AXIAL) < 0.01:
+                group.append(frame)
+                break
+        else:
+            similar.append([frame])
+    found = [group for similar in groups.values() for group in similar]
+    return sorted(found, key=lambda group: (group[0].series_number or 0, -len(group), group[0].series))
+
+
+def _describe(series: Sequence[Frame]) -> str:
+    name = series[0].description or ("localizer" if series[0].is_localizer else "no description")
+    return f"{name}, {by((len(series), *series[0].shape))}"
+
+
+def _choose(path: Path, groups: list[list[Frame]], options: Options) -> list[Frame]:
+    volumes = [group for group in groups if len(group) > 1 and not group[0].is_localizer]
+    if not volumes and len(groups) > 1 and len({(g[0].orientation, g[0].shape) for g in groups}) == 1:
+        # Some exporters give every slice a series of its own.
+        groups = volumes = [[frame for group in groups for frame in group]]
+    volumes = volumes or [group for group in groups if not group[0].is_localizer] or groups
+    numbers = [group[0].series_number for group in volumes]
+    distinct = None not in numbers and len(set(numbers)) == len(numbers)
+    keyed = dict(zip(numbers if distinct else range(len(volumes)), volumes, strict=True))
+    wanted = options.take("series")
+    named = [group for group in volumes if wanted in (group[0].series, group[0].description)]
+    if wanted and len(named) == 1:
+        return named[0]
+    chosen = keyed[options.pick("series", {key: _describe(group) for key, group in keyed.items()})]
+    if wanted is None and (others := sum(len(group) for group in groups if group is not chosen)):
+        warn(f"Opened the series in {path} ({_describe(chosen)}), and left out {others} localizer or other image(s).")
+    return chosen
+
+
+def _check_alike(series: Sequence[Frame]) -> None:
+    shape, stored = Counter((frame.shape, frame.stored) for frame in series).most_common(1)[0][0]
+    spacing = Counter(frame.pixel_spacing for frame in series).most_common(1)[0][0]
+    for frame in series:
+        if (frame.shape, frame.stored) != (shape, stored):
+            found, usual = f"{by(frame.shape)} pixels of {frame.stored}", f"{by(shape)} of {stored}"
+        elif spacing and frame.pixel_spacing and math.dist(spacing, frame.pixel_spacing) > 1e-3 * max(spacing):
+            found, usual = f"a pixel spacing of {frame.pixel_spacing}", str(spacing)
+        else:
+            continue
+        raise FaithError(
+            f"{frame.plane.path} has {found}, unlike the rest of its series with {usual}. "
+            "Replace it, or move it out of the folder."
+        )
+
+
+def _axes(series: Sequence[Frame]) -> NDArray[np.float64]:
+    """As columns: along a row, down a column, and through the slices."""
+    along, down = np.reshape(series[0].orientation or _AXIAL, (2, 3))
+    axes = np.column_stack([along, down, np.cross(along, down)])
+    unit_axes: NDArray[np.float64] = axes / np.linalg.norm(axes, axis=0)
+    return unit_axes
+
+
+def _in_order(path: Path, series: list[Frame], options: Options) -> list[Frame]:
+    series = sorted(series, key=lambda frame: (frame.order, len(frame.plane.path.name), frame.plane.path))
+    if not _is_placed(series):
+        return series
+    normal = _axes(series)[:, 2]
+    places = defaultdict(list)
+    for frame in series:
+        places[round(float(normal @ np.array(frame.position)), 6)].append(frame)
+    repeats = Counter(len(frames) for frames in places.values())
+    if len(repeats) > 1:
+        first, second, *_ = max(places.values(), key=len)
+        raise FaithError(
+            f"{first.plane.path} and {second.plane.path.name} lie at the same position, so {path} holds "
+            "scans that overlap, or one that is incomplete. Put each scan in a folder of its own."
+        )
+    phase = options.pick_index("time", repeats.popitem()[0])
+    return [places[place][phase] for place in sorted(places)]
+
+
+def _is_placed(series: Sequence[Frame]) -> bool:
+    """Some converters give all slices the same position, or none."""
+    positions = {frame.position for frame in series}
+    return None not in positions and len(positions) > 1
+
+
+def _geometry(path: Path, series: Sequence[Frame]) -> Geometry:
+    first, axes = series[0], _axes(series)
+    down, along = first.pixel_spacing or (1.0, 1.0)
+    between = first.slice_spacing or (along if first.pixel_spacing else 1.0)
+    if _is_placed(series):
+        places = np.array([frame.position for frame in series]) @ axes
+        gaps = np.diff(places[:, 2])
+        between = float(gaps.mean())
+        usual = float(np.median(gaps))
+        odd = int(np.abs(gaps - usual).argmax())
+        if abs(gaps[odd] - usual) > 0.05 * usual:
+            warn(
+                f"The slices of {path} are unevenly spaced, {gaps.min():.4g} to {gaps.max():.4g} mm apart: "
+                f"see the gap after {series[odd].plane.path.name}. Slices may be missing. They are stacked "
+                f"evenly, {between:.4g} mm apart, so measures along z are not exact."
+            )
+        drift = places[-1] - places[0]
+        if (tilt := math.degrees(math.atan2(math.hypot(*drift[:2]), drift[2]))) > 0.1:
+            warn(
+                f"{path} was scanned with a gantry tilt of {tilt:.1f}°. Its slices are stacked straight, "
+                "so the mask fits them voxel for voxel, but shapes are sheared. "
+                "Correct the tilt first to measure them."
+            )
+    unit = "mm" if first.pixel_spacing else None
+    return from_xyz(axes * (along, down, between), first.position or (0, 0, 0), unit)
+
+
+def _array(path: Path, series: Sequence[Frame]) -> BoxReader:
+    stored, bits = series[0].stored, max(frame.bits for frame in series)
+    array: BoxReader = PlaneStack(path, [frame.plane for frame in series], series[0].shape, stored)
+    if stored.kind != "f" and bits < 8 * stored.itemsize:
+        array = StoredBits(array, bits)
+    slopes, intercepts = np.array([(frame.slope, frame.intercept) for frame in series]).T
+    if (slopes == 1).all() and not intercepts.any():
+        return array
+    return Rescaled(array, slopes, intercepts, _rescaled_type(stored, bits, slopes, intercepts))
+
+
+def _rescaled_type(stored: np.dtype[Any], bits: int, slopes: NDArray[Any], intercepts: NDArray[Any]) -> type:
+    """The smallest type that holds every value that the stored bits could give."""
+    if stored.kind != "f" and not (slopes % 1).any() and not (intercepts % 1).any():
+        low = -(2 ** (bits - 1)) if stored.kind == "i" else 0
+        ends = np.outer([float(low), float(low + 2**bits - 1)], slopes) + intercepts
+        for whole in (np.int16, np.int32):
+            if np.iinfo(whole).min <= ends.min() and ends.max() <= np.iinfo(whole).max:
+                return whole
+    return np.float32 if stored.itemsize <= 2 or stored == np.float32 else np.float64

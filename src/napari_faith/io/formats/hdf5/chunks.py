@@ -1,0 +1,61 @@
+"""Reading gzip-compressed HDF5 chunks on several threads. h5py would unpack them under its one lock."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import h5py
+import imagecodecs
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.volume.slicing import as_slice, select
+
+_GZIP, _SHUFFLE = 1, 2
+
+
+def filters(dataset: Any) -> list[int]:
+    layout = dataset.id.get_create_plist()
+    return [layout.get_filter(n)[0] for n in range(layout.get_nfilters())]
+
+
+def has_plain_numbers(dataset: Any) -> bool:
+    """Whether the stored bytes are those of a NumPy type."""
+    return bool(dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype))
+
+
+def read_part(dataset: Any, key: tuple[Any, ...]) -> Any:
+    """`dataset[key]`, for integers and ascending slices."""
+    applied = filters(dataset)
+    if applied not in ([_GZIP], [_SHUFFLE, _GZIP]) or not has_plain_numbers(dataset):
+        return dataset[key]
+    ranges, finish = select(key, dataset.shape)
+    sides, dtype = dataset.chunks, dataset.dtype
+    box = np.empty([len(indices) for indices in ranges], dtype)
+    for overlap in product(*map(_overlaps, ranges, sides)):
+        corner, in_box, in_chunk = zip(*overlap, strict=True)
+        # Asked directly for a chunk that was never written, h5py takes its size from uninitialised memory.
+        stored = dataset.id.get_chunk_info_by_coord(corner)
+        if stored.byte_offset is None or stored.filter_mask:
+            box[in_box] = dataset[tuple(as_slice(r[part]) for r, part in zip(ranges, in_box, strict=True))]
+        else:
+            _, packed = dataset.id.read_direct_chunk(corner)
+            box[in_box] = _unpack(packed, sides, dtype, shuffled=_SHUFFLE in applied)[in_chunk]
+    return box[finish]
+
+
+def _overlaps(indices: range, side: int) -> Iterator[tuple[int, slice, slice]]:
+    """For each chunk that holds some of `indices`: its start, and where they lie in the box and in it."""
+    for start in range(indices[0] // side * side, indices[-1] + 1, side):
+        part = slice(bisect_left(indices, start), bisect_left(indices, start + side))
+        if indices[part]:
+            yield start, part, as_slice(indices[part], start)
+
+
+def _unpack(packed: bytes, sides: tuple[int, ...], dtype: np.dtype[Any], *, shuffled: bool) -> NDArray[Any]:
+    data = np.frombuffer(imagecodecs.deflate_decode(packed, out=math.prod(sides) * dtype.itemsize), np.uint8)
+    if shuffled:
+        data = np.stack(list(data.reshape(dtype.itemsize, -1)), axis=1)
+    return data.view(dtype).reshape(sides)

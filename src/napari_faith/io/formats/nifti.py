@@ -1,0 +1,118 @@
+"""NIfTI-1 and NIfTI-2, and Analyze pairs. Voxels keep their stored order."""
+
+import gzip
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError
+from napari_faith.io.checks import check_dtype, check_file_size, check_shape, damaged
+from napari_faith.io.detect import named_in, suffix_of
+from napari_faith.io.metadata.axes import assign_axes
+from napari_faith.io.metadata.geometry import UNITS, ascii_unit, conversion, from_xyz, to_xyz, unit_symbol
+from napari_faith.io.options import Options
+from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
+from napari_faith.io.voxels.deflate import write_deflated
+from napari_faith.io.voxels.packed import PackedArray
+from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.volume import Geometry, Volume
+
+_HEADERS: tuple[Any, ...] = (nibabel.Nifti1Header, nibabel.Nifti2Header, nibabel.Spm2AnalyzeHeader)
+_RAS_TO_LPS = np.array([-1.0, -1.0, 1.0])
+_UNITS = {1: "m", 2: "mm", 3: "µm"}
+_DESCRIPTION = "napari-faith mask 1 "
+
+
+def read(path: Path, options: Options) -> Volume:
+    head = data = path
+    if (suffix := suffix_of(path)) not in (".nii", ".nii.gz"):
+        stem = path.name[: -len(suffix)]
+        head, data = _partner(path, stem, ".hdr"), _partner(path, stem, ".img")
+    header = _read_header(head)
+    shape = check_shape(path, header.get_data_shape()[::-1])
+    dtype = check_dtype(path, header.get_data_dtype())
+    roles = assign_axes("ccctzyx"[-len(shape) :], shape, options)
+    offset = int(header["vox_offset"])
+    if head == data and not offset:
+        offset = int(header["sizeof_hdr"]) + 4
+    array: BoxReader
+    if _is_gzip(data) and (head == data or data.suffix.lower() == ".gz"):
+        array = PackedArray(data, shape, dtype, "gzip", skip=offset, roles=roles)
+    else:
+        check_file_size(data, shape, dtype, offset, slack=16)
+        array = RawArray(data, shape, dtype, offset, roles=roles)
+    slope, intercept = header.get_slope_inter()
+    if slope is not None and (slope, intercept or 0) != (1, 0):
+        wide = dtype.itemsize == 8 or (dtype.itemsize == 4 and dtype.kind != "f")
+        array = Rescaled(array, slope, intercept or 0, np.float64 if wide else np.float32)
+    description = header["descrip"].item().decode("latin-1")
+    is_mask = description.startswith(_DESCRIPTION.strip())
+    geometry = _geometry(header)
+    if is_mask and (unit := unit_symbol(description[len(_DESCRIPTION) :])):
+        geometry = _in_unit(geometry, unit)
+    return Volume(array, geometry, files=(head, data), is_mask=is_mask)
+
+
+def _partner(path: Path, stem: str, suffix: str) -> Path:
+    if found := named_in(path.parent, stem + suffix) or named_in(path.parent, f"{stem}{suffix}.gz"):
+        return found
+    raise FaithError(f"{path} needs {stem}{suffix}, which is missing. Put it in the same folder.")
+
+
+def _is_gzip(path: Path) -> bool:
+    """By content, since browsers unpack downloads and keep the name."""
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def _read_header(path: Path) -> Any:
+    with gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
+        block = file.read(540)
+    for kind in _HEADERS:
+        if kind.may_contain_header(block):
+            return kind(block[: kind.sizeof_hdr], check=False)
+    raise damaged(path, "it does not begin with a NIfTI header")
+
+
+def _geometry(header: Any) -> Geometry:
+    is_nifti = isinstance(header, nibabel.Nifti1Header)
+    unit = _UNITS.get(int(header["xyzt_units"]) % 8) if is_nifti else None
+    if not is_nifti or not (header["sform_code"] > 0 or header["qform_code"] > 0):
+        return from_xyz(np.diag([*np.abs(header.get_zooms()), 1.0][:3]), np.zeros(3), unit)
+    header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
+    affine = header.get_sform() if header["sform_code"] > 0 else header.get_qform()
+    return from_xyz(affine[:3, :3] * _RAS_TO_LPS[:, None], affine[:3, 3] * _RAS_TO_LPS, unit)
+
+
+def _in_unit(geometry: Geometry, unit: str | None) -> Geometry:
+    factor = conversion(geometry.unit, unit)
+    spacing, origin = (tuple(factor * n for n in triple) for triple in (geometry.spacing, geometry.origin))
+    return replace(geometry, spacing=spacing, origin=origin, unit=unit)  # type: ignore[arg-type]
+
+
+def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+    header = nibabel.Nifti1Header()
+    header.set_data_shape(tuple(shape[::-1]))
+    header.set_data_dtype(np.uint8)
+    header.set_data_offset(352)
+    header["descrip"] = (_DESCRIPTION + ascii_unit(geometry.unit or ""))[:79].encode("ascii")
+    if geometry.unit in UNITS and geometry.unit not in _UNITS.values():
+        geometry = _in_unit(geometry, "µm" if conversion(geometry.unit, "mm") < 1 else "mm")
+    header["xyzt_units"] = next((code for code, unit in _UNITS.items() if unit == geometry.unit), 0)
+    steps, origin = to_xyz(geometry)
+    affine = np.eye(4)
+    affine[:3, :3], affine[:3, 3] = steps * _RAS_TO_LPS[:, None], origin * _RAS_TO_LPS
+    header.set_qform(affine, code="scanner")
+    header.set_sform(affine, code="scanner")
+    pieces = chain([header.binaryblock + bytes(4)], (image.data for image in slices))
+    with path.open("wb") as file:
+        if path.suffix.lower() == ".gz":
+            write_deflated(file, pieces, "gzip")
+        else:
+            file.writelines(pieces)

@@ -1,0 +1,137 @@
+"""OME-Zarr 0.4 and 0.5, and plain Zarr."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_faith.errors import FaithError
+from napari_faith.io.checks import by, check_decoded, damaged
+from napari_faith.io.detect import ZARR_MARKERS
+from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
+from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, from_record, make_geometry, to_record
+from napari_faith.io.options import Options
+from napari_faith.io.voxels.box_reader import LibraryArray
+from napari_faith.volume import Geometry, Volume
+
+
+def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]]) -> dict[str, Any]:
+    """The attributes of an OME-Zarr 0.5 group whose level "n" is shrunk by `factors[n]` along z, y and x.
+
+    The arrays need `dimension_names=("z", "y", "x")`. OME-Zarr 0.5 has no field for the orientation.
+    """
+    unit = {"unit": UNITS[geometry.unit][1]} if geometry.unit in UNITS else {}
+    datasets = []
+    for level, shrink in enumerate(factors):
+        scale = np.multiply(geometry.spacing, shrink, dtype=float)
+        centre = geometry.origin + (scale - geometry.spacing) / 2
+        transformations = [
+            {"type": "scale", "scale": scale.tolist()},
+            {"type": "translation", "translation": centre.tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": transformations})
+    axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
+    return {
+        "ome": {"version": "0.5", "multiscales": [{"name": "mask", "axes": axes, "datasets": datasets}]},
+        RECORD_KEY: to_record(geometry),
+    }
+
+
+def read(path: Path, options: Options) -> Volume:
+    import zarr
+
+    node = zarr.open(store=path, mode="r")
+    if isinstance(node, zarr.Group) and (not _multiscales(node) or "dataset" in options.given):
+        found = _volumes_below(path)
+        if not found:
+            raise FaithError(f"{path} holds no image. Open the Zarr array or OME-Zarr image itself.")
+        path = path / options.pick("dataset", found)
+        node = zarr.open(store=path, mode="r")
+    if isinstance(node, zarr.Array):
+        names = [str(name).lower() for name in getattr(node.metadata, "dimension_names", None) or ()]
+        names = names or [str(name).lower() for name in node.attrs.get("_ARRAY_DIMENSIONS", ())]  # type: ignore[union-attr]
+        axes = _letters(names) if {"z", "y", "x"} <= set(names) else guess_axes(node.shape, options)
+        return Volume(_level(path, node, assign_axes(axes, node.shape, options)))
+    return _read_image(path, node, options)
+
+
+def _multiscales(group: Any) -> list[Any]:
+    return list(group.attrs.get("ome", group.attrs).get("multiscales") or ())
+
+
+def _volumes_below(root: Path) -> dict[str, str]:
+    import zarr
+
+    found = {}
+    for folder, subfolders, names in os.walk(root):
+        subfolders.sort()
+        if Path(folder) == root or not set(names) & set(ZARR_MARKERS):
+            continue
+        node = zarr.open(store=Path(folder), mode="r")
+        name = Path(folder).relative_to(root).as_posix()
+        if isinstance(node, zarr.Array):
+            subfolders.clear()
+            if node.ndim >= 3:
+                found[name] = f"{by(node.shape)}, {node.dtype}"
+        elif _multiscales(node):
+            subfolders[:] = [name for name in subfolders if name == "labels"]
+            found[name] = "OME-Zarr image"
+    return found
+
+
+def _letters(names: Sequence[str]) -> str:
+    return "".join(name if name in ("z", "y", "x", "t") else "t" if name == "time" else "c" for name in names)
+
+
+def _level(path: Path, array: Any, roles: AxisRoles) -> LibraryArray:
+    check_decoded(path, array.chunks, array.dtype)
+    return LibraryArray(path, array.__getitem__, roles, array.shape, array.dtype, array.chunks)
+
+
+def _read_image(path: Path, group: Any, options: Options) -> Volume:
+    images = _multiscales(group)
+    names = [str(image.get("name", "")) for image in images]
+    image = images[options.pick("series", dict(enumerate(names)), default=0)]
+    arrays = []
+    for dataset in image["datasets"]:
+        if (array := group.get(str(dataset["path"]))) is not None:
+            arrays.append(array)
+        elif not arrays:
+            raise damaged(path, f"its full-resolution array {dataset['path']!r} is missing")
+
+    described = [{"name": axis} if isinstance(axis, str) else axis for axis in image.get("axes", "tczyx")]
+    if len(described) != arrays[0].ndim:
+        raise damaged(path, f"it names {len(described)} axes for an array that has {arrays[0].ndim}")
+    axes = _letters(["t" if axis.get("type") == "time" else str(axis["name"]).lower() for axis in described])
+    if not {"y", "x"} <= set(axes):
+        spatial = iter("zyx"[-sum(axis.get("type") == "space" for axis in described) :])
+        axes = "".join(next(spatial) if a.get("type") == "space" else c for a, c in zip(described, axes, strict=True))
+    channels = group.attrs.get("ome", group.attrs).get("omero", {}).get("channels", ())
+    roles = assign_axes(axes, arrays[0].shape, options, [str(entry.get("label", "")) for entry in channels])
+
+    geometry = _geometry(image, described, axes)
+    if ours := from_record(group.attrs.get(RECORD_KEY)):
+        geometry = replace(geometry, direction=ours.direction, unit=geometry.unit or ours.unit)
+    full, *coarser = (_level(path, array, roles) for array in arrays)
+    is_mask = (ours is not None and full.dtype == np.uint8) or "image-label" in group.attrs.get("ome", group.attrs)
+    return Volume(full, geometry, levels=tuple(coarser), is_mask=is_mask)
+
+
+def _geometry(image: Mapping[str, Any], described: Sequence[Mapping[str, Any]], axes: str) -> Geometry:
+    scale, shift = np.ones(len(axes)), np.zeros(len(axes))
+    for owner in (image["datasets"][0], image):
+        for step in owner.get("coordinateTransformations") or ():
+            if "scale" in step:
+                scale, shift = scale * step["scale"], shift * step["scale"]
+            elif "translation" in step:
+                shift = shift + step["translation"]
+    unit = described[axes.index("x")].get("unit")
+    spacing, origin = [1.0] * 3, [0.0] * 3
+    for axis, name in enumerate("zyx"):
+        if (stored := axes.find(name)) >= 0:
+            factor = conversion(described[stored].get("unit"), unit)
+            spacing[axis], origin[axis] = scale[stored] * factor, shift[stored] * factor
+    return make_geometry(spacing, unit, origin)

@@ -1,0 +1,174 @@
+"""A mask as multiscale OME-Zarr 0.5, written one chunk at a time from any thread or process.
+
+Chunks go straight to their files: zarr-python passes each through one event-loop thread, which would
+hold the workers back.
+"""
+
+import json
+import math
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numcodecs import Blosc  # type: ignore[import-untyped]
+from numpy.typing import NDArray
+
+from napari_faith.volume import Geometry
+from napari_faith.volume.regions import Region, extent, split, whole, within
+
+#: Levels are added until no axis is longer than this.
+_COARSEST = 256
+
+# Seven of a mask's eight bit planes are constant, so shuffling bits halves both the time and the size.
+_CODEC = Blosc("zstd", clevel=1, shuffle=Blosc.BITSHUFFLE)
+_CODEC_METADATA = {"cname": "zstd", "clevel": 1, "shuffle": "bitshuffle", "typesize": 1, "blocksize": 0}
+
+
+def write_whole(path: Path, content: bytes, scratch: Path) -> None:
+    """Write a file that appears whole or not at all, even if a worker believed dead writes it too."""
+    draft = scratch / uuid.uuid4().hex
+    try:
+        draft.write_bytes(content)
+        try:
+            draft.replace(path)
+        except FileNotFoundError:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.replace(path)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise
+
+
+@dataclass(frozen=True)
+class Level:
+    shape: tuple[int, ...]
+    chunk: tuple[int, ...]
+    #: By how much, 1 or 2, each axis is shorter than in the level before.
+    step: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class ZarrMask:
+    """A coarse voxel is set if any voxel under it is, so that thin walls show at every level.
+
+    `write` fills levels 0 and 1, `shrink` each further one, and `finish` makes the folder a Zarr group.
+    The sides of `chunk` are even. Drafts go to `scratch`, a folder on the same disk.
+    """
+
+    path: Path
+    scratch: Path
+    shape: tuple[int, ...]
+    chunk: tuple[int, ...]
+    geometry: Geometry
+    value: int = 1
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        levels = [Level(self.shape, self.chunk, (1, 1, 1))]
+        spacing = [abs(side) for side in self.geometry.spacing]
+        while max(shape := levels[-1].shape) > _COARSEST:
+            # Thick slices are left alone until the other axes have caught up with them.
+            finest = min(side for side, n in zip(spacing, shape, strict=True) if n > _COARSEST)
+            step = tuple(1 + (n > 1 and side <= 1.5 * finest) for side, n in zip(spacing, shape, strict=True))
+            spacing = [side * s for side, s in zip(spacing, step, strict=True)]
+            # Level 1 has a chunk for each of level 0, so that it is made while the voxels are in the cache.
+            chunk = _divided(self.chunk, step) if len(levels) == 1 else self.chunk
+            levels.append(Level(_divided(shape, step), chunk, step))
+        return levels
+
+    def write(self, region: Region, mask: NDArray[np.uint8]) -> None:
+        """Store the zeros and ones of the chunk at `region`."""
+        if not np.count_nonzero(mask.view(np.bool_)):
+            return
+        cell = self._cell(0, region)
+        chunk = _padded(mask, self.chunk)
+        self._store(0, cell, chunk)
+        if len(self.levels) > 1:
+            self._store(1, cell, _pooled(chunk, self.levels[1].step))
+
+    def files(self, region: Region) -> Iterator[Path]:
+        """All that `write` may create for the chunks of `region`."""
+        for part in split(region, self.chunk):
+            yield from (self._file(level, self._cell(0, part)) for level in range(len(self.levels[:2])))
+
+    def shrink(self, level: int, region: Region) -> None:
+        """Make the chunk of `level` at `region` from the level before."""
+        step, finer = self.levels[level].step, self.levels[level - 1]
+        under = tuple(
+            slice(span.start * s, min(span.stop * s, n)) for span, s, n in zip(region, step, finer.shape, strict=True)
+        )
+        gathered = np.zeros(np.multiply(self.chunk, step), np.uint8)
+        found = False
+        for part in split(under, finer.chunk):
+            if (file := self.file(level - 1, part)).exists():
+                chunk = np.frombuffer(_CODEC.decode(file.read_bytes()), np.uint8).reshape(finer.chunk)
+                gathered[within(part, under)] = chunk[whole(extent(part))]
+                found = True
+        if found:
+            self._store(level, self._cell(level, region), _pooled(gathered, step))
+
+    def file(self, level: int, region: Region) -> Path:
+        return self._file(level, self._cell(level, region))
+
+    def finish(self, attributes: dict[str, Any]) -> None:
+        from napari_faith.io.formats.omezarr.reader import multiscales_attributes
+
+        factors = np.cumprod([level.step for level in self.levels], axis=0).tolist()
+        for number, level in enumerate(self.levels):
+            self._describe(self.path / str(number), "array", _array_metadata(level))
+        multiscales = multiscales_attributes(self.geometry, [tuple(factor) for factor in factors])
+        self._describe(self.path, "group", {"attributes": multiscales | attributes})
+
+    def _describe(self, folder: Path, node_type: str, metadata: dict[str, Any]) -> None:
+        text = json.dumps({"zarr_format": 3, "node_type": node_type, **metadata}, indent=1)
+        write_whole(folder / "zarr.json", text.encode(), self.scratch)
+
+    def _cell(self, level: int, region: Region) -> list[int]:
+        return [span.start // side for span, side in zip(region, self.levels[level].chunk, strict=True)]
+
+    def _file(self, level: int, cell: Sequence[int]) -> Path:
+        return self.path / "{}/c/{}/{}/{}".format(level, *cell)
+
+    def _store(self, level: int, cell: Sequence[int], chunk: NDArray[np.uint8]) -> None:
+        values = chunk if self.value == 1 else chunk * np.uint8(self.value)
+        write_whole(self._file(level, cell), _CODEC.encode(values), self.scratch)
+
+
+def _array_metadata(level: Level) -> dict[str, Any]:
+    return {
+        "shape": level.shape,
+        "data_type": "uint8",
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": level.chunk}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": 0,
+        "codecs": [{"name": "bytes"}, {"name": "blosc", "configuration": _CODEC_METADATA}],
+        "dimension_names": ["z", "y", "x"],
+        "attributes": {},
+    }
+
+
+def _divided(shape: Sequence[int], step: Sequence[int]) -> tuple[int, ...]:
+    return tuple(math.ceil(n / s) for n, s in zip(shape, step, strict=True))
+
+
+def _padded(mask: NDArray[np.uint8], shape: tuple[int, ...]) -> NDArray[np.uint8]:
+    if mask.shape == shape:
+        return np.ascontiguousarray(mask)
+    chunk = np.zeros(shape, np.uint8)
+    chunk[whole(mask.shape)] = mask
+    return chunk
+
+
+def _pooled(chunk: NDArray[np.uint8], step: Sequence[int]) -> NDArray[np.uint8]:
+    """1 where any of the `step` voxels is not 0."""
+    if step[0] == 2:
+        chunk = chunk[::2] | chunk[1::2]
+    if step[1] == 2:
+        chunk = chunk[:, ::2] | chunk[:, 1::2]
+    # Two neighbours in x are one 16-bit number, which spares a strided pass.
+    any_set: NDArray[np.bool_] = chunk.view(f"u{step[2]}") != 0
+    return any_set.view(np.uint8)

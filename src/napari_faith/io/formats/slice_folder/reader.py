@@ -1,0 +1,144 @@
+"""Folders of TIFF, PNG, BMP or JPEG slices."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from napari_faith.errors import FaithError
+from napari_faith.inputs.limits import MAX_SLICE_FILES
+from napari_faith.io.checks import by, reading, truncated, warn
+from napari_faith.io.detect import READERS, SLICE_SUFFIXES, suffix_of, visible_files
+from napari_faith.io.formats.slice_folder.names import Series, check_complete, find_series
+from napari_faith.io.formats.slice_folder.pictures import PicturePlane, picture_layout
+from napari_faith.io.formats.slice_folder.skyscan import ReconstructionLog, read_logs
+from napari_faith.io.formats.tiff import reader as tiff
+from napari_faith.io.formats.tiff.geometry import own_geometry, tiff_geometry
+from napari_faith.io.formats.tiff.pages import open_plainly, page_layout, page_plane, piece_shape
+from napari_faith.io.metadata.geometry import make_geometry
+from napari_faith.io.options import Options
+from napari_faith.io.voxels.planes import Plane, PlaneStack, grey_channel
+from napari_faith.volume import Geometry, Volume
+
+
+@dataclass(frozen=True)
+class _Slice:
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    #: One for each colour sample.
+    planes: tuple[Plane, ...]
+    piece: tuple[int, ...] | None = None
+
+
+def read(path: Path, options: Options) -> Volume:
+    series, log = _choose(path, options) if path.is_dir() else (Series((path,)), None)
+    first = series.files[0]
+    if len(series.files) == 1 and _is_tiff(first):
+        with reading(first):
+            volume = tiff.read(first, options)
+        return replace(volume, files=(first, *volume.files))
+    check_complete(series, counted=log is not None)
+    slices = [_inspect(file) for file in series.files]
+    shape, dtype = _check_alike(slices)
+    pieces = {image.piece for image in slices}
+    piece = pieces.pop() if len(pieces) == 1 else None
+
+    def channel(sample: int) -> PlaneStack:
+        planes = [image.planes[sample if sample < len(image.planes) else 0] for image in slices]
+        return PlaneStack(path, planes, shape, dtype, piece)
+
+    array = grey_channel(channel, max(len(image.planes) for image in slices), options)
+    if log is not None and log.width in (None, shape[1]):
+        if "spacing" not in options.given:
+            _check_ends(series, log)
+        geometry = make_geometry(np.multiply(log.pixel_size, (series.step, 1, 1)), "µm")
+        return Volume(array, geometry, files=(*series.files, log.path))
+    if log is not None and "spacing" not in options.given:
+        warn(f"{log.path} is for slices {log.width} pixels wide, not {shape[1]}. Give --spacing and --unit.")
+    geometry, is_mask = _own_metadata(first) if _is_tiff(first) else (Geometry(), False)
+    return Volume(array, geometry, files=series.files, is_mask=is_mask)
+
+
+def _is_tiff(path: Path) -> bool:
+    return READERS[suffix_of(path)] == "tiff"
+
+
+def _choose(folder: Path, options: Options) -> tuple[Series, ReconstructionLog | None]:
+    files = visible_files(folder)
+    pictures = [file for file in files if suffix_of(file) in SLICE_SUFFIXES]
+    if len(pictures) > MAX_SLICE_FILES:
+        raise FaithError(f"{folder} holds more than {MAX_SLICE_FILES:,} pictures, which is the limit.")
+    found = find_series(pictures)
+    logs = list(read_logs(files))
+    logged = {series: log for series in found for log in logs if series.has_prefix(log.prefix)}
+    candidates = list(logged) or [series for series in found if len(series.files) > 1] or found
+    acquisitions = [file.name for file in files if suffix_of(file) in (".xtekct", ".pca")]
+    if not logged and acquisitions and "series" not in options.given:
+        raise FaithError(
+            f"{folder} holds {acquisitions[0]}, so its pictures are projections, not slices. "
+            "Open the .vgi or .pcr file of their reconstruction, or give --series 0 to open them anyway."
+        )
+    chosen = candidates[options.pick_index("series", len(candidates), [str(series) for series in candidates])]
+    if not logged and (strays := [series.files[0].name for series in found if series not in candidates]):
+        warn(f"Left out of {folder}, as not named like the slices: {', '.join(strays[:5])}.")
+    # Slices may have been renamed since the log was written.
+    return chosen, logged.get(chosen, logs[0] if len(logs) == 1 and len(candidates) == 1 else None)
+
+
+def _inspect(path: Path) -> _Slice:
+    with reading(path):
+        if not _is_tiff(path):
+            shape, dtype, samples = picture_layout(path)
+            return _Slice(path, shape, dtype, tuple(PicturePlane(path, n) for n in range(samples)))
+        with open_plainly(path) as file:
+            if not file.pages:
+                raise truncated(path)
+            page = file.pages.first
+            is_stack = file.pages.is_multipage and file.pages.get(1).shape == page.shape
+            if is_stack or page.imagedepth > 1 or (file.imagej_metadata or {}).get("images", 1) != 1:
+                raise FaithError(f"{path} is a stack, not one slice. Open it by itself, not its folder.")
+            shape, dtype, samples = page_layout(path, page)
+            planes = tuple(page_plane(path, page, sample=n) for n in range(samples))
+            return _Slice(path, shape, dtype, planes, piece_shape(page))
+
+
+def _check_alike(slices: Sequence[_Slice]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    shape, dtype = Counter((image.shape, image.dtype) for image in slices).most_common(1)[0][0]
+    for image in slices:
+        if (image.shape, image.dtype) != (shape, dtype):
+            raise FaithError(
+                f"{image.path} has {by(image.shape)} pixels of {image.dtype}, unlike the other slices with "
+                f"{by(shape)} of {dtype}. Replace it, or move it out of the folder."
+            )
+    return shape, dtype
+
+
+def _check_ends(series: Series, log: ReconstructionLog) -> None:
+    if not series.has_prefix(log.prefix) or not (numbers := series.numbers):
+        return
+    if log.first is not None and numbers[0] > log.first:
+        missing = log.first
+    elif log.last is not None and numbers[-1] + series.step <= log.last:
+        missing = numbers[-1] + series.step
+    else:
+        return
+    raise FaithError(
+        f"The slice {series.name_of(missing)} is missing from {log.path.parent}, though {log.path.name} "
+        f"lists it. Put it back, or give --spacing {log.pixel_size:g} to open the slices that are there."
+    )
+
+
+def _own_metadata(path: Path) -> tuple[Geometry, bool]:
+    with reading(path), tifffile.TiffFile(path) as file:
+        if ours := own_geometry(file):
+            return ours, True
+        geometry = tiff_geometry(file)
+        if file.is_imagej and "spacing" not in (file.imagej_metadata or {}):
+            # A single slice does not know its distance from the next, and CT voxels are usually cubes.
+            geometry = replace(geometry, spacing=(geometry.spacing[2], *geometry.spacing[1:]))
+        return geometry, False

@@ -1,0 +1,41 @@
+"""The log that Bruker SkyScan's reconstruction leaves among its slices."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from napari_faith.inputs.limits import MAX_HEADER_BYTES
+from napari_faith.io.metadata.headers import Fields, read_sections
+
+
+@dataclass(frozen=True)
+class ReconstructionLog:
+    path: Path
+    prefix: str
+    pixel_size: float
+    first: int | None
+    last: int | None
+    width: int | None
+
+
+def read_logs(files: Sequence[Path]) -> Iterator[ReconstructionLog]:
+    for path in files:
+        if path.suffix.lower() != ".log" or not _mentions_reconstruction(path):
+            continue
+        sections = read_sections(path)
+        fields = sections.get(("", "reconstruction"), Fields(path))
+        size = fields.first_of("Pixel Size (um)", "Pixel Size (µm)")
+        if size in fields:
+            naming = sections.get(("", "filenameconvention"), Fields(path))
+            first, last, width = (
+                fields.integer(key) if key in fields else None
+                for key in ("First Section", "Last Section", "Result Image Width (pixels)")
+            )
+            prefix = naming.get("Filename Prefix") or path.stem
+            yield ReconstructionLog(path, prefix, fields.reals(size, 1)[0], first, last, width)
+
+
+def _mentions_reconstruction(path: Path) -> bool:
+    """Other programs' logs may be of any size and encoding, and must not stop the slices from opening."""
+    with path.open("rb") as file:
+        return b"[reconstruction]" in file.read(MAX_HEADER_BYTES).replace(b"\0", b"").lower()

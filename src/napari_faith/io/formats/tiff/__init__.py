@@ -1,0 +1,5 @@
+"""TIFF stacks."""
+
+from napari_faith.io.formats.tiff.reader import read
+
+__all__ = ["read"]

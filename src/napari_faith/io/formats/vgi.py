@@ -1,0 +1,90 @@
+"""Volume Graphics: a .vgi text header beside raw data."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError
+from napari_faith.io.checks import check_file_size, check_shape, damaged
+from napari_faith.io.metadata.geometry import RECORD_KEY, ascii_unit, from_record, make_geometry, record_text
+from napari_faith.io.metadata.headers import Fields, data_file, numbers_text, read_sections
+from napari_faith.io.options import Options
+from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.volume import Geometry, Volume
+
+_KINDS = {"unsigned integer": "u", "signed integer": "i", "integer": "i", "float": "f"}
+
+
+def read(path: Path, options: Options) -> Volume:
+    sections = read_sections(path)
+    volumes = [owner for owner, section in sections if section == "file1"]
+    if not volumes:
+        raise damaged(path, "it has no [file1] section, so it is not a Volume Graphics header")
+    names = [sections[owner, "file1"].get("Name") or "" for owner in volumes]
+    owner = volumes[options.pick_index("series", len(volumes), names)]
+    fields = sections[owner, "file1"]
+    if (owner, "file2") in sections or (fields.get("FileFormat") or "raw").casefold() != "raw":
+        raise FaithError(
+            f"{path} describes a stack of files, not one raw volume. Open the folder of slices, "
+            "or export the volume as one raw file."
+        )
+    shape = check_shape(path, fields.integers("Size", 3)[::-1])
+    kind = fields.choice("Datatype", _KINDS)
+    widths = (32, 64) if kind == "f" else (8, 16, 32)
+    dtype = f"<{kind}{fields.choice('BitsPerElement', {str(bits): bits // 8 for bits in widths})}"
+    data, offset = data_file(path, fields.text("Name")), fields.integer("SkipHeader", 0)
+    check_file_size(data, shape, dtype, offset, source=path.name)
+
+    empty = Fields(path)
+    primitives = [o for o, section in sections if section == "geometry" and o.startswith("volumeprimitive")]
+    showing = [o for o in primitives if (sections.get((o, "volume"), empty).get("volume") or "").lower() == owner]
+    primitive = next(iter(showing or primitives), "")
+    placing = sections.get((primitive, "geometry"), empty)
+    geometry = Geometry()
+    if "resolution" in placing:
+        steps = placing.reals("resolution", 1, 3)
+        geometry = make_geometry(np.broadcast_to(steps[::-1], 3), placing.get("unit"))
+    description = sections.get((primitive, "description"), empty).get("text") or ""
+    ours = from_record(unquote(description.removeprefix(RECORD_KEY)))
+    return Volume(RawArray(data, shape, dtype, offset), ours or geometry, files=(data,), is_mask=bool(ours))
+
+
+def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+    data = path.with_suffix(".raw")
+    highest = 1
+    with data.open("wb") as file:
+        for image in slices:
+            file.write(image.data)
+            highest = max(highest, int(image.max()))
+    size = " ".join(str(n) for n in shape[::-1])
+    lines = [
+        "{volume1}",
+        "[representation]",
+        f"size = {size}",
+        "datatype = unsigned integer",
+        f"datarange = 0 {highest}",
+        "bitsperelement = 8",
+        "[file1]",
+        "SkipHeader = 0",
+        "FileFormat = raw",
+        f"Size = {size}",
+        f"Name = {data.name}",
+        "Datatype = unsigned integer",
+        f"datarange = 0 {highest}",
+        "BitsPerElement = 8",
+        "{volumeprimitive1}",
+        "[geometry]",
+        "status = visible",
+        f"resolution = {numbers_text(geometry.spacing[::-1])}",
+        *([f"unit = {ascii_unit(geometry.unit)}"] if geometry.unit else []),
+        "[volume]",
+        "volume = volume1",
+        "[description]",
+        # Braces and brackets have a meaning in this format.
+        f"text = {RECORD_KEY} {quote(record_text(geometry), safe=',:')}",
+    ]
+    text = "\r\n".join([*lines, ""])
+    path.write_bytes(text.encode("latin-1" if max(map(ord, text)) < 256 else "utf-8"))

@@ -1,0 +1,1 @@
+"""What files say about their voxels: axes, geometry and text headers."""

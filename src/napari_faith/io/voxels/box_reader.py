@@ -1,0 +1,95 @@
+"""The arrays that `open_volume` returns: descriptions of files, from which any box can be read."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.io.checks import check_dtype, check_shape, reading
+from napari_faith.io.metadata.axes import AxisRoles, in_zyx
+from napari_faith.volume.slicing import as_slice, select
+
+
+class BoxReader(ABC):
+    """A read-only z, y, x array in native byte order. It holds no open file, so threads can share it."""
+
+    ndim = 3
+    #: The shape that must be decoded whole, or None where any box is cheap.
+    chunks: tuple[int, ...] | None = None
+    #: Set by `open_volume`: equal for equal files and options.
+    token: str | None = None
+
+    def __init__(self, path: Path, shape: Sequence[int], dtype: Any) -> None:
+        self.path = path
+        self.shape = check_shape(path, shape)
+        self.dtype: np.dtype[Any] = np.dtype(check_dtype(path, dtype).name)
+
+    @abstractmethod
+    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+        """A new array of the voxels in three ascending ranges, none of them empty."""
+
+    def empty_box(self, *ranges: range) -> NDArray[Any]:
+        return np.empty([len(indices) for indices in ranges], self.dtype)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __getitem__(self, key: Any) -> Any:
+        ranges, finish = select(key, self.shape)
+        if not all(ranges):
+            return self.empty_box(*ranges)[finish]
+        with reading(self.path):
+            return self.read_box(*ranges)[finish]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self[...], dtype)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.shape} {self.dtype} of {self.path}>"
+
+
+class LibraryArray(BoxReader):
+    """Three axes of an array that its own library can slice. `fetch` takes an index of all stored axes."""
+
+    def __init__(
+        self,
+        path: Path,
+        fetch: Callable[[tuple[Any, ...]], Any],
+        roles: AxisRoles,
+        shape: Sequence[int],
+        dtype: Any,
+        chunks: Sequence[int] | None,
+    ) -> None:
+        super().__init__(path, in_zyx(roles, shape), dtype)
+        self.fetch, self.roles = fetch, roles
+        if chunks is not None:
+            self.chunks = tuple(map(min, in_zyx(roles, chunks), self.shape))
+
+    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+        ranges = {"z": z, "y": y, "x": x}
+        box = self.fetch(tuple(as_slice(ranges[r]) if isinstance(r, str) else r for r in self.roles))
+        kept = [role for role in self.roles if isinstance(role, str)]
+        box = np.transpose(box, [kept.index(name) for name in "zyx" if name in kept])
+        return np.ascontiguousarray(box, self.dtype).reshape(len(z), len(y), len(x))
+
+
+class Rescaled(BoxReader):
+    """`stored * slope + intercept`, with a slope and an intercept for each slice."""
+
+    def __init__(self, stored: BoxReader, slopes: Any, intercepts: Any, dtype: Any) -> None:
+        super().__init__(stored.path, stored.shape, dtype)
+        self.stored, self.chunks = stored, stored.chunks
+        self.slopes = np.broadcast_to(np.asarray(slopes, np.float64), self.shape[:1])
+        self.intercepts = np.broadcast_to(np.asarray(intercepts, np.float64), self.shape[:1])
+
+    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+        box = self.stored.read_box(z, y, x).astype(self.dtype, copy=False)
+        # Integers may wrap on the way, but the type was chosen to hold the result.
+        box *= self.slopes[as_slice(z), None, None].astype(self.dtype)
+        box += self.intercepts[as_slice(z), None, None].astype(self.dtype)
+        return box

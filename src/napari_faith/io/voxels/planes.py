@@ -1,0 +1,149 @@
+"""Volumes that are stored slice by slice, in one file or many."""
+
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.io.checks import by, check_decoded, damaged, reading, truncated
+from napari_faith.io.options import Options
+from napari_faith.io.voxels.box_reader import BoxReader
+from napari_faith.io.voxels.uncompressed import read_plane
+from napari_faith.volume.slicing import as_slice
+
+#: Halos and neighbouring windows ask for the same slices again, so a process keeps this much of them decoded.
+CACHE_BYTES = 64 * 2**20
+_SMALL_SLICE_BYTES = 2**20
+
+
+class EncodedPlane(Protocol):
+    @property
+    def path(self) -> Path: ...
+
+    def decode(self, rows: range, columns: range) -> NDArray[Any]:
+        """The voxels in two ranges of step 1. Only a plane stored in strips or tiles is asked for a part."""
+
+
+@dataclass(frozen=True)
+class RawPlane:
+    path: Path
+    start: int
+    stored: np.dtype[Any]
+    strides: tuple[int, int]
+
+
+Plane = RawPlane | EncodedPlane
+
+
+class PlaneStack(BoxReader):
+    """`piece` is the shape of the strips or tiles that the planes can decode singly, if they have any."""
+
+    def __init__(
+        self,
+        path: Path,
+        planes: Sequence[Plane],
+        shape: Sequence[int],
+        dtype: Any,
+        piece: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(path, (len(planes), *shape), dtype)
+        self.planes = tuple(planes)
+        self._cache_key = uuid.uuid4().int
+        self._slice_bytes = shape[0] * shape[1] * self.dtype.itemsize
+        if not all(isinstance(plane, RawPlane) for plane in planes):
+            if piece is None or self._slice_bytes <= _SMALL_SLICE_BYTES:
+                piece = shape
+            check_decoded(path, piece, dtype)
+            self.chunks = (1, *map(min, piece, shape))
+
+    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+        box = self.empty_box(z, y, x)
+        for index, out in zip(z, box, strict=True):
+            plane = self.planes[index]
+            with reading(plane.path):
+                if isinstance(plane, RawPlane):
+                    with plane.path.open("rb", buffering=0) as file:
+                        try:
+                            read_plane(file, plane.start, plane.stored, plane.strides, y, x, out)
+                        except EOFError:
+                            raise truncated(plane.path) from None
+                else:
+                    out[...] = self._decoded(index, plane, y, x)
+        return box
+
+    def _decoded(self, index: int, plane: EncodedPlane, y: range, x: range) -> NDArray[Any]:
+        assert self.chunks is not None
+        rows, columns = (
+            range(wanted[0] // piece * piece, min((wanted[-1] // piece + 1) * piece, length))
+            for wanted, piece, length in zip((y, x), self.chunks[1:], self.shape[1:], strict=True)
+        )
+        key = (self._cache_key, index, rows, columns)
+        if (image := _CACHE.get(key)) is None:
+            image = plane.decode(rows, columns)
+            if image.shape != (len(rows), len(columns)):
+                raise damaged(plane.path, f"a slice has {by(image.shape)} voxels, not {by(self.shape[1:])}")
+            # A view would keep the other colour channels alive, uncounted.
+            image = np.ascontiguousarray(image)
+            _CACHE.put(key, image)
+        return image[as_slice(y, rows.start), as_slice(x, columns.start)]
+
+
+def read_stretches(path: Path, stretches: Sequence[tuple[int, int]]) -> bytes:
+    """The bytes of a slice that lies in several parts of a file, each a (start, length)."""
+    parts = []
+    with path.open("rb") as file:
+        for start, length in stretches:
+            file.seek(start)
+            parts.append(file.read(length))
+    return b"".join(parts)
+
+
+def grey_channel(channel: Callable[[int], BoxReader], samples: int, options: Options) -> BoxReader:
+    """Of a picture's colour samples, the one that the user picks, or the first if the picture is grey."""
+    names = {2: ("grey", "alpha"), 3: ("red", "green", "blue"), 4: ("red", "green", "blue", "alpha")}
+    if samples > 1 and "channel" in options.given:
+        return channel(options.pick_index("channel", samples, names.get(samples, ())))
+    first = channel(0)
+    if samples == 1:
+        return first
+    colours = [channel(1), channel(2)] if samples in (3, 4) else [channel(n) for n in range(1, samples)]
+    depth, height, width = first.shape
+    for z in {0, depth // 4, depth // 2, 3 * depth // 4, depth - 1}:
+        key = (z, slice(None, None, 1 + height // 2048), slice(None, None, 1 + width // 2048))
+        grey = first[key]
+        for colour in colours:
+            values = colour[key]
+            opaque = samples == 2 and values.min() == values.max()
+            if not opaque and not np.array_equal(grey, values):
+                options.pick_index("channel", samples, names.get(samples, ()))
+    return first
+
+
+class _Cache:
+    def __init__(self) -> None:
+        self._images: OrderedDict[object, NDArray[Any]] = OrderedDict()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def get(self, key: object) -> NDArray[Any] | None:
+        with self._lock:
+            if key in self._images:
+                self._images.move_to_end(key)
+            return self._images.get(key)
+
+    def put(self, key: object, image: NDArray[Any]) -> None:
+        with self._lock:
+            if key not in self._images and image.nbytes <= CACHE_BYTES:
+                self._images[key] = image
+                self._bytes += image.nbytes
+            while self._bytes > CACHE_BYTES:
+                self._bytes -= self._images.popitem(last=False)[1].nbytes
+
+
+_CACHE = _Cache()

@@ -1,0 +1,123 @@
+"""Streaming a mask into the formats that other tools open. OME-Zarr is written block by block, by the run."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH
+from napari_faith.io.checks import by
+from napari_faith.io.detect import suffix_of
+from napari_faith.volume import Geometry
+from napari_faith.volume.regions import Sliceable, read
+
+MASK_FORMATS = {
+    ".zarr": "OME-Zarr, multiscale",
+    ".tif": "TIFF stack",
+    ".nrrd": "NRRD",
+    ".nii.gz": "NIfTI, compressed",
+    ".nii": "NIfTI",
+    ".mha": "MetaImage",
+    ".mhd": "MetaImage header with raw data",
+    ".h5": "HDF5",
+    ".vgi": "Volume Graphics header with raw data",
+    "": "Folder of TIFF slices",
+}
+_SPELLINGS = {".tiff": ".tif", ".hdf5": ".h5"}
+_WRITERS = {
+    ".tif": ("tiff.writer", "write_stack"),
+    "": ("tiff.writer", "write_folder"),
+    ".nrrd": ("nrrd", "write"),
+    ".nii": ("nifti", "write"),
+    ".nii.gz": ("nifti", "write"),
+    ".mha": ("metaimage", "write"),
+    ".mhd": ("metaimage", "write"),
+    ".h5": ("hdf5.reader", "write"),
+    ".vgi": ("vgi", "write"),
+}
+SLAB_BYTES = 256 * 2**20
+
+
+def mask_format(path: str | os.PathLike[str]) -> str:
+    """The key of `MASK_FORMATS` that the name asks for."""
+    suffix = suffix_of(Path(path))
+    suffix = _SPELLINGS.get(suffix, suffix)
+    if suffix not in MASK_FORMATS:
+        raise FaithError(
+            f"Cannot write {path}: {suffix} is not a format for masks. End the name in "
+            f"{', '.join(filter(None, MASK_FORMATS))}, or give it no suffix for a folder of slices."
+        )
+    return suffix
+
+
+def check_output(path: str | os.PathLike[str], shape: Sequence[int]) -> None:
+    """Refuse an unknown suffix, or a shape or name that the format cannot hold."""
+    suffix = mask_format(path)
+    if len(shape) != 3 or not all(1 <= n <= MAX_AXIS_LENGTH for n in shape):
+        raise FaithError(f"A mask has three axes of 1 to {MAX_AXIS_LENGTH:,} voxels, not {by(shape)}.")
+    if suffix in (".nii", ".nii.gz") and max(shape) > 32767:
+        raise FaithError(f"NIfTI-1 holds at most 32,767 voxels along an axis, not {by(shape)}. Use .nrrd.")
+    if suffix in (".tif", "") and shape[1] * shape[2] >= 2**32:
+        raise FaithError(f"Slices of {by(shape[1:])} voxels are too large for TIFF. Use .zarr.")
+    name = Path(path).name
+    # Readers of these headers trim the data file's name, and MetaImage takes % for a pattern of names.
+    unusable = name != name.strip() or not name.isprintable() or (suffix == ".mhd" and "%" in name)
+    if suffix in (".mhd", ".vgi") and unusable:
+        raise FaithError(f"A {suffix} header cannot name its data file after {name!r}. Choose a plainer name.")
+
+
+def output_paths(path: str | os.PathLike[str]) -> list[Path]:
+    """All that writing to `path` creates. The one that users open comes last."""
+    path = Path(path)
+    return [path.with_suffix(".raw"), path] if mask_format(path) in (".mhd", ".vgi") else [path]
+
+
+def write_mask(
+    path: str | os.PathLike[str],
+    mask: Sliceable,
+    geometry: Geometry,
+    *,
+    value: int = 1,
+    progress: Callable[[int, int], object] | None = None,
+) -> None:
+    """Write `value` where `mask` is not 0. `progress(done, total)` counts slices, and may raise to cancel."""
+    check_output(path, mask.shape)
+    if not isinstance(value, Integral) or not 1 <= value <= 255:
+        raise FaithError(f"The mask's value must be a whole number from 1 to 255, not {value!r}.")
+    if (suffix := mask_format(path)) not in _WRITERS:
+        raise FaithError(f"{path} is an OME-Zarr, which segment and clean write. Use one of them.")
+    module, function = _WRITERS[suffix]
+    write = getattr(import_module(f"napari_faith.io.formats.{module}"), function)
+    shape = tuple(int(n) for n in mask.shape)
+    write(Path(path), _slices(mask, int(value), progress), shape, geometry)
+    if progress:
+        progress(shape[0], shape[0])
+
+
+def _slices(mask: Sliceable, value: int, progress: Callable[[int, int], object] | None) -> Iterator[NDArray[np.uint8]]:
+    depth, height, width = mask.shape
+    thickness = _slab_thickness(mask)
+    for start in range(0, depth, thickness):
+        slab = read(mask, (slice(start, min(start + thickness, depth)), slice(0, height), slice(0, width)))
+        for offset in range(len(slab)):
+            if progress:
+                progress(start + offset, depth)
+            image = np.not_equal(slab[offset], 0, order="C").view(np.uint8)
+            yield image if value == 1 else np.multiply(image, value, out=image)
+        del slab  # or two slabs would be held while the next is read
+
+
+def _slab_thickness(mask: Sliceable) -> int:
+    """As deep as the mask's chunks, so that each is decoded once, or a part of that if memory is short."""
+    slice_bytes = mask.shape[1] * mask.shape[2] * np.dtype(mask.dtype).itemsize
+    chunks = getattr(mask, "chunksize", None) or getattr(mask, "chunks", None) or (1,)
+    deep = int(chunks[0])
+    if deep * slice_bytes <= SLAB_BYTES:
+        return deep * max(1, SLAB_BYTES // 16 // (deep * slice_bytes))
+    return max(1, deep // math.ceil(deep * slice_bytes / SLAB_BYTES))

@@ -1,0 +1,1 @@
+"""How a run is cut into blocks, and what is done with one."""

@@ -1,0 +1,164 @@
+"""How the work is cut up.
+
+A *chunk* is one file of the output. A *block* of chunks is one task, and what a resumed run need not redo.
+A *window* is the part of a block that is in memory at once. Only windows may differ when a run resumes.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from napari_faith.volume.regions import Region
+
+Shape = tuple[int, ...]
+
+CHUNK = (32, 256, 256)
+_CLEAN_UP_DEPTH = 256
+#: What labelling needs if every other voxel is a component of its own.
+_CLEAN_UP_BYTES_PER_VOXEL = 14
+#: So that an interruption costs seconds.
+_MOST_BLOCK_VOXELS = 2**29
+#: Where any box is cheap, larger blocks gain little, and memory is then the same for every scan.
+_MOST_PLAIN_BLOCK_VOXELS = 2**25
+#: Even of an uncompressed row, no less than this is read.
+_PAGE_BYTES = 4096
+#: Starting a task and noting that it is done take as long as this many voxels.
+_TASK_VOXELS = 2**17
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The blocks of a volume, numbered with x fastest. It holds no list, as there may be millions."""
+
+    shape: Shape
+    block: Shape
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(-(-n // side) for n, side in zip(self.shape, self.block, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def cell(self, index: int) -> Shape:
+        _, rows, columns = self.counts
+        return index // (rows * columns), index // columns % rows, index % columns
+
+    def region(self, index: int) -> Region:
+        return tuple(
+            slice(i * side, min((i + 1) * side, n))
+            for i, side, n in zip(self.cell(index), self.block, self.shape, strict=True)
+        )
+
+    def neighbour(self, index: int, offset: Sequence[int]) -> int | None:
+        z, y, x = cell = [i + step for i, step in zip(self.cell(index), offset, strict=True)]
+        if not all(0 <= i < count for i, count in zip(cell, self.counts, strict=True)):
+            return None
+        return (z * self.counts[1] + y) * self.counts[2] + x
+
+
+@dataclass(frozen=True)
+class Layout:
+    chunk: Shape
+    block: Shape
+    #: A pile of chunks, one wide and one high.
+    clean_up_block: Shape
+
+    @property
+    def clean_up_bytes(self) -> int:
+        return _CLEAN_UP_BYTES_PER_VOXEL * math.prod(self.clean_up_block)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What reading a scan costs. `shape` is that of the mask, which may cover only a part of the scan."""
+
+    shape: Shape
+    scan_shape: Shape
+    itemsize: int
+    halo: Shape
+    #: What the reader decodes whole, or None if any box is cheap.
+    unit: Shape | None
+
+    def memory(self, window: Shape, chunk: Shape) -> int:
+        """The bytes that one worker needs."""
+        depth, height, width = (
+            min(side + 2 * h, n) for side, h, n in zip(window, self.halo, self.scan_shape, strict=True)
+        )
+        if self.unit is None:
+            voxels = 2 * depth * height * width  # readers may hold a second copy while they convert
+        else:
+            voxels = (depth + 2 * self.unit[0]) * height * width + 2 * math.prod(self.unit)
+        return voxels * self.itemsize + (window[0] + 8 * chunk[0]) * chunk[1] * chunk[2]
+
+    def decoded(self, box: Shape) -> float:
+        """How many voxels are decoded for each that is wanted, if the scan is read box by box."""
+        ratio = 1.0
+        units = self.unit or (1, 1, _PAGE_BYTES // self.itemsize)
+        for side, wanted, n, h, unit in zip(box, self.shape, self.scan_shape, self.halo, units, strict=True):
+            count = -(-wanted // side)
+            aligned = self.unit is not None and side % unit == 0
+            twice = 2 * -(-h // unit) * unit if aligned else 2 * h + unit - 1  # at each cut
+            ratio *= min(max(wanted, unit) + (count - 1) * twice, count * n) / wanted
+        return ratio
+
+    def computed(self, depth: int) -> float:
+        """How many slices are computed for each that is wanted, in windows of this depth."""
+        return 1 + (-(-self.shape[0] // depth) - 1) * 2 * self.halo[0] / self.shape[0]
+
+
+def choose_layout(reading: Reading, *, workers: int, budget: int, whole_blocks: bool = False) -> Layout:
+    """The layout expected to be fastest with `budget` bytes per worker, or else the smallest.
+
+    With `whole_blocks`, a block must fit the budget in one piece, as it is sent to its worker.
+    """
+
+    def rank(choice: tuple[Shape, Shape]) -> tuple[float, float]:
+        chunk, block = choice
+        window = block if whole_blocks or not reading.unit else (chunk[0], *block[1:])
+        memory = reading.memory(window, chunk)
+        idle = 1 + (workers - 1) / 2 / len(Grid(reading.shape, block))
+        # Decoding takes about half as long as computing. Tasks, thin chunks and memory have a price too.
+        prices = (1 + _TASK_VOXELS / math.prod(block)) * (1 + 1 / chunk[0]) * (1 + memory / 2**30)
+        return max(memory - budget, 0), (2 * reading.computed(window[0]) + reading.decoded(block)) * idle * prices
+
+    chunk, block = min(_choices(reading), key=rank)
+    fits = budget // (_CLEAN_UP_BYTES_PER_VOXEL * math.prod(chunk))
+    pile = max(min(_CLEAN_UP_DEPTH // chunk[0], fits, -(-reading.shape[0] // chunk[0])), 1)
+    return Layout(chunk, block, (pile * chunk[0], *chunk[1:]))
+
+
+def choose_window(reading: Reading, layout: Layout, *, budget: int) -> Shape:
+    """The window that is least work within `budget` bytes, or else the smallest."""
+    chunk, block = layout.chunk, layout.block
+
+    def rank(window: Shape) -> tuple[float, ...]:
+        memory = reading.memory(window, chunk)
+        # Decoded slices are carried from one window to the next, so there a thin window decodes no more.
+        read = (block[0], *window[1:]) if reading.unit else window
+        work = 2 * reading.computed(window[0]) + reading.decoded(read)
+        return max(memory - budget, 0), work * (1 + memory / 2**30)
+
+    sides = ([*(s for s in _sides(b, c) if s < b), b] for b, c in zip(block, chunk, strict=True))
+    return min(product(*sides), key=rank)
+
+
+def _choices(reading: Reading) -> Iterator[tuple[Shape, Shape]]:
+    for thinner in (1, 2, 4) if reading.unit else (1,):
+        full = (max(CHUNK[0] // thinner // 2 * 2, 2), *CHUNK[1:])
+        chunk = tuple(min(side, n + n % 2) for side, n in zip(full, reading.shape, strict=True))
+        for block in product(*map(_sides, reading.shape, chunk)):
+            if reading.unit is None:
+                fits = math.prod(block) <= _MOST_PLAIN_BLOCK_VOXELS
+            else:  # a block may always span whole slices
+                fits = math.prod(block) <= _MOST_BLOCK_VOXELS or block[0] <= 2 * CHUNK[0]
+            if fits:
+                yield chunk, block
+
+
+def _sides(length: int, chunk: int) -> list[int]:
+    """Lengths in whole chunks: powers of two, and those that cut `length` into a few equal parts."""
+    count = -(-length // chunk)
+    multiples = {2**power for power in range(count.bit_length())} | {-(-count // n) for n in (1, 2, 3, 4)}
+    return [chunk * multiple for multiple in sorted(multiples)]

@@ -1,0 +1,69 @@
+"""Reading a block of the scan, window by window, so that nothing is decoded twice within it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.run.blocks.layout import Reading, Shape
+from napari_faith.volume.regions import Region, Sliceable, extent, grow, read, split, within
+
+_LEAST_READ_BYTES = 2**22
+
+
+def decoded_unit(array: Any) -> Shape | None:
+    """The shape of what `array` must decode whole, if there is such a thing."""
+    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+    if chunks is None:
+        return None
+    return tuple(max(min(int(np.max(side)), n), 1) for side, n in zip(chunks, array.shape, strict=True))
+
+
+@dataclass(frozen=True)
+class Source:
+    """`array` holds the box `held` of the scan: all of it, or the piece that a worker was sent."""
+
+    array: Sliceable | None
+    held: Region
+    reading: Reading
+    window: Shape
+
+    def needed(self, region: Region) -> Region:
+        return grow(region, self.reading.halo, self.reading.scan_shape)
+
+    def windows(self, block: Region) -> Iterator[tuple[Region, NDArray[Any]]]:
+        """Each window of `block`, with the voxels of `needed(window)`, which are valid until the next."""
+        for pile in split(block, (extent(block)[0], *self.window[1:])):
+            if self.reading.unit is None or isinstance(self.array, np.ndarray):
+                yield from ((part, self._read(self.needed(part))) for part in split(pile, self.window))
+            else:
+                yield from self._sliding(pile, self.reading.unit[0])
+
+    def _read(self, region: Region) -> NDArray[Any]:
+        assert self.array is not None
+        return read(self.array, within(region, self.held))
+
+    def _sliding(self, pile: Region, layer: int) -> Iterator[tuple[Region, NDArray[Any]]]:
+        """Move a buffer down `pile`, reading whole layers and keeping the slices that are needed again."""
+        assert self.array is not None
+        depth, *across = self.needed(pile)
+        footprint = extent(tuple(across))
+        most = min(self.window[0] + 2 * self.reading.halo[0] + layer - 1, depth.stop - depth.start)
+        buffer = np.empty((most, *footprint), self.array.dtype)
+        step = layer * max(_LEAST_READ_BYTES // (layer * math.prod(footprint) * buffer.itemsize), 1)
+        first = end = depth.start
+        for part in split(pile, self.window):
+            wanted = self.needed(part)[0]
+            # Slice by slice, since NumPy would copy an overlapping range to a temporary first.
+            for z in range(wanted.start, end) if wanted.start > first else ():
+                buffer[z - wanted.start] = buffer[z - first]
+            first = wanted.start
+            goal = min(-(-wanted.stop // layer) * layer, depth.stop)
+            while end < goal:
+                stop = min(end // layer * layer + step, goal)
+                buffer[end - first : stop - first] = self._read((slice(end, stop), *across))
+                end = stop
+            yield part, buffer[: wanted.stop - first]

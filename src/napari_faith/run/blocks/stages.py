@@ -1,0 +1,164 @@
+"""The passes of a run. Each block of a stage is a task, which reads and writes its own data.
+
+A task gives the same bytes whenever and wherever it runs, so it is safe to run it twice.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.io.formats.omezarr.writer import ZarrMask
+from napari_faith.run.blocks.layout import Grid, Shape
+from napari_faith.run.blocks.source import Source
+from napari_faith.run.blocks.stores import BitMask
+from napari_faith.volume.regions import Region, extent, shifted, split, within
+
+#: Called before each piece of computing. It may wait for a free core, and raises if the run is to stop.
+Checkpoint = Callable[[], None]
+
+
+class Tally(NamedTuple):
+    kept: int = 0
+    added: int = 0
+    removed: int = 0
+    #: Of the scan's voxels in the block, where no file can vouch for them.
+    checksum: int = 0
+    #: The size of the block's files, by which a resumed run sees that they are still whole.
+    stored: int = 0
+
+
+class Stage(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def grid(self) -> Grid: ...
+
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally: ...
+
+    def files(self, index: int) -> Iterable[Path]: ...
+
+
+class Rule(Protocol):
+    """The part of a Model that a run uses."""
+
+    @property
+    def halo(self) -> tuple[int, int, int]: ...
+
+    def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]: ...
+
+    def mask_of(self, data: Any, region: Region, *, origin: Any) -> NDArray[np.uint8]: ...
+
+
+class NotZero:
+    """The rule that reads an existing mask."""
+
+    halo = (0, 0, 0)
+
+    def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+        found: NDArray[np.bool_] = np.abs(values) > 0 if values.dtype.kind == "f" else values != 0
+        return found
+
+    def mask_of(self, data: Any, region: Region, *, origin: Any) -> NDArray[np.uint8]:
+        return self.global_mask(data[region]).view(np.uint8)
+
+
+def stored_bytes(stage: Stage, index: int) -> int:
+    total = 0
+    for file in stage.files(index):
+        with suppress(FileNotFoundError):  # an empty chunk has no file
+            total += file.stat().st_size
+    return total
+
+
+def perform(stage: Stage, index: int, checkpoint: Checkpoint) -> Tally:
+    return stage.run(index, checkpoint)._replace(stored=stored_bytes(stage, index))
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Apply the rule to the scan. Without a `sink`, only take the checksums."""
+
+    rule: Rule
+    source: Source
+    #: Where the mask starts in the scan.
+    corner: Shape
+    grid: Grid
+    chunk: Shape
+    checksums: bool
+    sink: ZarrMask | BitMask | None
+    #: Where to keep the global threshold's mask, for the clean-up.
+    reference: BitMask | None = None
+    name = "threshold"
+
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally:
+        both = found = plain = checksum = 0
+        for pile, voxels, held in self._piles(index):
+            checkpoint()
+            if self.checksums:
+                for part in split(pile, self.chunk):
+                    checksum += _checksum(voxels[within(self.source.needed(part), held)], part)
+            if self.sink is None:
+                continue
+            masks = self.rule.mask_of(voxels, within(pile, held), origin=[span.start for span in held])
+            for part in split(pile, self.chunk):
+                region = shifted(part, [-start for start in self.corner])
+                mask = masks[within(part, pile)]
+                reference = self.rule.global_mask(voxels[within(part, held)])
+                self.sink.write(region, mask)
+                if self.reference:
+                    self.reference.write(region, reference)
+                found += int(np.count_nonzero(mask.view(np.bool_)))
+                plain += int(np.count_nonzero(reference))
+                both += int(np.count_nonzero(reference & mask.view(np.bool_)))
+        return Tally(both, found - both, plain - both, checksum % 2**63)
+
+    def files(self, index: int) -> Iterator[Path]:
+        for store in (self.sink, self.reference):
+            yield from store.files(self.grid.region(index)) if store else ()
+
+    def needed(self, index: int) -> Region:
+        """The voxels of the scan that a block depends on."""
+        return self.source.needed(shifted(self.grid.region(index), self.corner))
+
+    def _piles(self, index: int) -> Iterator[tuple[Region, NDArray[Any], Region]]:
+        """Piles of chunks, small enough to stay in the cache, each with voxels around it and their box."""
+        for window, voxels in self.source.windows(shifted(self.grid.region(index), self.corner)):
+            for pile in split(window, (extent(window)[0], *self.chunk[1:])):
+                yield pile, voxels, self.source.needed(window)
+
+
+def _checksum(values: NDArray[Any], region: Region) -> int:
+    """A term of a sum, so that the order of the chunks is free, weighted so that their places are not."""
+    from imagecodecs import deflate_crc32  # several times as fast as zlib's
+
+    place = deflate_crc32(repr([span.start for span in region]).encode()) | 1
+    return int(place * deflate_crc32(values.tobytes()))
+
+
+@dataclass(frozen=True)
+class Shrink:
+    """Make one coarse level of an OME-Zarr mask."""
+
+    mask: ZarrMask
+    level: int
+
+    @property
+    def name(self) -> str:
+        return f"level-{self.level}"
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.mask.levels[self.level].shape, self.mask.chunk)
+
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally:
+        self.mask.shrink(self.level, self.grid.region(index))
+        return Tally()
+
+    def files(self, index: int) -> list[Path]:
+        return [self.mask.file(self.level, self.grid.region(index))]

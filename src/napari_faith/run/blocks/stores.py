@@ -1,0 +1,110 @@
+"""What one stage of a run leaves on disk for the next."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numcodecs import Zstd  # type: ignore[import-untyped]
+from numpy.typing import NDArray
+
+from napari_faith.io.formats.omezarr.writer import write_whole
+from napari_faith.run.blocks.layout import Grid, Shape
+from napari_faith.volume.regions import Region, extent, split, within
+
+#: A mask of shape (z, y, x) as (z, y, ⌈x / 64⌉): voxel x is bit x % 64 of word x // 64. Spare bits are 0.
+Bits = NDArray[np.uint64]
+
+_CODEC = Zstd(level=1, checksum=True)
+
+
+def packed(mask: NDArray[Any]) -> Bits:
+    depth, height, width = mask.shape
+    if width % 64 == 0:  # one long row is packed several times faster than many short ones
+        octets = np.packbits(mask.reshape(-1), bitorder="little").reshape(depth, height, -1)
+    else:
+        octets = np.zeros((depth, height, -(-width // 64) * 8), np.uint8)
+        octets[..., : -(-width // 8)] = np.packbits(mask, axis=2, bitorder="little")
+    return octets.view("<u8")
+
+
+def unpacked(bits: Bits, width: int) -> NDArray[np.uint8]:
+    voxels = np.unpackbits(bits.view(np.uint8).reshape(-1), bitorder="little")
+    return voxels.reshape(*bits.shape[:2], -1)[..., :width]
+
+
+@dataclass(frozen=True)
+class ArrayStore:
+    """Compressed arrays, each filed under a name and the corner of its region."""
+
+    folder: Path
+    scratch: Path
+
+    def file(self, name: str, region: Region) -> Path:
+        return self.folder / "{}/{}/{}.{}".format(*(span.start for span in region), name)
+
+    def save(self, name: str, region: Region, array: NDArray[Any]) -> None:
+        stream = io.BytesIO()
+        np.save(stream, array, allow_pickle=False)
+        write_whole(self.file(name, region), _CODEC.encode(stream.getbuffer()), self.scratch)
+
+    def load(self, name: str, region: Region) -> NDArray[Any]:
+        content = _CODEC.decode(self.file(name, region).read_bytes())
+        array: NDArray[Any] = np.load(io.BytesIO(content), allow_pickle=False)
+        return array
+
+
+@dataclass(frozen=True)
+class BitMask:
+    """A mask at one bit per voxel, with a file for each chunk."""
+
+    store: ArrayStore
+    name: str
+    shape: Shape
+    chunk: Shape
+
+    def write(self, region: Region, mask: NDArray[Any]) -> None:
+        self.store.save(self.name, region, packed(mask))
+
+    def files(self, region: Region) -> Iterator[Path]:
+        return (self.store.file(self.name, part) for part in split(region, self.chunk))
+
+    def pile(self, region: Region) -> Bits:
+        """The bits of chunks that lie one above the other."""
+        return np.concatenate([self.store.load(self.name, part) for part in split(region, self.chunk)])
+
+
+class BitReader:
+    """A `BitMask` as an array of zeros and ones. It keeps a layer of chunks, for those who read slices."""
+
+    dtype = np.dtype(np.uint8)
+    ndim = 3
+
+    def __init__(self, mask: BitMask) -> None:
+        self.shape = mask.shape
+        self._grid = grid = Grid(mask.shape, mask.chunk)
+        self._chunk = lru_cache(grid.counts[1] * grid.counts[2])(
+            lambda index: mask.store.load(mask.name, grid.region(index))
+        )
+
+    def __getitem__(self, key: Any) -> NDArray[np.uint8]:
+        keys = [*(key if isinstance(key, tuple) else (key,)), slice(None), slice(None)][:3]
+        picks = [range(n)[k] for k, n in zip(keys, self.shape, strict=True)]
+        ranges = [pick if isinstance(pick, range) else range(pick, pick + 1) for pick in picks]
+        box = tuple(slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1) if r else slice(0, 0) for r in ranges)
+        steps = tuple(slice(None, None, pick.step) if isinstance(pick, range) else 0 for pick in picks)
+        return self._box(box)[steps]
+
+    def _box(self, box: Region) -> NDArray[np.uint8]:
+        voxels = np.empty(extent(box), np.uint8)
+        sides = self._grid.block
+        aligned = tuple(slice(span.start // n * n, span.stop) for span, n in zip(box, sides, strict=True))
+        for cell in split(aligned, sides) if voxels.size else ():
+            part = tuple(slice(max(c.start, b.start), c.stop) for c, b in zip(cell, box, strict=True))
+            z, y, x = within(part, cell)
+            index = self._grid.neighbour(0, [span.start // n for span, n in zip(cell, sides, strict=True)])
+            voxels[within(part, box)] = unpacked(self._chunk(index)[z, y], x.stop)[..., x]
+        return voxels

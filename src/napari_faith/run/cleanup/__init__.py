@@ -1,0 +1,1 @@
+"""Dropping parts and filling holes, exactly, without ever holding the mask."""

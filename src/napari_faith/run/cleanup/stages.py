@@ -1,0 +1,238 @@
+"""Dropping parts and filling holes, exactly, without ever holding the mask.
+
+Both flip whole components, of the mask or of its background, in four stages:
+
+1. `Survey` labels each block, and settles the components that lie wholly inside it.
+2. `Link` finds which of the others, the *open* ones, touch across each face, edge and corner.
+3. `Merge` joins those, in a table on disk, and settles them.
+4. `Flip` carries out the verdicts.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.io.formats.omezarr.writer import ZarrMask
+from napari_faith.run.blocks.layout import Grid
+from napari_faith.run.blocks.stages import Checkpoint, Stage, Tally
+from napari_faith.run.blocks.stores import ArrayStore, BitMask, Bits, unpacked
+from napari_faith.run.cleanup import labelling
+from napari_faith.run.cleanup.labelling import FIRST, FLAG, PARENT, SIZE, Int64s, Runs
+from napari_faith.run.options import CleanUp
+from napari_faith.volume.regions import Region, extent, split, within
+
+#: The code of a run: it stays, it flips, or it belongs to the block's open component number `code - _OPEN`.
+_STAYS, _FLIPS, _OPEN = range(3)
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """One pass over the parts (26-connected) or the holes (6-connected) of `mask`."""
+
+    steps: CleanUp
+    holes: bool
+    mask: BitMask
+    #: What the result is compared with, and what an attached part shares a voxel with.
+    reference: BitMask
+    sink: ZarrMask | BitMask
+    notes: ArrayStore
+    grid: Grid
+
+    def stages(self) -> list[Stage]:
+        return [Survey(self), Link(self), Merge(self), Flip(self)]
+
+    @property
+    def reach(self) -> int:
+        return 0 if self.holes else 1
+
+    @property
+    def only_largest(self) -> bool:
+        return self.steps.largest and not self.holes
+
+    def flips(self, sizes: NDArray[Any], flags: NDArray[Any]) -> NDArray[np.bool_]:
+        """A part is flagged if it is attached; a piece of background if it reaches the mask's border."""
+        if self.holes:
+            return np.asarray((sizes <= self.steps.fill_holes) & (flags == 0))
+        return np.asarray((sizes < self.steps.min_size) | ((flags == 0) & self.steps.attached))
+
+    def runs(self, bits: Bits, region: Region) -> Runs:
+        width = extent(region)[2]
+        return labelling.find_runs(labelling.inverted(bits, width) if self.holes else bits, width)
+
+
+@dataclass(frozen=True)
+class _SieveStage:
+    sieve: Sieve
+
+    @property
+    def name(self) -> str:
+        return f"{self.sieve.notes.folder.name}-{type(self).__name__.lower()}"
+
+    @property
+    def grid(self) -> Grid:
+        return self.sieve.grid
+
+
+class Survey(_SieveStage):
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally:
+        sieve, region = self.sieve, self.grid.region(index)
+        shape = extent(region)
+        runs = sieve.runs(sieve.mask.pile(region), region)
+        labels, count = labelling.label_runs(*runs, shape[1], sieve.reach)
+        attached = sieve.steps.attached and not sieve.holes
+        reference = sieve.reference.pile(region) if attached else np.empty((0, 0, 0), np.uint64)
+        sizes, firsts, marks = labelling.measure(*runs, labels, count, shape, reference)
+        flags = marks & (self._border(region) if sieve.holes else labelling.ON_REFERENCE)
+        is_open = marks & labelling.FACES != 0
+        flips = sieve.flips(sizes, flags)
+        if sieve.only_largest and count:
+            # Of the enclosed parts only one can be the largest of all, so it competes with the open ones.
+            is_open[np.argmax(np.where(is_open | flips, 0, sizes))] = True
+            flips[:] = True
+        opened = np.flatnonzero(is_open)
+        codes = flips.astype(np.int32)
+        codes[opened] = np.arange(opened.size) + _OPEN
+        codes = codes[labels]
+        del labels
+
+        nodes = np.zeros((opened.size, 4), np.int64)
+        nodes[:, SIZE], nodes[:, FLAG] = sizes[opened], flags[opened]
+        z, y, x = (i + s.start for i, s in zip(np.unravel_index(firsts[opened], shape), region, strict=True))
+        nodes[:, FIRST] = (z * self.grid.shape[1] + y) * self.grid.shape[2] + x
+        narrow = np.min_scalar_type(opened.size + _OPEN)
+        sieve.notes.save("nodes", region, nodes)
+        sieve.notes.save("codes", region, codes.astype(narrow))
+        for axis, faces in enumerate(labelling.draw_faces(*runs, codes, shape)):
+            sieve.notes.save(f"faces{axis}", region, faces.astype(narrow))
+        return Tally()
+
+    def files(self, index: int) -> list[Path]:
+        names = ("nodes", "codes", "faces0", "faces1", "faces2")
+        return [self.sieve.notes.file(name, self.grid.region(index)) for name in names]
+
+    def _border(self, region: Region) -> int:
+        """The marks of those faces of the block that are faces of the whole mask."""
+        return sum(
+            (span.start == 0) + 2 * (span.stop == length) << 2 * axis
+            for axis, (span, length) in enumerate(zip(region, self.grid.shape, strict=True))
+        )
+
+
+class Link(_SieveStage):
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally:
+        notes, region = self.sieve.notes, self.grid.region(index)
+        faces = [notes.load(f"faces{axis}", region)[1] for axis in range(3)]
+        links = [np.empty((0, 3), np.int64)]
+        for offset in product((-1, 0, 1), repeat=3):
+            # Each pair of blocks once, and across edges and corners only where those connect.
+            if offset <= (0, 0, 0) or (not self.sieve.reach and np.count_nonzero(offset) > 1):
+                continue
+            if (other := self.grid.neighbour(index, offset)) is None:
+                continue
+            axis = offset.index(1)
+            across = offset[:axis] + offset[axis + 1 :]
+            ours = _rim(faces[axis], across)
+            if ours.any():
+                theirs = _rim(notes.load(f"faces{axis}", self.grid.region(other))[0], [-s for s in across])
+                pairs = np.unique(labelling.touching(ours, theirs, self.sieve.reach))
+                columns = np.full_like(pairs, other), (pairs >> 32) - _OPEN, (pairs & 0xFFFFFFFF) - _OPEN
+                links.append(np.column_stack(columns))
+        notes.save("links", region, np.concatenate(links))
+        return Tally()
+
+    def files(self, index: int) -> list[Path]:
+        return [self.sieve.notes.file("links", self.grid.region(index))]
+
+
+def _rim(face: NDArray[Any], towards: Any) -> NDArray[np.int32]:
+    """All of a face, or the edge or corner of it that lies towards a diagonal neighbour."""
+    ends = {-1: slice(0, 1), 0: slice(None), 1: slice(-1, None)}
+    return np.ascontiguousarray(face[tuple(ends[step] for step in towards)], np.int32)
+
+
+class Merge(_SieveStage):
+    """A single task. Its table is mapped afresh for each block, so that little of it is ever resident."""
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.sieve.grid.shape, self.sieve.grid.shape)
+
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally:
+        notes, blocks = self.sieve.notes, self.sieve.grid
+
+        def each_block() -> Iterator[tuple[int, Region]]:
+            for block in range(len(blocks)):
+                checkpoint()
+                yield block, blocks.region(block)
+
+        starts = np.zeros(len(blocks) + 1, np.int64)
+        with tempfile.TemporaryFile(dir=notes.scratch) as file:
+            # Written out in full, since a full disk would kill a process that writes to a sparse map.
+            for block, region in each_block():
+                nodes = notes.load("nodes", region)
+                starts[block + 1] = starts[block] + len(nodes)
+                nodes[:, PARENT] = np.arange(starts[block], starts[block + 1])
+                file.write(nodes.tobytes())
+            file.write(bytes(32))  # an empty file cannot be mapped
+            file.flush()
+
+            def table() -> Int64s:
+                return np.asarray(np.memmap(file, np.int64, "r+")).reshape(-1, 4)
+
+            def components(block: int) -> Int64s:
+                mapped = table()
+                rows: Int64s = mapped[labelling.roots(mapped, starts[block], starts[block + 1])]
+                return rows
+
+            for block, region in each_block():
+                other, ours, theirs = notes.load("links", region).T
+                labelling.unite(table(), starts[block] + ours, starts[other] + theirs)
+            if self.sieve.only_largest:
+                _, winner = min(self._largest(components(block)) for block, _ in each_block())
+            for block, region in each_block():
+                rows = components(block)
+                if self.sieve.only_largest:
+                    notes.save("verdicts", region, rows[:, FIRST] != winner)
+                else:
+                    notes.save("verdicts", region, self.sieve.flips(rows[:, SIZE], rows[:, FLAG]))
+        return Tally()
+
+    def files(self, index: int) -> Iterator[Path]:
+        blocks = self.sieve.grid
+        return (self.sieve.notes.file("verdicts", blocks.region(block)) for block in range(len(blocks)))
+
+    def _largest(self, rows: Int64s) -> tuple[int, int]:
+        """Minus the size of the largest part that the other steps keep, and its first voxel."""
+        rows = rows[~self.sieve.flips(rows[:, SIZE], rows[:, FLAG])]
+        if not len(rows):
+            return 0, -1
+        size = int(rows[:, SIZE].max())
+        return -size, int(rows[rows[:, SIZE] == size, FIRST].min())
+
+
+class Flip(_SieveStage):
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally:
+        sieve, region = self.sieve, self.grid.region(index)
+        bits = sieve.mask.pile(region)
+        verdicts = np.concatenate([[False, True], sieve.notes.load("verdicts", region)])
+        chosen = verdicts[sieve.notes.load("codes", region)]
+        if chosen.any():
+            labelling.flip_runs(bits.reshape(-1, bits.shape[2]), *sieve.runs(bits, region), chosen)
+        for part in split(region, sieve.mask.chunk):
+            piece = bits[within(part, region)[0]]
+            if isinstance(sieve.sink, BitMask):
+                sieve.sink.store.save(sieve.sink.name, part, piece)
+            else:
+                sieve.sink.write(part, unpacked(piece, extent(part)[2]))
+        reference = sieve.reference.pile(region)
+        found, plain, both = (int(np.bitwise_count(b).sum()) for b in (bits, reference, bits & reference))
+        return Tally(both, found - both, plain - both)
+
+    def files(self, index: int) -> Iterator[Path]:
+        return self.sieve.sink.files(self.grid.region(index))

@@ -1,0 +1,1 @@
+"""Where the blocks are worked on: threads, or a cluster."""

@@ -1,0 +1,147 @@
+"""Where a result may go, and moving it there so that no kill can lose it or the old one."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from napari_faith.errors import FaithError
+from napari_faith.run.output.identity import LITTER
+from napari_faith.run.output.record import holds_only_a_mask, is_zarr, record_beside
+
+
+def located(path: Any, what: str) -> Path:
+    """An absolute path in a folder that exists. A last link is not followed: its name sets the format."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
+        raise FaithError(f"The {what} must be a path, not {path!r}.")
+    given = Path(path).expanduser()
+    place = given.resolve() if given.name in ("", "..") else given.parent.resolve() / given.name
+    if not place.name or not os.path.isdir(place.parent):  # noqa: PTH112 (Path.is_dir can raise)
+        raise FaithError(f"The folder {place.parent} for the {what} does not exist. Create it first.")
+    return place
+
+
+def refuse_overlap(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
+    """Compares what the system says the files are, so that neither links nor letter case can hide a match."""
+
+    def key(path: Path) -> Any:
+        try:
+            status = path.stat()
+        except OSError:
+            return None
+        return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
+
+    read = {key(path) for path in inputs} - {None}
+    homes = {path.parent for path in inputs} | {path.resolve().parent for path in inputs}
+    above = {key(folder) for home in homes for folder in (home.resolve(), *home.resolve().parents)} - {None}
+    for output in outputs:
+        if key(output) in read:
+            relation = "is"
+        elif key(output) in above:
+            relation = "contains"
+        elif any(key(folder) in read for folder in output.parents):
+            relation = "lies inside"
+        else:
+            continue
+        raise FaithError(f"The output {output} {relation} the input. Choose another name or folder.")
+
+
+def checked_picture(picture: Any, mask: Path) -> Path:
+    path = located(picture, "picture")
+    if path.suffix.lower() != ".png" or os.path.isdir(path):  # noqa: PTH112
+        raise FaithError(f"The picture must be a file whose name ends in .png, not {path.name}.")
+    if mask in path.parents:
+        raise FaithError(f"The picture {path} would lie inside the mask. Put it beside the mask.")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise FaithError(f"Cannot write in {path.parent}: {error.strerror}. Choose another folder.") from None
+    return path
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def files_under(path: Path) -> Iterable[Path]:
+    return (file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: Path
+    #: Everything that makes up the result, with the one that users open last.
+    parts: tuple[Path, ...]
+
+    @classmethod
+    def of(cls, output: Any, shape: tuple[int, ...]) -> "Destination":
+        path = located(output, "output")
+        if any(part.endswith(".faith-partial") for part in path.parts):
+            raise FaithError(f"{path} is a name kept for unfinished runs. Choose another.")
+        if is_zarr(path):
+            return cls(path, (path,))
+        from napari_faith.io.writing import check_output, output_paths
+
+        check_output(path, shape)
+        return cls(path, (record_beside(path), *output_paths(path)))
+
+    def check_free(self, *, overwrite: bool) -> None:
+        for part in self.parts:
+            if not os.path.lexists(part):
+                continue
+            if part.is_dir():
+                may_be_folder = part == self.path and (is_zarr(part) or not part.suffix)
+                if may_be_folder and all(entry.name in LITTER for entry in part.iterdir()):
+                    continue
+                if not holds_only_a_mask(part):
+                    raise FaithError(
+                        f"{part} exists, and is a folder that holds something other than a mask from faith. "
+                        "It is never overwritten: choose another name, or delete it yourself."
+                    )
+            elif not part.is_file() and not part.is_symlink():
+                raise FaithError(f"{part} is a device or a pipe. Choose the name of a file.")
+            if not overwrite and part != record_beside(self.path):
+                raise FaithError(f"{part} already exists. Choose another name, or replace it with --overwrite.")
+
+    def move_in(self, new: Path, old: Path) -> None:
+        """Move the parts here from the folder `new`, and those that they replace to the folder `old`.
+
+        The last part leaves first and arrives last, so nothing ever opens as a mix of the two results.
+        """
+        present = [part for part in reversed(self.parts) if os.path.lexists(part)]
+        if present:
+            _flush(new)
+        last = self.parts[-1]
+        if last.is_file() and (new / last.name).is_file() and len(self.parts) <= 2:
+            present.remove(last)  # a lone file is replaced in one step
+        old.mkdir(exist_ok=True)
+        for part in present:
+            remove(old / part.name)
+            part.replace(old / part.name)
+        for part in self.parts:
+            (new / part.name).replace(part)
+
+    def has_arrived(self, new: Path) -> bool:
+        return not os.path.lexists(new / self.parts[-1].name)
+
+    def move_back(self, new: Path, old: Path) -> None:
+        """Undo a `move_in` that did not reach its end."""
+        for part in self.parts:
+            if os.path.lexists(part) and not os.path.lexists(new / part.name):
+                part.replace(new / part.name)
+            if os.path.lexists(old / part.name) and not os.path.lexists(part):
+                (old / part.name).replace(part)
+
+
+def _flush(folder: Path) -> None:
+    """Before an old result goes, the new one must be on the disk and not just in its cache."""
+    for path in files_under(folder):
+        with suppress(PermissionError), path.open("r+b") as file:
+            os.fsync(file.fileno())

@@ -1,0 +1,104 @@
+"""Telling whether a scan is still the same, without reading all of it."""
+
+import hashlib
+import heapq
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from napari_faith.errors import FaithError
+from napari_faith.io.voxels.box_reader import BoxReader
+from napari_faith.volume import Volume
+
+#: What file browsers leave in folders.
+LITTER = frozenset({".DS_Store", "Thumbs.db", "desktop.ini"})
+
+_SAMPLED_FILES = 16
+_SAMPLE_BYTES = 2**16
+
+
+def identify(volume: Volume) -> dict[str, Any]:
+    """Plain JSON data. `files` is None for an array that was not opened from files."""
+    identity = {
+        "path": volume.path and str(volume.path.absolute()),
+        "options": volume.options,
+        "shape": volume.shape,
+        "dtype": volume.dtype.name,
+        "geometry": asdict(volume.geometry),
+        "files": _describe(volume.files) if volume.files else None,
+    }
+    plain: dict[str, Any] = json.loads(json.dumps(identity, default=_plain))
+    return plain
+
+
+def input_paths(volume: Volume) -> list[Path]:
+    """All that the voxels are known to come from, also for an array that the caller opened."""
+    places: list[Any] = [volume.path, *volume.files]
+    for array in _arrays_behind(volume.array):
+        places += [
+            array.path if isinstance(array, BoxReader) else None,
+            getattr(array, "filename", None),  # a memory map
+            *(getattr(getattr(array, "store", None), name, None) for name in ("root", "path")),  # Zarr
+            getattr(getattr(array, "file", None), "filename", None),  # HDF5
+        ]
+    return [Path(place) for place in places if isinstance(place, str | Path)]
+
+
+def _arrays_behind(array: Any) -> Iterator[Any]:
+    yield array
+    # Dask keeps an array that it wraps in a layer of its own. A slice of `Volume.data` names its `whole`.
+    for layer in getattr(getattr(array, "dask", None), "layers", {}).values():
+        if layer.is_materialized() and len(layer) == 1:
+            yield from (getattr(value, "whole", value) for value in layer.values())
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _describe(roots: tuple[Path, ...]) -> dict[str, Any]:
+    """`sample` hashes some of the bytes, and survives copying. `stamp` hashes every name, size and time."""
+    count = size = stamp = 0
+    # Where the slices in a folder are listed, what else the user keeps there does not matter.
+    homes = {root.parent for root in roots}
+
+    def listed() -> Iterator[tuple[bytes, Path, int]]:
+        nonlocal count, size, stamp
+        for root in roots:
+            for name, file in () if root in homes else _files(root):
+                status = file.stat()
+                count, size = count + 1, size + status.st_size
+                # A sum, as folders are listed in no fixed order and may be too large to sort.
+                stamp += int.from_bytes(_hash(f"{name} {status.st_size} {status.st_mtime_ns}"))
+                yield _hash(name), file, status.st_size
+
+    try:
+        samples = sorted(_sample(file, length) for _, file, length in heapq.nsmallest(_SAMPLED_FILES, listed()))
+    except OSError as error:
+        raise FaithError(f"Cannot read {error.filename}: {error.strerror}. Open the scan again.") from None
+    sample = hashlib.sha256(b"".join(samples)).hexdigest()[:32]
+    return {"count": count, "bytes": size, "sample": sample, "stamp": f"{stamp % 2**128:032x}"}
+
+
+def _files(root: Path) -> Iterator[tuple[str, Path]]:
+    if not root.is_dir():
+        yield root.name, root
+    for folder, _, names in os.walk(root):
+        files = (Path(folder, name) for name in names if name not in LITTER)
+        yield from ((file.relative_to(root).as_posix(), file) for file in files if file.is_file())
+
+
+def _hash(text: str) -> bytes:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).digest()
+
+
+def _sample(path: Path, length: int) -> bytes:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        for quarter in range(5):
+            file.seek(max(length - _SAMPLE_BYTES, 0) * quarter // 4)
+            digest.update(file.read(_SAMPLE_BYTES))
+    return digest.digest()

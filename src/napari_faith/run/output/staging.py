@@ -1,0 +1,177 @@
+"""The hidden folder beside the output in which a run works, and from which it resumes."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from napari_faith.errors import FaithError
+from napari_faith.io.formats.omezarr.writer import write_whole
+from napari_faith.run.blocks.layout import Layout
+from napari_faith.run.output.destination import Destination, remove
+
+FORMAT_VERSION = 1
+
+_CHANGES = {
+    "model": "with another model",
+    "input": "with another input, or the input has changed",
+    "options": "with other options",
+}
+
+
+def staging_folder(output: Path) -> Path:
+    return output.with_name(f".{output.name}.faith-partial")
+
+
+class Staging:
+    """`run.json` says what the run is for. All else lies in a folder named afresh for each new run, so that
+    a task left over from an abandoned one on a cluster has nowhere to write.
+    """
+
+    def __init__(self, destination: Destination) -> None:
+        self.destination = destination
+        self.folder = staging_folder(destination.path)
+        self._state: dict[str, Any] = {}
+        self._unreadable = False
+
+    @property
+    def work(self) -> Path:
+        return self.folder / f"work-{self._state['work']}"
+
+    @property
+    def new(self) -> Path:
+        return self.work / "new"
+
+    @property
+    def scratch(self) -> Path:
+        return self.work / "drafts"
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(**{name: tuple(shape) for name, shape in self._state["layout"].items()})
+
+    def journal(self, stage: str) -> Path:
+        return self.work / f"{stage}.journal"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        lock = FileLock(self.folder / "lock")
+        try:
+            self.folder.mkdir(exist_ok=True)
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise FaithError(
+                f"Another run is writing {self.destination.path}. Wait for it, or choose another output."
+            ) from None
+        except (OSError, NotImplementedError) as error:
+            with suppress(OSError):
+                self.folder.rmdir()
+            raise FaithError(
+                f"Cannot write {self.destination.path.name} in {self.folder.parent}: "
+                f"{getattr(error, 'strerror', error)}. Choose another name or folder."
+            ) from None
+        try:
+            self._load()
+            yield
+        finally:
+            with suppress(OSError):
+                if not self._unreadable and not self._holds_work():
+                    self.clear()
+                    # While we hold it, or another run could lock a file that is about to go.
+                    (self.folder / "lock").unlink()
+            lock.release()
+            with suppress(OSError):  # Windows deletes no open file
+                if not self._state and not self._unreadable and os.name == "nt":
+                    (self.folder / "lock").unlink(missing_ok=True)
+                self.folder.rmdir()
+
+    def recover(self, purpose: dict[str, Any]) -> list[int] | None:
+        """Mend what a kill during `publish` left. The counts, if this very run had in fact finished."""
+        if (counts := self._state.get("publishing")) is None:
+            return None
+        if not self.destination.has_arrived(self.new):
+            self._withdraw()
+            return None
+        # Only files can vouch that an input is the same.
+        if self._state["purpose"] == purpose and purpose["input"]["files"] and self.destination.path.exists():
+            return list(counts)
+        self.clear()
+        return None
+
+    def resume(self, purpose: dict[str, Any], *, overwrite: bool) -> bool:
+        """Whether there is work to go on with. Work for another purpose is given up only to `overwrite`."""
+        if self._holds_work() or self._unreadable:
+            before = self._state.get("purpose", {})
+            change = next((words for key, words in _CHANGES.items() if before.get(key) != purpose[key]), None)
+            if self._unreadable:
+                change = "by a newer version of napari-faith, or its files are damaged"
+            if change is None:
+                shutil.rmtree(self.scratch, ignore_errors=True)
+                self.scratch.mkdir(exist_ok=True)
+                return True
+            if not overwrite:
+                raise self.refusal(change)
+        return False
+
+    def refusal(self, change: str = _CHANGES["input"]) -> FaithError:
+        return FaithError(
+            f"An unfinished run for {self.destination.path} was started {change}. "
+            f"Resume it as it was started, or start afresh with --overwrite or by deleting {self.folder}."
+        )
+
+    def start(self, purpose: dict[str, Any], layout: Layout) -> None:
+        self.clear()
+        self._state = {"work": uuid.uuid4().hex[:8], "purpose": purpose, "layout": asdict(layout)}
+        self.scratch.mkdir(parents=True)
+        self.new.mkdir()
+        self._save()
+
+    def publish(self, counts: list[int]) -> None:
+        """Move the result into place. The caller ends with `clear`."""
+        self._save(publishing=counts)
+        try:
+            self.destination.move_in(self.new, self.work / "old")
+        except BaseException:
+            if not self.destination.has_arrived(self.new):
+                self._withdraw()
+            raise
+
+    def _withdraw(self) -> None:
+        self.destination.move_back(self.new, self.work / "old")
+        self._save(publishing=None)
+
+    def _holds_work(self) -> bool:
+        return bool(self._state) and any(self.work.glob("*.journal"))
+
+    def _load(self) -> None:
+        try:
+            self._state = json.loads((self.folder / "run.json").read_bytes())
+            known = self._state["format_version"] == FORMAT_VERSION and self._state["work"].isalnum()
+            self._unreadable = not (known and self.layout and isinstance(self._state["purpose"], dict))
+        except FileNotFoundError:
+            return
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            self._unreadable = True
+        if self._unreadable:
+            self._state = {}
+
+    def _save(self, **changes: Any) -> None:
+        state = self._state | changes | {"format_version": FORMAT_VERSION}
+        write_whole(self.folder / "run.json", json.dumps(state).encode(), self.folder)
+        self._state = state
+
+    def clear(self) -> None:
+        """The journals go first and `run.json` last, so that a kill in between leaves nothing misleading."""
+        for journal in self.folder.glob("work-*/*.journal"):
+            journal.unlink()
+        for entry in sorted(self.folder.iterdir(), key=lambda entry: entry.name == "run.json"):
+            if entry.name != "lock":
+                remove(entry)
+        self._state, self._unreadable = {}, False

@@ -1,0 +1,1 @@
+"""The default method: from clicks to a rule, a drawing and mends."""

@@ -1,0 +1,1 @@
+"""What a scan tells before the first click: its noise, its darkest material, its blur and its padding."""

@@ -1,0 +1,89 @@
+"""The range, background and noise of a scan's grey values."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.training.sampling.scan_sample import Block, Survey, grey_range
+
+_CELL = 16
+_PROBES = 20_000
+#: A scan of up to this many voxels is searched whole before a threshold is refused.
+_SEARCHED_VOXELS = 2**32
+
+
+class Levels(NamedTuple):
+    noise: float
+    floor: float
+
+
+def check_threshold(survey: Survey, threshold: float, seen: tuple[float, float]) -> None:
+    """Refuse a threshold outside the scan's range, of which `seen` is the part known so far."""
+    low, high = seen
+    if not survey.is_whole and not low <= threshold <= high:
+        dtype = np.dtype(survey.scan.dtype)
+        if dtype.kind in "iu" and not np.iinfo(dtype).min <= threshold <= np.iinfo(dtype).max:
+            low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+        elif math.prod(survey.shape) > _SEARCHED_VOXELS:
+            message = f"The threshold {threshold:g} lies outside the sampled grey values, {low:g} to {high:g}."
+            return warnings.warn(message, FaithWarning, stacklevel=2)
+        else:
+            for part in survey.everything():
+                least, greatest = grey_range([part])
+                low, high = min(low, least), max(high, greatest)
+                if low <= threshold <= high:
+                    break
+    if low > high:
+        raise FaithError("The scan holds no finite grey value.")
+    if not low <= threshold <= high:
+        raise FaithError(
+            f"The threshold {threshold:g} lies outside the scan's range, {low:g} to {high:g}. "
+            "Give it in the scan's own grey values."
+        )
+    return None
+
+
+def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: bool = False) -> Levels:
+    """By default measured along the foreground's surface, so that no amount of air elsewhere changes them."""
+    rng = np.random.default_rng(0)
+    cells = [] if everywhere else [_surface_cells(block, threshold, sign) for block in blocks]
+    if not any(map(len, cells)):
+        cells = [np.argwhere(np.ones(-(-np.array(block.grey.shape) // _CELL))) for block in blocks]
+    total, probes = sum(map(len, cells)), []
+    for block, found in zip(blocks, cells, strict=True):
+        if count := math.ceil(_PROBES * len(found) / total):
+            points = rng.choice(found, count) * _CELL + rng.integers(_CELL, size=(count, 3))
+            core = np.array([(s.start, s.stop) for s in block.core((1, 1, 1))]).T
+            points = points[((points >= core[0]) & (points < core[1])).all(axis=1)]
+            probes.append(block.windows(points + [s.start for s in block.region], (1, 1, 1)).reshape(-1, 27))
+    windows = sign * np.concatenate(probes).astype(np.float64)
+    windows = windows[np.isfinite(windows).all(axis=1)]
+    if not len(windows):
+        return Levels(abs(threshold) * 1e-3 or 1.0, threshold)
+
+    # Padding outside the field of view is one value, below all the rest.
+    unpadded = windows[windows.min(axis=1) > windows.min()]
+    if not len(unpadded) or np.quantile(unpadded[:, 13], 0.01) >= sign * threshold:
+        unpadded = windows
+    floor = min(float(np.quantile(unpadded[:, 13], 0.01)), sign * threshold)
+    # The lower quartile of |normal noise| is 0.32 σ; higher quantiles would measure the structure.
+    residuals = np.abs(unpadded[:, 13] - unpadded.mean(axis=1))
+    noise = float(np.quantile(residuals, 0.25)) / 0.32
+    contrast = (sign * threshold - floor) or float(np.ptp(windows)) or abs(threshold) or 1.0
+    return Levels(max(noise, contrast / 200), sign * floor)
+
+
+def _surface_cells(block: Block, threshold: float, sign: int) -> NDArray[np.int64]:
+    inside = block.grey >= threshold if sign > 0 else block.grey <= threshold
+    return np.argwhere(_in_any_voxel(inside) & _in_any_voxel(~inside))
+
+
+def _in_any_voxel(found: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    for axis in range(3):
+        slabs = np.split(found, range(_CELL, found.shape[axis], _CELL), axis)
+        found = np.stack([slab.any(axis) for slab in slabs], axis)
+    return found

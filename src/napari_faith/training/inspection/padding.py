@@ -1,0 +1,45 @@
+"""Padding: the one grey value with which a reconstruction fills the space outside its field of view."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.training.sampling.scan_sample import Survey
+
+
+class Padding(NamedTuple):
+    """It is `only_outside` unless the value also occurs inside the specimen, as where pores are clipped to 0."""
+
+    value: float
+    only_outside: bool
+    in_every_corner: bool
+
+    def is_foreground(self, threshold: float, dark: bool) -> bool:
+        return self.value <= threshold if dark else self.value >= threshold
+
+    def at(self, threshold: float) -> "Padding | None":
+        """A bright value in only some corners may be a holder that saturates the scan."""
+        return self if self.value <= threshold or self.in_every_corner else None
+
+
+def find_padding(survey: Survey) -> Padding | None:
+    """A value that fills at least half of the scan's corners, while the rest is noisy."""
+    flat = [float(corner.flat[0]) for corner in survey.corners if corner.size > 1 and corner.min() == corner.max()]
+    value = max(flat, key=flat.count, default=np.nan)
+    if not np.isfinite(value) or flat.count(value) < 4:
+        return None
+    others = repeats = 0
+    only_outside = True
+    for block in survey.spread:
+        real = block.grey != value
+        others += int(np.count_nonzero(real))
+        repeats += int(np.count_nonzero(real[..., 1:] & (block.grey[..., 1:] == block.grey[..., :-1])))
+        only_outside = only_outside and _is_convex(real)
+    return Padding(value, only_outside, flat.count(value) == 8) if 2 * repeats < others else None
+
+
+def _is_convex(real: NDArray[Any]) -> bool:
+    """Whether no line along an axis leaves the field of view and enters it again."""
+    lines = (np.moveaxis(real, axis, 0) for axis in range(3))
+    return all(((line[1:] > line[:-1]).sum(axis=0) + line[0]).max() <= 1 for line in lines)

@@ -1,0 +1,223 @@
+"""The part of a scan that training looks at: all of a small one, a bounded number of blocks of a large one.
+
+Which voxels those are follows from the scan's shape alone, so a model does not depend on how its file is chunked.
+They lie in a few slabs, and there in a few cells, which is cheap both where slices and where cubes are decoded whole.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from napari_faith.features.window import mirrored
+from napari_faith.inputs.points import Points
+from napari_faith.system.resources import available_cpus
+from napari_faith.volume.regions import Region, Sliceable, extent, grow, overlap, read, split, whole, within
+
+#: A scan of up to this many voxels is read whole.
+WHOLE_VOXELS = 2**25
+
+_BLOCK_VOXELS = 32**3
+#: A cell is one block deep, and so many wide and high.
+_CELL_BLOCKS = 4
+#: So many cells of a large scan are read, from so many slabs, and so many of their blocks are kept.
+_CELLS, _SLABS, _SPREAD_BLOCKS = 96, 8, 320
+_SEED_BLOCKS = 48
+_GLIMPSE_VOXELS = 2**20
+#: A seed's surroundings are read for its whole cell, and widely enough for any default K.
+_SEED_CELL, _LEAST_SEED_RADIUS = 8, 9
+
+
+class Block(NamedTuple):
+    """Voxels of a scan of `shape`, from `region`. It stands for `weight` blocks like itself."""
+
+    region: Region
+    grey: NDArray[Any]
+    shape: tuple[int, ...]
+    weight: float = 1.0
+
+    def core(self, halo: tuple[int, ...]) -> Region:
+        """Where in `grey` a window is whole, or cut by the scan's own border and not just by the block's."""
+        return tuple(
+            slice(h if s.start else 0, max(s.stop - s.start - (h if s.stop < n else 0), h if s.start else 0))
+            for s, h, n in zip(self.region, halo, self.shape, strict=True)
+        )
+
+    def window(self, point: list[int], halo: tuple[int, ...]) -> NDArray[Any]:
+        """One of `windows`, but much quicker."""
+        spans = [(i - h - s.start, i + h + 1 - s.start) for i, h, s in zip(point, halo, self.region, strict=True)]
+        if all(start >= 0 and stop <= n for (start, stop), n in zip(spans, self.grey.shape, strict=True)):
+            return self.grey[*(slice(*span) for span in spans)]
+        return np.asarray(self.windows(np.array([point]), halo)[0])
+
+    def windows(self, points: Points, halo: tuple[int, ...]) -> NDArray[Any]:
+        """(n, z, y, x) windows around `points` of the scan, mirrored at its border."""
+        local = points - [s.start for s in self.region]
+        windows = np.empty((len(points), *(2 * h + 1 for h in halo)), self.grey.dtype)
+        inner = ((local >= halo) & (local + halo < self.grey.shape)).all(axis=1)
+        if inner.any():
+            windows[inner] = sliding_window_view(self.grey, windows.shape[1:])[tuple((local[inner] - halo).T)]
+        z, y, x = (
+            mirrored(points[~inner, axis, None] + np.arange(-h, h + 1), n) - s.start
+            for axis, (h, n, s) in enumerate(zip(halo, self.shape, self.region, strict=True))
+        )
+        windows[~inner] = self.grey[z[:, :, None, None], y[:, None, :, None], x[:, None, None, :]]
+        return windows
+
+
+class Survey:
+    """What has been read stays, so a click reads no more than the surroundings of the new seed."""
+
+    def __init__(self, scan: Sliceable) -> None:
+        self.scan = scan
+        self.shape = tuple(scan.shape)
+        self.is_whole = math.prod(self.shape) <= WHOLE_VOXELS
+        self._around: dict[tuple[int, ...], Block] = {}
+        self._near: dict[tuple[int, ...], Block] = {}
+
+    @cached_property
+    def glimpse(self) -> NDArray[np.float64]:
+        """Finite grey values for a histogram. Of a large scan, they are one slice of each cell."""
+        if self.is_whole:
+            parts = [self.spread[0].grey]
+        else:
+            middles = [((z.start + z.stop) // 2, y, x) for z, y, x in self._cells]
+            parts = [block.grey for block in self._read([(slice(z, z + 1), y, x) for z, y, x in middles])]
+        values = np.concatenate([_thinned(part, len(parts)) for part in parts]).astype(np.float64)
+        finite: NDArray[np.float64] = values[np.isfinite(values)]
+        return finite
+
+    @cached_property
+    def spread(self) -> list[Block]:
+        """Blocks from all over the scan. They do not depend on the seeds."""
+        if self.is_whole:
+            return [Block(whole(self.shape), read(self.scan, whole(self.shape)), self.shape)]
+        return _most_varied(self._read([block for cell in self._cells for block in split(cell, self._block_shape)]))
+
+    @cached_property
+    def corners(self) -> list[NDArray[Any]]:
+        """A few voxels from each of the scan's eight corners."""
+        ends = [(slice(0, min(k, n)), slice(max(n - k, 0), n)) for n, k in zip(self.shape, (1, 3, 3), strict=True)]
+        if self.is_whole:
+            return [self.spread[0].grey[corner] for corner in product(*ends)]
+        return [block.grey for block in self._read(list(product(*ends)))]
+
+    def near(self, seeds: Points) -> list[Block]:
+        """Further blocks, that hold seeds: evenly chosen, and the same whatever the order of the clicks."""
+        corners = np.unique(seeds // self._block_shape * self._block_shape, axis=0).tolist()
+        chosen = sorted(map(tuple, corners), key=hash)[:_SEED_BLOCKS]
+        missing = [corner for corner in chosen if corner not in self._near]
+        boxes = [self._box(corner, self._block_shape, 4) for corner in missing]
+        self._near.update(zip(missing, self._read(boxes), strict=True))
+        self._near = {corner: self._near[corner] for corner in chosen}
+        return list(self._near.values())
+
+    def windows(self, seeds: Points, halo: tuple[int, ...]) -> NDArray[Any]:
+        if self.is_whole or not len(seeds):
+            return self.spread[0].windows(seeds, halo)
+        reach = max(*halo, _LEAST_SEED_RADIUS)
+        keys = [(reach, *cell) for cell in (seeds // _SEED_CELL * _SEED_CELL).tolist()]
+        if missing := sorted(set(keys) - self._around.keys()):
+            if sum(block.grey.size for block in self._around.values()) > WHOLE_VOXELS:
+                self._around = {key: self._around[key] for key in keys if key in self._around}
+            boxes = [self._box(key[1:], (_SEED_CELL,) * 3, reach) for key in missing]
+            self._around.update(zip(missing, self._read(boxes), strict=True))
+        return np.stack([self._around[key].window(seed, halo) for key, seed in zip(keys, seeds.tolist(), strict=True)])
+
+    def everything(self) -> Iterator[NDArray[Any]]:
+        return (read(self.scan, part) for part in split(whole(self.shape), self._whole_chunks((16, 512, 512))))
+
+    @cached_property
+    def _block_shape(self) -> tuple[int, ...]:
+        """A cube, or as many voxels in a flatter box where the scan is thin."""
+        shape, voxels = [0, 0, 0], float(_BLOCK_VOXELS)
+        for done, axis in enumerate(np.argsort(self.shape)):
+            shape[axis] = min(round(voxels ** (1 / (3 - done))), self.shape[axis])
+            voxels /= shape[axis]
+        return tuple(shape)
+
+    @cached_property
+    def _cells(self) -> list[Region]:
+        """Spread by a low-discrepancy sequence. A scan that has no more than we read is read whole."""
+        depth, height, width = self._block_shape
+        shape = np.array([depth, _CELL_BLOCKS * height, _CELL_BLOCKS * width])
+        counts = -(-np.array(self.shape) // shape)
+        if math.prod(counts.tolist()) <= _CELLS:
+            return list(split(whole(self.shape), shape.tolist()))
+        # A narrow scan needs more slabs to give enough cells.
+        slabs = max(_SLABS, -(-_CELLS // int(counts[1] * counts[2])))
+        # Powers of the real root of x³ = x + 1, the golden ratio's counterpart in two dimensions.
+        across = (0.5 + np.outer(np.arange(_CELLS), 1.3247179572 ** -np.arange(1.0, 3))) % 1
+        shares = np.c_[(np.arange(_CELLS) * slabs // _CELLS + 0.5) / slabs, across]
+        corners = np.unique((shares * self.shape).astype(int) // shape, axis=0) * shape
+        return [self._box(corner, shape.tolist(), 0) for corner in corners.tolist()]
+
+    def _box(self, corner: Sequence[int], shape: Sequence[int], margin: int) -> Region:
+        return grow(tuple(slice(c, c + n) for c, n in zip(corner, shape, strict=True)), [margin] * 3, self.shape)
+
+    def _whole_chunks(self, least: tuple[int, ...]) -> tuple[int, ...]:
+        """The smallest box of whole chunks that holds `least`."""
+        chunks = getattr(self.scan, "chunksize", None) or getattr(self.scan, "chunks", None) or (1, 1, 1)
+        return tuple(min(-(-n // c) * c, most) for n, c, most in zip(least, chunks, self.shape, strict=True))
+
+    def _read(self, regions: list[Region]) -> list[Block]:
+        """Each chunk is decoded once, however many of the `regions` touch it."""
+        blocks = [Block(region, np.empty(extent(region), self.scan.dtype), self.shape) for region in regions]
+        unit = self._whole_chunks((8, 128, 128))
+        touching: dict[tuple[int, ...], list[Block]] = defaultdict(list)
+        for block in blocks:
+            spans = (range(s.start // n * n, s.stop, n) for s, n in zip(block.region, unit, strict=True))
+            for corner in product(*spans):
+                touching[corner].append(block)
+
+        def fill(corner: tuple[int, ...]) -> None:
+            box = self._box(corner, unit, 0)
+            parts = [(block, part) for block in touching[corner] if (part := overlap(block.region, box))]
+            spans = zip(*(part for _, part in parts), strict=True)
+            needed = tuple(slice(min(s.start for s in some), max(s.stop for s in some)) for some in spans)
+            grey = read(self.scan, needed) if math.prod(extent(needed)) <= 4 * WHOLE_VOXELS else None
+            for block, part in parts:
+                values = read(self.scan, part) if grey is None else grey[within(part, needed)]
+                block.grey[within(part, block.region)] = values
+
+        with ThreadPoolExecutor(min(available_cpus(), 4)) as pool:
+            list(pool.map(fill, sorted(touching)))
+        return blocks
+
+
+def _most_varied(blocks: list[Block]) -> list[Block]:
+    """Blocks kept with a chance that grows with their contrast, so that few are spent on air."""
+    if len(blocks) <= _SPREAD_BLOCKS:
+        return blocks
+    ranges = np.array([grey_range([block.grey]) for block in blocks])
+    contrast = np.maximum(ranges[:, 1] - ranges[:, 0], 0)
+    # Capped, lest a few blocks with metal in them make all the others look alike.
+    interest = np.minimum(contrast / (np.sort(contrast)[-_SPREAD_BLOCKS // 8] or 1), 1) ** 2 + 0.002
+    options = np.minimum(np.geomspace(0.01, 500, 400)[:, None] * interest, 1)
+    chances = options[np.searchsorted(options.sum(axis=1), _SPREAD_BLOCKS)]
+    kept = np.diff(np.floor(np.cumsum(np.r_[0.5, chances]))) > 0
+    return [blocks[i]._replace(weight=chances.max() / chances[i]) for i in np.flatnonzero(kept)]
+
+
+def grey_range(parts: Iterable[NDArray[Any]]) -> tuple[float, float]:
+    """The least and greatest finite value in some arrays; (inf, -inf) if there is none."""
+    low, high = math.inf, -math.inf
+    for part in parts:
+        finite = part[np.isfinite(part)] if part.dtype.kind == "f" else part
+        if finite.size:
+            low, high = min(low, float(finite.min())), max(high, float(finite.max()))
+    return low, high
+
+
+def _thinned(grey: NDArray[Any], parts: int) -> NDArray[Any]:
+    most = _GLIMPSE_VOXELS // parts
+    if grey.size <= most:
+        return grey.ravel()
+    return grey.flat[np.sort(np.random.default_rng(0).integers(grey.size, size=most))]

@@ -1,0 +1,98 @@
+"""A scan and its place in space."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.errors import FaithError
+from napari_faith.volume.regions import Sliceable
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+Triple = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Voxel `index` lies at `origin + direction @ (index * spacing)`.
+
+    Everything is in z, y, x order. The world is DICOM's LPS, reversed to match: superior, posterior, left.
+    `unit` is a symbol such as "mm" or "µm", or None where the file gives none.
+    """
+
+    spacing: Triple = (1.0, 1.0, 1.0)
+    unit: str | None = None
+    origin: Triple = (0.0, 0.0, 0.0)
+    direction: tuple[Triple, Triple, Triple] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+
+    @property
+    def affine(self) -> NDArray[np.float64]:
+        """The 4 × 4 matrix from voxel index to world."""
+        matrix = np.eye(4)
+        matrix[:3, :3] = np.multiply(self.direction, self.spacing)
+        matrix[:3, 3] = self.origin
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A 3-D scan, as `open_volume` returns it. Nothing is read until voxels are asked for.
+
+    `array` is the reader itself: it can be pickled cheaply and sliced from several threads, and its `chunks`,
+    if it has any, is the shape of what it must decode whole. `path` and `options` reopen the scan with
+    `open_volume`, and `files` are all the files or folders whose change would change it. `levels` are the
+    coarser copies that a multiscale file holds, and `is_mask` says that the file is a mask that we wrote.
+    """
+
+    array: Sliceable
+    geometry: Geometry = Geometry()
+    path: Path | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    files: tuple[Path, ...] = ()
+    levels: tuple[Sliceable, ...] = ()
+    is_mask: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        dtype: np.dtype[Any] = np.dtype(self.array.dtype)
+        return dtype
+
+    @property
+    def spacing(self) -> Triple:
+        return self.geometry.spacing
+
+    @property
+    def unit(self) -> str | None:
+        return self.geometry.unit
+
+    @cached_property
+    def data(self) -> "da.Array":
+        """The voxels as a lazy Dask array."""
+        import dask.array as da
+
+        from napari_faith.volume.dask_view import dask_view
+
+        return self.array if isinstance(self.array, da.Array) else dask_view(self.array)
+
+
+def as_volume(scan: Any) -> Volume:
+    """`scan` if it is a Volume, or else any 3-D array of real numbers wrapped as one."""
+    if not isinstance(scan, Volume):
+        if not hasattr(scan, "shape"):
+            raise FaithError(f"The scan must be a 3-D array or come from open_volume, not a {type(scan).__name__}.")
+        scan = Volume(scan)
+    if len(scan.shape) != 3 or 0 in scan.shape:
+        raise FaithError(f"The scan must have three axes (z, y, x), none of them empty, but its shape is {scan.shape}.")
+    if scan.dtype.kind not in "buif":
+        raise FaithError(f"The scan must hold real numbers, but its type is {scan.dtype}.")
+    volume: Volume = scan
+    return volume

@@ -1,0 +1,97 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+import napari_faith as faith
+from napari_faith.run import read_record
+from tests.gui.scans import EXCLUDE, INCLUDE, SCAN, compared, trained
+from tests.run.scenes import expected, voxels
+
+
+def crash_and_reopen(user):
+    """All that is left is what had been written before."""
+    written = {path: path.read_bytes() for path in Path("autosave").iterdir()}
+    user.close_widget()
+    user.viewer.layers.clear()
+    user.begin(SCAN)
+    assert written == {path: path.read_bytes() for path in Path("autosave").iterdir()}
+
+
+def test_work_is_offered_again_after_a_crash_and_after_another(started):
+    user = started
+    user.type(user.widget.threshold.value, 23_000)
+    user.type(user.widget.run.output, "named.nrrd")
+    user.seed("include", *INCLUDE[:2])
+    crash_and_reopen(user)
+    assert "2 seeds, threshold 23000" in user.told
+    user.seed("include", INCLUDE[2])
+    crash_and_reopen(user)
+    user.press("Restore")
+    user.scroll_to(INCLUDE[0])
+    user.settle()
+    assert np.array_equal(user.shown(), compared(trained(threshold=23_000))[6])
+    assert user.widget.threshold.value.value() == 23_000
+    assert user.widget.run.output.text().endswith("named.nrrd")
+
+
+def test_work_autosaved_in_format_version_1_is_found_restored_and_segmented(user):
+    stored = Path(__file__).parents[2] / "compatibility" / "v1"
+    Path("autosave").mkdir()
+    shutil.copy(stored / "autosave.json", "autosave/778a25a9bf76c6f2da735647.json")  # as that version named it
+    user.begin(scan := np.load(stored / "scan.npy"), threshold=30_000)
+    assert "3 seeds, threshold 22000" in user.told
+    user.press("Restore")
+    user.press(user.widget.run.segment)
+    model = faith.train(scan, *faith.read_seeds(stored / "seeds.csv"), 22_000)
+    np.testing.assert_array_equal(voxels("scan-mask.tif"), expected(scan, model, min_size=5))
+    assert read_record("scan-mask.tif")["options"]["min_size"] == 5
+
+
+def test_an_autosave_that_is_broken_or_impossible_stops_nothing(started):
+    user = started
+    user.seed("include", INCLUDE[0])
+    (saved,) = Path("autosave").iterdir()
+    saved.write_text(saved.read_text()[:40])
+    crash_and_reopen(user)
+    assert not user.controller.notices.current
+    saved.unlink()
+    saved.parent.rmdir()
+    saved.parent.touch()
+    user.seed("include", INCLUDE[0])
+    assert "not being saved automatically" in user.told
+    assert len(user.session.model.include) == 1
+
+
+def test_a_loaded_model_is_edited_further_and_saved(started, answer):
+    user, panel = started, started.widget.scan
+    settings = {"threshold": 21_000.5, "size": 5, "generosity": 0.3, "boxes": [((0, 9), (0, 50), (0, 70))]}
+    trained(INCLUDE[:2], EXCLUDE, **settings).save("first.json")
+    answer("first.json")
+    user.press(panel.load)
+    assert user.viewer.layers["Exclude seeds"].data.tolist() == [list(EXCLUDE[0])]
+    assert len(user.viewer.layers["Adapt only here"].data) == 1
+    assert user.widget.threshold.value.value() == 21_000.5
+    assert user.widget.preview.size_choice.currentText() == "5"
+    user.seed("include", INCLUDE[2])
+    for name in ("second.json", "seeds.csv"):
+        answer(name)
+        user.press(panel.save)
+    assert faith.load_model("second.json").to_dict() == trained(INCLUDE, EXCLUDE, **settings).to_dict()
+    assert [list(map(tuple, kind)) for kind in faith.read_seeds("seeds.csv")] == [INCLUDE, EXCLUDE]
+
+
+def test_seed_files_are_added_and_bad_files_change_nothing(started, answer):
+    user = started
+    user.seed("include", INCLUDE[0])
+    for name, content, words in (
+        ("broken.json", "{", "broken.json"),
+        ("far.csv", "z,y,x\n1,2,3\n99,2,3\n", "1 seed outside this scan"),
+        ("good.csv", "z,y,x,kind\n1,2,3,exclude\n", "Loaded good.csv with 1 seed"),
+    ):
+        assert len(user.session.seeds) == 1
+        Path(name).write_text(content)
+        answer(name)
+        user.press(user.widget.scan.load)
+        assert words in user.told
+    assert (user.session.seeds.include, user.session.seeds.exclude) == ((INCLUDE[0],), ((1, 2, 3),))

@@ -1,0 +1,34 @@
+import threading
+
+import pytest
+from qtpy.QtCore import QObject
+
+from napari_faith.gui.background import Lane, Superseded
+from napari_faith.gui.state.jobs import Progress
+from tests.gui.user import wait_until
+
+
+def test_a_failure_in_drawing_an_answer_is_reported_like_one_in_computing_it(viewers, no_leaks):
+    owner, failures = QObject(), []
+    lane = Lane(owner)
+    lane.submit("computing", lambda _: 1 / 0, print, failures.append)
+    lane.submit("drawing", lambda _: threading.current_thread().name, int, failures.append)
+    wait_until(lambda: not lane.busy)
+    assert [type(failure) for failure in failures] == [ZeroDivisionError, ValueError]
+    assert "faith-lane" in str(failures[1])
+
+
+def test_time_left_ignores_the_leap_of_a_resumed_run():
+    progress = Progress("Segmenting")
+    assert progress.describe(now=0) == "Segmenting 0%"
+    progress(50, 100)
+    assert progress.describe(now=1) == "Segmenting 50%"
+    progress(60, 100)
+    assert progress.describe(now=11) == "Segmenting 60%, 40 s left"
+    progress(61, 100)
+    progress.describe(now=100)
+    progress(62, 100)
+    assert progress.describe(now=160) == "Segmenting 62%, 38 min left"
+    progress.cancelled.set()
+    with pytest.raises(Superseded):
+        progress(63, 100)
