@@ -18,11 +18,10 @@ from benchmarks.quality_scans import SCANS, blurred
 from benchmarks.quality_user import CLICKS, typical
 from napari_faith.features import relief
 from napari_faith.model import drawing, mends, sealing
-from napari_faith.training.guided import clicks, finding, thickness
-from napari_faith.training.guided import fitting as guided
+from napari_faith.training.guided import clicks, finding, fitting, thickness
 from napari_faith.training.inspection import inspect as inspection
 
-_fit, _hinge = guided.fit, finding.fit_hinge
+_fit, _hinge = fitting.fit, finding.fit_hinge
 
 
 def draft_alone(*args, start, **options):
@@ -34,7 +33,7 @@ def drawn(**changes):
         result = _fit(*args)
         return result._replace(drawing=replace(result.drawing, **changes))
 
-    return patch.object(guided, "fit", fit)
+    return patch.object(fitting, "fit", fit)
 
 
 def mended(columns):
@@ -43,7 +42,7 @@ def mended(columns):
         result.mends[-1][:, columns] = 0
         return result
 
-    return patch.object(guided, "fit", fit)
+    return patch.object(fitting, "fit", fit)
 
 
 def having(module, **values) -> Callable[[], AbstractContextManager]:
@@ -55,7 +54,7 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager]] = {
     "Find: the draft alone": having(finding, fit_hinge=draft_alone),
     "Find: anchors cost a quarter": having(finding, ANCHOR_COST=finding.ANCHOR_COST / 4),
     "Find: anchors cost fourfold": having(finding, ANCHOR_COST=finding.ANCHOR_COST * 4),
-    "Find: neither neighbours nor variants": having(guided, NEIGHBOURS=0),
+    "Find: neither neighbours nor variants": having(fitting, NEIGHBOURS=0),
     "Find: no variants": having(clicks, VARIED=0),
     "Find: K is always 7": having(thickness, SIZES=(7,)),
     "Mend: none": partial(mended, slice(None)),
@@ -66,7 +65,7 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager]] = {
     "Draw: fibres like walls": having(relief, FIBRE_CREST=relief.WALL_CREST),
     "Draw: all is thin": partial(drawn, resolved=0.0, growth=1),
     "Seal: no growth": partial(drawn, growth=0),
-    "Seal: growth with no leeway limit": having(guided, LEEWAY=1e9),
+    "Seal: growth with no leeway limit": having(fitting, LEEWAY=1e9),
     "Seal: specks stay": having(sealing, _drop_specks=lambda *_: None),
     "Seal: no plugs": having(drawing, PLUG=1e9),
     "Seal: plugs of any brightness": having(drawing, PLUG=0),

@@ -11,7 +11,7 @@ from benchmarks.quality_scans import Scan
 from benchmarks.quality_user import Method
 from napari_faith.inputs.settings import Settings
 from napari_faith.training import Trainer
-from napari_faith.training.sampling.scan_sample import Survey
+from napari_faith.training.sampling.scan_sample import ScanSample
 from napari_faith.training.targets import minimum_cross_entropy
 
 #: Right labels that the forest gets without a click, from outside and from inside the global mask.
@@ -45,13 +45,13 @@ def global_threshold(scan: Scan) -> Method:
 def least_squares(scan: Scan) -> Method:
     """The paper's features and targets, with no penalty and no constraint."""
     sign = -1 if scan.dark else 1
-    trainer, survey = Trainer(scan.volume), Survey(scan.grey)
+    trainer, sample = Trainer(scan.volume), ScanSample(scan.grey)
     settings = Settings(scan.threshold, method="paper", dark=scan.dark, lam=1, mu=0.5)
 
     def mask(include: np.ndarray, _: np.ndarray) -> np.ndarray:
         model = trainer.fit(include, None, settings)
         space, names = model.space, list(model.weights)
-        windows = survey.windows(include, space.halo)
+        windows = sample.windows(include, space.halo)
         floor = 0 if scan.grey.dtype.kind == "u" and not scan.dark else sign * space.floor
         best = [sign * minimum_cross_entropy(sign * space.grey(window), floor=floor) for window in windows]
         beta = np.linalg.lstsq(space.features(windows, names, {}), np.subtract(best, scan.threshold))[0]

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from napari_faith.features import relief
-from napari_faith.features.space import Space
+from napari_faith.features.space import FeatureSpace
 
 
 def gaussian(values, sigmas):
@@ -17,7 +17,7 @@ def test_every_channel(blur):
     ours, core, mean = relief.Relief(blur), (3, 5, 21), np.prod(blur) ** (1 / 3)
     shape = [n + 2 * h for n, h in zip(core, ours.halo, strict=True)]
     levels = 300 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), mean)
-    found = ours.of(levels[None], Space(0.0, noise=1.0))[0].reshape(*core, -1)
+    found = ours.of(levels[None], FeatureSpace(0.0, noise=1.0))[0].reshape(*core, -1)
 
     soft, wide = gaussian(levels, np.multiply(blur, 0.65)), gaussian(levels, blur)
     gradient = np.gradient(soft)

@@ -5,11 +5,11 @@ import pytest
 
 from napari_faith.features import describe
 from napari_faith.features.catalogue import BUILT_IN
-from napari_faith.features.space import Space
+from napari_faith.features.space import FeatureSpace
 from tests.features import reference
 
 NAMES = list(BUILT_IN)
-SPACE = Space(threshold=226.0, size=5, inner_size=3, noise=7.0, floor=-90.0)
+SPACE = FeatureSpace(threshold=226.0, size=5, inner_size=3, noise=7.0, floor=-90.0)
 RATIOS = ("planarity", "linearity", "flat", "bias")
 
 

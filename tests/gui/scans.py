@@ -81,7 +81,7 @@ def hold_a_run(user):
 def hold_training(user):
     """Click a seed, and return what its training waits for."""
     user.begin(SCAN)
-    slow, trainer = Watched(SCAN), user.session.survey.trainer
+    slow, trainer = Watched(SCAN), user.session.overview.trainer
     fit = trainer.fit
     trainer.fit = lambda *seeds: (slow[0], fit(*seeds))[1]
     user.seed("include")

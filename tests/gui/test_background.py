@@ -3,23 +3,23 @@ import threading
 import pytest
 from qtpy.QtCore import QObject
 
-from napari_faith.gui.background import Lane, Superseded
-from napari_faith.gui.state.jobs import Progress
+from napari_faith.gui.background import JobQueue, Superseded
+from napari_faith.gui.state.jobs import JobProgress
 from tests.gui.user import wait_until
 
 
 def test_a_failure_in_drawing_an_answer_is_reported_like_one_in_computing_it(viewers, no_leaks):
     owner, failures = QObject(), []
-    lane = Lane(owner)
-    lane.submit("computing", lambda _: 1 / 0, print, failures.append)
-    lane.submit("drawing", lambda _: threading.current_thread().name, int, failures.append)
-    wait_until(lambda: not lane.busy)
+    jobs = JobQueue(owner)
+    jobs.submit("computing", lambda _: 1 / 0, print, failures.append)
+    jobs.submit("drawing", lambda _: threading.current_thread().name, int, failures.append)
+    wait_until(lambda: not jobs.busy)
     assert [type(failure) for failure in failures] == [ZeroDivisionError, ValueError]
-    assert "faith-lane" in str(failures[1])
+    assert "faith-jobs" in str(failures[1])
 
 
 def test_time_left_ignores_the_leap_of_a_resumed_run():
-    progress = Progress("Segmenting")
+    progress = JobProgress("Segmenting")
     assert progress.describe(now=0) == "Segmenting 0%"
     progress(50, 100)
     assert progress.describe(now=1) == "Segmenting 50%"

@@ -13,11 +13,11 @@ from tests.gui.user import User, wait_until
 def test_closing_in_the_middle_of_work_stops_it_and_keeps_the_seeds(viewers, no_leaks, hold, closed):
     user = User(viewers())
     slow = hold(user)
-    lanes = user.session.lane, user.controller.runner.lane, user.controller.keeping.lane
+    queues = user.session.jobs, user.controller.runner.jobs, user.controller.saver.jobs
     user.close_widget() if closed == "dock" else user.viewer.close()
     wait_until(lambda: user.controller.closed)
     slow.gate.set()
-    wait_until(lambda: not any(lane.busy for lane in lanes))
+    wait_until(lambda: not any(jobs.busy for jobs in queues))
     assert not Path("scan-mask.tif").exists()
     assert not {"FAITH preview", "scan-mask"} & {layer.name for layer in user.viewer.layers}
     (saved,) = Path("autosave").iterdir()

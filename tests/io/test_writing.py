@@ -15,7 +15,7 @@ from ome_zarr_models.v05.image import Image
 from PIL import Image as Picture
 
 from napari_faith import FaithError, clean, open_volume
-from napari_faith.io import writing as writers
+from napari_faith.io import writing
 from napari_faith.io.formats.tiff import writer as tiff_writer
 from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.writing import output_paths, write_mask
@@ -151,7 +151,7 @@ def test_vgi_describes_its_raw_file(tmp_path):
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_mask_is_streamed(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(writers, "SLAB_BYTES", 2 * MASK[0].size)
+    monkeypatch.setattr(writing, "SLAB_BYTES", 2 * MASK[0].size)
     events = []
 
     class Watched:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_faith.features.space import Space
+from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import Model
 
@@ -14,7 +14,7 @@ def model_of(weights=WEIGHTS, *, size=5, aspect=(1.0, 1.0, 1.0), limits=(-np.inf
     """`choices` are settings, and the seeds `include` and `exclude`."""
     seeds = {kind: np.array(choices.pop(kind)) for kind in ("include", "exclude") if kind in choices}
     settings = Settings(**{"threshold": 100} | choices)
-    space = Space(settings.threshold, settings.dark, size, inner_size=3, aspect=aspect, noise=6.0, floor=20.0)
+    space = FeatureSpace(settings.threshold, settings.dark, size, inner_size=3, aspect=aspect, noise=6.0, floor=20.0)
     return Model(settings, space, weights, limits, **seeds)
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import napari_faith as faith
 from napari_faith.demo import demo_scan
-from napari_faith.io.formats.omezarr import writer as zarr_mask
+from napari_faith.io.formats.omezarr import writer
 from napari_faith.run.blocks import layout
 
 CLEAN_UP = {"attached": True, "min_size": 4, "fill_holes": 20}
@@ -30,7 +30,7 @@ def use_blocks(patch, chunk=(4, 24, 32), *, pile=2):
     patch.setattr(layout, "_CLEAN_UP_DEPTH", pile * chunk[0])
     patch.setattr(layout, "_MOST_PLAIN_BLOCK_VOXELS", np.prod(chunk))
     patch.setattr(layout, "_MOST_BLOCK_VOXELS", np.prod(chunk))
-    patch.setattr(zarr_mask, "_COARSEST", 16)
+    patch.setattr(writer, "_COARSEST", 16)
 
 
 def cleaned(mask, plain=None, *, attached=False, min_size=0, largest=False, fill_holes=0):

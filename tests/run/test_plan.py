@@ -11,7 +11,7 @@ import pytest
 
 import napari_faith as faith
 from napari_faith.run import plan
-from napari_faith.run.blocks.layout import Grid, Reading, choose_layout, choose_window
+from napari_faith.run.blocks.layout import Grid, ReadCost, choose_layout, choose_window
 from napari_faith.run.blocks.stages import NotZero
 from tests.run.scenes import Cancelled, use_blocks, voxels
 
@@ -45,17 +45,17 @@ def test_a_compressed_slice_is_not_decoded_for_each_chunk(scan, model, monkeypat
 @pytest.mark.parametrize("unit", [None, (1, 512, 512), (64, 64, 64), (128, 128, 128), "slice"])
 @pytest.mark.parametrize("budget", [GIB // 2, 8 * GIB])
 def test_layouts_fit_the_memory_and_decode_little(side, unit, budget):
-    reading = Reading((side,) * 3, (side,) * 3, 2, (4, 4, 4), (1, side, side) if unit == "slice" else unit)
-    layout = choose_layout(reading, workers=4, budget=budget)
-    window = choose_window(reading, layout, budget=budget)
-    assert 4 <= len(Grid(reading.shape, layout.block)) < 10**6 or 4 * side**2 > budget
+    read_cost = ReadCost((side,) * 3, (side,) * 3, 2, (4, 4, 4), (1, side, side) if unit == "slice" else unit)
+    layout = choose_layout(read_cost, workers=4, budget=budget)
+    window = choose_window(read_cost, layout, budget=budget)
+    assert 4 <= len(Grid(read_cost.shape, layout.block)) < 10**6 or 4 * side**2 > budget
     assert not np.mod([layout.block, window, layout.clean_up_block], layout.chunk).any()
     if 4 * side**2 < budget:  # or one slice is too much
-        assert reading.memory(window, layout.chunk) <= budget
+        assert read_cost.memory(window, layout.chunk) <= budget
     if unit != "slice":
-        assert reading.memory(window, layout.chunk) < GIB / 3
+        assert read_cost.memory(window, layout.chunk) < GIB / 3
     if unit != "slice" or 64 * side**2 < budget:
-        assert reading.decoded((layout.block[0], *window[1:])) < 3
+        assert read_cost.decoded((layout.block[0], *window[1:])) < 3
 
 
 def test_ten_teravoxels_start_with_a_small_graph_and_little_memory(monkeypatch):

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from napari_faith.system import resources as cpus
+from napari_faith.system import resources
 
 
 @pytest.fixture
@@ -10,8 +10,8 @@ def machine(tmp_path, monkeypatch):
     """A machine of 64 cores whose control groups the test writes."""
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
-    monkeypatch.setattr(cpus, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(cpus, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         monkeypatch.delenv(name)
 
@@ -47,29 +47,29 @@ def machine(tmp_path, monkeypatch):
 )
 def test_a_containers_quota_counts(machine, files, expected):
     machine(files)
-    assert cpus.available_cpus() == expected
+    assert resources.available_cpus() == expected
 
 
 def test_affinity_counts(machine, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3, 7})
-    assert cpus.available_cpus() == 2
+    assert resources.available_cpus() == 2
 
 
 @pytest.mark.parametrize(("value", "expected"), [("8", 8), ("200", 64), ("", 64), ("many", 64), ("0", 64)])
 def test_a_slurm_jobs_share_counts(machine, monkeypatch, value, expected):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", value)
-    assert cpus.available_cpus() == expected
+    assert resources.available_cpus() == expected
 
 
 def test_memory_limits_count(machine, monkeypatch):
     machine({"membership": "0::/job\n", "memory.max": "max", "job/memory.max": str(2**28)})
-    assert cpus.available_memory() == 2**28
+    assert resources.available_memory() == 2**28
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "50")
-    assert cpus.available_memory() == 100 * 2**20
+    assert resources.available_memory() == 100 * 2**20
 
 
 def test_a_users_choice_counts_for_a_while(machine):
-    with cpus.at_most(3):
-        assert cpus.available_cpus() == 3
-    assert cpus.available_cpus() == 64
+    with resources.at_most(3):
+        assert resources.available_cpus() == 3
+    assert resources.available_cpus() == 64

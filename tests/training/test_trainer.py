@@ -5,7 +5,7 @@ import pytest
 import napari_faith as faith
 from napari_faith.inputs.settings import Settings
 from napari_faith.training import Trainer
-from napari_faith.training.sampling import scan_sample as survey
+from napari_faith.training.sampling import scan_sample
 
 INCLUDE, EXCLUDE = np.array([[6, 8, 10], [9, 15, 10], [20, 30, 10]]), np.array([[8, 12, 20]])
 
@@ -24,8 +24,8 @@ def scan():
 @pytest.fixture(params=["whole", "sampled"])
 def _reading(request, monkeypatch):
     if request.param == "sampled":
-        monkeypatch.setattr(survey, "WHOLE_VOXELS", 10_000)
-        monkeypatch.setattr(survey, "_BLOCK_VOXELS", 20**3)
+        monkeypatch.setattr(scan_sample, "WHOLE_VOXELS", 10_000)
+        monkeypatch.setattr(scan_sample, "_BLOCK_VOXELS", 20**3)
 
 
 @pytest.mark.usefixtures("_reading")

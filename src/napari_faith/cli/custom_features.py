@@ -7,7 +7,7 @@ from pathlib import Path
 from napari_faith.errors import FaithError
 
 
-def add_plugin_option(parser: argparse.ArgumentParser) -> None:
+def add_import_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--import",
         dest="imports",
@@ -19,7 +19,7 @@ def add_plugin_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_plugins(args: argparse.Namespace) -> None:
+def run_imports(args: argparse.Namespace) -> None:
     for path in args.imports:
         try:
             runpy.run_path(str(path))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from napari_faith.cli.clean import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
-from napari_faith.cli.custom_features import add_plugin_option, load_plugins
+from napari_faith.cli.custom_features import add_import_option, run_imports
 from napari_faith.cli.volume_options import add_volume_options, as_flags, open_from_args
 from napari_faith.errors import FaithError
 
@@ -40,13 +40,13 @@ def add_parser(commands: Any) -> None:
     steps = add_run_options(parser)
     steps.add_argument("--attached", action="store_true", help="keep only parts with a voxel of the global threshold")
     parser.add_argument("--picture", metavar="FILE.png", help="draw slices through the seeds, before and after")
-    add_plugin_option(parser)
+    add_import_option(parser)
     add_volume_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    load_plugins(args)
+    run_imports(args)
     if args.repeat is not None:
         return _repeat(args)
     tasks = _tasks(args)

@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from napari_faith.cli.custom_features import add_plugin_option, load_plugins
+from napari_faith.cli.custom_features import add_import_option, run_imports
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 from napari_faith.errors import FaithError
 from napari_faith.inputs.settings import HELP, METHODS, Box, Settings
@@ -43,7 +43,7 @@ def add_parser(commands: Any) -> None:
         help=HELP["boxes"] + " Repeat it for each.",
     )
     add("--reach", type=float, metavar="VOXELS", help=HELP["reach"])
-    add_plugin_option(parser)
+    add_import_option(parser)
     add_volume_options(parser)
     parser.set_defaults(run=run)
 
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
     from napari_faith.io.seeds import read_seeds
     from napari_faith.training import Trainer
 
-    load_plugins(args)
+    run_imports(args)
     include, exclude = read_seeds(args.seeds)
     volume = open_from_args(args.volume, args)
     _check_output(args.output, [args.volume, args.seeds, *args.imports, *volume.files], overwrite=args.overwrite)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from napari_faith.features.kernels import Floats, Vector, eigenvalues, undecided
 from napari_faith.features.simd import LANES, load, maximum, minimum, sqrt, store
-from napari_faith.features.space import EVERY_VOXEL, Band, Space, side_by_side
+from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, LevelRange, side_by_side
 from napari_faith.features.tiles import Workspace
 from napari_faith.system.jit import inline, kernel
 from napari_faith.volume.regions import extent
@@ -56,7 +56,9 @@ class Relief:
         z, y, x = (max(_radius(_SOFTENING * width) + AROUND, _radius(width)) for width in self.blur)
         return z, y, x
 
-    def over(self, tile: Floats, halo: tuple[int, ...], shape: tuple[int, ...], band: Band, space: Workspace) -> Floats:
+    def over(
+        self, tile: Floats, halo: tuple[int, ...], shape: tuple[int, ...], band: LevelRange, space: Workspace
+    ) -> Floats:
         """(channel, z, y, x) for the `shape` voxels inside a staged `tile`, wherever the level lies in `band`."""
         out = space.floats("relief", (CHANNELS, *space.out(0, shape).shape[1:]))
         soft = space.floats("soft", tile.shape)
@@ -64,7 +66,7 @@ class Relief:
         _relief(tile, halo, *self._filters, band, out, soft, planes)
         return out
 
-    def of(self, patches: NDArray[np.generic], space: Space) -> NDArray[np.float32]:
+    def of(self, patches: NDArray[np.generic], space: FeatureSpace) -> NDArray[np.float32]:
         """(n, voxel, channel) for the voxels that lie at least `halo` inside each of the (n, z, y, x) `patches`."""
         halo, workspace = self.halo, Workspace()
         core = tuple(n - 2 * h for n, h in zip(patches.shape[1:], halo, strict=True))

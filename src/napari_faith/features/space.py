@@ -15,14 +15,14 @@ from napari_faith.features.window import Taps, Window, mirrored
 from napari_faith.volume.regions import Region, extent, widest
 from napari_faith.volume.volume import Triple
 
-Band = tuple[np.float32, np.float32]
-EVERY_VOXEL: Band = (np.float32(-np.inf), np.float32(np.inf))
+LevelRange = tuple[np.float32, np.float32]
+EVERY_VOXEL: LevelRange = (np.float32(-np.inf), np.float32(np.inf))
 
 _PATCHES_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
-class Space:
+class FeatureSpace:
     """All that features depend on besides the window. It is fixed in training, so blocks have no seams.
 
     With `dark`, built-in features see the negative of the scan, in which a crack is a thin wall.
@@ -117,14 +117,14 @@ def side_by_side(patches: NDArray[Any], halo: tuple[int, ...]) -> tuple[NDArray[
 
 
 class WeightedSum:
-    """βᵀF(U) in the units of `Space.level`, through only those passes in which a weight is not zero.
+    """βᵀF(U) in the units of `FeatureSpace.level`, through only those passes in which a weight is not zero.
 
     Its tiles have the `halo` that those passes need, and at least `least_halo`.
     """
 
     def __init__(
         self,
-        space: Space,
+        space: FeatureSpace,
         weights: Mapping[str, float],
         custom: Mapping[str, CustomFeature],
         least_halo: tuple[int, int, int] = (0, 0, 0),
@@ -140,7 +140,7 @@ class WeightedSum:
         radii = [(len(z) - 1, len(y) - 1, len(x) - 1) for _, (z, y, x), _ in self._passes]
         self.halo = widest(least_halo, *radii, *[space.halo] * len(self._custom))
 
-    def over(self, data: NDArray[Any], region: Region, band: Band, workspace: Workspace) -> tuple[Floats, Floats]:
+    def over(self, data: NDArray[Any], region: Region, band: LevelRange, workspace: Workspace) -> tuple[Floats, Floats]:
         """The staged tile, and the sum at each voxel of `region` whose level lies in `band`. Rows are padded."""
         tile = self._space.stage(data, region, self.halo, workspace)
         out = workspace.out(1, extent(region))
@@ -151,7 +151,7 @@ class WeightedSum:
             self._add_custom(data, region, band, tile, out[0])
         return tile, out[0]
 
-    def _add_custom(self, data: NDArray[Any], region: Region, band: Band, tile: Floats, out: Floats) -> None:
+    def _add_custom(self, data: NDArray[Any], region: Region, band: LevelRange, tile: Floats, out: Floats) -> None:
         levels = tile[tuple(slice(h, h + n) for h, n in zip(self.halo, extent(region), strict=True))]
         corners = np.argwhere((levels > band[0]) & (levels < band[1]))
         radius = self._space.halo

@@ -11,7 +11,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject, QTimer
 
-THREAD_NAME = "faith-lane"
+THREAD_NAME = "faith-jobs"
 _POLL_MS = 8
 _SWITCH_INTERVAL = sys.getswitchinterval()
 
@@ -42,7 +42,7 @@ class _Listener:
     failed: Callable[[Exception], None]
 
 
-class Lane(QObject):
+class JobQueue(QObject):
     """Runs jobs in order on one thread, which exists only while there is work.
 
     A job replaces the earlier one of its topic: that one never starts, or else its answer is dropped. Answers

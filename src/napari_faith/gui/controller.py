@@ -6,16 +6,16 @@ from weakref import WeakKeyDictionary
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith.gui import compat
-from napari_faith.gui.actions.navigator import Tour
+from napari_faith.gui.actions.navigator import Navigator
 from napari_faith.gui.actions.runner import Runner
-from napari_faith.gui.actions.saver import Keeping
+from napari_faith.gui.actions.saver import WorkSaver
 from napari_faith.gui.actions.shortcuts import Shortcuts
-from napari_faith.gui.layers.box_layer import Boxes
-from napari_faith.gui.layers.hidden_layers import Cover, too_large_for_3d
+from napari_faith.gui.layers.box_layer import BoxLayer
+from napari_faith.gui.layers.hidden_layers import HiddenLayers, too_large_for_3d
 from napari_faith.gui.layers.preview import Preview
-from napari_faith.gui.layers.result_layers import Result, Results
-from napari_faith.gui.layers.scan_chooser import Chooser
-from napari_faith.gui.layers.seed_layers import Seeding
+from napari_faith.gui.layers.result_layers import FinishedMask, ResultLayers
+from napari_faith.gui.layers.scan_chooser import ScanChooser
+from napari_faith.gui.layers.seed_layers import SeedLayers
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session, Work
 from napari_faith.gui.state.scan import Scan
@@ -32,29 +32,29 @@ class Controller(QObject):
         super().__init__()
         self.viewer = viewer
         self.notices = notices = Notices(self)
-        self.chooser = chooser = Chooser(self, viewer, notices)
+        self.chooser = chooser = ScanChooser(self, viewer, notices)
         self.session = session = Session(self, notices)
-        self.seeding = Seeding(self, viewer, chooser, session, notices)
-        self.tour = Tour(viewer, chooser, session, self.seeding, notices)
-        self.cover = Cover(viewer)
+        self.seed_layers = SeedLayers(self, viewer, chooser, session, notices)
+        self.navigator = Navigator(viewer, chooser, session, self.seed_layers, notices)
+        self.hidden_layers = HiddenLayers(viewer)
         self.preview = Preview(self, viewer, notices)
-        self.keeping = Keeping(self, session, notices)
-        self.confinement = Boxes(self, viewer, chooser, notices, name="Adapt only here", colour="#f0e442")
-        self.trial = Boxes(self, viewer, chooser, notices, name="Trial region", colour="#ff9e4a")
-        self.results = Results(self, viewer, chooser, self.cover)
+        self.saver = WorkSaver(self, session, notices)
+        self.confinement = BoxLayer(self, viewer, chooser, notices, name="Adapt only here", colour="#f0e442")
+        self.trial = BoxLayer(self, viewer, chooser, notices, name="Trial region", colour="#ff9e4a")
+        self.results = ResultLayers(self, viewer, chooser, self.hidden_layers)
         self.runner = Runner(self, chooser, session, self.trial, self.results, notices)
         self.closed = False
         self._image_id: Any = None
         self._scan: Scan | None = None
         self._shortcuts = Shortcuts(
             viewer,
-            include=lambda: self.seeding.arm("include"),
-            exclude=lambda: self.seeding.arm("exclude"),
+            include=lambda: self.seed_layers.arm("include"),
+            exclude=lambda: self.seed_layers.arm("exclude"),
             undo=session.undo,
             redo=session.redo,
-            next=lambda: self.tour.step(1),
-            previous=lambda: self.tour.step(-1),
-            suggest=self.tour.suggest,
+            next=lambda: self.navigator.step(1),
+            previous=lambda: self.navigator.step(-1),
+            suggest=self.navigator.suggest,
             before=self.flip,
         )
         chooser.changed.connect(self._on_layers)
@@ -62,7 +62,7 @@ class Controller(QObject):
         session.edited.connect(self._show_preview)
         self.confinement.edited.connect(self._on_boxes)
         self.results.shown.connect(self._make_way)
-        for part in (notices, chooser, session, self.seeding, self.preview, self.runner):
+        for part in (notices, chooser, session, self.seed_layers, self.preview, self.runner):
             part.changed.connect(self.changed)
         for boxes in (self.confinement, self.trial):
             boxes.edited.connect(self.changed)
@@ -71,16 +71,16 @@ class Controller(QObject):
     @property
     def busy(self) -> bool:
         """Whether anything is still to be computed, drawn or written."""
-        parts = self.session, self.preview, self.keeping, self.runner, self.confinement, self.trial
-        waiting = self.chooser.busy or self.seeding.busy or self.preview.busy
-        return waiting or any(part.lane.busy for part in parts)
+        parts = self.session, self.preview, self.saver, self.runner, self.confinement, self.trial
+        waiting = self.chooser.busy or self.seed_layers.busy or self.preview.busy
+        return waiting or any(part.jobs.busy for part in parts)
 
     @property
     def limitation(self) -> str:
         """What the canvas leaves out."""
-        if self.results.surface.layer is not None and self.cover.hidden:
+        if self.results.surface.layer is not None and self.hidden_layers.hidden:
             return "Switch to 2D view to go on editing."
-        too_large = any(map(too_large_for_3d, self.cover.hidden))
+        too_large = any(map(too_large_for_3d, self.hidden_layers.hidden))
         return self.preview.note + (" Layers too large for 3D view are hidden." if too_large else "")
 
     @property
@@ -89,13 +89,13 @@ class Controller(QObject):
         session = self.session
         if session.scan is None:
             return "Drop a CT scan on the window, or try File > Open Sample > Demo scan with seeds."
-        if session.survey is None:
+        if session.overview is None:
             return "Looking at the scan…" if session.training else ""
         if session.training:
             return "Learning from your seeds…" + (" The very first time takes longest." if session.cold else "")
         if session.own_seeds:
             return "Include or Exclude wherever the mask is still wrong. Then press Segment."
-        if armed := self.seeding.armed:
+        if armed := self.seed_layers.armed:
             return f"Click on something that the mask {'misses' if armed == 'include' else 'should not hold'}."
         return "Set the threshold so that the solid parts are right. Then Include what it misses."
 
@@ -116,9 +116,17 @@ class Controller(QObject):
         self.closed = True
         self.closing.emit()
         self.blockSignals(True)
-        self.session.lane.close()
-        self.keeping.lane.close(finish=True)
-        views = self.tour, self.seeding, self.preview, self.confinement, self.trial, self.results, self.cover
+        self.session.jobs.close()
+        self.saver.jobs.close(finish=True)
+        views = (
+            self.navigator,
+            self.seed_layers,
+            self.preview,
+            self.confinement,
+            self.trial,
+            self.results,
+            self.hidden_layers,
+        )
         for part in (self.runner, self.chooser, self._shortcuts, *views):
             part.close()
         for timer in self.findChildren(QTimer):
@@ -130,7 +138,7 @@ class Controller(QObject):
             self.close()
             if compat.is_open(self.viewer):
                 self.preview.clear()
-                for own in (self.tour.ring, self.confinement.shapes, self.trial.shapes):
+                for own in (self.navigator.ring, self.confinement.shapes, self.trial.shapes):
                     own.remove()
 
     def _on_layers(self) -> None:
@@ -143,20 +151,20 @@ class Controller(QObject):
             self._image_id, self._scan = image_id, chooser.scan
             self._switch()
             return
-        self.seeding.notice_deletions()
+        self.seed_layers.notice_deletions()
         self.confinement.follow()
         self.trial.follow()
         if chooser.scan is not self._scan:
             self._scan = chooser.scan
             session.open(chooser.scan, session.work)
-            self.seeding.attach()
+            self.seed_layers.attach()
             self.results.follow()
             if chooser.placement:
                 self.preview.follow(chooser.placement)
             self._show_preview()
-        if adopted := self.seeding.adopt():
+        if adopted := self.seed_layers.adopt():
             session.set_seeds(session.seeds.merged(adopted))
-        self.seeding.catch_up()
+        self.seed_layers.catch_up()
 
     def _switch(self) -> None:
         """Each layer has its own seeds and settings."""
@@ -168,17 +176,17 @@ class Controller(QObject):
         if scan:
             _WORK[image] = work
         self.preview.clear()
-        self.tour.ring.remove()
+        self.navigator.ring.remove()
         self.trial.show(())
         self.confinement.show(work.settings.boxes)
-        work.history.seeds = work.history.seeds.merged(self.seeding.adopt())
+        work.history.seeds = work.history.seeds.merged(self.seed_layers.adopt())
         self.session.open(scan, work)
-        self.keeping.open(scan, offer=is_new)
-        self.seeding.attach()
+        self.saver.open(scan, offer=is_new)
+        self.seed_layers.attach()
         self.runner.forget()
         if scan:
             self.results.put_aside()
-            self.tour.go_to_scan(sample=is_new and bool(image.source.sample))
+            self.navigator.go_to_scan(sample=is_new and bool(image.source.sample))
 
     def _on_session(self) -> None:
         chooser, session = self.chooser, self.session
@@ -201,7 +209,7 @@ class Controller(QObject):
     def _on_boxes(self) -> None:
         self.session.change(boxes=self.confinement.boxes)
 
-    def _make_way(self, result: Result) -> None:
+    def _make_way(self, result: FinishedMask) -> None:
         """Unless the user has gone on to something newer during the run."""
         if self.session.shown in (None, result.model):
             self.preview.set_visible(False)

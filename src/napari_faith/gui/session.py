@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.background import Lane, Ticket, giving_way
+from napari_faith.gui.background import JobQueue, Ticket, giving_way
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.state.overview import Survey, survey_scan
+from napari_faith.gui.state.overview import ScanOverview, look_over
 from napari_faith.gui.state.run_choices import RunChoices
 from napari_faith.gui.state.scan import Point, Scan
-from napari_faith.gui.state.seed_history import History, Seeds
+from napari_faith.gui.state.seed_history import SeedHistory, Seeds
 from napari_faith.inputs.settings import Settings
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Work:
 
     settings: Settings = field(default_factory=lambda: Settings(0))
     chosen: bool = False
-    history: History = field(default_factory=History)
+    history: SeedHistory = field(default_factory=SeedHistory)
     run: RunChoices = field(default_factory=RunChoices)
 
     @classmethod
@@ -36,14 +36,14 @@ class Work:
 
 @dataclass(frozen=True)
 class TrainingRequest:
-    survey: Survey
+    overview: ScanOverview
     seeds: Seeds
     settings: Settings
 
     @giving_way()
     def __call__(self, _: Ticket) -> "Model":
-        voxels = self.survey.scan.voxels
-        return self.survey.trainer.fit(voxels(self.seeds.include), voxels(self.seeds.exclude), self.settings)
+        voxels = self.overview.scan.voxels
+        return self.overview.trainer.fit(voxels(self.seeds.include), voxels(self.seeds.exclude), self.settings)
 
 
 class Session(QObject):
@@ -56,9 +56,9 @@ class Session(QObject):
 
     def __init__(self, parent: QObject, notices: Notices) -> None:
         super().__init__(parent)
-        self.lane = Lane(self)
+        self.jobs = JobQueue(self)
         self.scan: Scan | None = None
-        self.survey: Survey | None = None
+        self.overview: ScanOverview | None = None
         self.work = Work()
         self.model: Model | None = None
         self.shown: Model | None = None
@@ -87,23 +87,23 @@ class Session(QObject):
 
     @property
     def training(self) -> bool:
-        return self.lane.awaits("survey") or self.lane.awaits("fit")
+        return self.jobs.awaits("overview") or self.jobs.awaits("fit")
 
     @property
     def cold(self) -> bool:
         """Whether the kernels may still have to be compiled."""
-        return self.lane.awaits("warm-up")
+        return self.jobs.awaits("warm-up")
 
     def open(self, scan: Scan | None, work: Work) -> None:
-        for topic in ("survey", "warm-up", "fit", "suggest"):
-            self.lane.drop(topic)
+        for topic in ("overview", "warm-up", "fit", "suggest"):
+            self.jobs.drop(topic)
         self.scan, self.work = scan, work
-        self.survey = self.model = self.shown = None
+        self.overview = self.model = self.shown = None
         self._waiting.clear()
-        self._notices.clear("training", "seeds", "tour", "model")
+        self._notices.clear("training", "seeds", "navigator", "model")
         if scan is not None:
             work.history.record(self.seeds.where(scan.holds))
-            self.lane.submit("survey", lambda _: survey_scan(scan), self._surveyed, self._failed)
+            self.jobs.submit("overview", lambda _: look_over(scan), self._looked_over, self._failed)
         self.changed.emit()
 
     def change(self, **choices: Any) -> None:
@@ -127,15 +127,15 @@ class Session(QObject):
     def try_threshold(self, threshold: float) -> None:
         """While the slider is held: show the global mask, which keeps up with the hand as training cannot."""
         self.work.settings, self.work.chosen = replace(self.settings, threshold=threshold), True
-        self.lane.drop("fit")
+        self.jobs.drop("fit")
         self.model, self.shown = None, self._plain()
         self.edited.emit()
         self.changed.emit()
 
     def use_automatic_threshold(self) -> None:
-        """The first of the survey's proposals or, if that is in use, the next."""
-        if self.survey:
-            proposals, present = self.survey.proposals, self.settings.threshold
+        """The first of the overview's proposals or, if that is in use, the next."""
+        if self.overview:
+            proposals, present = self.overview.proposals, self.settings.threshold
             number = proposals.index(present) + 1 if present in proposals else 0
             self.change(threshold=proposals[number % len(proposals)])
 
@@ -158,7 +158,7 @@ class Session(QObject):
         if model is None:
             self._edited()
         else:
-            self.lane.drop("fit")
+            self.jobs.drop("fit")
             self.edited.emit()
             self._trained(model)
 
@@ -171,40 +171,40 @@ class Session(QObject):
 
     def suggest(self, found: Callable[[Point | None], None]) -> None:
         def ask(model: "Model") -> None:
-            if survey := self.survey:
-                self.lane.submit(
+            if overview := self.overview:
+                self.jobs.submit(
                     "suggest",
-                    lambda _: survey.trainer.suggest(model),
-                    lambda voxel: found(None if voxel is None else survey.scan.point(voxel)),
+                    lambda _: overview.trainer.suggest(model),
+                    lambda voxel: found(None if voxel is None else overview.scan.point(voxel)),
                     partial(self._notices.fail, "seeds"),
                 )
 
         self.with_model(ask)
 
-    def _surveyed(self, survey: Survey) -> None:
-        self.scan, self.survey = survey.scan, survey
+    def _looked_over(self, overview: ScanOverview) -> None:
+        self.scan, self.overview = overview.scan, overview
         if not self.work.chosen:
-            self.work.settings = replace(self.settings, threshold=survey.proposals[0])
+            self.work.settings = replace(self.settings, threshold=overview.proposals[0])
         if self.model is None:
             self.shown = self._plain()
             self._train()
         failed = partial(self._notices.fail, "training")
-        self.lane.submit("warm-up", lambda _: _compile_kernels(), lambda _: self.changed.emit(), failed)
+        self.jobs.submit("warm-up", lambda _: _compile_kernels(), lambda _: self.changed.emit(), failed)
         self.changed.emit()
 
     def _edited(self) -> None:
-        self._notices.clear("seeds", "files", "tour")
+        self._notices.clear("seeds", "files", "navigator")
         self.edited.emit()
         self._train()
 
     def _train(self) -> None:
         self.model = None
-        self.lane.drop("fit")
-        self.lane.drop("suggest")
-        if self.survey and self.own_seeds:
-            request = TrainingRequest(self.survey, self.seeds, self.settings)
-            self.lane.submit("fit", request, self._fitted, self._failed)
-        elif self.survey:
+        self.jobs.drop("fit")
+        self.jobs.drop("suggest")
+        if self.overview and self.own_seeds:
+            request = TrainingRequest(self.overview, self.seeds, self.settings)
+            self.jobs.submit("fit", request, self._fitted, self._failed)
+        elif self.overview:
             self._trained(self._plain())
             return
         self.changed.emit()
@@ -232,14 +232,14 @@ class Session(QObject):
 
     def _failed(self, error: Exception) -> None:
         self._waiting.clear()
-        self.shown = self._plain() if self.survey else None
+        self.shown = self._plain() if self.overview else None
         self._notices.fail("training", error)
         self.changed.emit()
 
     def _plain(self) -> "Model":
         from napari_faith.model import Model
 
-        plain = self.survey.trainer.plain if self.survey else Model.plain
+        plain = self.overview.trainer.plain if self.overview else Model.plain
         return plain(self.settings.threshold, dark=self.settings.dark)
 
 

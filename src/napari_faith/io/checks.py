@@ -40,7 +40,7 @@ def warn(message: str) -> None:
     warnings.warn(message, FaithWarning, stacklevel=2)
 
 
-def by(shape: Sequence[int]) -> str:
+def shape_text(shape: Sequence[int]) -> str:
     return " × ".join(str(n) for n in shape)
 
 
@@ -48,7 +48,7 @@ def check_shape(path: Path, shape: Sequence[int]) -> tuple[int, ...]:
     shape = tuple(int(n) for n in shape)
     if not all(1 <= n <= MAX_AXIS_LENGTH for n in shape) or math.prod(shape) > MAX_VOXELS:
         raise FaithError(
-            f"{path} claims {by(shape)} voxels. The limits are 1 to {MAX_AXIS_LENGTH:,} along an axis, "
+            f"{path} claims {shape_text(shape)} voxels. The limits are 1 to {MAX_AXIS_LENGTH:,} along an axis, "
             f"and {MAX_VOXELS:.0e} in all. Check its header."
         )
     return shape
@@ -65,7 +65,7 @@ def check_decoded(path: Path, shape: Sequence[int], dtype: Any) -> None:
     """Refuse a slice, tile or chunk that is too large to decode whole."""
     if math.prod(shape) * np.dtype(dtype).itemsize > MAX_DECODED_BYTES:
         raise FaithError(
-            f"{path} is stored in pieces of {by(shape)} voxels, each of which must be decoded whole, and the "
+            f"{path} is stored in pieces of {shape_text(shape)} voxels, each of which must be decoded whole, and the "
             f"limit is {MAX_DECODED_BYTES // 2**30} GiB. Save it uncompressed or in smaller chunks."
         )
 
@@ -82,6 +82,6 @@ def check_file_size(
         start = f" after {offset:,} bytes of header" if offset else ""
         remedy = "It may be truncated: copy it again, or check" if found < needed else "Check"
         raise FaithError(
-            f"{path} has {found:,} bytes, but by {source} it should have {needed:,}: {by(shape)} voxels of "
+            f"{path} has {found:,} bytes, but by {source} it should have {needed:,}: {shape_text(shape)} voxels of "
             f"{dtype.name}{start}. {remedy} the size and the type."
         )

@@ -16,7 +16,7 @@ from napari_faith.errors import FaithError
 from napari_faith.io.checks import reading
 from napari_faith.io.detect import check_finished, detect
 from napari_faith.io.metadata.geometry import unit_symbol
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.volume import Volume
 from napari_faith.volume.volume import Triple
@@ -54,7 +54,7 @@ def open_volume(
         check_finished(path)
         if not path.exists():
             raise FaithError(f"{path} does not exist. Check the name and the folder.")
-    options = Options(
+    options = OpenOptions(
         path,
         {
             "channel": _plain(channel),

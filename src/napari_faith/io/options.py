@@ -18,7 +18,7 @@ class ChoiceNeeded(FaithError):
         self.option, self.choices = option, dict(choices or {})
 
 
-class Options:
+class OpenOptions:
     """The keyword arguments of `open_volume`. One that no reader takes is an error, never ignored."""
 
     def __init__(self, path: Path, given: Mapping[str, Any]) -> None:

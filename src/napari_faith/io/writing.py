@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
-from napari_faith.io.checks import by
+from napari_faith.io.checks import shape_text
 from napari_faith.io.detect import suffix_of
 from napari_faith.volume import Geometry
 from napari_faith.volume.regions import Sliceable, read
@@ -60,11 +60,11 @@ def check_output(path: str | os.PathLike[str], shape: Sequence[int]) -> None:
     """Refuse an unknown suffix, or a shape or name that the format cannot hold."""
     suffix = mask_format(path)
     if len(shape) != 3 or not all(1 <= n <= MAX_AXIS_LENGTH for n in shape):
-        raise FaithError(f"A mask has three axes of 1 to {MAX_AXIS_LENGTH:,} voxels, not {by(shape)}.")
+        raise FaithError(f"A mask has three axes of 1 to {MAX_AXIS_LENGTH:,} voxels, not {shape_text(shape)}.")
     if suffix in (".nii", ".nii.gz") and max(shape) > 32767:
-        raise FaithError(f"NIfTI-1 holds at most 32,767 voxels along an axis, not {by(shape)}. Use .nrrd.")
+        raise FaithError(f"NIfTI-1 holds at most 32,767 voxels along an axis, not {shape_text(shape)}. Use .nrrd.")
     if suffix in (".tif", "") and shape[1] * shape[2] >= 2**32:
-        raise FaithError(f"Slices of {by(shape[1:])} voxels are too large for TIFF. Use .zarr.")
+        raise FaithError(f"Slices of {shape_text(shape[1:])} voxels are too large for TIFF. Use .zarr.")
     name = Path(path).name
     # Readers of these headers trim the data file's name, and MetaImage takes % for a pattern of names.
     unusable = name != name.strip() or not name.isprintable() or (suffix == ".mhd" and "%" in name)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
 from napari_faith.features.kernels import Floats
-from napari_faith.features.space import EVERY_VOXEL, Band, Space, WeightedSum, without_padding
+from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, LevelRange, WeightedSum, without_padding
 from napari_faith.features.tiles import Workspace
 from napari_faith.model import sealing
 from napari_faith.model.confinement import Confinement
@@ -18,7 +18,7 @@ from napari_faith.model.rule import Rule
 from napari_faith.volume.regions import Region, extent, grow, shifted, widest, within
 
 
-class Steps(NamedTuple):
+class GuidedSteps(NamedTuple):
     """What the guided method adds to the linear rule. The voxels `put_in` and `left_out` were clicked."""
 
     drawing: Drawing
@@ -32,12 +32,12 @@ class Steps(NamedTuple):
 class GuidedRule(Rule):
     def __init__(
         self,
-        space: Space,
+        space: FeatureSpace,
         weights: Mapping[str, float],
         custom: Mapping[str, CustomFeature],
         limits: tuple[float, float],
         confinement: Confinement | None,
-        steps: Steps,
+        steps: GuidedSteps,
     ) -> None:
         super().__init__(space, weights, custom, limits, confinement, zero_border=False)
         self._steps, self._relief = steps, steps.drawing.relief
@@ -78,7 +78,7 @@ class GuidedRule(Rule):
         return marks
 
     def _find(
-        self, block: NDArray[Any], part: Region, origin: Sequence[int], band: Band, workspace: Workspace
+        self, block: NDArray[Any], part: Region, origin: Sequence[int], band: LevelRange, workspace: Workspace
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The staged tile, its mended thresholds, where mends overrule the drawing, and its relief."""
         halo, zero = self._sum.halo, np.float32(0)

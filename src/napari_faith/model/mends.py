@@ -29,7 +29,7 @@ _UNLIKE = 16.0
 
 
 @dataclass(frozen=True)
-class Signature:
+class ScanSignature:
     """`digest` is that of the 3 × 3 × 3 voxels around each of the `witnesses`, whatever type they are stored in."""
 
     shape: tuple[int, ...]
@@ -37,7 +37,7 @@ class Signature:
     digest: str
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], seeds: Points, windows: Callable[..., NDArray[np.generic]]) -> "Signature":
+    def of(cls, shape: tuple[int, ...], seeds: Points, windows: Callable[..., NDArray[np.generic]]) -> "ScanSignature":
         """`windows(points, radius)` reads the scan around points."""
         unsigned = cls(shape, tuple(map(tuple, seeds[:_WITNESSES].tolist())), "")
         cubes = zip(windows(seeds[:_WITNESSES], (1, 1, 1)), unsigned.boxes, seeds, strict=False)
@@ -65,7 +65,7 @@ def _digest(parts: Iterable[NDArray[np.generic]]) -> str:
 class Mends:
     """A row of `points`, `looks` and `amounts` for each mend. Looks that differ by `tolerance` are 60 % alike."""
 
-    scan: Signature
+    scan: ScanSignature
     tolerance: float
     points: Points
     looks: Floats

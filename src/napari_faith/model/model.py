@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.features import CustomFeature, custom_among
-from napari_faith.features.space import Space
+from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import blockwise, storage
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import Drawing
-from napari_faith.model.guided_rule import GuidedRule, Steps
+from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
 from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
 from napari_faith.volume import as_volume
@@ -43,7 +43,7 @@ class Model:
     """
 
     settings: Settings
-    space: Space = field(repr=False)
+    space: FeatureSpace = field(repr=False)
     weights: Mapping[str, float] = field(default_factory=dict)
     #: The local threshold is clipped to these grey values.
     limits: tuple[float, float] = field(default=(-math.inf, math.inf), repr=False)
@@ -73,7 +73,7 @@ class Model:
     def plain(cls, threshold: float, *, dark: bool = False) -> "Model":
         """The global threshold alone."""
         settings = Settings(threshold, dark=dark)
-        return cls(settings, Space(settings.threshold, settings.dark))
+        return cls(settings, FeatureSpace(settings.threshold, settings.dark))
 
     @property
     def threshold(self) -> float:
@@ -200,7 +200,7 @@ class Model:
         linear = self.space, self.weights, self.custom, self.limits, confinement
         if self.drawing is None:
             return Rule(*linear, zero_border=self.settings.method == "paper")
-        return GuidedRule(*linear, Steps(self.drawing, self.raising, self.mends, *self._clicked, self.padding))
+        return GuidedRule(*linear, GuidedSteps(self.drawing, self.raising, self.mends, *self._clicked, self.padding))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_rule"}

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
 from napari_faith.features.kernels import Floats
-from napari_faith.features.space import EVERY_VOXEL, Space, WeightedSum, side_by_side
+from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, WeightedSum, side_by_side
 from napari_faith.features.tiles import Workspace, decide, tile_shape
 from napari_faith.model.confinement import Confinement
 from napari_faith.volume.regions import Region, Sliceable, extent, grow, read, split, within
@@ -17,7 +17,7 @@ from napari_faith.volume.regions import Region, Sliceable, extent, grow, read, s
 class Rule:
     def __init__(
         self,
-        space: Space,
+        space: FeatureSpace,
         weights: Mapping[str, float],
         custom: Mapping[str, CustomFeature],
         limits: tuple[float, float],
@@ -70,7 +70,7 @@ class Rule:
         return thresholds
 
     def holds(self, windows: NDArray[Any], points: NDArray[np.int64], shape: Sequence[int]) -> NDArray[np.bool_]:
-        """The mask at (n, 3) `points` of a scan of `shape`, from their windows of the radius `Space.halo`."""
+        """The mask at (n, 3) `points` of a scan of `shape`, from their windows of the radius `FeatureSpace.halo`."""
         strip, centres = side_by_side(windows, self._space.halo)
         inside = self.global_mask(strip[centres])[0, 0, :: windows.shape[3]]
         if self._adapts:

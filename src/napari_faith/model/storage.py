@@ -15,12 +15,12 @@ import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.features.relief import AROUND, LEAST_BLUR, MOST_BLUR
-from napari_faith.features.space import Space
+from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
 from napari_faith.inputs.settings import Settings, number, positive, window_size
 from napari_faith.inputs.text import read_text
 from napari_faith.model.drawing import Drawing
-from napari_faith.model.mends import Mends, Signature
+from napari_faith.model.mends import Mends, ScanSignature
 
 FORMAT = "napari-faith model"
 FORMAT_VERSION = 2
@@ -32,7 +32,7 @@ _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\d\s.,e]+\]")
 
 def encode(model: Mapping[str, Any]) -> dict[str, Any]:
     """The stored form of a Model's fields."""
-    space: Space = model["space"]
+    space: FeatureSpace = model["space"]
     lowest, highest = (limit if math.isfinite(limit) else None for limit in model["limits"])
     stored: dict[str, Any] = {
         "format": FORMAT,
@@ -101,7 +101,7 @@ def _decode(stored: dict[str, Any]) -> dict[str, Any]:
     aspect = [positive("The aspect", length) for length in constants["aspect"]]
     if len(aspect) != 3 or min(aspect) < 1:
         raise FaithError(f"The aspect must be three numbers from 1 up, not {aspect}.")
-    space = Space(
+    space = FeatureSpace(
         settings.threshold,
         settings.dark,
         window_size(constants["size"]),
@@ -166,7 +166,7 @@ def _mends(stored: dict[str, Any]) -> Mends:
         tables.append(np.array(numbers, np.float32).reshape(-1, 3))
     tolerance = positive("The mends' tolerance", stored["tolerance"])
     _single("The inverse of the mends' tolerance", 1 / tolerance)
-    signature = Signature(shape, tuple(map(tuple, witnesses.tolist())), str(scan["digest"]))
+    signature = ScanSignature(shape, tuple(map(tuple, witnesses.tolist())), str(scan["digest"]))
     return Mends(signature, tolerance, points, *tables)
 
 
@@ -176,7 +176,7 @@ def _single(what: str, value: Any) -> float:
     return float(value)
 
 
-def _check_magnitudes(space: Space, weights: Mapping[str, float], limits: tuple[float, float]) -> None:
+def _check_magnitudes(space: FeatureSpace, weights: Mapping[str, float], limits: tuple[float, float]) -> None:
     """The kernels work in single precision, in units of the noise."""
     magnitudes = [
         ("The threshold", space.threshold),

@@ -15,8 +15,8 @@ from napari_faith.errors import FaithError
 from napari_faith.io.formats.omezarr.writer import ZarrMask, write_whole
 from napari_faith.run.blocks.stages import Stage, Tally, stored_bytes
 from napari_faith.run.blocks.stores import BitReader
-from napari_faith.run.executors.cluster import Cluster, capacity, connected
-from napari_faith.run.executors.threads import Threads
+from napari_faith.run.executors.cluster import ClusterExecutor, capacity, connected
+from napari_faith.run.executors.threads import ThreadExecutor
 from napari_faith.run.output import record
 from napari_faith.run.output.destination import Destination, checked_picture, refuse_overlap, remove
 from napari_faith.run.output.identity import identify, input_paths
@@ -24,7 +24,7 @@ from napari_faith.run.output.journal import Journal
 from napari_faith.run.output.staging import Staging
 from napari_faith.run.plan import Job, Plan, Resources, make_plan
 from napari_faith.run.report import Report
-from napari_faith.system import resources as cpus
+from napari_faith.system.resources import at_most
 from napari_faith.volume.regions import Sliceable
 
 Progress = Callable[[int, int], object]
@@ -190,11 +190,13 @@ class _Run:
         window, threads, readers = resources.fit(self.job, self.staging.layout)
         plan = make_plan(self.job, self.staging, window)
         # A number of workers that the user chose is a limit on all threads.
-        self.runner: Threads | Cluster = Threads(threads, 0 if self.conditions.workers else readers)
+        self.executor: ThreadExecutor | ClusterExecutor = ThreadExecutor(
+            threads, 0 if self.conditions.workers else readers
+        )
         if client is not None:
             # The scheduler places the tasks, so only their total can keep a process within its memory.
             most = self.conditions.workers if threads == resources.threads else threads
-            self.runner = Cluster(client, most, self.staging.work, self._sends_pieces)
+            self.executor = ClusterExecutor(client, most, self.staging.work, self._sends_pieces)
         stages = [*plan.masking, *plan.pyramid]
         ending = ["finish"] if isinstance(plan.result, ZarrMask) else ["export", "finish"]
         self.meter = _Meter([*(stage.name for stage in stages), *ending], self.conditions.progress)
@@ -221,7 +223,7 @@ class _Run:
 
         if plan.threshold.checksums and journal.done.any():
             check = replace(plan.threshold, sink=None, reference=None)
-            self.runner.run(check, journal.blocks(done=True), compare, self.meter.show)
+            self.executor.run(check, journal.blocks(done=True), compare, self.meter.show)
         return not changed
 
     def _work_through(self, stage: Stage) -> Tally:
@@ -235,7 +237,7 @@ class _Run:
             self.meter.note(stage.name, done, len(stage.grid))
 
         if done < len(stage.grid):
-            self.runner.run(stage, journal.blocks(done=False), finished, self.meter.show)
+            self.executor.run(stage, journal.blocks(done=False), finished, self.meter.show)
         return journal.total()
 
     def _write_result(self, plan: Plan, total: Tally) -> None:
@@ -264,7 +266,7 @@ class _Run:
         path = self.staging.new / self.staging.destination.path.name
         clear()
         try:
-            with cpus.at_most(self.conditions.workers):
+            with at_most(self.conditions.workers):
                 mask = BitReader(plan.result)
                 write_mask(path, mask, self.job.geometry, value=self.job.value, progress=exported)
         except BaseException:

@@ -8,9 +8,9 @@ import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.io.formats.omezarr.writer import ZarrMask
-from napari_faith.run.blocks.layout import Grid, Layout, Reading, Shape, choose_layout, choose_window
-from napari_faith.run.blocks.source import Source, decoded_unit
-from napari_faith.run.blocks.stages import Rule, Shrink, Stage, Threshold
+from napari_faith.run.blocks.layout import Grid, Layout, ReadCost, Shape, choose_layout, choose_window
+from napari_faith.run.blocks.source import WindowReader, decoded_unit
+from napari_faith.run.blocks.stages import PyramidStage, RegionMasker, Stage, ThresholdStage
 from napari_faith.run.blocks.stores import ArrayStore, BitMask
 from napari_faith.run.options import CleanUp
 from napari_faith.run.output.record import is_zarr
@@ -28,7 +28,7 @@ class Job:
     """All that decides what the mask is."""
 
     volume: Volume
-    rule: Rule
+    rule: RegionMasker
     region: Region
     steps: CleanUp
     value: int
@@ -56,9 +56,9 @@ class Job:
         return self.steps.drops_parts or self.steps.fill_holes > 0
 
     @property
-    def reading(self) -> Reading:
+    def read_cost(self) -> ReadCost:
         scan = self.volume
-        return Reading(self.shape, scan.shape, scan.dtype.itemsize, self.rule.halo, decoded_unit(scan.array))
+        return ReadCost(self.shape, scan.shape, scan.dtype.itemsize, self.rule.halo, decoded_unit(scan.array))
 
 
 @dataclass(frozen=True)
@@ -82,12 +82,12 @@ class Resources:
         return max(self.memory - BASE_BYTES, 0) // self.threads
 
     def layout(self, job: Job) -> Layout:
-        return choose_layout(job.reading, workers=self.workers, budget=self.budget, whole_blocks=self.whole_blocks)
+        return choose_layout(job.read_cost, workers=self.workers, budget=self.budget, whole_blocks=self.whole_blocks)
 
     def fit(self, job: Job, layout: Layout) -> tuple[Shape, int, int]:
         """The window to read, and how many threads of one process have room to compute and to read ahead."""
-        window = choose_window(job.reading, layout, budget=self.budget)
-        need = max(job.reading.memory(window, layout.chunk), layout.clean_up_bytes if job.cleans else 0)
+        window = choose_window(job.read_cost, layout, budget=self.budget)
+        need = max(job.read_cost.memory(window, layout.chunk), layout.clean_up_bytes if job.cleans else 0)
         room = (self.memory - BASE_BYTES) // need
         if room < 1 and self.memory_is_chosen:
             raise FaithError(
@@ -96,13 +96,13 @@ class Resources:
             )
         threads = max(min(self.threads, room), 1)
         # Reading plain voxels is mostly waiting. Decoding is work, for which there is no spare core.
-        readers = (threads + 1) // 2 if job.reading.unit is None else 0
+        readers = (threads + 1) // 2 if job.read_cost.unit is None else 0
         return window, threads, max(min(readers, room - threads), 0)
 
 
 @dataclass(frozen=True)
 class Plan:
-    threshold: Threshold
+    threshold: ThresholdStage
     #: The stages up to the finished mask; the last one's tallies are the run's counts.
     masking: list[Stage]
     pyramid: list[Stage]
@@ -122,15 +122,15 @@ def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
     pyramid: list[Stage] = []
     if is_zarr(output := staging.new / staging.destination.path.name):
         result = ZarrMask(output, staging.scratch, job.shape, layout.chunk, job.geometry, job.value)
-        pyramid = [Shrink(result, level) for level in range(2, len(result.levels))]
+        pyramid = [PyramidStage(result, level) for level in range(2, len(result.levels))]
 
-    source = Source(job.volume.array, whole(job.volume.shape), job.reading, window)
+    source = WindowReader(job.volume.array, whole(job.volume.shape), job.read_cost, window)
     grid = Grid(job.shape, layout.block)
-    threshold = Threshold(job.rule, source, job.corner, grid, layout.chunk, not job.volume.files, result)
+    threshold = ThresholdStage(job.rule, source, job.corner, grid, layout.chunk, not job.volume.files, result)
     if not job.cleans:
         return Plan(threshold, [threshold], pyramid, result)
 
-    from napari_faith.run.cleanup.stages import Sieve
+    from napari_faith.run.cleanup.stages import ComponentFilter
 
     mask = bits("found")
     reference = bits("global") if job.fingerprint else mask
@@ -139,8 +139,8 @@ def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
     grid = Grid(job.shape, layout.clean_up_block)
     if job.steps.drops_parts:
         sink = bits("sieved") if job.steps.fill_holes else result
-        masking += Sieve(job.steps, False, mask, reference, sink, store("parts"), grid).stages()
+        masking += ComponentFilter(job.steps, False, mask, reference, sink, store("parts"), grid).stages()
         mask = bits("sieved")
     if job.steps.fill_holes:
-        masking += Sieve(job.steps, True, mask, reference, result, store("holes"), grid).stages()
+        masking += ComponentFilter(job.steps, True, mask, reference, result, store("holes"), grid).stages()
     return Plan(threshold, masking, pyramid, result)

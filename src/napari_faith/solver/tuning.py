@@ -19,7 +19,7 @@ PATH_DEPTH = 1e-3
 FOLDS = 5
 
 
-class Fit(NamedTuple):
+class TunedFit(NamedTuple):
     """β in the caller's units, and the λ and μ of the scaled problem that gave it."""
 
     beta: Array
@@ -36,7 +36,7 @@ def fit(
     lam: float | None = None,
     mu: float | None = None,
     workers: int = 1,
-) -> Fit:
+) -> TunedFit:
     """Solve the elastic net with the columns of F and the targets scaled to unit RMS.
 
     Whichever of λ and μ is not given is chosen by cross-validation, on `workers` threads. The result does not
@@ -56,7 +56,7 @@ def fit(
         errors = validation_errors(F, targets, C, b, candidates, workers=workers)
         chosen = candidates.reshape(-1, 2)[errors.argmin()]
     lam, mu = map(float, chosen)
-    return Fit(solve(F, targets, C, b, lam, mu) * target_scale / column_scales, lam, mu)
+    return TunedFit(solve(F, targets, C, b, lam, mu) * target_scale / column_scales, lam, mu)
 
 
 def grid(F: Array, targets: Array, *, lam: float | None = None, mu: float | None = None) -> Array:

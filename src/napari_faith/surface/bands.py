@@ -45,7 +45,7 @@ def _aligned(span: slice, step: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True)
-class Band:
+class MaskBand:
     """Some rows of some slices of a mask of shape `shape`, whole along x."""
 
     bits: NDArray[np.uint8]
@@ -53,7 +53,7 @@ class Band:
     shape: tuple[int, ...]
 
     @classmethod
-    def read(cls, mask: Sliceable, slices: slice, rows: slice) -> "Band":
+    def read(cls, mask: Sliceable, slices: slice, rows: slice) -> "MaskBand":
         shape = tuple(mask.shape)
         region = clip((slices, rows, slice(0, shape[2])), shape)
         bits = np.empty((*extent(region)[:2], (shape[2] + 7) // 8), np.uint8)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.surface import smoothing
-from napari_faith.surface.bands import Band, clip
+from napari_faith.surface.bands import MaskBand, clip
 from napari_faith.volume.regions import Region, Sliceable, split, whole
 
 Progress = Callable[[int, int], object]
@@ -56,7 +56,7 @@ def _submitted(pool: ThreadPoolExecutor, mask: Sliceable, smooth: int) -> Iterat
     halo, shape = smoothing.halo(smooth), tuple(n + 1 for n in mask.shape)
     rows = max(_BAND_VOXELS // ((BLOCK + 2 * halo) * shape[2] * BLOCK), 1) * BLOCK
     for strip in split(whole(shape), (BLOCK, rows, shape[2])):
-        band = Band.read(mask, *_corners(strip, halo, shape)[:2])
+        band = MaskBand.read(mask, *_corners(strip, halo, shape)[:2])
         for cubes in split(strip, (BLOCK,) * 3):
             yield pool.submit(_patch, band, cubes, smooth)
 
@@ -76,7 +76,7 @@ def _corners(cubes: Region, halo: int, shape: tuple[int, ...]) -> Region:
     return tuple(slice(s.start - 1, s.stop) for s in grown)
 
 
-def _patch(band: Band, cubes: Region, smooth: int) -> Patch | None:
+def _patch(band: MaskBand, cubes: Region, smooth: int) -> Patch | None:
     from skimage.measure import marching_cubes
 
     shape = tuple(n + 1 for n in band.shape)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.space import Space
+from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.settings import Settings
 from napari_faith.solver import tuning
 from napari_faith.system.resources import available_cpus
@@ -19,7 +19,7 @@ def fit(
     windows: NDArray[Any],
     features: NDArray[np.float64],
     wanted: NDArray[np.bool_],
-    space: Space,
+    space: FeatureSpace,
     settings: Settings,
     seen: tuple[float, float],
 ) -> NDArray[np.float64]:
@@ -39,7 +39,7 @@ def fit(
     return space.sign * found.beta
 
 
-def _valid_thresholds(dtype: np.dtype[Any], space: Space, seen: tuple[float, float]) -> tuple[float, float]:
+def _valid_thresholds(dtype: np.dtype[Any], space: FeatureSpace, seen: tuple[float, float]) -> tuple[float, float]:
     """The paper's [0, W], with the background's level as the 0 of scans that have no natural one."""
     if space.dark:
         return -space.floor, -(np.iinfo(dtype).min if dtype.kind in "iu" else min(seen[0], space.threshold))

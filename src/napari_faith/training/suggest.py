@@ -6,12 +6,12 @@ from scipy.spatial import KDTree
 
 from napari_faith.features.kernels import Floats
 from napari_faith.inputs.points import Points
-from napari_faith.training.sampling.anchors import Sample
+from napari_faith.training.sampling.anchors import Anchors
 
 _CANDIDATES = 1500
 
 
-def most_telling(anchors: Sample, seeds: Points, rows: Floats, margins: NDArray[np.float64]) -> tuple[int, ...] | None:
+def most_telling(anchors: Anchors, seeds: Points, rows: Floats, margins: NDArray[np.float64]) -> tuple[int, ...] | None:
     """The anchor that is a close call, unlike every seed, and like many other close calls.
 
     `rows` describe the seeds, and `margins` is how far each anchor lies above its local threshold. Voxels beside the

@@ -17,20 +17,19 @@ from napari_faith.inputs.settings import Settings
 from napari_faith.model import Model
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import Drawing
-from napari_faith.model.mends import Mends, Signature
+from napari_faith.model.mends import Mends, ScanSignature
 from napari_faith.training import paper
-from napari_faith.training.guided import fitting as guided
-from napari_faith.training.guided import snapping
+from napari_faith.training.guided import fitting, snapping
 from napari_faith.training.guided.clicks import interpret
-from napari_faith.training.guided.finding import Fit
+from napari_faith.training.guided.finding import LinearFit
 from napari_faith.training.guided.thickness import inner_size, suited_to
 from napari_faith.training.inspection import levels
 from napari_faith.training.inspection.blur import USUAL_BLUR
 from napari_faith.training.inspection.inspect import inspect, inspect_for_paper
 from napari_faith.training.inspection.padding import Padding, find_padding
 from napari_faith.training.sampling.anchors import AnchorStore
-from napari_faith.training.sampling.extractor import Describer, batches
-from napari_faith.training.sampling.scan_sample import Survey, grey_range
+from napari_faith.training.sampling.extractor import FeatureExtractor, batches
+from napari_faith.training.sampling.scan_sample import ScanSample, grey_range
 from napari_faith.training.suggest import most_telling
 from napari_faith.volume import as_volume
 
@@ -46,21 +45,21 @@ class Trainer:
 
     def __init__(self, volume: Any) -> None:
         self._volume = as_volume(volume)
-        self._survey = Survey(self._volume.array)
-        self._anchors = AnchorStore(self._survey)
+        self._sample = ScanSample(self._volume.array)
+        self._anchors = AnchorStore(self._sample)
         self._inspected = lru_cache(4)(self._inspect)
         self._chosen = lru_cache(4)(self._choose)
         self._accepted: set[float] = set()
 
-    def sample(self) -> NDArray[np.float64]:
+    def grey_values(self) -> NDArray[np.float64]:
         """Finite grey values from a small part of the scan."""
-        return self._survey.glimpse
+        return self._sample.glimpse
 
     def automatic_threshold(self) -> float:
         """A starting value: Otsu's threshold of the sample, less its padding and its outliers."""
         from skimage.filters import threshold_otsu
 
-        values = self.sample()
+        values = self.grey_values()
         if not len(values):
             raise FaithError("The scan holds no finite grey value.")
         inner = values[values > values.min()]
@@ -71,7 +70,7 @@ class Trainer:
 
     @cached_property
     def padding(self) -> Padding | None:
-        return find_padding(self._survey)
+        return find_padding(self._sample)
 
     def plain(self, threshold: float, *, dark: bool) -> Model:
         """The model for no seeds: the global threshold, less the padding. Once that is known, it reads nothing."""
@@ -92,46 +91,46 @@ class Trainer:
         """The voxel at which another click would help most, if there is one."""
         settings, seeds = model.settings, np.concatenate([model.include, model.exclude])
         self._check_threshold(settings.threshold, seeds)
-        describe, drawing = self._study(model.include, settings)
+        extractor, drawing = self._study(model.include, settings)
         if weights := {name: weight for name, weight in model.weights.items() if weight}:
-            names = tuple(dict.fromkeys([*describe.names, *weights]))
-            describe = describe._replace(space=model.space, names=names, custom={**describe.custom, **model.custom})
-        space, pool = describe.space, self._anchors.around(seeds, describe, Confinement.of(settings, seeds))
-        shifts = pool.rows[:, 1:] @ [space.in_levels(name, weights.get(name, 0.0)) for name in describe.names]
+            names = tuple(dict.fromkeys([*extractor.names, *weights]))
+            extractor = extractor._replace(space=model.space, names=names, custom={**extractor.custom, **model.custom})
+        space, pool = extractor.space, self._anchors.around(seeds, extractor, Confinement.of(settings, seeds))
+        shifts = pool.rows[:, 1:] @ [space.in_levels(name, weights.get(name, 0.0)) for name in extractor.names]
         margins = pool.level - np.clip(shifts, *sorted(map(space.level, model.limits)))
         drawn = (model.drawing or drawing).draws(pool.relief)
-        return most_telling(pool.where(drawn), seeds, describe.rows(self._survey.windows, seeds), margins[drawn])
+        return most_telling(pool.where(drawn), seeds, extractor.rows(self._sample.windows, seeds), margins[drawn])
 
     def _fit_paper(self, include: Points, exclude: Points, settings: Settings) -> Model:
-        describe, _ = self._study(include, settings)
-        space, names, seeds = describe.space, describe.names, np.concatenate([include, exclude])
+        extractor, _ = self._study(include, settings)
+        space, names, seeds = extractor.space, extractor.names, np.concatenate([include, exclude])
         wanted = np.arange(len(seeds)) < len(include)
-        features = describe.rows(self._survey.windows, seeds)[:, 1:] * np.array([space.unit(name) for name in names])
-        beta = paper.fit(self._survey.windows(seeds, space.halo), features, wanted, space, settings, self._range)
+        features = extractor.rows(self._sample.windows, seeds)[:, 1:] * np.array([space.unit(name) for name in names])
+        beta = paper.fit(self._sample.windows(seeds, space.halo), features, wanted, space, settings, self._range)
         margin = max(space.noise, float(np.median(np.abs(features @ beta))) / 4)
         weights = _generous(dict(zip(names, beta.tolist(), strict=True)), margin, settings)
         effects = _effects(weights, names, features[wanted == wanted.any()])
         model = Model(settings, space, weights, include=include, exclude=exclude, effects=effects)
         parts = [seeds[part] for part in batches(len(seeds), space.halo)]
-        inside = [model.holds(self._survey.windows(part, space.halo), part, self._volume.shape) for part in parts]
+        inside = [model.holds(self._sample.windows(part, space.halo), part, self._volume.shape) for part in parts]
         return replace(model, unmet=as_tuples(seeds[np.concatenate(inside) != wanted]))
 
     def _fit_guided(self, include: Points, exclude: Points, settings: Settings) -> Model:
-        survey, scan = self._survey, self._inspected(settings.threshold, settings.dark, is_guided=True)
-        moved = snapping.snap(survey, scan, include, barred=exclude) if settings.snap else include
+        sample, scan = self._sample, self._inspected(settings.threshold, settings.dark, is_guided=True)
+        moved = snapping.snap(sample, scan, include, barred=exclude) if settings.snap else include
         meant, snapped = distinct(moved), (moved != include).any(axis=1)
         seeds, wanted = np.concatenate([meant, exclude]), np.arange(len(meant) + len(exclude)) < len(meant)
-        grey = without_padding(survey.windows(seeds, (0, 0, 0)).ravel(), scan.padding)
+        grey = without_padding(sample.windows(seeds, (0, 0, 0)).ravel(), scan.padding)
         contradicted = wanted & are_among(seeds, exclude)
         usable, confinement = np.isfinite(grey) & ~contradicted, Confinement.of(settings, seeds)
         obeyed = usable & (confinement.holds(seeds) if confinement else True)
         is_global = Model.plain(settings.threshold, dark=settings.dark).global_mask(grey)
 
-        describe, drawing = self._study(seeds[usable & wanted], settings)
-        space, names = describe.space, describe.names
-        clicks = interpret(survey, describe, drawing, seeds[usable], wanted[usable], snap=settings.snap)
-        found = guided.fit(clicks, self._anchors.around(seeds, describe, confinement), drawing, describe, settings)
-        weights = _in_grey_values(found.lowering or found.raising, describe, settings)
+        extractor, drawing = self._study(seeds[usable & wanted], settings)
+        space, names = extractor.space, extractor.names
+        clicks = interpret(sample, extractor, drawing, seeds[usable], wanted[usable], snap=settings.snap)
+        found = fitting.fit(clicks, self._anchors.around(seeds, extractor, confinement), drawing, extractor, settings)
+        weights = _in_grey_values(found.lowering or found.raising, extractor, settings)
         leading = clicks.own[clicks.wanted == bool(found.lowering), 1:] * [space.unit(name) for name in names]
         low, high = sorted(float(space.threshold + space.sign * space.noise * level) for level in found.limits)
         return Model(
@@ -146,49 +145,49 @@ class Trainer:
             snapped_to=as_tuples(moved[snapped]),
             effects=_effects(weights, names, leading),
             drawing=found.drawing,
-            raising=_in_grey_values(found.raising, describe, settings) if found.lowering and found.raising else {},
-            mends=Mends(Signature.of(self._volume.shape, seeds, survey.windows), *found.mends),
-            padding=describe.padding,
+            raising=_in_grey_values(found.raising, extractor, settings) if found.lowering and found.raising else {},
+            mends=Mends(ScanSignature.of(self._volume.shape, seeds, sample.windows), *found.mends),
+            padding=extractor.padding,
         )
 
-    def _study(self, include: Points, settings: Settings) -> tuple[Describer, Drawing]:
+    def _study(self, include: Points, settings: Settings) -> tuple[FeatureExtractor, Drawing]:
         first = as_tuples(include[:_FIRST_SEEDS])
-        describe, drawing = self._chosen(first, settings.threshold, settings.dark, settings.size, settings.method)
-        names = settings.features or describe.names
-        return describe._replace(names=names, custom=custom_among(names)), drawing
+        extractor, drawing = self._chosen(first, settings.threshold, settings.dark, settings.size, settings.method)
+        names = settings.features or extractor.names
+        return extractor._replace(names=names, custom=custom_among(names)), drawing
 
     def _choose(
         self, include: tuple[tuple[int, ...], ...], threshold: float, dark: bool, size: int | None, method: str
-    ) -> tuple[Describer, Drawing]:
+    ) -> tuple[FeatureExtractor, Drawing]:
         """The window, the default features and the drawing that suit the first seeds."""
-        survey, describe = self._survey, self._inspected(threshold, dark, is_guided=method == "guided")
-        drawing, names = Drawing(describe.relief.blur), paper.FEATURES
+        sample, extractor = self._sample, self._inspected(threshold, dark, is_guided=method == "guided")
+        drawing, names = Drawing(extractor.relief.blur), paper.FEATURES
         if method == "guided":
-            drawing, fitting = suited_to(survey, describe, np.array(include, np.int64).reshape(-1, 3))
+            drawing, fitting = suited_to(sample, extractor, np.array(include, np.int64).reshape(-1, 3))
             size = size or fitting
             names = tuple(name for name in BUILT_IN if size > 3 or not name.startswith(INNER))
         size = size or paper.SIZE
-        space = replace(describe.space, size=size, inner_size=inner_size(size))
-        return describe._replace(space=space, names=names), drawing
+        space = replace(extractor.space, size=size, inner_size=inner_size(size))
+        return extractor._replace(space=space, names=names), drawing
 
-    def _inspect(self, threshold: float, dark: bool, *, is_guided: bool) -> Describer:
+    def _inspect(self, threshold: float, dark: bool, *, is_guided: bool) -> FeatureExtractor:
         if not is_guided:
-            return inspect_for_paper(self._survey, threshold, dark)
-        return inspect(self._survey, self._volume.spacing, self.padding and self.padding.at(threshold), threshold, dark)
+            return inspect_for_paper(self._sample, threshold, dark)
+        return inspect(self._sample, self._volume.spacing, self.padding and self.padding.at(threshold), threshold, dark)
 
     @cached_property
     def _range(self) -> tuple[float, float]:
-        return grey_range(block.grey for block in self._survey.spread)
+        return grey_range(block.grey for block in self._sample.spread)
 
     def _check_threshold(self, threshold: float, seeds: Points) -> None:
         if threshold not in self._accepted:
-            low, high = grey_range([self._survey.windows(seeds, (4, 4, 4))])
-            levels.check_threshold(self._survey, threshold, (min(low, self._range[0]), max(high, self._range[1])))
+            low, high = grey_range([self._sample.windows(seeds, (4, 4, 4))])
+            levels.check_threshold(self._sample, threshold, (min(low, self._range[0]), max(high, self._range[1])))
             self._accepted.add(threshold)
 
 
-def _in_grey_values(rule: Fit | None, describe: Describer, settings: Settings) -> dict[str, float]:
-    space, names = describe.space, describe.names
+def _in_grey_values(rule: LinearFit | None, extractor: FeatureExtractor, settings: Settings) -> dict[str, float]:
+    space, names = extractor.space, extractor.names
     if rule is None:
         return dict.fromkeys(names, 0.0)
     weights = {name: float(w) / space.in_levels(name, 1) for name, w in zip(names, rule.weights, strict=True)}

@@ -24,7 +24,7 @@ def test_twenty_fast_clicks_end_in_the_last_state_and_never_go_back(started):
 
 def test_an_answer_that_comes_after_a_newer_click_is_not_drawn(started, monkeypatch):
     user, drawn, slow = started, set(), Watched(SCAN)
-    trainer, preview = user.session.survey.trainer, user.controller.preview
+    trainer, preview = user.session.overview.trainer, user.controller.preview
     fit = trainer.fit
     monkeypatch.setattr(trainer, "fit", lambda *seeds: (slow[0], fit(*seeds))[1])
     preview.changed.connect(lambda: drawn.add(len(preview.drawn.model.include)))
@@ -218,7 +218,7 @@ def test_dark_padding_is_left_out_with_a_word_before_any_click(user):
 def test_a_model_from_another_scan_is_shown_as_it_would_run(user, tmp_path):
     trained().save(tmp_path / "model.json")
     user.begin(other := SCAN[:, ::-1].copy())
-    user.controller.keeping.load(tmp_path / "model.json")
+    user.controller.saver.load(tmp_path / "model.json")
     user.settle()
     user.scroll_to((6, 0, 0))
     user.settle()

@@ -9,9 +9,9 @@ from napari.layers import Points
 
 from napari_faith.gui import compat
 from napari_faith.gui.layers import seed_style as style
-from napari_faith.gui.layers.managed_layer import OwnLayer
-from napari_faith.gui.layers.scan_chooser import Chooser
-from napari_faith.gui.layers.seed_layers import Seeding
+from napari_faith.gui.layers.managed_layer import ManagedLayer
+from napari_faith.gui.layers.scan_chooser import ScanChooser
+from napari_faith.gui.layers.seed_layers import SeedLayers
 from napari_faith.gui.layers.viewport import go_to, slice_view
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
@@ -23,11 +23,13 @@ _RING_PIXELS = 40
 _CLOSE_UP = 6
 
 
-class Tour:
-    def __init__(self, viewer: Any, chooser: Chooser, session: Session, seeding: Seeding, notices: Notices) -> None:
-        self.ring = OwnLayer(viewer)
+class Navigator:
+    def __init__(
+        self, viewer: Any, chooser: ScanChooser, session: Session, seed_layers: SeedLayers, notices: Notices
+    ) -> None:
+        self.ring = ManagedLayer(viewer)
         self._viewer, self._chooser, self._session = viewer, chooser, session
-        self._seeding, self._notices = seeding, notices
+        self._seed_layers, self._notices = seed_layers, notices
         self._visited: Point | None = None
         notices.changed.connect(self._on_notices)
         compat.camera(viewer).events.zoom.connect(self._size_ring)
@@ -43,9 +45,9 @@ class Tour:
         number = (last + by) % len(points)
         self._visited = point = points[number]
         self._mark(point, pixels_per_voxel=0)
-        self._seeding.select(kinds[point], point)
+        self._seed_layers.select(kinds[point], point)
         text = f"{'Unmet seed' if unmet_only else 'Seed'} {number + 1} of {len(points)}: {kinds[point]}."
-        self._notices.post("tour", text, ("Remove it", partial(self._remove, point)))
+        self._notices.post("navigator", text, ("Remove it", partial(self._remove, point)))
 
     def suggest(self) -> None:
         self._session.suggest(self._ask)
@@ -57,7 +59,7 @@ class Tour:
         if scan is None or placement is None:
             return
         covered = [] if chooser.candidates[0] is chooser.image else [chooser.image]
-        for layer in (*covered, *(self._seeding.layers[kind].layer for kind in reversed(KINDS))):
+        for layer in (*covered, *(self._seed_layers.layers[kind].layer for kind in reversed(KINDS))):
             if layer is not None and layer is not layers[-1]:
                 layers.move(layers.index(layer), len(layers))
         if sample and seeds:
@@ -75,7 +77,7 @@ class Tour:
             return
         self._mark(point, pixels_per_voxel=_CLOSE_UP)
         self._notices.post(
-            "tour",
+            "navigator",
             "Does the voxel in the white ring belong in the mask?",
             ("Yes, include", partial(self._add, "include", point)),
             ("No, exclude", partial(self._add, "exclude", point)),
@@ -103,7 +105,7 @@ class Tour:
 
     def _on_notices(self) -> None:
         # Emptied and not removed, since napari takes long over adding or removing a layer.
-        if "tour" not in self._notices.current and (ring := self.ring.layer) is not None and len(ring.data):
+        if "navigator" not in self._notices.current and (ring := self.ring.layer) is not None and len(ring.data):
             ring.data = np.empty((0, ring.ndim))
 
     def _add(self, kind: str, point: Point) -> None:

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.background import Lane, Superseded, Ticket
-from napari_faith.gui.layers.box_layer import Boxes, enclosing
-from napari_faith.gui.layers.result_layers import Result, Results, read_mask
-from napari_faith.gui.layers.scan_chooser import Chooser
+from napari_faith.gui.background import JobQueue, Superseded, Ticket
+from napari_faith.gui.layers.box_layer import BoxLayer, enclosing
+from napari_faith.gui.layers.result_layers import FinishedMask, ResultLayers, read_mask
+from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
-from napari_faith.gui.state.jobs import Progress
+from napari_faith.gui.state.jobs import JobProgress
 from napari_faith.gui.state.run_choices import beside, command, proposed_output
 from napari_faith.inputs.settings import Box
 
@@ -36,15 +36,15 @@ class Runner(QObject):
     def __init__(
         self,
         parent: QObject,
-        chooser: Chooser,
+        chooser: ScanChooser,
         session: Session,
-        trial: Boxes,
-        results: Results,
+        trial: BoxLayer,
+        results: ResultLayers,
         notices: Notices,
     ) -> None:
         super().__init__(parent)
-        self.lane = Lane(self)
-        self.progress: Progress | None = None
+        self.jobs = JobQueue(self)
+        self.progress: JobProgress | None = None
         self.command = ""
         self.smooth = 0
         self._chooser, self._session, self._trial = chooser, session, trial
@@ -84,7 +84,7 @@ class Runner(QObject):
         self._session.with_model(self._show_command)
 
     def hide_command(self) -> None:
-        self.lane.drop("command")
+        self.jobs.drop("command")
         if self.command:
             self.command = ""
             self.changed.emit()
@@ -102,7 +102,7 @@ class Runner(QObject):
             return
         smooth = self.smooth
 
-        def build(progress: Progress, _: bool) -> Any:
+        def build(progress: JobProgress, _: bool) -> Any:
             from napari_faith.surface import surface_arrays
 
             arrays = surface_arrays(result.mask, smooth=smooth, max_triangles=_MAX_TRIANGLES, progress=progress)
@@ -118,7 +118,7 @@ class Runner(QObject):
             return
         smooth = self.smooth
 
-        def export(progress: Progress, _: bool) -> str:
+        def export(progress: JobProgress, _: bool) -> str:
             from napari_faith.surface import mesh
 
             return mesh(result.mask, path, smooth=smooth, progress=progress, overwrite=True).summary()
@@ -127,7 +127,7 @@ class Runner(QObject):
 
     def close(self) -> None:
         self.cancel()
-        self.lane.close()
+        self.jobs.close()
 
     def _segment(self, model: "Model") -> None:
         scan, placement, output, roi = self._session.scan, self._chooser.placement, self.output, self.roi
@@ -137,24 +137,24 @@ class Runner(QObject):
         image_id = self._chooser.image.unique_id
         corner = scan.point(start for start, _ in roi) if roi else scan.point((0, 0, 0))
 
-        def run(progress: Progress, overwrite: bool) -> tuple[Result, str]:
+        def run(progress: JobProgress, overwrite: bool) -> tuple[FinishedMask, str]:
             from napari_faith.run import segment
 
             report = segment(scan.volume, model, output, progress=progress, overwrite=overwrite, **options)
             mask = read_mask(report.output, report.geometry)
-            return Result(scan, image_id, placement, corner, model, report.output, mask), report.summary()
+            return FinishedMask(scan, image_id, placement, corner, model, report.output, mask), report.summary()
 
-        def done(answer: tuple[Result, str]) -> None:
+        def done(answer: tuple[FinishedMask, str]) -> None:
             result, summary = answer
             self._results.show(result)
             self._notices.post("run", re.sub(" +", " ", summary.replace("\n  ", "\n").replace("voxels  ", "voxels, ")))
 
         self._start("Segmenting", run, done, stopped="Stopped. Press Segment to go on from there.")
 
-    def _offer_to_save(self, result: Result) -> None:
+    def _offer_to_save(self, result: FinishedMask) -> None:
         output = beside(result.path, "-painted" + result.path.name.removeprefix(beside(result.path, "").name))
 
-        def save(progress: Progress, overwrite: bool) -> str:
+        def save(progress: JobProgress, overwrite: bool) -> str:
             from napari_faith.run import clean
 
             return f"Wrote {clean(result.mask, output, progress=progress, overwrite=overwrite).output}"
@@ -178,12 +178,12 @@ class Runner(QObject):
             self.command = text + (" --import FEATURES.py" if model.custom else "")
             self.changed.emit()
 
-        self.lane.submit("command", lambda _: model.save(path), done, partial(self._notices.fail, "run"))
+        self.jobs.submit("command", lambda _: model.save(path), done, partial(self._notices.fail, "run"))
 
     def _start(
         self,
         title: str,
-        job: Callable[[Progress, bool], Any],
+        job: Callable[[JobProgress, bool], Any],
         done: Callable[[Any], None],
         *,
         stopped: str = "Stopped.",
@@ -192,7 +192,7 @@ class Runner(QObject):
         """`job` takes the progress callback, and whether it may replace what is at its output."""
         if self.progress:
             return
-        self.progress = progress = Progress(title)
+        self.progress = progress = JobProgress(title)
 
         def work(_: Ticket) -> Any:
             return job(progress, overwrite)
@@ -213,6 +213,6 @@ class Runner(QObject):
                 self._notices.fail("run", error)
 
         self._notices.clear("run")
-        self.lane.submit("job", work, partial(end, done), partial(end, failed))
+        self.jobs.submit("job", work, partial(end, done), partial(end, failed))
         self._tick.start()
         self.changed.emit()

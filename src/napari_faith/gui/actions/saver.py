@@ -1,4 +1,4 @@
-"""Keeping the user's work: autosave and its recovery, and model and seed files."""
+"""Saves and loads the user's work: autosave and its recovery, and model and seed files."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QObject
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.background import Lane, Ticket
+from napari_faith.gui.background import JobQueue, Ticket
 from napari_faith.gui.notices import Notices, plain_words
 from napari_faith.gui.session import Session
 from napari_faith.gui.state import autosave
@@ -20,27 +20,27 @@ if TYPE_CHECKING:
     from napari_faith.model import Model
 
 
-class Keeping(QObject):
+class WorkSaver(QObject):
     def __init__(self, parent: QObject, session: Session, notices: Notices) -> None:
         super().__init__(parent)
-        self.lane = Lane(self)
+        self.jobs = JobQueue(self)
         self._session, self._notices = session, notices
         self._at_start = Seeds()
         self._path: Path | None = None
-        self._offered: autosave.Saved | None = None
+        self._offered: autosave.SavedWork | None = None
         session.edited.connect(self._autosave)
         session.run_edited.connect(self._autosave)
         session.snapped.connect(self._autosave)
 
     def open(self, scan: Scan | None, *, offer: bool) -> None:
         """Start on another layer and, if it is new to us, `offer` what was saved for it."""
-        self.lane.drop("recovery")
-        self.lane.drop("load")
+        self.jobs.drop("recovery")
+        self.jobs.drop("load")
         self._notices.clear("recovery", "files")
         self._path = path = autosave.path_for(scan) if scan else None
         self._at_start = self._session.seeds
         if path and offer:
-            self.lane.submit("recovery", lambda _: autosave.load(path), self._offer, self._failed)
+            self.jobs.submit("recovery", lambda _: autosave.load(path), self._offer, self._failed)
 
     def load(self, path: Path) -> None:
         """A model's seeds and settings replace the present ones. A CSV file's seeds are added."""
@@ -55,7 +55,7 @@ class Keeping(QObject):
                 return read_seeds(path)
             return load_model(path).with_seeds_moved().for_scan(scan.volume.array)
 
-        self.lane.submit("load", read, partial(self._loaded, scan, path), self._failed)
+        self.jobs.submit("load", read, partial(self._loaded, scan, path), self._failed)
 
     def save(self, path: Path) -> None:
         """The model or, to a CSV file, just the seeds."""
@@ -72,7 +72,7 @@ class Keeping(QObject):
             self._write(path, lambda path: write_seeds(path, include, exclude))
 
     def _write(self, path: Path, write: Callable[[Path], None]) -> None:
-        self.lane.submit(
+        self.jobs.submit(
             f"save {path}",
             lambda _: write(path),
             lambda _: self._notices.post("files", f"Saved {path.name}."),
@@ -104,7 +104,7 @@ class Keeping(QObject):
 
     def _autosave(self) -> None:
         session, path = self._session, self._path
-        if session.scan is None or path is None or self.lane.awaits("recovery"):
+        if session.scan is None or path is None or self.jobs.awaits("recovery"):
             return
         name, seeds, settings, run = session.scan.name, session.seeds, session.settings, session.work.run
         if self._offered and "recovery" in self._notices.current:  # so a second crash loses neither
@@ -118,14 +118,14 @@ class Keeping(QObject):
             text = f"Your work is not being saved automatically, so use Save. {plain_words(error)}"
             self._notices.post("autosave", text, error=True)
 
-        self.lane.submit(
+        self.jobs.submit(
             f"autosave {path}",
             lambda _: autosave.save(path, name, seeds, settings, run),
             lambda _: self._notices.clear("autosave"),
             failed,
         )
 
-    def _offer(self, saved: autosave.Saved | None) -> None:
+    def _offer(self, saved: autosave.SavedWork | None) -> None:
         session = self._session
         present = session.seeds, session.settings, session.work.run
         if saved and session.scan and (saved.seeds, saved.settings, saved.run) != present:
@@ -140,12 +140,12 @@ class Keeping(QObject):
         if session.seeds != self._at_start:
             self._autosave()
 
-    def _restore(self, saved: autosave.Saved) -> None:
+    def _restore(self, saved: autosave.SavedWork) -> None:
         self._notices.clear("recovery")
         self._session.work.run = saved.run
         self._session.restore(self._with_new_seeds(saved), saved.settings)
 
-    def _with_new_seeds(self, saved: autosave.Saved) -> Seeds:
+    def _with_new_seeds(self, saved: autosave.SavedWork) -> Seeds:
         earlier = {*self._at_start.include, *self._at_start.exclude}
         return saved.seeds.merged(self._session.seeds.where(lambda point: point not in earlier))
 

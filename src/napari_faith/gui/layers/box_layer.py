@@ -9,30 +9,30 @@ from napari.layers import Shapes
 from numpy.typing import NDArray
 from qtpy.QtCore import QObject, Signal
 
-from napari_faith.gui.background import Lane, Ticket, giving_way
-from napari_faith.gui.layers.managed_layer import OwnLayer
+from napari_faith.gui.background import JobQueue, Ticket, giving_way
+from napari_faith.gui.layers.managed_layer import ManagedLayer
 from napari_faith.gui.layers.placement import Placement
-from napari_faith.gui.layers.scan_chooser import Chooser
+from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import FINISHED_EDITS
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.scan import Scan
 from napari_faith.inputs.settings import Box
 
 
-class Boxes(QObject):
+class BoxLayer(QObject):
     """A rectangle stands for `depth` slices around the one it was drawn on, or for all if that is 0."""
 
     edited = Signal()
     layer_added = Signal(object)
 
     def __init__(
-        self, parent: QObject, viewer: Any, chooser: Chooser, notices: Notices, *, name: str, colour: str
+        self, parent: QObject, viewer: Any, chooser: ScanChooser, notices: Notices, *, name: str, colour: str
     ) -> None:
         super().__init__(parent)
         self.boxes: tuple[Box, ...] = ()
         self.depth = 0
-        self.lane = Lane(self)
-        self.shapes = OwnLayer(viewer)
+        self.jobs = JobQueue(self)
+        self.shapes = ManagedLayer(viewer)
         self._viewer, self._chooser, self._notices = viewer, chooser, notices
         self._look = {"name": name, "edge_color": colour, "face_color": "transparent", "opacity": 1}
         self._heard: Any = None
@@ -73,10 +73,10 @@ class Boxes(QObject):
 
     def close(self) -> None:
         self._let_go()
-        self.lane.close()
+        self.jobs.close()
 
     def _let_go(self) -> None:
-        self.lane.drop("layer")
+        self.jobs.drop("layer")
         if self._heard is not None:
             self._heard.events.data.disconnect(self._on_data)
             self._heard = None
@@ -87,7 +87,7 @@ class Boxes(QObject):
             if scan is not None and placement is not None:
                 use(self.shapes.layer or self._add_layer(scan, placement))
 
-        self.lane.submit("layer", _compile_shapes, ready, partial(self._notices.fail, "seeds"))
+        self.jobs.submit("layer", _compile_shapes, ready, partial(self._notices.fail, "seeds"))
 
     def _add_layer(self, scan: Scan, placement: Placement) -> Any:
         rectangles = []

@@ -13,13 +13,13 @@ from napari_faith.gui.layers.preview_data import PreviewArray
 MAX_3D_VOXELS = 2**29
 
 
-class Cover:
+class HiddenLayers:
     def __init__(self, viewer: Any) -> None:
         self.hidden: list[Any] = []
         self._viewer = viewer
         # Ahead of napari's own slicing, which passes over what is not visible.
         self._listener = compat.connect_first(viewer.dims.events.ndisplay, self._hide_large)
-        viewer.dims.events.ndisplay.connect(self._uncover)
+        viewer.dims.events.ndisplay.connect(self._bring_back)
 
     def hide(self, layers: Iterable[Any]) -> None:
         for layer in [layer for layer in layers if layer.visible]:
@@ -28,13 +28,13 @@ class Cover:
 
     def close(self) -> None:
         self._viewer.dims.events.ndisplay.disconnect(self._listener)
-        self._viewer.dims.events.ndisplay.disconnect(self._uncover)
+        self._viewer.dims.events.ndisplay.disconnect(self._bring_back)
 
     def _hide_large(self) -> None:
         if self._viewer.dims.ndisplay == 3:
             self.hide(filter(too_large_for_3d, self._viewer.layers))
 
-    def _uncover(self, _: object) -> None:
+    def _bring_back(self, _: object) -> None:
         if self._viewer.dims.ndisplay == 2:
             hidden, self.hidden = self.hidden, []
             for layer in hidden:

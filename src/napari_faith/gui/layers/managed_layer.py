@@ -11,7 +11,7 @@ OUTPUT_TAG = "faith_output"
 OPACITY = 0.65
 
 
-class OwnLayer:
+class ManagedLayer:
     def __init__(self, viewer: Any) -> None:
         self._viewer = viewer
         self._layer: Any = None

@@ -9,11 +9,11 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith import picture
 from napari_faith.gui import compat
-from napari_faith.gui.background import Lane
+from napari_faith.gui.background import JobQueue
 from napari_faith.gui.layers import viewport
-from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, OwnLayer, label_colours
+from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLayer, label_colours
 from napari_faith.gui.layers.placement import Placement
-from napari_faith.gui.layers.preview_data import Blocks, PreviewAnswer, PreviewRequest
+from napari_faith.gui.layers.preview_data import PreviewAnswer, PreviewRequest, VoxelCache
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.scan import Scan
 from napari_faith.volume.regions import extent
@@ -29,8 +29,8 @@ class Preview(QObject):
 
     def __init__(self, parent: QObject, viewer: Any, notices: Notices) -> None:
         super().__init__(parent)
-        self.lane = Lane(self)
-        self.labels, self.threshold_map = OwnLayer(viewer), OwnLayer(viewer)
+        self.jobs = JobQueue(self)
+        self.labels, self.threshold_map = ManagedLayer(viewer), ManagedLayer(viewer)
         self.drawn: PreviewRequest | None = None
         self.before = False
         self.with_map = False
@@ -38,7 +38,7 @@ class Preview(QObject):
         self._viewer, self._notices = viewer, notices
         self._subject: tuple[Any, Placement, Scan, Model] | None = None
         self._asked: PreviewRequest | None = None
-        self._blocks = Blocks()
+        self._cache = VoxelCache()
         self._focus: tuple[int, ...] | None = None
         # One gesture changes several of napari's properties, which agree with each other only at its end.
         self._soon = QTimer(self)
@@ -53,13 +53,13 @@ class Preview(QObject):
 
     @property
     def busy(self) -> bool:
-        return self._soon.isActive() or self.lane.awaits("preview")
+        return self._soon.isActive() or self.jobs.awaits("preview")
 
     def show(self, image: Any, placement: Placement, scan: Scan, model: "Model") -> None:
         subject = image, placement, scan, model
         if self._subject is None or any(a is not b for a, b in zip(subject, self._subject, strict=True)):
             self._subject, self._asked = subject, None
-            self.lane.drop("preview")
+            self.jobs.drop("preview")
             self._soon.start()
 
     def follow(self, placement: Placement) -> None:
@@ -71,11 +71,11 @@ class Preview(QObject):
     def pause(self) -> None:
         """Draw nothing until the next `show`."""
         self._subject = self._asked = None
-        self.lane.drop("preview")
+        self.jobs.drop("preview")
 
     def clear(self) -> None:
         self.pause()
-        self.drawn, self._focus, self._blocks = None, None, Blocks()
+        self.drawn, self._focus, self._cache = None, None, VoxelCache()
         self.labels.remove()
         self.threshold_map.remove()
         self._say("")
@@ -88,7 +88,7 @@ class Preview(QObject):
 
     def set_with_map(self, with_map: bool) -> None:
         self.with_map, self._asked = with_map, None
-        self.lane.drop("preview")
+        self.jobs.drop("preview")
         if not with_map:
             self.threshold_map.remove()
         self._soon.start()
@@ -105,11 +105,11 @@ class Preview(QObject):
         for event in self._events:
             event.disconnect(self._view_changed)
         self.pause()
-        self.lane.close()
+        self.jobs.close()
 
     def _view_changed(self, _: object = None) -> None:
         # A deleted preview stays away until the next edit.
-        if self._subject and (self.lane.awaits("preview") or self.labels.layer is not None or not self.drawn):
+        if self._subject and (self.jobs.awaits("preview") or self.labels.layer is not None or not self.drawn):
             self._soon.start()
 
     def _request(self) -> None:
@@ -125,7 +125,7 @@ class Preview(QObject):
         if view is None or (self._asked and self._serves(self._asked.view, view)):
             return
         self._asked = request = PreviewRequest(scan, model, view, self.with_map)
-        self.lane.submit("preview", partial(request.answer, self._blocks), self._draw, self._failed)
+        self.jobs.submit("preview", partial(request.answer, self._cache), self._draw, self._failed)
         self.changed.emit()
 
     def _serves(self, asked: viewport.View, view: viewport.View) -> bool:
@@ -133,7 +133,7 @@ class Preview(QObject):
             return False
         # Once the last neighbour of a slab is on screen, fetch the next slab before it is missed.
         axis = view.axis
-        if axis is None or self.lane.awaits("preview"):
+        if axis is None or self.jobs.awaits("preview"):
             return True
         have, want, seen = asked.region[axis], view.region[axis], view.seen[axis]
         return not (want.start < have.start == seen.start or seen.stop == have.stop < want.stop)
@@ -145,7 +145,7 @@ class Preview(QObject):
         offset = answer.request.corner
         common = {"multiscale": False, "cache": False, "metadata": {OUTPUT_TAG: True}}
 
-        def swap(own: OwnLayer, data: Any, kind: Any, **options: Any) -> Any:
+        def swap(own: ManagedLayer, data: Any, kind: Any, **options: Any) -> Any:
             if own.layer is None or own.layer.ndim != data.ndim:
                 own.add(kind(data, **common, **options, **placement.options(offset)), above=image)
                 own.layer.editable = False

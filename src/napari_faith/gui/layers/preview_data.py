@@ -39,7 +39,7 @@ def thresholds(model: "Model", block: NDArray[Any], region: Region, origin: tupl
     return model.thresholds_of(block, region, origin=origin)
 
 
-class Blocks:
+class VoxelCache:
     """Keeps the voxels read last: the next click needs the same, and the next slice nearly the same."""
 
     def __init__(self) -> None:
@@ -80,11 +80,11 @@ class PreviewRequest:
         """Where the preview's layer begins in the scan's."""
         return self.scan.point(_starts(self.view.window))
 
-    def answer(self, blocks: Blocks, ticket: Ticket) -> "PreviewAnswer":
+    def answer(self, cache: VoxelCache, ticket: Ticket) -> "PreviewAnswer":
         region = self.view.region
         grown = grow(region, self.model.halo, self.scan.volume.shape)
         with ThreadPoolExecutor(min(available_cpus(), _MAX_THREADS), "faith-preview") as pool:
-            block = blocks.get(self.scan, grown, pool, ticket)
+            block = cache.get(self.scan, grown, pool, ticket)
 
             def compute(measure: Measure, dtype: type, blank: float) -> PreviewArray:
                 values: NDArray[Any] = np.empty(extent(region), dtype)

@@ -13,10 +13,10 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_faith import picture
 from napari_faith.gui import compat
-from napari_faith.gui.layers.hidden_layers import Cover, too_large_for_3d
-from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, OwnLayer, label_colours
+from napari_faith.gui.layers.hidden_layers import HiddenLayers, too_large_for_3d
+from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLayer, label_colours
 from napari_faith.gui.layers.placement import Placement
-from napari_faith.gui.layers.scan_chooser import Chooser
+from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.state.run_choices import stem
 from napari_faith.gui.state.scan import Point, Scan
 from napari_faith.system.resources import available_memory
@@ -32,7 +32,7 @@ _BONE_WHITE = (0.93, 0.9, 0.82, 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class FinishedMask:
     """The `mask` in the file `path`. Its first voxel lies at the point `corner` of the scan's layer."""
 
     scan: Scan
@@ -54,31 +54,31 @@ def read_mask(path: Path, geometry: Geometry) -> Volume:
     return Volume(np.require(read(stored.array, whole(stored.shape)), np.uint8, ["OWNDATA", "WRITEABLE"]), geometry)
 
 
-class Results(QObject):
+class ResultLayers(QObject):
     """A new mask takes the place of the last one's layer, unless that has been painted."""
 
     shown = Signal(object)
     painted = Signal(object)
 
-    def __init__(self, parent: QObject, viewer: Any, chooser: Chooser, cover: Cover) -> None:
+    def __init__(self, parent: QObject, viewer: Any, chooser: ScanChooser, hidden_layers: HiddenLayers) -> None:
         super().__init__(parent)
-        self.mask, self.surface = OwnLayer(viewer), OwnLayer(viewer)
-        self._viewer, self._chooser, self._cover = viewer, chooser, cover
-        self._result: Result | None = None
+        self.mask, self.surface = ManagedLayer(viewer), ManagedLayer(viewer)
+        self._viewer, self._chooser, self._hidden_layers = viewer, chooser, hidden_layers
+        self._result: FinishedMask | None = None
         self._is_painted = False
         viewer.dims.events.ndisplay.connect(self._on_view)
 
     @property
-    def newest(self) -> Result | None:
+    def newest(self) -> FinishedMask | None:
         return self._result if self.mask.layer is not None else None
 
-    def show(self, result: Result) -> None:
+    def show(self, result: FinishedMask) -> None:
         if not compat.is_open(self._viewer):
             return
         self.put_aside()
         self._stop_listening()
         if self._is_painted:
-            self.mask = OwnLayer(self._viewer)
+            self.mask = ManagedLayer(self._viewer)
         self.surface.remove()
         self._result, self._is_painted = result, False
         in_memory = isinstance(result.mask.array, np.ndarray)
@@ -96,7 +96,7 @@ class Results(QObject):
             **result.placement.options(result.corner),
         )
         if self._viewer.dims.ndisplay == 3 and too_large_for_3d(layer):
-            self._cover.hide([layer])
+            self._hidden_layers.hide([layer])
         self.mask.add(layer, above=self._chooser.image)
         if in_memory:
             layer.brush_size = 3
@@ -119,12 +119,12 @@ class Results(QObject):
         if self.mask.layer is not None and self.mask.layer.visible:
             self.mask.layer.visible = False
 
-    def show_surface(self, result: Result, vertices: NDArray[Any], faces: NDArray[Any]) -> None:
+    def show_surface(self, result: FinishedMask, vertices: NDArray[Any], faces: NDArray[Any]) -> None:
         """In 3D view, with all else hidden until 2D view returns."""
         if not compat.is_open(self._viewer):
             return
         self.surface.remove()
-        self._cover.hide(self._viewer.layers)
+        self._hidden_layers.hide(self._viewer.layers)
         self._viewer.dims.ndisplay = 3
         layer = Surface(
             (np.pad(vertices, ((0, 0), (len(result.scan.lead), 0))), faces),

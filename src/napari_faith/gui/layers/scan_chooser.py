@@ -13,7 +13,7 @@ from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.scan import Scan, current_lead, scan_of
 
 
-class Chooser(QObject):
+class ScanChooser(QObject):
     """`scan` is what the chosen `image` holds now, or None if there is none that can be thresholded."""
 
     changed = Signal()

@@ -9,9 +9,9 @@ from qtpy.QtGui import QGuiApplication
 
 from napari_faith.gui import compat
 from napari_faith.gui.layers import seed_style as style
-from napari_faith.gui.layers.managed_layer import OwnLayer
+from napari_faith.gui.layers.managed_layer import ManagedLayer
 from napari_faith.gui.layers.placement import Placement
-from napari_faith.gui.layers.scan_chooser import Chooser
+from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
@@ -23,12 +23,12 @@ _ZOOM_MS = 60
 _NO_DEPTH = "A click in 3D view has no depth, so it cannot place a seed. Switch to 2D view first."
 
 
-class Seeding(QObject):
+class SeedLayers(QObject):
     changed = Signal()
 
-    def __init__(self, parent: QObject, viewer: Any, chooser: Chooser, session: Session, notices: Notices) -> None:
+    def __init__(self, parent: QObject, viewer: Any, chooser: ScanChooser, session: Session, notices: Notices) -> None:
         super().__init__(parent)
-        self.layers = {kind: OwnLayer(viewer) for kind in KINDS}
+        self.layers = {kind: ManagedLayer(viewer) for kind in KINDS}
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
         self._heard: dict[str, Any] = {}
         self._owed: list[str] = []
@@ -194,7 +194,7 @@ class Seeding(QObject):
         if placement is None or self._chooser.busy or self._chooser.image not in self._viewer.layers:
             return
         unmet, size = self._session.unmet, style.PIXELS / placement.pixels_per_voxel(self._viewer)
-        if self._owed and self._session.survey:  # one at a time, since napari is slow to add a layer
+        if self._owed and self._session.overview:  # one at a time, since napari is slow to add a layer
             self._layer(self._owed.pop(), placement)
             self.catch_up()
         self._writing = True

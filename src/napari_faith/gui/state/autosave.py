@@ -22,7 +22,7 @@ FOLDER_VARIABLE = "FAITH_AUTOSAVE_DIR"
 
 
 @dataclass(frozen=True)
-class Saved:
+class SavedWork:
     seeds: Seeds
     settings: Settings
     run: RunChoices
@@ -60,7 +60,7 @@ def save(path: Path, name: str, seeds: Seeds, settings: Settings, run: RunChoice
         draft.unlink(missing_ok=True)
 
 
-def load(path: Path) -> Saved | None:
+def load(path: Path) -> SavedWork | None:
     """None if there is nothing that can be offered."""
     try:
         content = json.loads(read_text(path, limit=MAX_TEXT_BYTES))
@@ -70,6 +70,6 @@ def load(path: Path) -> Saved | None:
         run = RunChoices(
             **{name: type(default)(content["run"][name]) for name, default in asdict(RunChoices()).items()}
         )
-        return Saved(seeds, Settings(**content["settings"]), run, datetime.fromtimestamp(path.stat().st_mtime))
+        return SavedWork(seeds, Settings(**content["settings"]), run, datetime.fromtimestamp(path.stat().st_mtime))
     except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError):
         return None

@@ -9,7 +9,7 @@ from napari_faith.gui.background import Superseded
 _RATE_SECONDS = 30
 
 
-class Progress:
+class JobProgress:
     """The `progress` callback of a run. It raises once the job is cancelled, which stops the run."""
 
     def __init__(self, title: str) -> None:

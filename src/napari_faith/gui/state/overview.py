@@ -19,7 +19,7 @@ _BINS = 128
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class ScanOverview:
     """`counts` is a histogram from `low` to `high`. `decimals` is as fine as a threshold need be set."""
 
     scan: Scan
@@ -39,7 +39,7 @@ class Survey:
 
 
 @giving_way()
-def survey_scan(scan: Scan) -> Survey:
+def look_over(scan: Scan) -> ScanOverview:
     # Imported here, on the worker: loading numba takes longer than the window may stand still.
     from napari_faith.features import describe, feature_names
     from napari_faith.training import Trainer
@@ -47,7 +47,7 @@ def survey_scan(scan: Scan) -> Survey:
     compat.preload()
     scan = with_file(scan)
     trainer = Trainer(scan.volume)
-    values = np.asarray(trainer.sample(), float)
+    values = np.asarray(trainer.grey_values(), float)
     if not values.size:
         raise FaithError(f"“{scan.name}” seems to hold no numbers, only NaN. Choose another layer.")
     automatic = trainer.automatic_threshold()
@@ -70,7 +70,7 @@ def survey_scan(scan: Scan) -> Survey:
     proposals = automatic, *(other for other in others if abs(other - automatic) > (high - low) / 16)
     trainer.plain(automatic, dark=False)  # looks for padding now, so that the slider never waits for it
     features = {name: describe(name) for name in feature_names()}
-    return Survey(scan, trainer, counts, float(low), float(high), decimals, proposals, features)
+    return ScanOverview(scan, trainer, counts, float(low), float(high), decimals, proposals, features)
 
 
 def _boundaries(counts: NDArray[np.intp], edges: NDArray[Any]) -> list[float]:

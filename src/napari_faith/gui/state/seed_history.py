@@ -37,7 +37,7 @@ class Seeds:
         return Seeds(*(tuple(dict.fromkeys(self.of(kind) + other.of(kind))) for kind in KINDS))
 
 
-class History:
+class SeedHistory:
     """napari's points layers have no undo of their own."""
 
     def __init__(self) -> None:

@@ -46,8 +46,8 @@ class AdvancedForm:
         return any(getattr(settings, control.name) != getattr(default, control.name) for control in self.form)
 
     def refresh(self) -> None:
-        survey, settings = self._session.survey, self._session.settings
-        offered = {name: name for name in settings.features or ()} | (survey.features if survey else {})
+        overview, settings = self._session.overview, self._session.settings
+        offered = {name: name for name in settings.features or ()} | (overview.features if overview else {})
         if settings == self._shown and offered == self._offered:
             return
         self._shown = settings

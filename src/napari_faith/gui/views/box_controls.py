@@ -2,13 +2,13 @@
 
 from qtpy.QtWidgets import QWidget
 
-from napari_faith.gui.layers.box_layer import Boxes
+from napari_faith.gui.layers.box_layer import BoxLayer
 from napari_faith.gui.views.parts import button, column, label, row, say, show_value, spin
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 
 
 class BoxControls(QWidget):
-    def __init__(self, boxes: Boxes, help_: str) -> None:
+    def __init__(self, boxes: BoxLayer, help_: str) -> None:
         super().__init__()
         self._boxes = boxes
         self.draw = button("Draw box", f"{help_} Press, then drag a rectangle on the slice.", boxes.draw)

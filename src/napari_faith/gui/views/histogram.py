@@ -8,7 +8,7 @@ from qtpy.QtGui import QColor, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
 from napari_faith import picture
-from napari_faith.gui.state.overview import Survey
+from napari_faith.gui.state.overview import ScanOverview
 
 _EDGE = 6
 
@@ -21,38 +21,38 @@ class Histogram(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self._survey: Survey | None = None
+        self._overview: ScanOverview | None = None
         self._threshold, self._dark = 0.0, False
         self.setFixedHeight(52)
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         self.setCursor(Qt.CursorShape.SizeHorCursor)
         self.setAccessibleName("Threshold")
 
-    def display(self, survey: Survey | None, threshold: float, dark: bool) -> None:
-        if (survey, threshold, dark) != (self._survey, self._threshold, self._dark):
-            self._survey, self._threshold, self._dark = survey, threshold, dark
+    def display(self, overview: ScanOverview | None, threshold: float, dark: bool) -> None:
+        if (overview, threshold, dark) != (self._overview, self._threshold, self._dark):
+            self._overview, self._threshold, self._dark = overview, threshold, dark
             self.update()
 
     def x_of(self, value: float) -> float:
-        assert self._survey is not None
-        share = (value - self._survey.low) / (self._survey.high - self._survey.low)
+        assert self._overview is not None
+        share = (value - self._overview.low) / (self._overview.high - self._overview.low)
         return float(_EDGE + min(max(share, 0), 1) * (self.width() - 2 * _EDGE))
 
     def mousePressEvent(self, event: Any) -> None:
         self.mouseMoveEvent(event)
 
     def mouseMoveEvent(self, event: Any) -> None:
-        if self._survey and event.buttons() & Qt.MouseButton.LeftButton:
+        if self._overview and event.buttons() & Qt.MouseButton.LeftButton:
             self.dragged.emit(self._value_at(event.position().x()))
 
     def mouseReleaseEvent(self, event: Any) -> None:
-        if self._survey and event.button() == Qt.MouseButton.LeftButton:
+        if self._overview and event.button() == Qt.MouseButton.LeftButton:
             self.chosen.emit(self._value_at(event.position().x()))
 
     def keyPressEvent(self, event: Any) -> None:
         direction = {Qt.Key.Key_Left: -1, Qt.Key.Key_Right: 1}.get(event.key())
-        if self._survey and direction:
-            self.chosen.emit(round(self._threshold + direction * self._survey.step, self._survey.decimals))
+        if self._overview and direction:
+            self.chosen.emit(round(self._threshold + direction * self._overview.step, self._overview.decimals))
         else:
             super().keyPressEvent(event)
 
@@ -62,11 +62,11 @@ class Histogram(QWidget):
         faint = QColor(ink)
         faint.setAlpha(22)
         painter.fillRect(self.rect(), faint)
-        if (survey := self._survey) is None:
+        if (overview := self._overview) is None:
             return
         faint.setAlpha(90)
         # Air outnumbers everything else by orders of magnitude.
-        heights = np.log1p(survey.counts) / np.log1p(max(survey.counts.max(), 1)) * (self.height() - 15)
+        heights = np.log1p(overview.counts) / np.log1p(max(overview.counts.max(), 1)) * (self.height() - 15)
         lefts = np.linspace(_EDGE, self.width() - _EDGE, len(heights) + 1).round().tolist()
         handle = self.x_of(self._threshold)
         for left, right, height in zip(lefts, lefts[1:], heights.tolist(), strict=False):
@@ -83,13 +83,13 @@ class Histogram(QWidget):
         painter.setFont(font)
         ends = QRectF(_EDGE, 0, self.width() - 2 * _EDGE, 14)
         for value, side in (
-            (survey.low, Qt.AlignmentFlag.AlignLeft),
-            (survey.high, Qt.AlignmentFlag.AlignRight),
+            (overview.low, Qt.AlignmentFlag.AlignLeft),
+            (overview.high, Qt.AlignmentFlag.AlignRight),
         ):
             if abs(self.x_of(value) - handle) > 45:
-                painter.drawText(ends, side, f"{value:.{survey.decimals}f}")
+                painter.drawText(ends, side, f"{value:.{overview.decimals}f}")
 
     def _value_at(self, x: float) -> float:
-        assert self._survey is not None
+        assert self._overview is not None
         share = min(max((x - _EDGE) / (self.width() - 2 * _EDGE), 0), 1)
-        return round(self._survey.low + share * (self._survey.high - self._survey.low), self._survey.decimals)
+        return round(self._overview.low + share * (self._overview.high - self._overview.low), self._overview.decimals)

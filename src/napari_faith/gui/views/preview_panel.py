@@ -90,8 +90,8 @@ class PreviewPanel(QWidget):
 
     def refresh(self) -> None:
         session = self._session
-        settings, model, survey = session.settings, session.shown, session.survey
-        self.setEnabled(survey is not None)
+        settings, model, overview = session.settings, session.shown, session.overview
+        self.setEnabled(overview is not None)
         show_value(self.before, self._preview.before)
         show_value(self.threshold_map, self._preview.with_map)
         show_value(self.generosity, round(settings.generosity * _NOTCHES))
@@ -100,7 +100,7 @@ class PreviewPanel(QWidget):
             self.size_choice.setCurrentIndex(_SIZES.index(settings.size))
             chosen = model and model.weights and model.settings.size is None
             self.size_choice.setItemText(0, f"auto ({model.size})" if model and chosen else "auto")
-        words = survey.features if survey else {}
+        words = overview.features if overview else {}
         effects = model.effects.items() if model else ()
         self.effects.display([(words.get(name, name), effect) for name, effect in effects], settings.dark)
         self.boxes.refresh("\n".join(map(in_words, settings.boxes)))

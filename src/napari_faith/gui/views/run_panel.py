@@ -77,7 +77,7 @@ class RunPanel(QWidget):
     def refresh(self) -> None:
         session, runner = self._session, self._runner
         choices, progress, roi = session.work.run, runner.progress, runner.roi
-        self.setEnabled(session.survey is not None or progress is not None)
+        self.setEnabled(session.overview is not None or progress is not None)
         output = str(runner.output or "")
         if output != self.output.text() and not (self.output.hasFocus() and self.output.isModified()):
             self.output.setText(output)

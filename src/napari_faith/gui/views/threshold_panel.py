@@ -36,20 +36,20 @@ class ScanPanel(QWidget):
             image = self._chooser.image
             self.layer.setCurrentIndex(self._layers.index(image) if image in self._layers else -1)
         session = self._controller.session
-        self.load.setEnabled(session.survey is not None)
-        self.save.setEnabled(session.survey is not None)
+        self.load.setEnabled(session.overview is not None)
+        self.save.setEnabled(session.overview is not None)
 
     def _load(self) -> None:
         output, kinds = self._controller.runner.output, "Models and seeds (*.json *.csv);;All files (*)"
         if output and (path := dialogs.file_to_open(self, "Load a model or seeds", output.parent, kinds)):
-            self._controller.keeping.load(path)
+            self._controller.saver.load(path)
 
     def _save(self) -> None:
         output, formats = self._controller.runner.output, {".json": "Model", ".csv": "Seeds"}
         if output and (
             path := dialogs.file_to_write(self, "Save the model as", beside(output, "-model.json"), formats)
         ):
-            self._controller.keeping.save(path)
+            self._controller.saver.save(path)
 
 
 class ThresholdPanel(QWidget):
@@ -80,10 +80,10 @@ class ThresholdPanel(QWidget):
         )
 
     def refresh(self) -> None:
-        survey, settings = self._session.survey, self._session.settings
-        self.setEnabled(survey is not None)
-        self.histogram.display(survey, settings.threshold, settings.dark)
-        decimals = survey.decimals if survey else 0
+        overview, settings = self._session.overview, self._session.settings
+        self.setEnabled(overview is not None)
+        self.histogram.display(overview, settings.threshold, settings.dark)
+        decimals = overview.decimals if overview else 0
         # A loaded threshold may be finer than the slider's.
         decimals = next(
             (d for d in range(decimals, decimals + 3) if round(settings.threshold, d) == settings.threshold),
@@ -92,6 +92,6 @@ class ThresholdPanel(QWidget):
         if self.value.decimals() != decimals:
             with signals_blocked(self.value):
                 self.value.setDecimals(decimals)
-        self.value.setSingleStep(survey.step if survey else 1)
+        self.value.setSingleStep(overview.step if overview else 1)
         show_value(self.value, round(settings.threshold, decimals))
         show_value(self.dark, settings.dark)

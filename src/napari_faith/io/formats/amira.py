@@ -11,8 +11,8 @@ from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_file_size, check_shape, damaged, truncated
 from napari_faith.io.metadata.axes import assign_axes
 from napari_faith.io.metadata.geometry import make_geometry
-from napari_faith.io.metadata.headers import Fields, read_attached
-from napari_faith.io.options import Options
+from napari_faith.io.metadata.headers import HeaderFields, read_attached
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.packed import PackedArray
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.volume import Geometry, Volume
@@ -37,14 +37,14 @@ _FIELD = re.compile(
 )
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     text, start = read_attached(path, _SECTION % rb"\d{1,6}")
     first_line = text.partition("\n")[0].upper()
     if not re.match(r"#\s*(AMIRAMESH|AVIZO)", first_line):
         raise damaged(path, "it does not begin with # AmiraMesh or # Avizo")
     text = re.sub(r"(?m)^[ \t]*#.*", "", text)
     found = re.findall(r'\b(Lattice(?=[ \t]+\d)|BoundingBox|CoordType|Coordinates(?=[ \t]+"))[ \t]+([^\n{}]*)', text)
-    fields = Fields(path, ((key, re.split(r"(?<!\d),|,(?!\d)|#", value)[0]) for key, value in found))
+    fields = HeaderFields(path, ((key, re.split(r"(?<!\d),|,(?!\d)|#", value)[0]) for key, value in found))
     arrays = list(_FIELD.finditer(text))
     if not arrays or "Lattice" not in fields or (fields.get("CoordType") or "uniform") != "uniform":
         raise FaithError(f"{path} holds no uniform lattice. Export the volume from Amira as a scalar field.")
@@ -54,7 +54,7 @@ def read(path: Path, options: Options) -> Volume:
     order = "=" if "ASCII" in first_line else "<" if "LITTLE-ENDIAN" in first_line else ">"
 
     def layout(match: re.Match[str]) -> tuple[tuple[int, ...], np.dtype[np.generic]]:
-        dtype = Fields(path, [("the type", match["type"])]).choice("the type", _TYPES)
+        dtype = HeaderFields(path, [("the type", match["type"])]).choice("the type", _TYPES)
         return check_shape(path, (*grid, int(match["samples"] or 1))), np.dtype(order + dtype)
 
     if not (opening := re.search(r"\n@(\d{1,6})[ \t]*\n\Z", text)):
@@ -70,7 +70,7 @@ def read(path: Path, options: Options) -> Volume:
     roles = assign_axes("zyxc", shape, options)
     array: RawArray
     if chosen["codec"]:
-        codec = Fields(path, [("the compression", chosen["codec"])]).choice("the compression", _CODECS)
+        codec = HeaderFields(path, [("the compression", chosen["codec"])]).choice("the compression", _CODECS)
         if start + int(chosen["length"]) > path.stat().st_size:
             raise truncated(path)
         array = PackedArray(path, shape, dtype, codec, start=start, roles=roles)
@@ -93,7 +93,7 @@ def _find_section(path: Path, number: str, start: int) -> int:
     return end
 
 
-def _geometry(fields: Fields, grid: tuple[int, ...]) -> Geometry:
+def _geometry(fields: HeaderFields, grid: tuple[int, ...]) -> Geometry:
     if "BoundingBox" not in fields:
         return Geometry()
     box = fields.reals("BoundingBox", 6)

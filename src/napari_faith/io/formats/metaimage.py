@@ -11,8 +11,8 @@ from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_file_size, check_shape, damaged
 from napari_faith.io.metadata.axes import assign_axes
 from napari_faith.io.metadata.geometry import ascii_unit, from_xyz, to_xyz
-from napari_faith.io.metadata.headers import Fields, data_file, numbers_text, read_attached
-from napari_faith.io.options import Options
+from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_attached
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.voxels.packed import PackedArray
@@ -38,10 +38,10 @@ _TRUTH = {"True": True, "False": False, "1": True, "0": False}
 _MASK_KEY, _UNIT_KEY = "napari_faith_mask", "napari_faith_unit"
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     text, end = read_attached(path, rb"ElementDataFile[ \t]*=[ \t]*LOCAL[ \t]*\r?\n")
     lines = text.split("\n")
-    fields = Fields(path, (line.partition("=")[::2] for line in lines))
+    fields = HeaderFields(path, (line.partition("=")[::2] for line in lines))
     name = fields.text("ElementDataFile")
     if (count := fields.integer("NDims")) not in (2, 3, 4):
         raise damaged(path, f"NDims is {count}, but a volume has 3 axes")
@@ -54,7 +54,7 @@ def read(path: Path, options: Options) -> Volume:
     codec = codec if fields.choice("BinaryData", _TRUTH, True) else "text"
 
     array: BoxReader
-    last = max(n for n, line in enumerate(lines) if "ElementDataFile" in Fields(path, [line.partition("=")[::2]]))
+    last = max(n for n, line in enumerate(lines) if "ElementDataFile" in HeaderFields(path, [line.partition("=")[::2]]))
     if (names := listed_names(path, name, lines[last + 1 :])) is not None:
         if codec or shape[-1] > 1:
             raise FaithError(f"{path} lists slice files that are compressed or in colour. Save it as one .mha.")
@@ -75,7 +75,7 @@ def read(path: Path, options: Options) -> Volume:
     return Volume(array, _geometry(fields, count), files=files, is_mask=_MASK_KEY in fields)
 
 
-def _geometry(fields: Fields, count: int) -> Geometry:
+def _geometry(fields: HeaderFields, count: int) -> Geometry:
     spacing = fields.reals(fields.first_of("ElementSpacing", "ElementSize"), count, default=[1.0] * count)
     origin = fields.reals(fields.first_of("Offset", "Position", "Origin"), count, default=[0.0] * count)
     key = fields.first_of("TransformMatrix", "Rotation", "Orientation")

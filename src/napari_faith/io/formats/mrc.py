@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_faith.io.checks import check_dtype, check_file_size, check_shape, damaged
 from napari_faith.io.metadata.geometry import from_xyz
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.packed import PackedArray
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.volume import Geometry, Volume
@@ -21,7 +21,7 @@ _PACKINGS: dict[str, tuple[str, Any]] = {".gz": ("gzip", gzip.open), ".bz2": ("b
 _IMOD_STAMP = 1146047817
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     codec, opener = _PACKINGS.get(path.suffix.lower(), ("", open))
     # mrcfile.open would allocate whatever extended header the file claims.
     with opener(path, "rb") as file:

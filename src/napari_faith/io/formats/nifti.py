@@ -16,7 +16,7 @@ from napari_faith.io.checks import check_dtype, check_file_size, check_shape, da
 from napari_faith.io.detect import named_in, suffix_of
 from napari_faith.io.metadata.axes import assign_axes
 from napari_faith.io.metadata.geometry import UNITS, ascii_unit, conversion, from_xyz, to_xyz, unit_symbol
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
 from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.voxels.packed import PackedArray
@@ -29,7 +29,7 @@ _UNITS = {1: "m", 2: "mm", 3: "µm"}
 _DESCRIPTION = "napari-faith mask 1 "
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     head = data = path
     if (suffix := suffix_of(path)) not in (".nii", ".nii.gz"):
         stem = path.name[: -len(suffix)]

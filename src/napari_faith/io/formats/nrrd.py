@@ -15,8 +15,8 @@ from napari_faith.inputs.text import read_text
 from napari_faith.io.checks import check_file_size, check_shape, damaged
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.metadata.geometry import ascii_unit, from_xyz, to_xyz
-from napari_faith.io.metadata.headers import Fields, data_file, numbers_text, read_attached
-from napari_faith.io.options import Options
+from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_attached
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.voxels.packed import PackedArray
@@ -43,7 +43,7 @@ _GEOMETRY_KEYS = ("space", "space directions", "space origin", "kinds")
 _MASK_KEY = "napari_faith_mask"
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     if path.suffix.lower() == ".nhdr":
         text, end = read_text(path, limit=MAX_HEADER_BYTES), 0
     else:
@@ -51,7 +51,7 @@ def read(path: Path, options: Options) -> Volume:
     lines = [line.strip() for line in text.split("\n") if line.strip() and not line.lstrip().startswith("#")]
     if not lines or not lines[0].startswith("NRRD"):
         raise damaged(path, "it does not begin with NRRD")
-    fields = Fields(path, (line.partition(":")[::2] for line in lines))
+    fields = HeaderFields(path, (line.partition(":")[::2] for line in lines))
     shape = check_shape(path, fields.integers("sizes", fields.integer("dimension"))[::-1])
     header = _parse_geometry(fields)
     axes = _axes(header, shape, options)
@@ -75,7 +75,7 @@ def read(path: Path, options: Options) -> Volume:
     return Volume(array, _geometry(header, fields, axes), files=files, is_mask=_MASK_KEY in fields)
 
 
-def _parse_geometry(fields: Fields) -> Mapping[str, Any]:
+def _parse_geometry(fields: HeaderFields) -> Mapping[str, Any]:
     import nrrd
 
     lines = [f"{key}: {fields.text(key)}" for key in _GEOMETRY_KEYS if key in fields]
@@ -88,7 +88,7 @@ def _parse_geometry(fields: Fields) -> Mapping[str, Any]:
     return header
 
 
-def _axes(header: Mapping[str, Any], shape: Sequence[int], options: Options) -> str:
+def _axes(header: Mapping[str, Any], shape: Sequence[int], options: OpenOptions) -> str:
     kinds = [str(kind).lower() for kind in header.get("kinds", ())]
     if len(directions := header.get("space directions", ())) == len(shape):
         spatial = [row is not None and bool(np.isfinite(row).all()) for row in directions]
@@ -104,7 +104,7 @@ def _axes(header: Mapping[str, Any], shape: Sequence[int], options: Options) -> 
 
 
 def _array(
-    data: Path, start: int, fields: Fields, shape: Sequence[int], dtype: Any, codec: str, roles: AxisRoles
+    data: Path, start: int, fields: HeaderFields, shape: Sequence[int], dtype: Any, codec: str, roles: AxisRoles
 ) -> RawArray:
     with data.open("rb") as file:
         file.seek(start)
@@ -122,7 +122,7 @@ def _array(
     return RawArray(data, shape, dtype, start, roles=roles)
 
 
-def _geometry(header: Mapping[str, Any], fields: Fields, axes: str) -> Geometry:
+def _geometry(header: Mapping[str, Any], fields: HeaderFields, axes: str) -> Geometry:
     stored = [axes[::-1].index(name) for name in "xyz" if name in axes]
     steps, origin = np.eye(3), np.zeros(3)
     if "space directions" in header:
@@ -133,7 +133,7 @@ def _geometry(header: Mapping[str, Any], fields: Fields, axes: str) -> Geometry:
             normal = np.cross(steps[:, 0], steps[:, 1])
             steps[:, 2] = normal / (np.linalg.norm(normal) or 1)
     elif "spacings" in fields:
-        known = Fields(fields.path, [("spacings", re.sub("(?i)nan", "1", fields.text("spacings")))])
+        known = HeaderFields(fields.path, [("spacings", re.sub("(?i)nan", "1", fields.text("spacings")))])
         spacings = known.reals("spacings", len(axes))
         steps[range(len(stored)), range(len(stored))] = [spacings[axis] for axis in stored]
     corner = np.array(header.get("space origin", ()), float).ravel()[:3]

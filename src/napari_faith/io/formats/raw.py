@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_file_size, check_shape
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.volume import Volume
 
@@ -20,7 +20,7 @@ class LayoutNeeded(FaithError):
     """The file has no header, and the user has not described it."""
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     shape, dtype, offset = options.take("shape"), options.take("dtype"), options.take("offset") or 0
     if shape is None or dtype is None:
         raise LayoutNeeded(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from napari_faith.io.checks import check_file_size, check_shape, damaged, truncated
 from napari_faith.io.metadata.geometry import make_geometry
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.volume import Volume
 
@@ -13,7 +13,7 @@ _HEADER_BYTES = 2048
 _TYPES = {8: "u1", 16: "<u2", 32: "<f4"}
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
     if len(header) < _HEADER_BYTES:

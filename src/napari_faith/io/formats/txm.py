@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from napari_faith.io.checks import check_shape, damaged, truncated, warn
 from napari_faith.io.metadata.geometry import make_geometry
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.planes import Plane, PlaneStack, RawPlane, read_stretches
 from napari_faith.volume import Geometry, Volume
 
@@ -31,7 +31,7 @@ class _ScatteredPlane:
         return np.frombuffer(read_stretches(self.path, self.stretches), self.stored).reshape(self.shape)
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     _check_container(path)
     with olefile.OleFileIO(str(path)) as ole:
         shape = check_shape(path, [_info(path, ole, n, "<I") for n in ("NoOfImages", "ImageHeight", "ImageWidth")])

@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_file_size, check_shape, damaged
 from napari_faith.io.metadata.geometry import RECORD_KEY, ascii_unit, from_record, make_geometry, record_text
-from napari_faith.io.metadata.headers import Fields, data_file, numbers_text, read_sections
-from napari_faith.io.options import Options
+from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_sections
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.volume import Geometry, Volume
 
 _KINDS = {"unsigned integer": "u", "signed integer": "i", "integer": "i", "float": "f"}
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     sections = read_sections(path)
     volumes = [owner for owner, section in sections if section == "file1"]
     if not volumes:
@@ -38,7 +38,7 @@ def read(path: Path, options: Options) -> Volume:
     data, offset = data_file(path, fields.text("Name")), fields.integer("SkipHeader", 0)
     check_file_size(data, shape, dtype, offset, source=path.name)
 
-    empty = Fields(path)
+    empty = HeaderFields(path)
     primitives = [o for o, section in sections if section == "geometry" and o.startswith("volumeprimitive")]
     showing = [o for o in primitives if (sections.get((o, "volume"), empty).get("volume") or "").lower() == owner]
     primitive = next(iter(showing or primitives), "")

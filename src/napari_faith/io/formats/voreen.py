@@ -7,8 +7,8 @@ from napari_faith.inputs.limits import MAX_HEADER_BYTES
 from napari_faith.inputs.text import read_text
 from napari_faith.io.checks import check_file_size, check_shape
 from napari_faith.io.metadata.geometry import make_geometry
-from napari_faith.io.metadata.headers import Fields, data_file
-from napari_faith.io.options import Options
+from napari_faith.io.metadata.headers import HeaderFields, data_file
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.volume import Geometry, Volume
 
@@ -26,9 +26,9 @@ _TYPES = {
 _BYTE_ORDERS = {"big-endian": ">", "bigendian": ">", "little-endian": "<", "littleendian": "<"}
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     lines = (re.split(r"(?:^|\s)#", line)[0] for line in read_text(path, limit=MAX_HEADER_BYTES).split("\n"))
-    fields = Fields(path, (line.partition(":")[::2] for line in lines))
+    fields = HeaderFields(path, (line.partition(":")[::2] for line in lines))
     shape = check_shape(path, fields.integers("Resolution", 3)[::-1])
     dtype = fields.choice("ByteOrder", _BYTE_ORDERS, "<") + fields.choice("Format", _TYPES)
     data = data_file(path, fields.text("ObjectFileName"))

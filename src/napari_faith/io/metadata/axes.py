@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import by
-from napari_faith.io.options import Options
+from napari_faith.io.checks import shape_text
+from napari_faith.io.options import OpenOptions
 
 #: For each stored axis, the name of the volume's axis that it is, or the one index that is taken along it.
 AxisRoles = tuple[str | int, ...]
 
 
-def guess_axes(shape: Sequence[int], options: Options) -> str:
+def guess_axes(shape: Sequence[int], options: OpenOptions) -> str:
     """Letters from "tczyx" for an array that does not name its axes. Spare axes of length 1 get "-"."""
     letters = ["-"] * len(shape)
     kept = list(range(len(shape)))
@@ -19,7 +19,7 @@ def guess_axes(shape: Sequence[int], options: Options) -> str:
             kept.remove(axis)
     if not 2 <= len(kept) <= 5:
         raise FaithError(
-            f"{options.path} holds an array of shape ({by(shape)}), which is not a volume. "
+            f"{options.path} holds an array of shape ({shape_text(shape)}), which is not a volume. "
             "Save it with the axes z, y, x."
         )
     names = "tczyx"[-len(kept) :]
@@ -32,12 +32,12 @@ def guess_axes(shape: Sequence[int], options: Options) -> str:
     return "".join(letters)
 
 
-def assign_axes(axes: str, shape: Sequence[int], options: Options, channels: Sequence[str] = ()) -> AxisRoles:
+def assign_axes(axes: str, shape: Sequence[int], options: OpenOptions, channels: Sequence[str] = ()) -> AxisRoles:
     """Keep z, y and x, and have the user pick along time ("t") and any other axis."""
     others = [name for name, n in zip(axes, shape, strict=True) if name not in "zyxt" and n > 1]
     if len(others) > 1 or axes.count("y") != 1 or axes.count("x") != 1 or axes.count("z") > 1:
         raise FaithError(
-            f"{options.path} has the axes {', '.join(axes)} ({by(shape)}), which do not make a volume. "
+            f"{options.path} has the axes {', '.join(axes)} ({shape_text(shape)}), which do not make a volume. "
             "Save it with the axes z, y, x."
         )
     roles: list[str | int] = []

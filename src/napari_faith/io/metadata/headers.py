@@ -17,7 +17,7 @@ T = TypeVar("T")
 _REAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
-class Fields:
+class HeaderFields:
     """Values by key, whatever the key's case and spacing. Of a repeated key, the first value counts."""
 
     def __init__(self, path: Path, pairs: Iterable[tuple[str, str]] = ()) -> None:
@@ -82,9 +82,9 @@ def _fold(key: str) -> str:
     return "".join(key.replace("\u200b", "").split()).casefold()
 
 
-def read_sections(path: Path) -> dict[tuple[str, str], Fields]:
+def read_sections(path: Path) -> dict[tuple[str, str], HeaderFields]:
     """The `key = value` lines of an INI-like file, by the lower-case {object} and [section] above."""
-    sections: dict[tuple[str, str], Fields] = {}
+    sections: dict[tuple[str, str], HeaderFields] = {}
     owner = section = ""
     for line in read_text(path, limit=MAX_HEADER_BYTES).split("\n"):
         line = line.strip()
@@ -93,7 +93,7 @@ def read_sections(path: Path) -> dict[tuple[str, str], Fields]:
         elif line.startswith("[") and "]" in line:
             section = _fold(line[1 : line.index("]")])
         elif "=" in line and not line.startswith(("#", ";")):
-            sections.setdefault((owner, section), Fields(path)).add(*line.split("=", 1))
+            sections.setdefault((owner, section), HeaderFields(path)).add(*line.split("=", 1))
     return sections
 
 

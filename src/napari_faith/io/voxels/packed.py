@@ -23,7 +23,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import by, check_shape, damaged, truncated
+from napari_faith.io.checks import check_shape, damaged, shape_text, truncated
 from napari_faith.io.metadata.axes import AxisRoles
 from napari_faith.io.voxels.uncompressed import RawArray
 
@@ -143,7 +143,7 @@ class PackedArray(RawArray):
         status = path.stat()
         length = skip + math.prod(shape) * self.stored.itemsize
         if min(start, skip) < 0 or length > (status.st_size - start) * _CODECS[codec][1]:
-            raise damaged(path, f"it is truncated, or too small for the {by(shape)} voxels in its header")
+            raise damaged(path, f"it is truncated, or too small for the {shape_text(shape)} voxels in its header")
         stamp = (status.st_size, status.st_mtime_ns, status.st_ino)
         self._stream = _Stream(path, stamp, codec, start, length, self.stored)
         self._unpacked = self._find_unpacked()

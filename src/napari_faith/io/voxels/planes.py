@@ -11,8 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.io.checks import by, check_decoded, damaged, reading, truncated
-from napari_faith.io.options import Options
+from napari_faith.io.checks import check_decoded, damaged, reading, shape_text, truncated
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.uncompressed import read_plane
 from napari_faith.volume.slicing import as_slice
@@ -87,7 +87,9 @@ class PlaneStack(BoxReader):
         if (image := _CACHE.get(key)) is None:
             image = plane.decode(rows, columns)
             if image.shape != (len(rows), len(columns)):
-                raise damaged(plane.path, f"a slice has {by(image.shape)} voxels, not {by(self.shape[1:])}")
+                raise damaged(
+                    plane.path, f"a slice has {shape_text(image.shape)} voxels, not {shape_text(self.shape[1:])}"
+                )
             # A view would keep the other colour channels alive, uncounted.
             image = np.ascontiguousarray(image)
             _CACHE.put(key, image)
@@ -104,7 +106,7 @@ def read_stretches(path: Path, stretches: Sequence[tuple[int, int]]) -> bytes:
     return b"".join(parts)
 
 
-def grey_channel(channel: Callable[[int], BoxReader], samples: int, options: Options) -> BoxReader:
+def grey_channel(channel: Callable[[int], BoxReader], samples: int, options: OpenOptions) -> BoxReader:
     """Of a picture's colour samples, the one that the user picks, or the first if the picture is grey."""
     names = {2: ("grey", "alpha"), 3: ("red", "green", "blue"), 4: ("red", "green", "blue", "alpha")}
     if samples > 1 and "channel" in options.given:

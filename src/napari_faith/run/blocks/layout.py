@@ -71,7 +71,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadCost:
     """What reading a scan costs. `shape` is that of the mask, which may cover only a part of the scan."""
 
     shape: Shape
@@ -108,7 +108,7 @@ class Reading:
         return 1 + (-(-self.shape[0] // depth) - 1) * 2 * self.halo[0] / self.shape[0]
 
 
-def choose_layout(reading: Reading, *, workers: int, budget: int, whole_blocks: bool = False) -> Layout:
+def choose_layout(read_cost: ReadCost, *, workers: int, budget: int, whole_blocks: bool = False) -> Layout:
     """The layout expected to be fastest with `budget` bytes per worker, or else the smallest.
 
     With `whole_blocks`, a block must fit the budget in one piece, as it is sent to its worker.
@@ -116,40 +116,40 @@ def choose_layout(reading: Reading, *, workers: int, budget: int, whole_blocks: 
 
     def rank(choice: tuple[Shape, Shape]) -> tuple[float, float]:
         chunk, block = choice
-        window = block if whole_blocks or not reading.unit else (chunk[0], *block[1:])
-        memory = reading.memory(window, chunk)
-        idle = 1 + (workers - 1) / 2 / len(Grid(reading.shape, block))
+        window = block if whole_blocks or not read_cost.unit else (chunk[0], *block[1:])
+        memory = read_cost.memory(window, chunk)
+        idle = 1 + (workers - 1) / 2 / len(Grid(read_cost.shape, block))
         # Decoding takes about half as long as computing. Tasks, thin chunks and memory have a price too.
         prices = (1 + _TASK_VOXELS / math.prod(block)) * (1 + 1 / chunk[0]) * (1 + memory / 2**30)
-        return max(memory - budget, 0), (2 * reading.computed(window[0]) + reading.decoded(block)) * idle * prices
+        return max(memory - budget, 0), (2 * read_cost.computed(window[0]) + read_cost.decoded(block)) * idle * prices
 
-    chunk, block = min(_choices(reading), key=rank)
+    chunk, block = min(_choices(read_cost), key=rank)
     fits = budget // (_CLEAN_UP_BYTES_PER_VOXEL * math.prod(chunk))
-    pile = max(min(_CLEAN_UP_DEPTH // chunk[0], fits, -(-reading.shape[0] // chunk[0])), 1)
+    pile = max(min(_CLEAN_UP_DEPTH // chunk[0], fits, -(-read_cost.shape[0] // chunk[0])), 1)
     return Layout(chunk, block, (pile * chunk[0], *chunk[1:]))
 
 
-def choose_window(reading: Reading, layout: Layout, *, budget: int) -> Shape:
+def choose_window(read_cost: ReadCost, layout: Layout, *, budget: int) -> Shape:
     """The window that is least work within `budget` bytes, or else the smallest."""
     chunk, block = layout.chunk, layout.block
 
     def rank(window: Shape) -> tuple[float, ...]:
-        memory = reading.memory(window, chunk)
+        memory = read_cost.memory(window, chunk)
         # Decoded slices are carried from one window to the next, so there a thin window decodes no more.
-        read = (block[0], *window[1:]) if reading.unit else window
-        work = 2 * reading.computed(window[0]) + reading.decoded(read)
+        read = (block[0], *window[1:]) if read_cost.unit else window
+        work = 2 * read_cost.computed(window[0]) + read_cost.decoded(read)
         return max(memory - budget, 0), work * (1 + memory / 2**30)
 
     sides = ([*(s for s in _sides(b, c) if s < b), b] for b, c in zip(block, chunk, strict=True))
     return min(product(*sides), key=rank)
 
 
-def _choices(reading: Reading) -> Iterator[tuple[Shape, Shape]]:
-    for thinner in (1, 2, 4) if reading.unit else (1,):
+def _choices(read_cost: ReadCost) -> Iterator[tuple[Shape, Shape]]:
+    for thinner in (1, 2, 4) if read_cost.unit else (1,):
         full = (max(CHUNK[0] // thinner // 2 * 2, 2), *CHUNK[1:])
-        chunk = tuple(min(side, n + n % 2) for side, n in zip(full, reading.shape, strict=True))
-        for block in product(*map(_sides, reading.shape, chunk)):
-            if reading.unit is None:
+        chunk = tuple(min(side, n + n % 2) for side, n in zip(full, read_cost.shape, strict=True))
+        for block in product(*map(_sides, read_cost.shape, chunk)):
+            if read_cost.unit is None:
                 fits = math.prod(block) <= _MOST_PLAIN_BLOCK_VOXELS
             else:  # a block may always span whole slices
                 fits = math.prod(block) <= _MOST_BLOCK_VOXELS or block[0] <= 2 * CHUNK[0]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.run.blocks.layout import Reading, Shape
+from napari_faith.run.blocks.layout import ReadCost, Shape
 from napari_faith.volume.regions import Region, Sliceable, extent, grow, read, split, within
 
 _LEAST_READ_BYTES = 2**22
@@ -23,24 +23,24 @@ def decoded_unit(array: Any) -> Shape | None:
 
 
 @dataclass(frozen=True)
-class Source:
+class WindowReader:
     """`array` holds the box `held` of the scan: all of it, or the piece that a worker was sent."""
 
     array: Sliceable | None
     held: Region
-    reading: Reading
+    read_cost: ReadCost
     window: Shape
 
     def needed(self, region: Region) -> Region:
-        return grow(region, self.reading.halo, self.reading.scan_shape)
+        return grow(region, self.read_cost.halo, self.read_cost.scan_shape)
 
     def windows(self, block: Region) -> Iterator[tuple[Region, NDArray[Any]]]:
         """Each window of `block`, with the voxels of `needed(window)`, which are valid until the next."""
         for pile in split(block, (extent(block)[0], *self.window[1:])):
-            if self.reading.unit is None or isinstance(self.array, np.ndarray):
+            if self.read_cost.unit is None or isinstance(self.array, np.ndarray):
                 yield from ((part, self._read(self.needed(part))) for part in split(pile, self.window))
             else:
-                yield from self._sliding(pile, self.reading.unit[0])
+                yield from self._sliding(pile, self.read_cost.unit[0])
 
     def _read(self, region: Region) -> NDArray[Any]:
         assert self.array is not None
@@ -51,7 +51,7 @@ class Source:
         assert self.array is not None
         depth, *across = self.needed(pile)
         footprint = extent(tuple(across))
-        most = min(self.window[0] + 2 * self.reading.halo[0] + layer - 1, depth.stop - depth.start)
+        most = min(self.window[0] + 2 * self.read_cost.halo[0] + layer - 1, depth.stop - depth.start)
         buffer = np.empty((most, *footprint), self.array.dtype)
         step = layer * max(_LEAST_READ_BYTES // (layer * math.prod(footprint) * buffer.itemsize), 1)
         first = end = depth.start

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.run.blocks.layout import Grid, Shape
-from napari_faith.run.blocks.source import Source
+from napari_faith.run.blocks.source import WindowReader
 from napari_faith.run.blocks.stores import BitMask
 from napari_faith.volume.regions import Region, extent, shifted, split, within
 
@@ -44,7 +44,7 @@ class Stage(Protocol):
     def files(self, index: int) -> Iterable[Path]: ...
 
 
-class Rule(Protocol):
+class RegionMasker(Protocol):
     """The part of a Model that a run uses."""
 
     @property
@@ -81,11 +81,11 @@ def perform(stage: Stage, index: int, checkpoint: Checkpoint) -> Tally:
 
 
 @dataclass(frozen=True)
-class Threshold:
+class ThresholdStage:
     """Apply the rule to the scan. Without a `sink`, only take the checksums."""
 
-    rule: Rule
-    source: Source
+    rule: RegionMasker
+    source: WindowReader
     #: Where the mask starts in the scan.
     corner: Shape
     grid: Grid
@@ -142,7 +142,7 @@ def _checksum(values: NDArray[Any], region: Region) -> int:
 
 
 @dataclass(frozen=True)
-class Shrink:
+class PyramidStage:
     """Make one coarse level of an OME-Zarr mask."""
 
     mask: ZarrMask

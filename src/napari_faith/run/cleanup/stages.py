@@ -1,11 +1,11 @@
-"""Dropping parts and filling holes, exactly, without ever holding the mask.
+"""The stages of the clean-up.
 
-Both flip whole components, of the mask or of its background, in four stages:
+Dropping parts and filling holes both flip whole components, of the mask or of its background, in four stages:
 
-1. `Survey` labels each block, and settles the components that lie wholly inside it.
-2. `Link` finds which of the others, the *open* ones, touch across each face, edge and corner.
-3. `Merge` joins those, in a table on disk, and settles them.
-4. `Flip` carries out the verdicts.
+1. `LabelStage` labels each block, and settles the components that lie wholly inside it.
+2. `LinkStage` finds which of the others, the *open* ones, touch across each face, edge and corner.
+3. `MergeStage` joins those, in a table on disk, and settles them.
+4. `FlipStage` carries out the verdicts.
 """
 
 import tempfile
@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +32,7 @@ _STAYS, _FLIPS, _OPEN = range(3)
 
 
 @dataclass(frozen=True)
-class Sieve:
+class ComponentFilter:
     """One pass over the parts (26-connected) or the holes (6-connected) of `mask`."""
 
     steps: CleanUp
@@ -45,7 +45,7 @@ class Sieve:
     grid: Grid
 
     def stages(self) -> list[Stage]:
-        return [Survey(self), Link(self), Merge(self), Flip(self)]
+        return [LabelStage(self), LinkStage(self), MergeStage(self), FlipStage(self)]
 
     @property
     def reach(self) -> int:
@@ -67,31 +67,35 @@ class Sieve:
 
 
 @dataclass(frozen=True)
-class _SieveStage:
-    sieve: Sieve
+class _FilterStage:
+    filtering: ComponentFilter
+    #: Interrupted runs have journals of this name, so it must never change.
+    step: ClassVar[str]
 
     @property
     def name(self) -> str:
-        return f"{self.sieve.notes.folder.name}-{type(self).__name__.lower()}"
+        return f"{self.filtering.notes.folder.name}-{self.step}"
 
     @property
     def grid(self) -> Grid:
-        return self.sieve.grid
+        return self.filtering.grid
 
 
-class Survey(_SieveStage):
+class LabelStage(_FilterStage):
+    step = "survey"
+
     def run(self, index: int, checkpoint: Checkpoint) -> Tally:
-        sieve, region = self.sieve, self.grid.region(index)
+        filtering, region = self.filtering, self.grid.region(index)
         shape = extent(region)
-        runs = sieve.runs(sieve.mask.pile(region), region)
-        labels, count = labelling.label_runs(*runs, shape[1], sieve.reach)
-        attached = sieve.steps.attached and not sieve.holes
-        reference = sieve.reference.pile(region) if attached else np.empty((0, 0, 0), np.uint64)
+        runs = filtering.runs(filtering.mask.pile(region), region)
+        labels, count = labelling.label_runs(*runs, shape[1], filtering.reach)
+        attached = filtering.steps.attached and not filtering.holes
+        reference = filtering.reference.pile(region) if attached else np.empty((0, 0, 0), np.uint64)
         sizes, firsts, marks = labelling.measure(*runs, labels, count, shape, reference)
-        flags = marks & (self._border(region) if sieve.holes else labelling.ON_REFERENCE)
+        flags = marks & (self._border(region) if filtering.holes else labelling.ON_REFERENCE)
         is_open = marks & labelling.FACES != 0
-        flips = sieve.flips(sizes, flags)
-        if sieve.only_largest and count:
+        flips = filtering.flips(sizes, flags)
+        if filtering.only_largest and count:
             # Of the enclosed parts only one can be the largest of all, so it competes with the open ones.
             is_open[np.argmax(np.where(is_open | flips, 0, sizes))] = True
             flips[:] = True
@@ -106,15 +110,15 @@ class Survey(_SieveStage):
         z, y, x = (i + s.start for i, s in zip(np.unravel_index(firsts[opened], shape), region, strict=True))
         nodes[:, FIRST] = (z * self.grid.shape[1] + y) * self.grid.shape[2] + x
         narrow = np.min_scalar_type(opened.size + _OPEN)
-        sieve.notes.save("nodes", region, nodes)
-        sieve.notes.save("codes", region, codes.astype(narrow))
+        filtering.notes.save("nodes", region, nodes)
+        filtering.notes.save("codes", region, codes.astype(narrow))
         for axis, faces in enumerate(labelling.draw_faces(*runs, codes, shape)):
-            sieve.notes.save(f"faces{axis}", region, faces.astype(narrow))
+            filtering.notes.save(f"faces{axis}", region, faces.astype(narrow))
         return Tally()
 
     def files(self, index: int) -> list[Path]:
         names = ("nodes", "codes", "faces0", "faces1", "faces2")
-        return [self.sieve.notes.file(name, self.grid.region(index)) for name in names]
+        return [self.filtering.notes.file(name, self.grid.region(index)) for name in names]
 
     def _border(self, region: Region) -> int:
         """The marks of those faces of the block that are faces of the whole mask."""
@@ -124,14 +128,16 @@ class Survey(_SieveStage):
         )
 
 
-class Link(_SieveStage):
+class LinkStage(_FilterStage):
+    step = "link"
+
     def run(self, index: int, checkpoint: Checkpoint) -> Tally:
-        notes, region = self.sieve.notes, self.grid.region(index)
+        notes, region = self.filtering.notes, self.grid.region(index)
         faces = [notes.load(f"faces{axis}", region)[1] for axis in range(3)]
         links = [np.empty((0, 3), np.int64)]
         for offset in product((-1, 0, 1), repeat=3):
             # Each pair of blocks once, and across edges and corners only where those connect.
-            if offset <= (0, 0, 0) or (not self.sieve.reach and np.count_nonzero(offset) > 1):
+            if offset <= (0, 0, 0) or (not self.filtering.reach and np.count_nonzero(offset) > 1):
                 continue
             if (other := self.grid.neighbour(index, offset)) is None:
                 continue
@@ -140,14 +146,14 @@ class Link(_SieveStage):
             ours = _rim(faces[axis], across)
             if ours.any():
                 theirs = _rim(notes.load(f"faces{axis}", self.grid.region(other))[0], [-s for s in across])
-                pairs = np.unique(labelling.touching(ours, theirs, self.sieve.reach))
+                pairs = np.unique(labelling.touching(ours, theirs, self.filtering.reach))
                 columns = np.full_like(pairs, other), (pairs >> 32) - _OPEN, (pairs & 0xFFFFFFFF) - _OPEN
                 links.append(np.column_stack(columns))
         notes.save("links", region, np.concatenate(links))
         return Tally()
 
     def files(self, index: int) -> list[Path]:
-        return [self.sieve.notes.file("links", self.grid.region(index))]
+        return [self.filtering.notes.file("links", self.grid.region(index))]
 
 
 def _rim(face: NDArray[Any], towards: Any) -> NDArray[np.int32]:
@@ -156,15 +162,17 @@ def _rim(face: NDArray[Any], towards: Any) -> NDArray[np.int32]:
     return np.ascontiguousarray(face[tuple(ends[step] for step in towards)], np.int32)
 
 
-class Merge(_SieveStage):
+class MergeStage(_FilterStage):
     """A single task. Its table is mapped afresh for each block, so that little of it is ever resident."""
+
+    step = "merge"
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.sieve.grid.shape, self.sieve.grid.shape)
+        return Grid(self.filtering.grid.shape, self.filtering.grid.shape)
 
     def run(self, index: int, checkpoint: Checkpoint) -> Tally:
-        notes, blocks = self.sieve.notes, self.sieve.grid
+        notes, blocks = self.filtering.notes, self.filtering.grid
 
         def each_block() -> Iterator[tuple[int, Region]]:
             for block in range(len(blocks)):
@@ -193,46 +201,48 @@ class Merge(_SieveStage):
             for block, region in each_block():
                 other, ours, theirs = notes.load("links", region).T
                 labelling.unite(table(), starts[block] + ours, starts[other] + theirs)
-            if self.sieve.only_largest:
+            if self.filtering.only_largest:
                 _, winner = min(self._largest(components(block)) for block, _ in each_block())
             for block, region in each_block():
                 rows = components(block)
-                if self.sieve.only_largest:
+                if self.filtering.only_largest:
                     notes.save("verdicts", region, rows[:, FIRST] != winner)
                 else:
-                    notes.save("verdicts", region, self.sieve.flips(rows[:, SIZE], rows[:, FLAG]))
+                    notes.save("verdicts", region, self.filtering.flips(rows[:, SIZE], rows[:, FLAG]))
         return Tally()
 
     def files(self, index: int) -> Iterator[Path]:
-        blocks = self.sieve.grid
-        return (self.sieve.notes.file("verdicts", blocks.region(block)) for block in range(len(blocks)))
+        blocks = self.filtering.grid
+        return (self.filtering.notes.file("verdicts", blocks.region(block)) for block in range(len(blocks)))
 
     def _largest(self, rows: Int64s) -> tuple[int, int]:
         """Minus the size of the largest part that the other steps keep, and its first voxel."""
-        rows = rows[~self.sieve.flips(rows[:, SIZE], rows[:, FLAG])]
+        rows = rows[~self.filtering.flips(rows[:, SIZE], rows[:, FLAG])]
         if not len(rows):
             return 0, -1
         size = int(rows[:, SIZE].max())
         return -size, int(rows[rows[:, SIZE] == size, FIRST].min())
 
 
-class Flip(_SieveStage):
+class FlipStage(_FilterStage):
+    step = "flip"
+
     def run(self, index: int, checkpoint: Checkpoint) -> Tally:
-        sieve, region = self.sieve, self.grid.region(index)
-        bits = sieve.mask.pile(region)
-        verdicts = np.concatenate([[False, True], sieve.notes.load("verdicts", region)])
-        chosen = verdicts[sieve.notes.load("codes", region)]
+        filtering, region = self.filtering, self.grid.region(index)
+        bits = filtering.mask.pile(region)
+        verdicts = np.concatenate([[False, True], filtering.notes.load("verdicts", region)])
+        chosen = verdicts[filtering.notes.load("codes", region)]
         if chosen.any():
-            labelling.flip_runs(bits.reshape(-1, bits.shape[2]), *sieve.runs(bits, region), chosen)
-        for part in split(region, sieve.mask.chunk):
+            labelling.flip_runs(bits.reshape(-1, bits.shape[2]), *filtering.runs(bits, region), chosen)
+        for part in split(region, filtering.mask.chunk):
             piece = bits[within(part, region)[0]]
-            if isinstance(sieve.sink, BitMask):
-                sieve.sink.store.save(sieve.sink.name, part, piece)
+            if isinstance(filtering.sink, BitMask):
+                filtering.sink.store.save(filtering.sink.name, part, piece)
             else:
-                sieve.sink.write(part, unpacked(piece, extent(part)[2]))
-        reference = sieve.reference.pile(region)
+                filtering.sink.write(part, unpacked(piece, extent(part)[2]))
+        reference = filtering.reference.pile(region)
         found, plain, both = (int(np.bitwise_count(b).sum()) for b in (bits, reference, bits & reference))
         return Tally(both, found - both, plain - both)
 
     def files(self, index: int) -> Iterator[Path]:
-        return self.sieve.sink.files(self.grid.region(index))
+        return self.filtering.sink.files(self.grid.region(index))

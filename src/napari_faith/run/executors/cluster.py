@@ -15,7 +15,7 @@ import numpy as np
 
 from napari_faith import __version__
 from napari_faith.errors import FaithError, FaithWarning
-from napari_faith.run.blocks.stages import Stage, Tally, Threshold, perform
+from napari_faith.run.blocks.stages import Stage, Tally, ThresholdStage, perform
 from napari_faith.run.executors.threads import PULSE
 from napari_faith.volume.regions import Region, read
 
@@ -61,7 +61,7 @@ def capacity(client: Any) -> tuple[int, int, int | None]:
 
 
 @dataclass(frozen=True)
-class Cluster:
+class ClusterExecutor:
     client: Any
     #: At most this many tasks run at once, if given.
     workers: int | None
@@ -82,14 +82,14 @@ class Cluster:
         from distributed.protocol.pickle import dumps
 
         scan = None
-        if self.send_pieces and isinstance(stage, Threshold):
+        if self.send_pieces and isinstance(stage, ThresholdStage):
             scan, stage = stage.source.array, replace(stage, source=replace(stage.source, array=None))
         # A task, unlike scattered data, is made again if the worker that holds it dies.
         shared = self.client.submit(_unpack, dumps(stage), __version__, str(self.folder), pure=False)
 
         def submit(index: int) -> Any:
             piece = None
-            if scan is not None and isinstance(stage, Threshold):
+            if scan is not None and isinstance(stage, ThresholdStage):
                 piece = self._piece(scan, stage.needed(index))
             return self.client.submit(_perform, shared, index, piece, pure=False)
 

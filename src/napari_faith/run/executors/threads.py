@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
-from napari_faith.run.blocks.stages import Stage, Tally, Threshold, perform
+from napari_faith.run.blocks.stages import Stage, Tally, ThresholdStage, perform
 
 #: Seconds between chances for the caller to stop a run while no block finishes.
 PULSE = 0.25
@@ -17,7 +17,7 @@ _GRAPH_TASKS = 128
 
 
 @dataclass(frozen=True)
-class Threads:
+class ThreadExecutor:
     workers: int
     #: Further threads, which read their blocks while they wait for a turn to compute.
     readers: int = 0
@@ -36,7 +36,7 @@ class Threads:
         results: queue.SimpleQueue[tuple[int, Tally] | None] = queue.SimpleQueue()
 
         turns = threading.Semaphore(self.workers)
-        threads = self.workers + (self.readers if isinstance(stage, Threshold) else 0)
+        threads = self.workers + (self.readers if isinstance(stage, ThresholdStage) else 0)
 
         def task(index: int) -> None:
             has_turn = False

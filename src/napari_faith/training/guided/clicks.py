@@ -11,8 +11,8 @@ from napari_faith.inputs.points import Points
 from napari_faith.model.drawing import Drawing
 from napari_faith.training.guided import variants
 from napari_faith.training.guided.snapping import are_inside
-from napari_faith.training.sampling.extractor import CENTRE, OFFSETS, Describer
-from napari_faith.training.sampling.scan_sample import Survey
+from napari_faith.training.sampling.extractor import CENTRE, OFFSETS, FeatureExtractor
+from napari_faith.training.sampling.scan_sample import ScanSample
 
 #: A seed that would not be drawn, and lies below this share of the height beside it, points at its neighbour.
 #: A higher one is in a place that the drawing gets wrong, such as a junction.
@@ -59,18 +59,24 @@ class Clicks(NamedTuple):
 
 
 def interpret(
-    survey: Survey, describe: Describer, drawing: Drawing, seeds: Points, wanted: NDArray[np.bool_], *, snap: bool
+    sample: ScanSample,
+    extractor: FeatureExtractor,
+    drawing: Drawing,
+    seeds: Points,
+    wanted: NDArray[np.bool_],
+    *,
+    snap: bool,
 ) -> Clicks:
     """The `seeds` must have grey values. Without `snap`, each points at its own voxel."""
-    points = _pointed_at(survey, describe, drawing, seeds, wanted) if snap else seeds
-    around, rows = (of(survey.windows, points, around=True) for of in (describe.reliefs, describe.rows))
+    points = _pointed_at(sample, extractor, drawing, seeds, wanted) if snap else seeds
+    around, rows = (of(sample.windows, points, around=True) for of in (extractor.reliefs, extractor.rows))
     relief, own = around[:, CENTRE].copy(), rows[:, CENTRE].copy()
-    sound = ~_are_stray(relief, wanted & (own[:, 0] < 0), float(describe.space.level(describe.space.floor)))
+    sound = ~_are_stray(relief, wanted & (own[:, 0] < 0), float(extractor.space.level(extractor.space.floor)))
 
-    inner, followed = _inwards(survey, describe, points, relief)
+    inner, followed = _inwards(sample, extractor, points, relief)
     if (moved := (inner != points).any(axis=1) & followed).any():
-        around[moved] = describe.reliefs(survey.windows, inner[moved], around=True)
-        rows[moved] = describe.rows(survey.windows, inner[moved], around=True)
+        around[moved] = extractor.reliefs(sample.windows, inner[moved], around=True)
+        rows[moved] = extractor.rows(sample.windows, inner[moved], around=True)
     teaches = sound & followed
     for kind in (wanted, ~wanted):  # a mirrored window is better than none
         teaches |= sound & kind & ~(teaches & kind).any()
@@ -83,18 +89,18 @@ def interpret(
     varied, varies = np.zeros((len(rows), variants.COUNT, rows.shape[2]), np.float32), np.zeros((len(rows), 1), bool)
     if len(first := np.flatnonzero(teaches & wanted & (own[:, 0] < 0))[:VARIED]) and not drawing.is_solid:
         teachers = np.where(moved[:, None], inner, points)[first]
-        varied[first], varies[first] = variants.variant_rows(survey, describe, teachers), True
+        varied[first], varies[first] = variants.variant_rows(sample, extractor, teachers), True
     rows, akin = np.concatenate([rows, varied], axis=1), np.c_[akin, varies.repeat(variants.COUNT, axis=1)]
     return Clicks(points, wanted, own, relief, drawing.draws(relief), rows, akin, sound, teaches)
 
 
 def _pointed_at(
-    survey: Survey, describe: Describer, drawing: Drawing, seeds: Points, wanted: NDArray[np.bool_]
+    sample: ScanSample, extractor: FeatureExtractor, drawing: Drawing, seeds: Points, wanted: NDArray[np.bool_]
 ) -> Points:
     """The brightest neighbour that would be drawn, for a seed on a shoulder, or on the surface of a solid."""
-    around = describe.reliefs(survey.windows, seeds, around=True)
-    below = describe.levels(survey.windows(seeds, (1, 1, 1))).reshape(-1, len(OFFSETS)) < 0
-    drawn = drawing.draws(around) & below & are_inside(seeds[:, None] + OFFSETS, survey.shape)
+    around = extractor.reliefs(sample.windows, seeds, around=True)
+    below = extractor.levels(sample.windows(seeds, (1, 1, 1))).reshape(-1, len(OFFSETS)) < 0
+    drawn = drawing.draws(around) & below & are_inside(seeds[:, None] + OFFSETS, sample.shape)
     heights = around[..., SOFT] - around[:, CENTRE, LOW, None]
     beside = wanted & ~drawn[:, CENTRE] & (heights[:, CENTRE] < _SHOULDER * heights.max(axis=1))
     # The mask of a solid grows to its surface from its inside, so that is where it is decided.
@@ -111,18 +117,20 @@ def _are_stray(relief: Floats, missed: NDArray[np.bool_], floor: float) -> NDArr
     return np.asarray(stray & (2 * stray.sum() <= missed.sum()))
 
 
-def _inwards(survey: Survey, describe: Describer, points: Points, relief: Floats) -> tuple[Points, NDArray[np.bool_]]:
+def _inwards(
+    sample: ScanSample, extractor: FeatureExtractor, points: Points, relief: Floats
+) -> tuple[Points, NDArray[np.bool_]]:
     """Each point's structure followed away from the border, and whether it could be."""
-    shape, points = np.array(survey.shape), points.copy()
+    shape, points = np.array(sample.shape), points.copy()
     border = np.minimum(_BORDER, (shape - 1) // 2)
     followed = np.ones(len(points), bool)
     for _ in range(_BORDER):
         step = (points < border).astype(int) - (points >= shape - border)
         if not (near := step.any(axis=1)).any():
             break
-        around = describe.reliefs(survey.windows, points[near], around=True)[..., SOFT]
+        around = extractor.reliefs(sample.windows, points[near], around=True)[..., SOFT]
         ahead = ((step[near, None] == OFFSETS) | (step[near, None] == 0)).all(axis=2)
-        ahead &= are_inside(points[near, None] + OFFSETS, survey.shape)
+        ahead &= are_inside(points[near, None] + OFFSETS, sample.shape)
         apart = np.where(ahead, np.abs(around - relief[near, SOFT, None]), np.inf)
         points[near] += OFFSETS[apart.argmin(axis=1)]
         followed[near] &= apart.min(axis=1) < np.maximum(relief[near, HIGH] - relief[near, LOW], _FEATURELESS) / 4

@@ -39,13 +39,13 @@ _BIAS_COLUMN, _LEAST_LEVEL_WEIGHT = 3.0, 0.05
 
 
 class Examples(NamedTuple):
-    """Rows of `Describer.rows`, and how much each counts."""
+    """Rows of `FeatureExtractor.rows`, and how much each counts."""
 
     rows: Floats
     weights: Vector
 
 
-class Fit(NamedTuple):
+class LinearFit(NamedTuple):
     """In levels: the features' weights in the local threshold, and the margin τ, the rise per unit of score."""
 
     weights: Vector
@@ -61,7 +61,7 @@ def fit(
     *,
     contrast: float,
     lowers: bool,
-) -> Fit:
+) -> LinearFit:
     """`crossing` and `staying` are weighted in seeds, and `anchors` in voxels. With `lowers`, to cross is to enter."""
     centre, scale = _columns(crossing, anchors.rows, names, contrast)
     side, seeds = np.float32(1 if lowers else -1), crossing.weights.sum()
@@ -85,7 +85,7 @@ def fit(
 
     plain = w * scale
     plain[np.equal(["", *names], BIAS)] -= plain @ centre
-    return Fit(-plain[1:] / plain[0] + 0.0, float(1 / plain[0]))
+    return LinearFit(-plain[1:] / plain[0] + 0.0, float(1 / plain[0]))
 
 
 def _columns(crossing: Examples, anchors: Floats, names: Sequence[str], contrast: float) -> tuple[Floats, Floats]:

@@ -15,9 +15,9 @@ from napari_faith.model.drawing import Drawing
 from napari_faith.solver.hinge import scores
 from napari_faith.training.guided import finding
 from napari_faith.training.guided.clicks import Clicks
-from napari_faith.training.guided.finding import Examples, Fit
-from napari_faith.training.sampling.anchors import Sample
-from napari_faith.training.sampling.extractor import CENTRE, Describer
+from napari_faith.training.guided.finding import Examples, LinearFit
+from napari_faith.training.sampling.anchors import Anchors
+from napari_faith.training.sampling.extractor import CENTRE, FeatureExtractor
 
 #: The threshold goes past the farthest seed by this share of the seeds' contrast, and at least by so many noise levels.
 BEYOND, LEAST_BEYOND = 0.25, 3.0
@@ -33,22 +33,24 @@ LEEWAY = 1.5
 GENEROUS = 0.3
 
 
-class Guided(NamedTuple):
+class GuidedFit(NamedTuple):
     """`lowering` is the rule below the global threshold and `raising` that above it, where seeds ask for one.
 
     `limits` are levels. `mends` are the arguments of `Mends` after its scan.
     """
 
-    lowering: Fit | None
-    raising: Fit | None
+    lowering: LinearFit | None
+    raising: LinearFit | None
     limits: tuple[float, float]
     drawing: Drawing
     mends: tuple[float, NDArray[np.int64], Floats, Floats]
 
 
-def fit(clicks: Clicks, anchors: Sample, drawing: Drawing, describe: Describer, settings: Settings) -> Guided:
+def fit(
+    clicks: Clicks, anchors: Anchors, drawing: Drawing, extractor: FeatureExtractor, settings: Settings
+) -> GuidedFit:
     """Includes and excludes that the global threshold gets wrong each get a rule, so that neither undoes the other."""
-    clicks, names, aspect = clicks.where(clicks.sound), describe.names, describe.space.aspect
+    clicks, names, aspect = clicks.where(clicks.sound), extractor.names, extractor.space.aspect
     missed, taken = (clicks.where(clicks.wrong & (clicks.wanted == kind)) for kind in (True, False))
     lowering = raising = None
     low = high = 0.0
@@ -78,7 +80,7 @@ def fit(clicks: Clicks, anchors: Sample, drawing: Drawing, describe: Describer, 
     slack = GENEROUS * settings.generosity * contrast * (low < 0)
     leeway = LEEWAY * lowering.margin if lowering else 0.0
     drawing = replace(drawing, leeway=leeway, crest=1 + GENEROUS * settings.generosity, slack=slack)
-    return Guided(lowering, raising, (low - max(slack, 0), high), drawing, mended)
+    return GuidedFit(lowering, raising, (low - max(slack, 0), high), drawing, mended)
 
 
 def _contrast(clicks: Clicks, drawing: Drawing) -> float:
@@ -104,13 +106,13 @@ def _with_neighbours(clicks: Clicks) -> Examples:
     return Examples(clicks.rows[weights > 0], weights[weights > 0])
 
 
-def _above(rows: Floats, rule: Fit) -> NDArray[np.float64]:
+def _above(rows: Floats, rule: LinearFit) -> NDArray[np.float64]:
     """How far voxels lie above their local threshold, in levels."""
     return scores(rows, np.r_[1, -rule.weights])
 
 
 def _mends(
-    clicks: Clicks, lowering: Fit | None, raising: Fit | None, aspect: Sequence[float], contrast: float
+    clicks: Clicks, lowering: LinearFit | None, raising: LinearFit | None, aspect: Sequence[float], contrast: float
 ) -> tuple[float, NDArray[np.int64], Floats, Floats]:
     clicks, tolerance = clicks.where(np.lexsort(clicks.points.T[::-1])), TOLERANCE * contrast
     places, looks = np.divide(clicks.points * np.array(aspect), mends.REACH, dtype=float), clicks.relief[:, :LOOKS]

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from napari_faith.features.relief import LOW, OFF_CREST, SOFT
 from napari_faith.features.space import without_padding
 from napari_faith.inputs.points import Points, are_among
-from napari_faith.training.sampling.extractor import CENTRE, OFFSETS, Describer
-from napari_faith.training.sampling.scan_sample import Survey
+from napari_faith.training.sampling.extractor import CENTRE, OFFSETS, FeatureExtractor
+from napari_faith.training.sampling.scan_sample import ScanSample
 
 #: A voxel below this share of the height of the crest beside it holds next to nothing of that structure.
 _MISSED = 0.3
@@ -22,12 +22,12 @@ _AS_GOOD = 0.8
 _DISTANCES = OFFSETS**2 @ (3, 1, 1)
 
 
-def snap(survey: Survey, describe: Describer, points: Points, *, barred: Points) -> Points:
+def snap(sample: ScanSample, extractor: FeatureExtractor, points: Points, *, barred: Points) -> Points:
     """Where each of `points` is meant, unless that voxel is `barred`. Snapping the result again changes nothing."""
-    relief = describe.reliefs(survey.windows, points, around=True)
+    relief = extractor.reliefs(sample.windows, points, around=True)
     foot = relief[:, CENTRE, LOW, None]
-    levels = describe.levels(survey.windows(points, (1, 1, 1))).reshape(-1, len(OFFSETS))
-    on_crest = (relief[..., OFF_CREST] <= 1) & are_inside(points[:, None] + OFFSETS, survey.shape)
+    levels = extractor.levels(sample.windows(points, (1, 1, 1))).reshape(-1, len(OFFSETS))
+    on_crest = (relief[..., OFF_CREST] <= 1) & are_inside(points[:, None] + OFFSETS, sample.shape)
     heights = np.where(on_crest, relief[..., SOFT] - foot, 0)
     good = heights >= _AS_GOOD * heights.max(axis=1, keepdims=True, initial=0)
     choice = np.where(good, _DISTANCES, np.inf).argmin(axis=1)
@@ -35,7 +35,7 @@ def snap(survey: Survey, describe: Describer, points: Points, *, barred: Points)
     # A seed that touches the global mask asks for that mask to grow.
     moves = on_crest.any(axis=1) & ~on_crest[:, CENTRE] & (levels < 0).all(axis=1)
     moves &= (height > _CLEAR) & (own < _MISSED * height) & (heights.max(axis=1, initial=0) > 0)
-    grey = without_padding(survey.windows(points, (0, 0, 0)).ravel(), describe.padding)
+    grey = without_padding(sample.windows(points, (0, 0, 0)).ravel(), extractor.padding)
     moves &= np.isfinite(grey) & ~are_among(points + OFFSETS[choice], barred)
     return np.asarray(points + OFFSETS[choice] * moves[:, None])
 

@@ -10,8 +10,8 @@ from napari_faith.features.relief import AROUND, SOFT
 from napari_faith.inputs.points import Points
 from napari_faith.model.drawing import Drawing
 from napari_faith.training.guided.snapping import are_inside
-from napari_faith.training.sampling.extractor import OFFSETS, Describer
-from napari_faith.training.sampling.scan_sample import Survey
+from napari_faith.training.sampling.extractor import OFFSETS, FeatureExtractor
+from napari_faith.training.sampling.scan_sample import ScanSample
 
 #: Widths at half height, over that of the blur. Up to the first a structure's brightness tells only its mass, so the
 #: global threshold draws it. From the second it shows its own brightness, and its surface lies at half its height.
@@ -28,15 +28,15 @@ _FALL = 4.0
 _STEADYING = 0.4
 
 
-def suited_to(survey: Survey, describe: Describer, include: Points) -> tuple[Drawing, int]:
+def suited_to(sample: ScanSample, extractor: FeatureExtractor, include: Points) -> tuple[Drawing, int]:
     """The drawing and the window's width K for the structure that the `include` seeds lie on."""
-    blur, tops = describe.relief.blur, include[describe.levels(survey.windows(include, (0, 0, 0))).ravel() < 0]
+    blur, tops = extractor.relief.blur, include[extractor.levels(sample.windows(include, (0, 0, 0))).ravel() < 0]
     spread = np.multiply(blur, math.sqrt(8 * math.log(2)))  # the width at half height of the thinnest wall
     if not len(tops):
-        return Drawing(blur), _size(spread[np.argmin(describe.space.aspect)])
+        return Drawing(blur), _size(spread[np.argmin(extractor.space.aspect)])
     for _ in range(AROUND):
-        tops = _climb(survey, describe, tops)
-    rays, floor = _rays(survey, describe, tops, _LENGTH), float(describe.space.level(describe.space.floor))
+        tops = _climb(sample, extractor, tops)
+    rays, floor = _rays(sample, extractor, tops, _LENGTH), float(extractor.space.level(extractor.space.floor))
     peaks = rays[:, 0, 0, 0]
     # A wall between two materials stands out from the brighter one.
     feet = rays.min(axis=3).max(axis=2).min(axis=1)
@@ -44,9 +44,9 @@ def suited_to(survey: Survey, describe: Describer, include: Points) -> tuple[Dra
     chords = _distances(rays, (peaks + feet) / 2).sum(axis=2) / spread
     widths = 1 / np.sqrt((1 / chords**2).sum(axis=1))  # that of a plate with these chords
     if 2 * (solid := widths > _SOLID).sum() >= len(tops):
-        foot = _beyond_the_surface(_rays(survey, describe, tops[solid], 2 * _LENGTH), max(blur), floor)
+        foot = _beyond_the_surface(_rays(sample, extractor, tops[solid], 2 * _LENGTH), max(blur), floor)
         return Drawing(blur, foot, min((foot + float(np.median(peaks[solid]))) / 2, 0), 1.0, growth=2), SIZES[-1]
-    size = _size(float(np.median(widths)) * spread[np.argmin(describe.space.aspect)])
+    size = _size(float(np.median(widths)) * spread[np.argmin(extractor.space.aspect)])
     # Junctions look wide too, so three in four must be.
     if not (resolved := float(np.interp(np.quantile(widths, 0.25), (THIN, RESOLVED), (0, 1)))):
         return Drawing(blur), size
@@ -64,17 +64,17 @@ def _size(width: float) -> int:
     return min(SIZES, key=lambda size: abs(size - 3 * width))
 
 
-def _climb(survey: Survey, describe: Describer, points: Points) -> Points:
+def _climb(sample: ScanSample, extractor: FeatureExtractor, points: Points) -> Points:
     """The brightest voxel among each of `points` and its neighbours."""
-    soft = describe.reliefs(survey.windows, points, around=True)[..., SOFT]
-    inside = are_inside(points[:, None] + OFFSETS, survey.shape)
+    soft = extractor.reliefs(sample.windows, points, around=True)[..., SOFT]
+    inside = are_inside(points[:, None] + OFFSETS, sample.shape)
     return np.asarray(points + OFFSETS[np.where(inside, soft, -np.inf).argmax(axis=1)])
 
 
-def _rays(survey: Survey, describe: Describer, points: Points, length: int) -> NDArray[np.float64]:
+def _rays(sample: ScanSample, extractor: FeatureExtractor, points: Points, length: int) -> NDArray[np.float64]:
     """(n, axis, side, step): the levels from each point outwards."""
-    levels = describe.levels(survey.windows(points, (length,) * 3))
-    levels = ndimage.gaussian_filter(levels, np.multiply(describe.relief.blur, _STEADYING), axes=(1, 2, 3))
+    levels = extractor.levels(sample.windows(points, (length,) * 3))
+    levels = ndimage.gaussian_filter(levels, np.multiply(extractor.relief.blur, _STEADYING), axes=(1, 2, 3))
     lines = np.stack([np.moveaxis(levels, axis, 3)[:, length, length] for axis in (1, 2, 3)], axis=1)
     return np.stack([lines[..., length:], lines[..., length::-1]], axis=2)
 

@@ -16,8 +16,8 @@ from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import LOW, SOFT
 from napari_faith.features.space import without_padding
 from napari_faith.inputs.points import Points
-from napari_faith.training.sampling.extractor import Describer
-from napari_faith.training.sampling.scan_sample import Survey
+from napari_faith.training.sampling.extractor import FeatureExtractor
+from napari_faith.training.sampling.scan_sample import ScanSample
 
 Doubles = NDArray[np.float64]
 
@@ -30,20 +30,20 @@ _SHIFTS = 0.4 * np.r_[1 - 2 * np.eye(3), 2 * np.eye(3) - 1]
 _BRIGHTENINGS = (0, 0.5, 0.25, 0.5, 0.25, 0)
 
 
-def variant_rows(survey: Survey, describe: Describer, points: Points) -> Floats:
-    """(n, variant, column), like `Describer.rows`."""
-    space, aspect = describe.space, np.array(describe.space.aspect)
+def variant_rows(sample: ScanSample, extractor: FeatureExtractor, points: Points) -> Floats:
+    """(n, variant, column), like `FeatureExtractor.rows`."""
+    space, aspect = extractor.space, np.array(extractor.space.aspect)
     radius = tuple(math.ceil(np.linalg.norm(space.halo * aspect) / length) + 1 for length in aspect)
-    patches = space.grey(without_padding(survey.windows(points, radius), describe.padding))
+    patches = space.grey(without_padding(sample.windows(points, radius), extractor.padding))
     splines = np.array([ndimage.spline_filter(patch) for patch in patches])
-    low, soft = describe.reliefs(survey.windows, points)[:, [LOW, SOFT]].T.astype(float).reshape(2, -1, 1, 1, 1)
+    low, soft = extractor.reliefs(sample.windows, points)[:, [LOW, SOFT]].T.astype(float).reshape(2, -1, 1, 1, 1)
     above = splines - (space.threshold + space.sign * space.noise * low)
     room = above * np.clip(-soft / np.maximum(soft - low, 1), 0, 1)
     variants = (
         partial(_resampled, splines + share * room, turn * aspect / aspect[:, None], shift)
         for turn, shift, share in zip(_TURNS, _SHIFTS, _BRIGHTENINGS, strict=True)
     )
-    return np.stack([describe.rows(windows, np.arange(len(points))[:, None]) for windows in variants], axis=1)
+    return np.stack([extractor.rows(windows, np.arange(len(points))[:, None]) for windows in variants], axis=1)
 
 
 def _resampled(splines: Doubles, turn: Doubles, shift: Doubles, numbers: Points, halo: tuple[int, ...]) -> Doubles:

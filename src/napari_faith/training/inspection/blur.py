@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.features.relief import LEAST_BLUR, MOST_BLUR
-from napari_faith.features.space import Space
+from napari_faith.features.space import FeatureSpace
 from napari_faith.training.sampling.scan_sample import Block
 from napari_faith.volume.volume import Triple
 
@@ -24,7 +24,7 @@ _LENGTH = 8
 _BEST = 0.7
 
 
-def measure_blur(blocks: Sequence[Block], space: Space) -> Triple | None:
+def measure_blur(blocks: Sequence[Block], space: FeatureSpace) -> Triple | None:
     """In voxels along each axis, or None if the blocks hold too few edges."""
     inside = [block.grey <= space.threshold if space.dark else block.grey >= space.threshold for block in blocks]
     widths = [_width(space.sign * _profiles(blocks, inside, axis)) for axis in range(3)]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError, FaithWarning
-from napari_faith.training.sampling.scan_sample import Block, Survey, grey_range
+from napari_faith.training.sampling.scan_sample import Block, ScanSample, grey_range
 
 _CELL = 16
 _PROBES = 20_000
@@ -16,23 +16,23 @@ _PROBES = 20_000
 _SEARCHED_VOXELS = 2**32
 
 
-class Levels(NamedTuple):
+class GreyLevels(NamedTuple):
     noise: float
     floor: float
 
 
-def check_threshold(survey: Survey, threshold: float, seen: tuple[float, float]) -> None:
+def check_threshold(sample: ScanSample, threshold: float, seen: tuple[float, float]) -> None:
     """Refuse a threshold outside the scan's range, of which `seen` is the part known so far."""
     low, high = seen
-    if not survey.is_whole and not low <= threshold <= high:
-        dtype = np.dtype(survey.scan.dtype)
+    if not sample.is_whole and not low <= threshold <= high:
+        dtype = np.dtype(sample.scan.dtype)
         if dtype.kind in "iu" and not np.iinfo(dtype).min <= threshold <= np.iinfo(dtype).max:
             low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-        elif math.prod(survey.shape) > _SEARCHED_VOXELS:
+        elif math.prod(sample.shape) > _SEARCHED_VOXELS:
             message = f"The threshold {threshold:g} lies outside the sampled grey values, {low:g} to {high:g}."
             return warnings.warn(message, FaithWarning, stacklevel=2)
         else:
-            for part in survey.everything():
+            for part in sample.everything():
                 least, greatest = grey_range([part])
                 low, high = min(low, least), max(high, greatest)
                 if low <= threshold <= high:
@@ -47,7 +47,7 @@ def check_threshold(survey: Survey, threshold: float, seen: tuple[float, float])
     return None
 
 
-def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: bool = False) -> Levels:
+def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: bool = False) -> GreyLevels:
     """By default measured along the foreground's surface, so that no amount of air elsewhere changes them."""
     rng = np.random.default_rng(0)
     cells = [] if everywhere else [_surface_cells(block, threshold, sign) for block in blocks]
@@ -63,7 +63,7 @@ def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: boo
     windows = sign * np.concatenate(probes).astype(np.float64)
     windows = windows[np.isfinite(windows).all(axis=1)]
     if not len(windows):
-        return Levels(abs(threshold) * 1e-3 or 1.0, threshold)
+        return GreyLevels(abs(threshold) * 1e-3 or 1.0, threshold)
 
     # Padding outside the field of view is one value, below all the rest.
     unpadded = windows[windows.min(axis=1) > windows.min()]
@@ -74,7 +74,7 @@ def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: boo
     residuals = np.abs(unpadded[:, 13] - unpadded.mean(axis=1))
     noise = float(np.quantile(residuals, 0.25)) / 0.32
     contrast = (sign * threshold - floor) or float(np.ptp(windows)) or abs(threshold) or 1.0
-    return Levels(max(noise, contrast / 200), sign * floor)
+    return GreyLevels(max(noise, contrast / 200), sign * floor)
 
 
 def _surface_cells(block: Block, threshold: float, sign: int) -> NDArray[np.int64]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.training.sampling.scan_sample import Survey
+from napari_faith.training.sampling.scan_sample import ScanSample
 
 
 class Padding(NamedTuple):
@@ -23,15 +23,15 @@ class Padding(NamedTuple):
         return self if self.value <= threshold or self.in_every_corner else None
 
 
-def find_padding(survey: Survey) -> Padding | None:
+def find_padding(sample: ScanSample) -> Padding | None:
     """A value that fills at least half of the scan's corners, while the rest is noisy."""
-    flat = [float(corner.flat[0]) for corner in survey.corners if corner.size > 1 and corner.min() == corner.max()]
+    flat = [float(corner.flat[0]) for corner in sample.corners if corner.size > 1 and corner.min() == corner.max()]
     value = max(flat, key=flat.count, default=np.nan)
     if not np.isfinite(value) or flat.count(value) < 4:
         return None
     others = repeats = 0
     only_outside = True
-    for block in survey.spread:
+    for block in sample.spread:
         real = block.grey != value
         others += int(np.count_nonzero(real))
         repeats += int(np.count_nonzero(real[..., 1:] & (block.grey[..., 1:] == block.grey[..., :-1])))

@@ -18,8 +18,8 @@ from napari_faith.features.tiles import Workspace, tile_shape
 from napari_faith.inputs.points import Points
 from napari_faith.model.confinement import Confinement
 from napari_faith.system.jit import kernel
-from napari_faith.training.sampling.extractor import Describer
-from napari_faith.training.sampling.scan_sample import Block, Survey
+from napari_faith.training.sampling.extractor import FeatureExtractor
+from napari_faith.training.sampling.scan_sample import Block, ScanSample
 from napari_faith.volume.regions import extent, split, widest, within
 
 _ANCHORS, _ANCHORS_PER_SEED_BLOCK = 20_000, 250
@@ -29,7 +29,7 @@ _GREY_BINS, _BRIGHT_BINS, _CONTRAST_BINS = 12, 3, 16
 _STRATA = (_GREY_BINS + _BRIGHT_BINS) * _CONTRAST_BINS * 2
 
 
-class Sample(NamedTuple):
+class Anchors(NamedTuple):
     """Voxels that each stand for `weight` others. `peak` is the highest level next to each."""
 
     points: Points
@@ -42,41 +42,41 @@ class Sample(NamedTuple):
     def level(self) -> NDArray[np.float32]:
         return self.rows[:, 0]
 
-    def where(self, chosen: NDArray[np.bool_]) -> "Sample":
-        return Sample._make(column[chosen] for column in self)
+    def where(self, chosen: NDArray[np.bool_]) -> "Anchors":
+        return Anchors._make(column[chosen] for column in self)
 
 
-def joined(samples: Sequence[Sample]) -> Sample:
-    return samples[0] if len(samples) == 1 else Sample._make(map(np.concatenate, zip(*samples, strict=True)))
+def joined(samples: Sequence[Anchors]) -> Anchors:
+    return samples[0] if len(samples) == 1 else Anchors._make(map(np.concatenate, zip(*samples, strict=True)))
 
 
 class AnchorStore:
     """Draws anchors once for each way of describing them, and keeps those of the last few."""
 
-    def __init__(self, survey: Survey) -> None:
-        self._survey = survey
-        self._spread: dict[Hashable, Sample] = {}
-        self._near: dict[Hashable, Sample] = {}
+    def __init__(self, sample: ScanSample) -> None:
+        self._sample = sample
+        self._spread: dict[Hashable, Anchors] = {}
+        self._near: dict[Hashable, Anchors] = {}
 
-    def around(self, seeds: Points, describe: Describer, confinement: Confinement | None) -> Sample:
+    def around(self, seeds: Points, extractor: FeatureExtractor, confinement: Confinement | None) -> Anchors:
         """From all over the scan, and from around the seeds where those would be too few."""
-        key = describe.space, describe.relief, describe.padding, describe.names, tuple(describe.custom.values())
-        spread = self._spread.pop(key, None) or _draw(self._survey.spread, describe, _ANCHORS)
+        key = extractor.space, extractor.relief, extractor.padding, extractor.names, tuple(extractor.custom.values())
+        spread = self._spread.pop(key, None) or _draw(self._sample.spread, extractor, _ANCHORS)
         self._spread = dict([*self._spread.items(), (key, spread)][-_KEPT:])
-        blocks = self._survey.near(seeds) if confinement or not self._survey.is_whole else []
+        blocks = self._sample.near(seeds) if confinement or not self._sample.is_whole else []
         keyed = {(key, *(span.start for span in block.region)): block for block in blocks}
         self._near = {
-            name: self._near.get(name) or _draw([block], describe, _ANCHORS_PER_SEED_BLOCK)
+            name: self._near.get(name) or _draw([block], extractor, _ANCHORS_PER_SEED_BLOCK)
             for name, block in keyed.items()
         }
         pool = joined([spread, *self._near.values()])
         return pool.where(confinement.holds(pool.points)) if confinement else pool
 
 
-def _draw(blocks: Sequence[Block], describe: Describer, total: int) -> Sample:
+def _draw(blocks: Sequence[Block], extractor: FeatureExtractor, total: int) -> Anchors:
     """About `total` anchors from `blocks`, the same ones every time."""
-    halo = widest(describe.space.halo, describe.relief.halo)
-    strata = [_strata(block, describe, halo) for block in blocks]
+    halo = widest(extractor.space.halo, extractor.relief.halo)
+    strata = [_strata(block, extractor, halo) for block in blocks]
     sizes = np.sum([_histogram(labels.ravel()) for labels in strata], axis=0)
     # Every stratum gives the same number, or all that it has. Crests matter most, and the global mask least.
     shares = np.where(np.arange(_STRATA) < _GREY_BINS * _CONTRAST_BINS * 2, 1.0, 0.25) * (1 + np.arange(_STRATA) % 2)
@@ -90,21 +90,21 @@ def _draw(blocks: Sequence[Block], describe: Describer, total: int) -> Sample:
         corner = [s.start + c.start for s, c in zip(block.region, block.core(halo), strict=True)]
         points = np.column_stack(np.unravel_index(chosen, np.maximum(labels.shape, 1))) + corner
         weight = block.weight * stands_for[labels.ravel()[chosen]]
-        peak = describe.levels(block.windows(points, (1, 1, 1))).max(axis=(1, 2, 3))
-        rows, relief = describe.rows(block.windows, points), describe.reliefs(block.windows, points)
-        samples.append(Sample(points, weight, peak, rows, relief))
+        peak = extractor.levels(block.windows(points, (1, 1, 1))).max(axis=(1, 2, 3))
+        rows, relief = extractor.rows(block.windows, points), extractor.reliefs(block.windows, points)
+        samples.append(Anchors(points, weight, peak, rows, relief))
     return joined(samples)
 
 
-def _strata(block: Block, describe: Describer, halo: tuple[int, int, int]) -> NDArray[np.uint16]:
-    core, space = block.core(halo), describe.space
+def _strata(block: Block, extractor: FeatureExtractor, halo: tuple[int, int, int]) -> NDArray[np.uint16]:
+    core, space = block.core(halo), extractor.space
     labels = np.empty(extent(core), np.uint16)
     if labels.size:
-        grey, workspace = without_padding(block.grey, describe.padding), Workspace()
+        grey, workspace = without_padding(block.grey, extractor.padding), Workspace()
         floor = np.float32(min(space.level(space.floor), -1.0))
         for part in split(core, tile_shape(labels.shape, halo)):
             tile = space.stage(grey, part, halo, workspace)
-            relief = describe.relief.over(tile, halo, extent(part), EVERY_VOXEL, workspace)
+            relief = extractor.relief.over(tile, halo, extent(part), EVERY_VOXEL, workspace)
             labels[within(part, core)] = _label(tile, halo, relief, extent(part)[2], floor)
     return labels
 

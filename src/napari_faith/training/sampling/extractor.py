@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from napari_faith.features import CustomFeature
 from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import Relief
-from napari_faith.features.space import Space, without_padding
+from napari_faith.features.space import FeatureSpace, without_padding
 from napari_faith.inputs.points import Points
 
 #: Gives the (n, z, y, x) windows of some radius around points.
@@ -25,10 +25,10 @@ _WINDOW_VOXELS_AT_ONCE = 2**22
 _LARGEST = 1e15
 
 
-class Describer(NamedTuple):
+class FeatureExtractor(NamedTuple):
     """With `around`, each method describes the voxels at `OFFSETS` from each point, and else the point alone."""
 
-    space: Space
+    space: FeatureSpace
     relief: Relief
     padding: float | None
     names: tuple[str, ...] = ()

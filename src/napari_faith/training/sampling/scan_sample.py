@@ -72,7 +72,7 @@ class Block(NamedTuple):
         return windows
 
 
-class Survey:
+class ScanSample:
     """What has been read stays, so a click reads no more than the surroundings of the new seed."""
 
     def __init__(self, scan: Sliceable) -> None:

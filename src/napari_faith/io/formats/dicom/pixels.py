@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pydicom import uid
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import by, damaged, truncated
+from napari_faith.io.checks import damaged, shape_text, truncated
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.planes import Plane, RawPlane, read_stretches
 
@@ -51,7 +51,7 @@ def frame_planes(path: Path, file: BinaryIO, header: Any, count: int) -> tuple[l
         if start + length > size:
             raise truncated(path)
         if length < (needed := count * shape[0] * row) or length >= needed + row + 1:
-            raise damaged(path, f"it has {length:,} bytes of pixels, which do not fit {by((count, *shape))}")
+            raise damaged(path, f"it has {length:,} bytes of pixels, which do not fit {shape_text((count, *shape))}")
         return [
             RawPlane(path, start + n * shape[0] * row, stored, (row, stored.itemsize)) for n in range(count)
         ], stored

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_SLICE_FILES
-from napari_faith.io.checks import by, damaged, warn
+from napari_faith.io.checks import damaged, shape_text, warn
 from napari_faith.io.detect import looks_like_dicom, visible_files
 from napari_faith.io.formats.dicom.frames import Frame, read_frames
 from napari_faith.io.formats.dicom.pixels import StoredBits
 from napari_faith.io.metadata.geometry import from_xyz
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
 from napari_faith.io.voxels.planes import PlaneStack
 from napari_faith.volume import Geometry, Volume
@@ -25,7 +25,7 @@ from napari_faith.volume import Geometry, Volume
 _AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     frames = [frame for file in (_files(path) if path.is_dir() else [path]) for frame in read_frames(file)]
     if not frames:
         raise FaithError(f"{path} holds no grey-value DICOM images. Open the folder of the CT series.")
@@ -84,10 +84,10 @@ def _group(frames: Sequence[Frame]) -> list[list[Frame]]:
 
 def _describe(series: Sequence[Frame]) -> str:
     name = series[0].description or ("localizer" if series[0].is_localizer else "no description")
-    return f"{name}, {by((len(series), *series[0].shape))}"
+    return f"{name}, {shape_text((len(series), *series[0].shape))}"
 
 
-def _choose(path: Path, groups: list[list[Frame]], options: Options) -> list[Frame]:
+def _choose(path: Path, groups: list[list[Frame]], options: OpenOptions) -> list[Frame]:
     volumes = [group for group in groups if len(group) > 1 and not group[0].is_localizer]
     if not volumes and len(groups) > 1 and len({(g[0].orientation, g[0].shape) for g in groups}) == 1:
         # Some exporters give every slice a series of its own.
@@ -111,7 +111,7 @@ def _check_alike(series: Sequence[Frame]) -> None:
     spacing = Counter(frame.pixel_spacing for frame in series).most_common(1)[0][0]
     for frame in series:
         if (frame.shape, frame.stored) != (shape, stored):
-            found, usual = f"{by(frame.shape)} pixels of {frame.stored}", f"{by(shape)} of {stored}"
+            found, usual = f"{shape_text(frame.shape)} pixels of {frame.stored}", f"{shape_text(shape)} of {stored}"
         elif spacing and frame.pixel_spacing and math.dist(spacing, frame.pixel_spacing) > 1e-3 * max(spacing):
             found, usual = f"a pixel spacing of {frame.pixel_spacing}", str(spacing)
         else:
@@ -130,7 +130,7 @@ def _axes(series: Sequence[Frame]) -> NDArray[np.float64]:
     return unit_axes
 
 
-def _in_order(path: Path, series: list[Frame], options: Options) -> list[Frame]:
+def _in_order(path: Path, series: list[Frame], options: OpenOptions) -> list[Frame]:
     series = sorted(series, key=lambda frame: (frame.order, len(frame.plane.path.name), frame.plane.path))
     if not _is_placed(series):
         return series

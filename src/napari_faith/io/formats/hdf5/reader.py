@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import by, check_decoded, check_dtype, check_shape, truncated
+from napari_faith.io.checks import check_decoded, check_dtype, check_shape, shape_text, truncated
 from napari_faith.io.formats.hdf5.chunks import filters, has_plain_numbers, read_part
 from napari_faith.io.metadata.axes import assign_axes, guess_axes
 from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, from_record, make_geometry, record_text
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, LibraryArray
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.volume import Geometry, Volume
@@ -24,7 +24,7 @@ from napari_faith.volume import Geometry, Volume
 _BUILT_IN_FILTERS = {1, 2, 3, 4, 5, 6, 32000}
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     with _open(path) as file:
         name = _choose(path, file, options)
         dataset = file[name]
@@ -81,7 +81,7 @@ def _datasets(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, An
             yield f"{prefix}/{key}", member
 
 
-def _choose(path: Path, file: Any, options: Options) -> str:
+def _choose(path: Path, file: Any, options: OpenOptions) -> str:
     wanted = options.take("dataset")
     if wanted is not None and isinstance(file.get(str(wanted)), h5py.Dataset):
         return str(wanted)
@@ -91,7 +91,7 @@ def _choose(path: Path, file: Any, options: Options) -> str:
     found = {name: dataset for name, dataset in found.items() if dataset.ndim >= 3} or found
     if not found:
         raise FaithError(f"{path} holds no volume. If it links to other files, put them beside it.")
-    return str(options.pick("dataset", {name: f"{by(d.shape)}, {d.dtype}" for name, d in found.items()}))
+    return str(options.pick("dataset", {name: f"{shape_text(d.shape)}, {d.dtype}" for name, d in found.items()}))
 
 
 def _nexus_signal(file: Any) -> str | None:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import by, check_decoded, damaged
+from napari_faith.io.checks import check_decoded, damaged, shape_text
 from napari_faith.io.detect import ZARR_MARKERS
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, from_record, make_geometry, to_record
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import LibraryArray
 from napari_faith.volume import Geometry, Volume
 
@@ -40,7 +40,7 @@ def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]])
     }
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     import zarr
 
     node = zarr.open(store=path, mode="r")
@@ -75,7 +75,7 @@ def _volumes_below(root: Path) -> dict[str, str]:
         if isinstance(node, zarr.Array):
             subfolders.clear()
             if node.ndim >= 3:
-                found[name] = f"{by(node.shape)}, {node.dtype}"
+                found[name] = f"{shape_text(node.shape)}, {node.dtype}"
         elif _multiscales(node):
             subfolders[:] = [name for name in subfolders if name == "labels"]
             found[name] = "OME-Zarr image"
@@ -91,7 +91,7 @@ def _level(path: Path, array: Any, roles: AxisRoles) -> LibraryArray:
     return LibraryArray(path, array.__getitem__, roles, array.shape, array.dtype, array.chunks)
 
 
-def _read_image(path: Path, group: Any, options: Options) -> Volume:
+def _read_image(path: Path, group: Any, options: OpenOptions) -> Volume:
     images = _multiscales(group)
     names = [str(image.get("name", "")) for image in images]
     image = images[options.pick("series", dict(enumerate(names)), default=0)]

@@ -16,7 +16,7 @@ _PREVIEW = re.compile(r"(_spr|_arc|_pp\d+|_prev_?\d*|preview\d*|thumbnail)$", re
 
 
 @dataclass(frozen=True)
-class Series:
+class SliceSeries:
     """Files named alike, in order. `place` says which number in their names, if any, counts the slices."""
 
     files: tuple[Path, ...]
@@ -47,7 +47,7 @@ class Series:
         return f"{self.files[0].name} to {self.files[-1].name}, {len(self.files)} files"
 
 
-def find_series(files: Sequence[Path]) -> list[Series]:
+def find_series(files: Sequence[Path]) -> list[SliceSeries]:
     """The longest first. A file named like no other is a series of one."""
     alike = defaultdict(list)
     for file in [file for file in files if not _PREVIEW.search(file.stem)] or files:
@@ -58,11 +58,11 @@ def find_series(files: Sequence[Path]) -> list[Series]:
         kinds = defaultdict(list)
         for file in sorted((series.files[0] for series in found), key=_natural):
             kinds[_kind(file)].append(file)
-        found = [Series(tuple(group)) for group in kinds.values()]
+        found = [SliceSeries(tuple(group)) for group in kinds.values()]
     return sorted(found, key=lambda series: -len(series.files))
 
 
-def check_complete(series: Series, *, counted: bool) -> None:
+def check_complete(series: SliceSeries, *, counted: bool) -> None:
     """Refuse a gap in the numbers. Unless they are known to be `counted`, sparse ones only give the order."""
     numbers, step = series.numbers, series.step
     for (a, b), (first, second) in zip(pairwise(numbers), pairwise(series.files), strict=False):
@@ -91,18 +91,18 @@ def _natural(file: Path) -> list[str | int]:
     return [int(part) if n % 2 else part.casefold() for n, part in enumerate(_DIGITS.split(file.stem))]
 
 
-def _split(files: list[Path]) -> list[Series]:
+def _split(files: list[Path]) -> list[SliceSeries]:
     """Names such as z001_c1 hold several series: the number with the most values counts the slices."""
     numbers = [_numbers(file) for file in files]
     variety = [len(set(column)) for column in zip(*numbers, strict=True)]
     varying = [place for place, count in enumerate(variety) if count > 1]
     if not varying:
-        return [Series(tuple(files), len(variety) - 1 if variety else None)]
+        return [SliceSeries(tuple(files), len(variety) - 1 if variety else None)]
     place = max(reversed(varying), key=variety.__getitem__)
     others = defaultdict(list)
     for file, row in zip(files, numbers, strict=True):
         others[(*row[:place], *row[place + 1 :])].append(file)
     if 2 * len(others) > len(files) and len(others) > 1:
         # The numbers change together, as in a time stamp.
-        return [Series(tuple(files))]
-    return [Series(tuple(group), place) for group in others.values()]
+        return [SliceSeries(tuple(files))]
+    return [SliceSeries(tuple(group), place) for group in others.values()]

@@ -11,16 +11,16 @@ import tifffile
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_SLICE_FILES
-from napari_faith.io.checks import by, reading, truncated, warn
+from napari_faith.io.checks import reading, shape_text, truncated, warn
 from napari_faith.io.detect import READERS, SLICE_SUFFIXES, suffix_of, visible_files
-from napari_faith.io.formats.slice_folder.names import Series, check_complete, find_series
+from napari_faith.io.formats import tiff
+from napari_faith.io.formats.slice_folder.names import SliceSeries, check_complete, find_series
 from napari_faith.io.formats.slice_folder.pictures import PicturePlane, picture_layout
 from napari_faith.io.formats.slice_folder.skyscan import ReconstructionLog, read_logs
-from napari_faith.io.formats.tiff import reader as tiff
 from napari_faith.io.formats.tiff.geometry import own_geometry, tiff_geometry
 from napari_faith.io.formats.tiff.pages import open_plainly, page_layout, page_plane, piece_shape
 from napari_faith.io.metadata.geometry import make_geometry
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.planes import Plane, PlaneStack, grey_channel
 from napari_faith.volume import Geometry, Volume
 
@@ -35,8 +35,8 @@ class _Slice:
     piece: tuple[int, ...] | None = None
 
 
-def read(path: Path, options: Options) -> Volume:
-    series, log = _choose(path, options) if path.is_dir() else (Series((path,)), None)
+def read(path: Path, options: OpenOptions) -> Volume:
+    series, log = _choose(path, options) if path.is_dir() else (SliceSeries((path,)), None)
     first = series.files[0]
     if len(series.files) == 1 and _is_tiff(first):
         with reading(first):
@@ -68,7 +68,7 @@ def _is_tiff(path: Path) -> bool:
     return READERS[suffix_of(path)] == "tiff"
 
 
-def _choose(folder: Path, options: Options) -> tuple[Series, ReconstructionLog | None]:
+def _choose(folder: Path, options: OpenOptions) -> tuple[SliceSeries, ReconstructionLog | None]:
     files = visible_files(folder)
     pictures = [file for file in files if suffix_of(file) in SLICE_SUFFIXES]
     if len(pictures) > MAX_SLICE_FILES:
@@ -112,13 +112,13 @@ def _check_alike(slices: Sequence[_Slice]) -> tuple[tuple[int, ...], np.dtype[An
     for image in slices:
         if (image.shape, image.dtype) != (shape, dtype):
             raise FaithError(
-                f"{image.path} has {by(image.shape)} pixels of {image.dtype}, unlike the other slices with "
-                f"{by(shape)} of {dtype}. Replace it, or move it out of the folder."
+                f"{image.path} has {shape_text(image.shape)} pixels of {image.dtype}, unlike the other slices with "
+                f"{shape_text(shape)} of {dtype}. Replace it, or move it out of the folder."
             )
     return shape, dtype
 
 
-def _check_ends(series: Series, log: ReconstructionLog) -> None:
+def _check_ends(series: SliceSeries, log: ReconstructionLog) -> None:
     if not series.has_prefix(log.prefix) or not (numbers := series.numbers):
         return
     if log.first is not None and numbers[0] > log.first:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_faith.inputs.limits import MAX_HEADER_BYTES
-from napari_faith.io.metadata.headers import Fields, read_sections
+from napari_faith.io.metadata.headers import HeaderFields, read_sections
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,10 @@ def read_logs(files: Sequence[Path]) -> Iterator[ReconstructionLog]:
         if path.suffix.lower() != ".log" or not _mentions_reconstruction(path):
             continue
         sections = read_sections(path)
-        fields = sections.get(("", "reconstruction"), Fields(path))
+        fields = sections.get(("", "reconstruction"), HeaderFields(path))
         size = fields.first_of("Pixel Size (um)", "Pixel Size (µm)")
         if size in fields:
-            naming = sections.get(("", "filenameconvention"), Fields(path))
+            naming = sections.get(("", "filenameconvention"), HeaderFields(path))
             first, last, width = (
                 fields.integer(key) if key in fields else None
                 for key in ("First Section", "Last Section", "Result Image Width (pixels)")

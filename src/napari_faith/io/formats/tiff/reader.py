@@ -12,11 +12,11 @@ import tifffile
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
-from napari_faith.io.checks import by, check_shape, damaged, truncated
+from napari_faith.io.checks import check_shape, damaged, shape_text, truncated
 from napari_faith.io.formats.tiff.geometry import ome_pixels, own_geometry, tiff_geometry
 from napari_faith.io.formats.tiff.pages import page_layout, page_plane, piece_shape, raw_plane
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
-from napari_faith.io.options import Options
+from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.planes import Plane, PlaneStack, RawPlane, grey_channel
 from napari_faith.io.voxels.uncompressed import RawArray
@@ -38,7 +38,7 @@ class _Stack:
     start: int | None = None
 
 
-def read(path: Path, options: Options) -> Volume:
+def read(path: Path, options: OpenOptions) -> Volume:
     with tifffile.TiffFile(path) as tiff:
         if not tiff.pages:
             raise truncated(path)
@@ -66,7 +66,7 @@ def holds_one_picture(path: Path) -> bool:
         return depth == 1 and sum(other.shape == series.shape for other in tiff.series) == 1
 
 
-def _find_stack(path: Path, tiff: Any, options: Options) -> tuple[int, _Stack]:
+def _find_stack(path: Path, tiff: Any, options: OpenOptions) -> tuple[int, _Stack]:
     first = tiff.pages.first
     page_layout(path, first)
     claimed = 1 if tiff.is_ome else int((tiff.imagej_metadata or {}).get("images", 1))
@@ -93,7 +93,7 @@ def _find_stack(path: Path, tiff: Any, options: Options) -> tuple[int, _Stack]:
             return 0, _Stack(pages, "z", (len(pages),))
     number = options.pick(
         "series",
-        {n: f"{series.name} {by(series.shape)}, {series.dtype}".strip() for n, series in enumerate(every)},
+        {n: f"{series.name} {shape_text(series.shape)}, {series.dtype}".strip() for n, series in enumerate(every)},
     )
     series = every[number]
     key = series.keyframe
@@ -137,8 +137,8 @@ def _check_alike(path: Path, pages: Sequence[Any]) -> None:
     for index, layout in enumerate(layouts):
         if layout != usual:
             raise FaithError(
-                f"Page {index + 1} of {path} has {by(layout[0])} voxels of {layout[1]}, unlike the others "
-                f"with {by(usual[0])} of {usual[1]}. Save the slices again at one size, or pick a --series."
+                f"Page {index + 1} of {path} has {shape_text(layout[0])} voxels of {layout[1]}, unlike the others "
+                f"with {shape_text(usual[0])} of {usual[1]}. Save the slices again at one size, or pick a --series."
             )
 
 
@@ -147,7 +147,7 @@ def _slices_as_samples(key: Any) -> bool:
     return bool(key.shaped[0] > 1 and (key.is_shaped or key.is_ome) and '"SYX"' not in key.description)
 
 
-def _page_roles(stack: _Stack, options: Options, channels: Sequence[str], within_page: bool) -> AxisRoles:
+def _page_roles(stack: _Stack, options: OpenOptions, channels: Sequence[str], within_page: bool) -> AxisRoles:
     long = [axis for axis, length in enumerate(stack.shape) if length > 1]
     letters = ["-" if length == 1 else name for name, length in zip(stack.axes, stack.shape, strict=True)]
     if "z" not in letters and long and not within_page:
@@ -162,7 +162,7 @@ def _page_roles(stack: _Stack, options: Options, channels: Sequence[str], within
     return assign_axes("".join(letters) + "yx", (*stack.shape, 1, 1), options, channels)[:-2]
 
 
-def _stack_array(path: Path, stack: _Stack, options: Options, channels: Sequence[str]) -> BoxReader:
+def _stack_array(path: Path, stack: _Stack, options: OpenOptions, channels: Sequence[str]) -> BoxReader:
     key = stack.pages[0].keyframe
     shape, dtype, samples = page_layout(path, key)
     as_slices = _slices_as_samples(key) and math.prod(stack.shape) == 1 and "channel" not in options.given
