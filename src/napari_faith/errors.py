@@ -1,9 +1,30 @@
 """What we raise and warn with."""
 
+import warnings
+
 
 class FaithError(ValueError):
     """Bad input. The message names the cause and the remedy, and is fit to show to a user."""
 
 
+class WouldOverwrite(FaithError):
+    """A refusal that `overwrite` lifts. Whoever offers that in another way, as by a button, shows just the `cause`."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}".rstrip())
+        self.cause = cause
+
+
+class WriteError(OSError):
+    """The system failed to write a file, as on a full disk. Its message is fit to show, too."""
+
+    def __str__(self) -> str:
+        return str(self.strerror)
+
+
 class FaithWarning(UserWarning):
     """The work goes on, but the user should know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FaithWarning, stacklevel=2)

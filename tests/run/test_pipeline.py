@@ -1,6 +1,7 @@
 """Nothing is lost: after any interruption, the same call ends with the mask of an undisturbed run."""
 
 import errno
+import io
 import itertools
 import json
 import os
@@ -13,9 +14,12 @@ import tifffile
 
 import napari_faith as faith
 from napari_faith.run import read_record
+from napari_faith.run.output.record import find_record
 from napari_faith.run.output.staging import staging_folder
+from napari_faith.system import atomic
 from tests.run.scenes import CLEAN_UP, Cancelled, contents, expected, interrupt, names, voxels
 from tests.run.victim import killed
+from tests.system.faults import refuse_each_once
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
@@ -98,28 +102,50 @@ def test_kill_9_at_every_step_of_an_overwrite_leaves_a_whole_mask(name, event, t
             np.testing.assert_array_equal(voxels(name), scan >= 50)
         (threshold,) = (t for t in (50, 20) if np.array_equal(voxels(name), scan >= t))
         seen.add(threshold)
+        kept = np.count_nonzero(scan >= threshold)
+        if record := find_record(tmp_path / name):
+            assert record["counts"]["kept"] == kept
+        with pytest.raises(faith.FaithError, match="already exists"):
+            faith.segment("scan.npy", faith.Model.plain(1), name)
+        assert read_record(name)["counts"]["kept"] == kept  # any run gives a mask its record back
         faith.segment("scan.npy", new, name, overwrite=True)
         np.testing.assert_array_equal(voxels(name), scan >= 20)
         assert read_record(name)["counts"]["kept"] == 44
         assert names(tmp_path) == tidy
         faith.segment("scan.npy", old, name, overwrite=True)
     assert step > 4
-    assert seen == ({50} if event else {50, 20})
+    assert seen == ({50, 20} if name in ("mask.zarr", "mask.tif") else {50})  # a lone file's record arrives last
+
+
+@pytest.mark.parametrize("name", ["mask.zarr", "mask.tif", "mask.mhd", "mask"])
+def test_a_rename_or_deletion_that_is_refused_once_stops_nothing(scan, model, name, monkeypatch, tmp_path):
+    faith.segment("scan.npy", faith.Model.plain(9000), name, picture="picture.png")
+    tidy, refused = names(tmp_path), refuse_each_once(monkeypatch)
+    faith.segment("scan.npy", model, name, overwrite=True, picture="picture.png", **CLEAN_UP)
+    np.testing.assert_array_equal(voxels(name), expected(scan, model, **CLEAN_UP))
+    assert len(refused) > 100
+    assert names(tmp_path) == tidy
 
 
 @pytest.mark.parametrize("room", [0, 1, 30, 150, 260])
 def test_a_full_disk_is_explained_and_keeps_the_old_mask(scan, model, room, monkeypatch):
     faith.segment("scan.npy", faith.Model.plain(9000), "mask.zarr")
-    old, files, write = contents(Path("mask.zarr")), itertools.count(), Path.write_bytes
+    old, files, new_draft = contents(Path("mask.zarr")), itertools.count(), atomic._new_draft
 
-    def write_until_full(path, content):
+    class Full(io.FileIO):
+        def write(self, content):
+            super().write(content[: len(content) // 2])
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def draft_until_full(folder):
+        draft, file = new_draft(folder)
         if next(files) < room:
-            return write(path, content)
-        write(path, content[: len(content) // 2])
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            return draft, file
+        file.close()
+        return draft, Full(draft, "w")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "write_bytes", write_until_full)
+        patch.setattr(atomic, "_new_draft", draft_until_full)
         with pytest.raises(OSError, match=r"no room .* run the same command again"):
             faith.segment("scan.npy", model, "mask.zarr", overwrite=True, **CLEAN_UP)
     assert contents(Path("mask.zarr")) == old

@@ -179,7 +179,7 @@ def test_bad_input_writes_nothing(change, message, tmp_path, monkeypatch):
 def test_the_mask_itself_is_never_replaced(tmp_path):
     path = tmp_path / "raw.obj"
     path.write_bytes(b"\1" * 8)
-    with pytest.raises(FaithError, match="the mask itself"):
+    with pytest.raises(FaithError, match="is one of the inputs"):
         mesh(Volume(np.ones((2, 2, 2)), path=path, files=(path,)), path, overwrite=True)
 
 

@@ -14,6 +14,7 @@ from importlib import import_module
 from typing import Any
 
 from napari_faith import __version__
+from napari_faith.cli.status import exit_status
 from napari_faith.errors import FaithError, FaithWarning
 
 COMMANDS = ("demo", "info", "train", "segment", "clean", "mesh")
@@ -49,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except (FaithError, OSError, MemoryError) as error:
             print(f"faith: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
-            return 2 if isinstance(error, FaithError) else 1
+            return exit_status(error)
         except KeyboardInterrupt:
             print("faith: interrupted.", file=sys.stderr)
             return 130

@@ -1,6 +1,7 @@
 """`faith demo`: the whole job on a generated scan, in a window if there can be one."""
 
 import argparse
+import io
 import os
 import sys
 from itertools import count
@@ -53,6 +54,7 @@ def _write_files(folder: Path) -> None:
     from napari_faith.io import open_volume
     from napari_faith.io.seeds import write_seeds
     from napari_faith.run import segment
+    from napari_faith.system.atomic import write_whole
     from napari_faith.training import train
 
     demo = demo_scan()
@@ -60,7 +62,9 @@ def _write_files(folder: Path) -> None:
     z, y, x = demo.volume.spacing
     metadata = {"axes": "ZYX", "spacing": z, "unit": demo.volume.unit}
     grey = demo.volume.array[:]
-    tifffile.imwrite(folder / "scan.tif", grey, imagej=True, resolution=(1 / x, 1 / y), metadata=metadata)
+    tiff = io.BytesIO()  # NumPy, which would write to a file, does not say why it failed
+    tifffile.imwrite(tiff, grey, imagej=True, resolution=(1 / x, 1 / y), metadata=metadata)
+    write_whole(folder / "scan.tif", tiff.getvalue())
     write_seeds(folder / "seeds.csv", demo.include, demo.exclude)
     scan = open_volume(folder / "scan.tif")
     model = train(scan, demo.include, demo.exclude, threshold=demo.threshold)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from napari_faith.cli.clean import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
 from napari_faith.cli.custom_features import add_import_option, run_imports
+from napari_faith.cli.status import exit_status
 from napari_faith.cli.volume_options import add_volume_options, as_flags, open_from_args
 from napari_faith.errors import FaithError
 
@@ -151,4 +152,4 @@ def _each(tasks: list[_Task], carry_out: Callable[[_Task, str], "Report"]) -> in
     if not failures:
         return 0
     print(f"faith: error: These failed: {', '.join(failures)}", file=sys.stderr)
-    return 2 if all(isinstance(error, FaithError) for error in failures.values()) else 1
+    return min(map(exit_status, failures.values()))

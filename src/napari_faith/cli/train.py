@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from napari_faith.cli.custom_features import add_import_option, run_imports
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
-from napari_faith.errors import FaithError
 from napari_faith.inputs.settings import HELP, METHODS, Box, Settings
 
 if TYPE_CHECKING:
@@ -51,13 +50,14 @@ def add_parser(commands: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = Settings(**{field.name: getattr(args, field.name) for field in fields(Settings)})
 
+    from napari_faith.io.outputs import check_output_file
     from napari_faith.io.seeds import read_seeds
     from napari_faith.training import Trainer
 
     run_imports(args)
     include, exclude = read_seeds(args.seeds)
     volume = open_from_args(args.volume, args)
-    _check_output(args.output, [args.volume, args.seeds, *args.imports, *volume.files], overwrite=args.overwrite)
+    check_output_file(args.output, [args.volume, args.seeds, *args.imports, *volume.files], overwrite=args.overwrite)
     model = Trainer(volume).fit(include, exclude, settings)
     model.save(args.output)
     _report(model, args.output)
@@ -68,17 +68,6 @@ def _box(text: str) -> Box:
         return tuple((int(start), int(stop)) for start, stop in (span.split(":") for span in text.split(",")))
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form z0:z1,y0:y1,x0:x1") from None
-
-
-def _check_output(output: Path, inputs: list[Path], *, overwrite: bool) -> None:
-    if not output.parent.is_dir():
-        raise FaithError(f"The folder {output.parent} does not exist. Create it, or choose another output.")
-    if not output.exists():
-        return
-    if any(path.exists() and output.samefile(path) for path in inputs):
-        raise FaithError(f"The output {output} is one of the inputs. Choose another name.")
-    if not overwrite:
-        raise FaithError(f"{output} already exists. Choose another name, or pass --overwrite.")
 
 
 def _report(model: "Model", output: Path) -> None:

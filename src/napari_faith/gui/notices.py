@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, WriteError
 
 Action = tuple[str, Callable[[], None]]
 
@@ -40,7 +40,7 @@ class Notices(QObject):
 
 
 def plain_words(error: Exception) -> str:
-    if isinstance(error, FaithError):
+    if isinstance(error, FaithError | WriteError):
         return str(error)
     if isinstance(error, MemoryError):
         return "There is not enough memory. Close other layers or programs, and try again."

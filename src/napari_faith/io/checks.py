@@ -1,7 +1,6 @@
 """Refusals and warnings that every format shares."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_DECODED_BYTES, MAX_VOXELS
 
 
@@ -34,10 +33,6 @@ def damaged(path: Path, cause: str) -> FaithError:
 
 def truncated(path: Path) -> FaithError:
     return FaithError(f"{path} is truncated: it ends before its last voxel. Copy or export it again.")
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, FaithWarning, stacklevel=2)
 
 
 def shape_text(shape: Sequence[int]) -> str:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
 from napari_faith.inputs.text import read_text
+from napari_faith.system.atomic import write_whole
 
 KINDS = ("include", "exclude")
 
@@ -72,10 +73,7 @@ def write_seeds(path: str | os.PathLike[str], include: ArrayLike | None, exclude
         if points.size and (points.shape[-1:] != (3,) or not np.isfinite(points).all()):
             raise FaithError(f"The {kind} seeds must be rows of three finite numbers: z, y, x.")
         lines += [f"{z},{y},{x},{kind}" for z, y, x in np.rint(points).astype(np.int64).reshape(-1, 3)]
-    try:
-        Path(path).write_text("\n".join(lines) + "\n", encoding="utf-8")
-    except OSError as error:
-        raise FaithError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+    write_whole(Path(path), "".join(f"{line}\n" for line in lines).encode())
 
 
 def _clean(cell: str) -> str:

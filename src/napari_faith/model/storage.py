@@ -2,9 +2,7 @@
 
 import json
 import math
-import os
 import re
-import secrets
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, fields
@@ -13,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, WriteError
 from napari_faith.features.relief import AROUND, LEAST_BLUR, MOST_BLUR
 from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
@@ -21,6 +19,7 @@ from napari_faith.inputs.settings import Settings, number, positive, window_size
 from napari_faith.inputs.text import read_text
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends, ScanSignature
+from napari_faith.system.atomic import write_whole
 
 FORMAT = "napari-faith model"
 FORMAT_VERSION = 2
@@ -218,16 +217,11 @@ def _unambiguous(entries: list[tuple[str, Any]]) -> dict[str, Any]:
 def write(path: Path, stored: dict[str, Any]) -> None:
     text = json.dumps(stored, indent=2, ensure_ascii=False)
     text = _LIST_OF_NUMBERS.sub(lambda match: json.dumps(json.loads(match[0])), text)
-    draft = path.parent / f".faith-{secrets.token_hex(6)}.partial"
-    if path.is_dir():
-        raise FaithError(f"Cannot save the model as {path}: it is a folder. Name a file instead.")
     try:
-        try:
-            with draft.open("x", encoding="utf-8") as file:
-                print(text, file=file, flush=True)
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise FaithError(f"Cannot save the model as {path}: {error.strerror}. Choose another place.") from None
+        write_whole(path, f"{text}\n".encode())
+    except WriteError as error:
+        raise _NotSaved(error.errno, error.strerror) from error
+
+
+class _NotSaved(WriteError, FaithError):
+    """Programs catch FaithError for whatever keeps `Model.save` from writing."""

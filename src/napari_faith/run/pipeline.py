@@ -1,29 +1,30 @@
 """One run from start to end: check, resume, work through the stages, record and publish."""
 
-import errno
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from napari_faith import __version__
-from napari_faith.errors import FaithError
-from napari_faith.io.formats.omezarr.writer import ZarrMask, write_whole
+from napari_faith.errors import FaithError, WouldOverwrite
+from napari_faith.io.formats.omezarr.writer import ZarrMask
+from napari_faith.io.outputs import already_exists
 from napari_faith.run.blocks.stages import Stage, Tally, stored_bytes
 from napari_faith.run.blocks.stores import BitReader
 from napari_faith.run.executors.cluster import ClusterExecutor, capacity, connected
 from napari_faith.run.executors.threads import ThreadExecutor
 from napari_faith.run.output import record
-from napari_faith.run.output.destination import Destination, checked_picture, refuse_overlap, remove
+from napari_faith.run.output.destination import Destination, checked_picture, refuse_overlap
 from napari_faith.run.output.identity import identify, input_paths
 from napari_faith.run.output.journal import Journal
 from napari_faith.run.output.staging import Staging
 from napari_faith.run.plan import Job, Plan, Resources, make_plan
 from napari_faith.run.report import Report
+from napari_faith.system.atomic import explaining_a_full_disk, remove, write_whole
 from napari_faith.system.resources import at_most
 from napari_faith.volume.regions import Sliceable
 
@@ -33,10 +34,10 @@ Progress = Callable[[int, int], object]
 _SHARES = {"threshold": 60_000, "survey": 15_000, "flip": 10_000, "export": 15_000}
 _LEAST_SHARE = 1_000
 _PICTURE = "picture.png"
-_NO_ROOM = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
+_AFTER_A_FULL_DISK = "Free some space and run the same command again: it goes on from the finished blocks."
 
 
-class AlreadyDone(FaithError):
+class AlreadyDone(WouldOverwrite):
     """The output exists, and its record shows that this very run made it."""
 
 
@@ -79,7 +80,7 @@ def carry_out(job: Job, output: Any, conditions: Conditions) -> Report:
     pictures = [] if conditions.picture is None else [checked_picture(conditions.picture, destination.path)]
     staging = Staging(destination)
     refuse_overlap([*destination.parts, staging.folder, *pictures], input_paths(job.volume))
-    with staging.locked(), _explaining_a_full_disk(destination.path):
+    with explaining_a_full_disk(destination.path, _AFTER_A_FULL_DISK), staging.locked():
         run = _Run(job, staging, conditions, pictures[0] if pictures else None)
         if (counts := staging.recover(run.purpose)) is None:
             run.check_free()
@@ -90,24 +91,6 @@ def carry_out(job: Job, output: Any, conditions: Conditions) -> Report:
             staging.clear()
     kept, added, removed = counts
     return Report(destination.path, kept, added, removed, job.shape, job.geometry)
-
-
-@contextmanager
-def _explaining_a_full_disk(output: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        # A library may fail once more, in its own way, as it closes the file.
-        cause: BaseException | None = error
-        while cause is not None and not (isinstance(cause, OSError) and cause.errno in _NO_ROOM):
-            cause = cause.__context__
-        if cause is None or cause.errno is None:
-            raise
-        raise OSError(
-            cause.errno,
-            f"There is no room for {output} ({os.strerror(cause.errno)}). "
-            "Free some space and run the same command again: it goes on from the finished blocks.",
-        ) from error
 
 
 class _Run:
@@ -125,12 +108,12 @@ class _Run:
     def check_free(self) -> None:
         if not self.conditions.overwrite and self._is_done():
             raise AlreadyDone(
-                f"{self.staging.destination.path} already exists, made from this input in the same way. "
-                "Choose another name, or make it again with --overwrite."
+                f"{self.staging.destination.path} already exists, made from this input in the same way.",
+                "Choose another name, or make it again with --overwrite.",
             )
         self.staging.destination.check_free(overwrite=self.conditions.overwrite)
         if self.picture and os.path.lexists(self.picture) and not self.conditions.overwrite:
-            raise FaithError(f"{self.picture} already exists. Choose another name, or replace it with --overwrite.")
+            raise already_exists(self.picture)
 
     def _is_done(self) -> bool:
         destination = self.staging.destination
@@ -290,5 +273,4 @@ class _Run:
 
     def hand_over_picture(self) -> None:
         if self.picture and (draft := self.staging.scratch / _PICTURE).exists():
-            # It may be bound for another disk.
-            write_whole(self.picture, draft.read_bytes(), self.picture.parent)
+            write_whole(self.picture, draft.read_bytes())  # it may be bound for another disk

@@ -30,18 +30,24 @@ class Report:
 
     def summary(self) -> str:
         """A few lines with the counts, and their physical volumes if the scan has a unit."""
-        counts = {"kept": self.kept, "added": self.added, "removed": self.removed, "in mask": self.voxels}
-        width = len(f"{max(counts.values()):,}")
-        lines = [f"Wrote {self.output}"]
-        lines += [f"  {name:<8}{n:>{width},} voxels{self._volume(n)}" for name, n in counts.items()]
-        if not self.voxels:
-            lines.append("The mask is empty. Check the threshold, the region and the clean-up.")
-        elif self.voxels == math.prod(self.shape):
-            lines.append("The mask is full: every voxel is set. Check the threshold and the region.")
-        return "\n".join([*lines, *self.notes])
+        return summary_of(self, aligned=True)
 
-    def _volume(self, voxels: int) -> str:
-        if self.geometry.unit is None:
-            return ""
-        volume = voxels * abs(math.prod(self.geometry.spacing))
-        return f"  {volume:{',.0f' if volume >= 1e4 else ',.5g'}} {self.geometry.unit}³"
+
+def summary_of(report: Report, *, aligned: bool) -> str:
+    """`aligned` lays the counts out as a table, for a font of fixed width."""
+    counts = {"kept": report.kept, "added": report.added, "removed": report.removed, "in mask": report.voxels}
+    width = len(f"{max(counts.values()):,}")
+    lines = [f"Wrote {report.output}"]
+    for name, count in counts.items():
+        start = f"  {name:<8}{count:>{width},}" if aligned else f"{name} {count:,}"
+        lines.append(("  " if aligned else ", ").join([f"{start} voxels", *_volume(count, report.geometry)]))
+    if not report.voxels:
+        lines.append("The mask is empty. Check the threshold, the region and the clean-up.")
+    elif report.voxels == math.prod(report.shape):
+        lines.append("The mask is full: every voxel is set. Check the threshold and the region.")
+    return "\n".join([*lines, *report.notes])
+
+
+def _volume(voxels: int, geometry: Geometry) -> list[str]:
+    volume = voxels * abs(math.prod(geometry.spacing))
+    return [] if geometry.unit is None else [f"{volume:{',.0f' if volume >= 1e4 else ',.5g'}} {geometry.unit}³"]

@@ -1,7 +1,6 @@
 """From a mask to a surface file."""
 
 import os
-import secrets
 import tempfile
 from contextlib import closing
 from dataclasses import dataclass
@@ -13,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from napari_faith.errors import FaithError
+from napari_faith.io.outputs import check_output_file
 from napari_faith.surface import smoothing
 from napari_faith.surface.formats import WRITERS, Points, Writer
 from napari_faith.surface.patches import Progress, patches
 from napari_faith.surface.seams import Seams
+from napari_faith.system.atomic import replacing
 from napari_faith.system.resources import available_cpus
 from napari_faith.volume import Geometry, Volume, as_volume
 
@@ -71,20 +72,13 @@ def mesh(
 
         mask = open_volume(mask)
     volume = as_volume(mask)
-    _check_output(output, volume, overwrite)
+    check_output_file(output, volume.files, overwrite=overwrite)
     double = _needs_double(volume, smooth)
 
-    partial = output.with_name(f".faith-{secrets.token_hex(6)}.partial")
-    try:
-        with partial.open("xb") as file, tempfile.TemporaryFile(dir=output.parent) as scratch:
-            writer = WRITERS[output.suffix.lower()](file, scratch, unit=volume.unit, double=double)
-            area, enclosed = _write(writer, volume, smooth, workers, progress)
-            file.flush()
-            os.fsync(file.fileno())
-        _check_output(output, volume, overwrite)
-        partial.replace(output)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(output) as file, tempfile.TemporaryFile(dir=output.parent) as scratch:
+        writer = WRITERS[output.suffix.lower()](file, scratch, unit=volume.unit, double=double)
+        area, enclosed = _write(writer, volume, smooth, workers, progress)
+        check_output_file(output, volume.files, overwrite=overwrite)  # hours may have passed
     return Surface(output, writer.vertices, writer.triangles, area, enclosed, volume.unit)
 
 
@@ -123,18 +117,6 @@ def _needs_double(volume: Volume, smooth: int) -> bool:
     shortest = np.linalg.svd(affine[:3, :3], compute_uv=False)[-1] * (smoothing.CLEARANCE if smooth else 0.5)
     corners = np.array(list(product(*((-1.0, n) for n in volume.shape))))
     return bool(np.abs(_world(corners, volume.geometry)).max() * 2**-23 > shortest / 2)
-
-
-def _check_output(output: Path, volume: Volume, overwrite: bool) -> None:
-    if not output.parent.is_dir():
-        raise FaithError(f"The folder {output.parent} does not exist. Create it, or choose another.")
-    if output.is_dir():
-        raise FaithError(f"{output} is a folder. Choose another name for the surface.")
-    if output.exists():
-        if any(source.exists() and output.samefile(source) for source in volume.files):
-            raise FaithError(f"{output} is the mask itself. Choose another name for the surface.")
-        if not overwrite:
-            raise FaithError(f"{output} exists. Choose another name, or allow replacing it (--overwrite).")
 
 
 def _workers(workers: Any) -> int:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, WouldOverwrite
 from napari_faith.gui.background import JobQueue, Superseded, Ticket
 from napari_faith.gui.layers.box_layer import BoxLayer, enclosing
 from napari_faith.gui.layers.result_layers import FinishedMask, ResultLayers, read_mask
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 
 _TICK_MS = 200
 _MAX_TRIANGLES = 1_500_000
-#: The sentence in which a refusal says how to overrule it on the command line. Here, a button does that.
-_OVERRULING = re.compile(r"(?<=\.) (?:(?!\. ).)*--overwrite.*")
 
 
 class Runner(QObject):
@@ -139,15 +137,18 @@ class Runner(QObject):
 
         def run(progress: JobProgress, overwrite: bool) -> tuple[FinishedMask, str]:
             from napari_faith.run import segment
+            from napari_faith.run.report import summary_of
 
             report = segment(scan.volume, model, output, progress=progress, overwrite=overwrite, **options)
             mask = read_mask(report.output, report.geometry)
-            return FinishedMask(scan, image_id, placement, corner, model, report.output, mask), report.summary()
+            return FinishedMask(scan, image_id, placement, corner, model, report.output, mask), summary_of(
+                report, aligned=False
+            )
 
         def done(answer: tuple[FinishedMask, str]) -> None:
             result, summary = answer
             self._results.show(result)
-            self._notices.post("run", re.sub(" +", " ", summary.replace("\n  ", "\n").replace("voxels  ", "voxels, ")))
+            self._notices.post("run", summary)
 
         self._start("Segmenting", run, done, stopped="Stopped. Press Segment to go on from there.")
 
@@ -206,9 +207,9 @@ class Runner(QObject):
         def failed(error: Exception) -> None:
             if isinstance(error, Superseded):
                 self._notices.post("run", stopped)
-            elif isinstance(error, FaithError) and _OVERRULING.search(str(error)):
+            elif isinstance(error, WouldOverwrite):
                 again = partial(self._start, title, job, done, stopped=stopped, overwrite=True)
-                self._notices.post("run", _OVERRULING.sub("", str(error)), ("Replace it", again), error=True)
+                self._notices.post("run", error.cause, ("Replace it", again), error=True)
             else:
                 self._notices.fail("run", error)
 

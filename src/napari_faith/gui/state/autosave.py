@@ -6,7 +6,6 @@ import os
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from pathlib import Path
-from uuid import uuid4
 
 from qtpy.QtCore import QStandardPaths
 
@@ -16,6 +15,7 @@ from napari_faith.gui.state.seed_history import KINDS, Seeds
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
+from napari_faith.system.atomic import write_whole
 
 FORMAT_VERSION = 1
 FOLDER_VARIABLE = "FAITH_AUTOSAVE_DIR"
@@ -49,15 +49,7 @@ def save(path: Path, name: str, seeds: Seeds, settings: Settings, run: RunChoice
         "exclude": seeds.exclude,
     }
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_suffix(f".{uuid4().hex}.tmp")
-    try:
-        with draft.open("w", encoding="utf-8") as file:
-            json.dump(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_whole(path, json.dumps(content).encode())
 
 
 def load(path: Path) -> SavedWork | None:

@@ -9,7 +9,8 @@ import numpy as np
 import olefile
 from numpy.typing import NDArray
 
-from napari_faith.io.checks import check_shape, damaged, truncated, warn
+from napari_faith.errors import warn
+from napari_faith.io.checks import check_shape, damaged, truncated
 from napari_faith.io.metadata.geometry import make_geometry
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.planes import Plane, PlaneStack, RawPlane, read_stretches

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.io.checks import warn
+from napari_faith.errors import warn
 from napari_faith.volume import Geometry
 
 #: Symbol: (length in millimetres, name in OME-Zarr, other spellings).

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import TypeVar
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_HEADER_BYTES
 from napari_faith.inputs.text import decode, read_text
-from napari_faith.io.checks import damaged, warn
+from napari_faith.io.checks import damaged
 from napari_faith.io.detect import named_in
 
 T = TypeVar("T")

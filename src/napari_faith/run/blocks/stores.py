@@ -11,8 +11,8 @@ import numpy as np
 from numcodecs import Zstd  # type: ignore[import-untyped]
 from numpy.typing import NDArray
 
-from napari_faith.io.formats.omezarr.writer import write_whole
 from napari_faith.run.blocks.layout import Grid, Shape
+from napari_faith.system.atomic import write_whole
 from napari_faith.volume.regions import Region, extent, split, within
 
 #: A mask of shape (z, y, x) as (z, y, ⌈x / 64⌉): voxel x is bit x % 64 of word x // 64. Spare bits are 0.
@@ -49,7 +49,7 @@ class ArrayStore:
     def save(self, name: str, region: Region, array: NDArray[Any]) -> None:
         stream = io.BytesIO()
         np.save(stream, array, allow_pickle=False)
-        write_whole(self.file(name, region), _CODEC.encode(stream.getbuffer()), self.scratch)
+        write_whole(self.file(name, region), _CODEC.encode(stream.getbuffer()), scratch=self.scratch)
 
     def load(self, name: str, region: Region) -> NDArray[Any]:
         content = _CODEC.decode(self.file(name, region).read_bytes())

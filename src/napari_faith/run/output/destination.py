@@ -1,7 +1,6 @@
 """Where a result may go, and moving it there so that no kill can lose it or the old one."""
 
 import os
-import shutil
 import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -9,9 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, WriteError
+from napari_faith.io.outputs import already_exists
 from napari_faith.run.output.identity import LITTER
 from napari_faith.run.output.record import holds_only_a_mask, is_zarr, record_beside
+from napari_faith.system.atomic import explaining_a_full_disk, remove, rename
 
 
 def located(path: Any, what: str) -> Path:
@@ -57,17 +58,13 @@ def checked_picture(picture: Any, mask: Path) -> Path:
     if mask in path.parents:
         raise FaithError(f"The picture {path} would lie inside the mask. Put it beside the mask.")
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        with explaining_a_full_disk(path):
+            tempfile.TemporaryFile(dir=path.parent).close()
+    except WriteError:
+        raise
     except OSError as error:
         raise FaithError(f"Cannot write in {path.parent}: {error.strerror}. Choose another folder.") from None
     return path
-
-
-def remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
 
 
 def files_under(path: Path) -> Iterable[Path]:
@@ -108,36 +105,43 @@ class Destination:
             elif not part.is_file() and not part.is_symlink():
                 raise FaithError(f"{part} is a device or a pipe. Choose the name of a file.")
             if not overwrite and part != record_beside(self.path):
-                raise FaithError(f"{part} already exists. Choose another name, or replace it with --overwrite.")
+                raise already_exists(part)
 
     def move_in(self, new: Path, old: Path) -> None:
         """Move the parts here from the folder `new`, and those that they replace to the folder `old`.
 
-        The last part leaves first and arrives last, so nothing ever opens as a mix of the two results.
+        The last part leaves first and arrives last, so nothing ever opens as a mix of the two results. A lone file is
+        replaced in one step instead. Its old record leaves before that, and its new one arrives after it.
         """
         present = [part for part in reversed(self.parts) if os.path.lexists(part)]
         if present:
             _flush(new)
         last = self.parts[-1]
-        if last.is_file() and (new / last.name).is_file() and len(self.parts) <= 2:
-            present.remove(last)  # a lone file is replaced in one step
+        in_one_step = last.is_file() and (new / last.name).is_file() and len(self.parts) <= 2
         old.mkdir(exist_ok=True)
-        for part in present:
+        for part in present[in_one_step:]:
             remove(old / part.name)
-            part.replace(old / part.name)
-        for part in self.parts:
-            (new / part.name).replace(part)
+            rename(part, old / part.name)
+        for part in reversed(self.parts) if in_one_step else self.parts:
+            rename(new / part.name, part)
 
     def has_arrived(self, new: Path) -> bool:
+        """From then on, there is no way back."""
         return not os.path.lexists(new / self.parts[-1].name)
 
+    def move_in_the_rest(self, new: Path) -> None:
+        """End a `move_in` that was stopped after the result had arrived."""
+        for part in self.parts:
+            if os.path.lexists(new / part.name) and self.path.exists():
+                rename(new / part.name, part)
+
     def move_back(self, new: Path, old: Path) -> None:
-        """Undo a `move_in` that did not reach its end."""
+        """Undo a `move_in` that was stopped before that."""
         for part in self.parts:
             if os.path.lexists(part) and not os.path.lexists(new / part.name):
-                part.replace(new / part.name)
+                rename(part, new / part.name)
             if os.path.lexists(old / part.name) and not os.path.lexists(part):
-                (old / part.name).replace(part)
+                rename(old / part.name, part)
 
 
 def _flush(folder: Path) -> None:

@@ -12,10 +12,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from napari_faith.errors import FaithError
-from napari_faith.io.formats.omezarr.writer import write_whole
+from napari_faith.errors import FaithError, WouldOverwrite
 from napari_faith.run.blocks.layout import Layout
-from napari_faith.run.output.destination import Destination, remove
+from napari_faith.run.output.destination import Destination
+from napari_faith.system.atomic import is_full_disk, remove, write_whole
 
 FORMAT_VERSION = 1
 
@@ -73,6 +73,8 @@ class Staging:
         except (OSError, NotImplementedError) as error:
             with suppress(OSError):
                 self.folder.rmdir()
+            if is_full_disk(error):
+                raise
             raise FaithError(
                 f"Cannot write {self.destination.path.name} in {self.folder.parent}: "
                 f"{getattr(error, 'strerror', error)}. Choose another name or folder."
@@ -99,6 +101,7 @@ class Staging:
         if not self.destination.has_arrived(self.new):
             self._withdraw()
             return None
+        self.destination.move_in_the_rest(self.new)
         # Only files can vouch that an input is the same.
         if self._state["purpose"] == purpose and purpose["input"]["files"] and self.destination.path.exists():
             return list(counts)
@@ -120,10 +123,10 @@ class Staging:
                 raise self.refusal(change)
         return False
 
-    def refusal(self, change: str = _CHANGES["input"]) -> FaithError:
-        return FaithError(
-            f"An unfinished run for {self.destination.path} was started {change}. "
-            f"Resume it as it was started, or start afresh with --overwrite or by deleting {self.folder}."
+    def refusal(self, change: str = _CHANGES["input"]) -> WouldOverwrite:
+        return WouldOverwrite(
+            f"An unfinished run for {self.destination.path} was started {change}.",
+            f"Resume it as it was started, or start afresh with --overwrite or by deleting {self.folder}.",
         )
 
     def start(self, purpose: dict[str, Any], layout: Layout) -> None:
@@ -164,13 +167,13 @@ class Staging:
 
     def _save(self, **changes: Any) -> None:
         state = self._state | changes | {"format_version": FORMAT_VERSION}
-        write_whole(self.folder / "run.json", json.dumps(state).encode(), self.folder)
+        write_whole(self.folder / "run.json", json.dumps(state).encode(), scratch=self.folder)
         self._state = state
 
     def clear(self) -> None:
         """The journals go first and `run.json` last, so that a kill in between leaves nothing misleading."""
         for journal in self.folder.glob("work-*/*.journal"):
-            journal.unlink()
+            remove(journal)
         for entry in sorted(self.folder.iterdir(), key=lambda entry: entry.name == "run.json"):
             if entry.name != "lock":
                 remove(entry)

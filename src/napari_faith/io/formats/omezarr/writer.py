@@ -6,7 +6,6 @@ hold the workers back.
 
 import json
 import math
-import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +16,7 @@ import numpy as np
 from numcodecs import Blosc  # type: ignore[import-untyped]
 from numpy.typing import NDArray
 
+from napari_faith.system.atomic import write_whole
 from napari_faith.volume import Geometry
 from napari_faith.volume.regions import Region, extent, split, whole, within
 
@@ -26,21 +26,6 @@ _COARSEST = 256
 # Seven of a mask's eight bit planes are constant, so shuffling bits halves both the time and the size.
 _CODEC = Blosc("zstd", clevel=1, shuffle=Blosc.BITSHUFFLE)
 _CODEC_METADATA = {"cname": "zstd", "clevel": 1, "shuffle": "bitshuffle", "typesize": 1, "blocksize": 0}
-
-
-def write_whole(path: Path, content: bytes, scratch: Path) -> None:
-    """Write a file that appears whole or not at all, even if a worker believed dead writes it too."""
-    draft = scratch / uuid.uuid4().hex
-    try:
-        draft.write_bytes(content)
-        try:
-            draft.replace(path)
-        except FileNotFoundError:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft.replace(path)
-    except BaseException:
-        draft.unlink(missing_ok=True)
-        raise
 
 
 @dataclass(frozen=True)
@@ -125,7 +110,7 @@ class ZarrMask:
 
     def _describe(self, folder: Path, node_type: str, metadata: dict[str, Any]) -> None:
         text = json.dumps({"zarr_format": 3, "node_type": node_type, **metadata}, indent=1)
-        write_whole(folder / "zarr.json", text.encode(), self.scratch)
+        write_whole(folder / "zarr.json", text.encode(), scratch=self.scratch)
 
     def _cell(self, level: int, region: Region) -> list[int]:
         return [span.start // side for span, side in zip(region, self.levels[level].chunk, strict=True)]
@@ -135,7 +120,7 @@ class ZarrMask:
 
     def _store(self, level: int, cell: Sequence[int], chunk: NDArray[np.uint8]) -> None:
         values = chunk if self.value == 1 else chunk * np.uint8(self.value)
-        write_whole(self._file(level, cell), _CODEC.encode(values), self.scratch)
+        write_whole(self._file(level, cell), _CODEC.encode(values), scratch=self.scratch)
 
 
 def _array_metadata(level: Level) -> dict[str, Any]:

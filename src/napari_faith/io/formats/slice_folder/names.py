@@ -8,8 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from unicodedata import normalize
 
-from napari_faith.errors import FaithError
-from napari_faith.io.checks import warn
+from napari_faith.errors import FaithError, warn
 
 _DIGITS = re.compile(r"([0-9]+)")
 _PREVIEW = re.compile(r"(_spr|_arc|_pp\d+|_prev_?\d*|preview\d*|thumbnail)$", re.IGNORECASE)

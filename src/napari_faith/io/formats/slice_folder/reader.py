@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_SLICE_FILES
-from napari_faith.io.checks import reading, shape_text, truncated, warn
+from napari_faith.io.checks import reading, shape_text, truncated
 from napari_faith.io.detect import READERS, SLICE_SUFFIXES, suffix_of, visible_files
 from napari_faith.io.formats import tiff
 from napari_faith.io.formats.slice_folder.names import SliceSeries, check_complete, find_series
