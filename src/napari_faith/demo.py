@@ -6,14 +6,14 @@ threshold above the lumps leaves holes in the walls, and one below the walls tak
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.typing import Bools
 from napari_faith.volume import Geometry, Volume
 
-Field = NDArray[Any]
+Field = NDArray[np.floating]
 
 _SHAPE = (96, 160, 160)
 _SPACING = 0.4  # mm; every other length here is in voxels
@@ -87,7 +87,7 @@ def demo_scan() -> Demo:
     return Demo(volume, include, np.array(_EXCLUDE), _THRESHOLD, truth.astype(np.uint8))
 
 
-def _walls(z: Field, y: Field, x: Field) -> Iterator[tuple[Field, Field, Field]]:
+def _walls(z: Field, y: Field, x: Field) -> Iterator[tuple[Field, Field, Bools]]:
     """For each wall: the signed distance from its middle, its thickness, and where it exists."""
     vault = _ellipsoid(z, y, x * (1 - y / 600), (41, 70, 57))
     temples = _patch(z, y - 8, 24, 26) * (np.abs(x) > 20)

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
+from napari_faith.typing import Region, Sliceable
 from napari_faith.volume import Volume, as_volume
-from napari_faith.volume.regions import Region, Sliceable, extent, read, whole, within
+from napari_faith.volume.arrays import chunk_shape, read
+from napari_faith.volume.regions import are_inside, corner, extent, whole, within
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -73,8 +75,7 @@ def _placed(shape: Sequence[int], origin: Sequence[int], scan: Sequence[int]) ->
 
 
 def _inside(seeds: NDArray[Any], box: Region) -> NDArray[Any]:
-    inside: NDArray[Any] = seeds[((seeds >= [s.start for s in box]) & (seeds < [s.stop for s in box])).all(1)]
-    return inside
+    return seeds[are_inside(seeds, box)]
 
 
 def _choose_slices(volume: Volume, box: Region, seeds: NDArray[Any]) -> list[tuple[int, Region]]:
@@ -84,8 +85,7 @@ def _choose_slices(volume: Volume, box: Region, seeds: NDArray[Any]) -> list[tup
         levels = {box[0].start + extent(box)[0] * (k + 1) // (_SLICES + 1) for k in range(_SLICES)}
         return [(0, _crop(box, 0, z, middle)) for z in sorted(levels)]
 
-    chunks = getattr(volume.array, "chunksize", None) or getattr(volume.array, "chunks", None) or (1, 1, 1)
-    cheap = math.prod(chunks[1:]) * min(extent(box)[0], _MOST_VOXELS) <= _MOST_DECODED
+    cheap = math.prod(chunk_shape(volume.array)[1:]) * min(extent(box)[0], _MOST_VOXELS) <= _MOST_DECODED
     # Other cuts than the usual one are shown only where the user has plainly clicked in them.
     preference = (1.0, 0.5, 0.5) if cheap else (1.0,)
     chosen: list[tuple[int, Region]] = []
@@ -146,7 +146,7 @@ def _panel(
     panel = Image.fromarray(pixels.squeeze(axis)).resize((int(size[0]), int(size[1])), Image.Resampling.NEAREST)
     draw = ImageDraw.Draw(panel)
     for seeds, included in ((include, True), (exclude, False)):
-        places = _inside(seeds, region) - [s.start for s in region] + 0.5
+        places = _inside(seeds, region) - corner(region) + 0.5
         for x, y in places[:, [across, down]] * size / voxels:
             _mark(draw, x, y, included=included)
     return panel

@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from napari_faith import open_volume
 from napari_faith.cli import main
-from napari_faith.cli.volume_options import as_flags
 from tests.io.files import OBLIQUE, dicom_series, itk_image, voxels
 
 
@@ -33,10 +31,10 @@ def test_raw_data_as_text(tmp_path, capsys):
     ]
 
 
-def test_options_become_the_flags_that_give_them(tmp_path, capsys):
+def test_the_flags_describe_bare_raw_data(tmp_path, capsys):
     voxels().tofile(path := tmp_path / "scan.raw")
-    volume = open_volume(path, shape=(5, 6, 7), dtype=">i2", spacing=0.25)
-    assert main(["info", str(path), "--json", *as_flags(volume.options)]) == 0
+    flags = "--shape 5,6,7 --dtype int16 --byte-order big --spacing 0.25,0.25,0.25"
+    assert main(["info", str(path), "--json", *flags.split()]) == 0
     assert json.loads(capsys.readouterr().out)["spacing"] == [0.25] * 3
 
 

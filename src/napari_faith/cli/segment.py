@@ -8,10 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from napari_faith.cli.clean import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
 from napari_faith.cli.custom_features import add_import_option, run_imports
+from napari_faith.cli.run_options import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
 from napari_faith.cli.status import exit_status
-from napari_faith.cli.volume_options import add_volume_options, as_flags, open_from_args
+from napari_faith.cli.volume_options import VOLUME_OPTIONS, add_volume_options, open_from_args
 from napari_faith.errors import FaithError
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def _repeat(args: argparse.Namespace) -> int:
     if changed := given(args, *_MASK_OPTIONS):
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in changed)
         raise FaithError(f"--repeat takes its options from the mask's record. Leave out {flags}.")
-    flags_given = bool(as_flags(vars(args)))
+    flags_given = bool(given(args, *VOLUME_OPTIONS))
     if len(args.volumes) > 1 or (flags_given and not args.volumes):
         raise FaithError("--repeat makes one mask. Name its scan alone, or neither a scan nor how to open it.")
     scan = open_from_args(args.volumes[0], args) if flags_given else next(iter(args.volumes), None)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from napari_faith.cli.custom_features import add_import_option, run_imports
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
-from napari_faith.inputs.settings import HELP, METHODS, Box, Settings
+from napari_faith.inputs.boxes import SYNTAX
+from napari_faith.inputs.settings import HELP, METHODS, Settings
 
 if TYPE_CHECKING:
     from napari_faith.model import Model
@@ -32,15 +33,7 @@ def add_parser(commands: Any) -> None:
     add("--no-snap", dest="snap", action="store_false", help="take every seed exactly where it is")
     add("--lam", type=float, help=HELP["lam"])
     add("--mu", type=float, help=HELP["mu"])
-    box = "z0:z1,y0:y1,x0:x1"
-    add(
-        "--box",
-        dest="boxes",
-        action="append",
-        type=_box,
-        metavar=box,
-        help=HELP["boxes"] + " Repeat it for each.",
-    )
+    add("--box", dest="boxes", action="append", metavar=SYNTAX, help=HELP["boxes"] + " Repeat it for each.")
     add("--reach", type=float, metavar="VOXELS", help=HELP["reach"])
     add_import_option(parser)
     add_volume_options(parser)
@@ -61,13 +54,6 @@ def run(args: argparse.Namespace) -> None:
     model = Trainer(volume).fit(include, exclude, settings)
     model.save(args.output)
     _report(model, args.output)
-
-
-def _box(text: str) -> Box:
-    try:
-        return tuple((int(start), int(stop)) for start, stop in (span.split(":") for span in text.split(",")))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form z0:z1,y0:y1,x0:x1") from None
 
 
 def _report(model: "Model", output: Path) -> None:

@@ -3,13 +3,12 @@
 import argparse
 import os
 import re
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from napari_faith.volume import Volume
 
-_NAMES = ("channel", "series", "dataset", "time", "shape", "dtype", "byte_order", "offset", "spacing", "unit")
+VOLUME_OPTIONS = ("channel", "series", "dataset", "time", "shape", "dtype", "byte_order", "offset", "spacing", "unit")
 
 
 def add_volume_options(parser: argparse.ArgumentParser) -> None:
@@ -35,18 +34,7 @@ def add_volume_options(parser: argparse.ArgumentParser) -> None:
 def open_from_args(path: str | os.PathLike[str], args: argparse.Namespace) -> "Volume":
     from napari_faith.io import open_volume
 
-    return open_volume(path, **{name: getattr(args, name) for name in _NAMES})
-
-
-def as_flags(options: Mapping[str, Any]) -> list[str]:
-    """The arguments that open a scan as `options`, from `Volume.options`, did."""
-    flags = []
-    for name in _NAMES:
-        if (value := options.get(name)) is not None:
-            flag = f"--{name.replace('_', '-')}"
-            text = ",".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
-            flags += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
-    return flags
+    return open_volume(path, **{name: getattr(args, name) for name in VOLUME_OPTIONS})
 
 
 def _number_or_name(text: str) -> int | str:

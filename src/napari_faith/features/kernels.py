@@ -21,15 +21,11 @@ numba's cache notices changes to this file only: after editing simd.py, change t
 
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from napari_faith.features.simd import LANES, absolute, any_below, load, maximum, minimum, splat, sqrt, store
 from napari_faith.features.window import AxisTaps, Taps
 from napari_faith.system.jit import inline, kernel
+from napari_faith.typing import Floats, Halo
 
-Floats = NDArray[np.float32]
-Triple = tuple[int, int, int]
 Vector = Any
 
 
@@ -109,7 +105,7 @@ def _shape_features(smooth: Vector, edge: Vector, l0: Vector, l1: Vector, l2: Ve
 @kernel
 def shape_pass(
     tile: Floats,
-    halo: Triple,
+    halo: Halo,
     taps: Taps,
     weights: Floats,
     band: tuple[float, float],
@@ -181,7 +177,7 @@ def _pool(source: Floats, at: int, step: int, radius: int, apart: int) -> tuple[
 @kernel
 def box_pass(
     tile: Floats,
-    halo: Triple,
+    halo: Halo,
     taps: Taps,
     weights: Floats,
     band: tuple[float, float],

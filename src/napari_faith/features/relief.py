@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.kernels import Floats, Vector, eigenvalues, undecided
+from napari_faith.features.kernels import Vector, eigenvalues, undecided
 from napari_faith.features.simd import LANES, load, maximum, minimum, sqrt, store
-from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, LevelRange, side_by_side
+from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, LevelRange, in_strips
 from napari_faith.features.tiles import Workspace
 from napari_faith.system.jit import inline, kernel
+from napari_faith.typing import Floats, Triple
 from napari_faith.volume.regions import extent
-from napari_faith.volume.volume import Triple
 
 #: SOFT is the scan with its noise smoothed away, SLOPE how much that changes across twice the blur, and BULGE how far
 #: it stands above its surroundings. These three are a voxel's *look*. SHARP is the sharpened scan. OFF_CREST is the
@@ -41,8 +41,6 @@ WALL_CREST, FIBRE_CREST = 0.63, 0.85
 #: Undoing a blur takes a gain that grows with its square, once it exceeds a voxel. Past the upper limit,
 #: it would mostly raise noise.
 GAIN, _MOST_GAIN = 1.25, 4.0
-
-_PATCHES_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -71,13 +69,10 @@ class Relief:
         halo, workspace = self.halo, Workspace()
         core = tuple(n - 2 * h for n, h in zip(patches.shape[1:], halo, strict=True))
         result = np.empty((len(patches), *core, CHANNELS), np.float32)
-        for start in range(0, len(patches), _PATCHES_AT_ONCE):
-            rows = result[start : start + _PATCHES_AT_ONCE]
-            strip, centres = side_by_side(patches[start : start + len(rows)], halo)
+        for strip, centres, (z, y, x), rows in in_strips(patches, halo, result):
             tile = space.stage(strip, centres, halo, workspace)
             out = self.over(tile, halo, extent(centres), EVERY_VOXEL, workspace)
-            patch, z, y, x = np.indices(rows.shape[:4])
-            rows[:] = np.moveaxis(out[:, z, y, x + patch * patches.shape[3]], 0, -1)
+            rows[:] = np.moveaxis(out[:, z, y, x], 0, -1)
         return result.reshape(len(patches), int(np.prod(core)), CHANNELS)
 
     @cached_property

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from napari_faith.features.catalogue import BIAS, BOX, BUILT_IN, INNER, SHAPE
 from napari_faith.features.custom import CustomFeature
-from napari_faith.features.kernels import Floats, box_pass, shape_pass
+from napari_faith.features.kernels import box_pass, shape_pass
 from napari_faith.features.tiles import Workspace, stage
 from napari_faith.features.window import Taps, Window, mirrored
-from napari_faith.volume.regions import Region, extent, widest
-from napari_faith.volume.volume import Triple
+from napari_faith.typing import Bools, Floats, Points, Region, Shape, Triple, Voxels
+from napari_faith.volume.regions import extent, widest
 
 LevelRange = tuple[np.float32, np.float32]
 EVERY_VOXEL: LevelRange = (np.float32(-np.inf), np.float32(np.inf))
@@ -82,12 +82,8 @@ class FeatureSpace:
         window = tuple(2 * h + 1 for h in halo)
         core = tuple(n - 2 * h for n, h in zip(patches.shape[1:], halo, strict=True))
         result = np.ones((len(patches), *core, len(names)))
-        for start in range(0, len(patches), _PATCHES_AT_ONCE):
-            rows = result[start : start + _PATCHES_AT_ONCE]
-            strip, centres = side_by_side(patches[start : start + len(rows)], halo)
+        for strip, centres, (z, y, x), rows in in_strips(patches, halo, result):
             tile = self.stage(strip, centres, halo, workspace)
-            patch, z, y, x = np.indices(rows.shape[:4])
-            x += patch * patches.shape[3]
             for computed, taps, run in passes:
                 out = workspace.out(len(computed), extent(centres))
                 run(tile, halo, taps, np.empty(0, np.float32), EVERY_VOXEL, out, workspace.scratch(tile))
@@ -103,6 +99,16 @@ class FeatureSpace:
         return np.where(np.isnan(values), self.floor, values.astype(np.float64))
 
 
+def global_mask(values: Voxels, threshold: float, *, dark: bool) -> Bools:
+    """What the global threshold alone takes in."""
+    if values.dtype.kind in "iu":
+        # Against a whole number NumPy compares in the scan's own type, several times faster.
+        threshold = int(np.floor(threshold) if dark else np.ceil(threshold))
+    elif values.dtype.itemsize < 4:
+        values = values.astype(np.float32)
+    return values <= threshold if dark else values >= threshold
+
+
 def without_padding(grey: NDArray[Any], padding: float | None) -> NDArray[Any]:
     """`grey` with NaN in place of the value that fills the space outside the scanner's field of view."""
     if padding is None or not (found := grey == padding).any():
@@ -114,6 +120,19 @@ def side_by_side(patches: NDArray[Any], halo: tuple[int, ...]) -> tuple[NDArray[
     """(n, z, y, x) patches joined along x, and the region of that strip in which windows fit."""
     strip = patches.transpose(1, 2, 0, 3).reshape(*patches.shape[1:3], -1)
     return strip, tuple(slice(h, n - h) for h, n in zip(halo, strip.shape, strict=True))
+
+
+def in_strips(
+    patches: Voxels, halo: Shape, rows: NDArray[np.floating]
+) -> Iterator[tuple[Voxels, Region, Points, NDArray[np.floating]]]:
+    """Some of the `patches` at a time: those `side_by_side`, where in a kernel's output each of their voxels lies, and
+    their part of `rows`, which is (n, z, y, x, column).
+    """
+    for start in range(0, len(patches), _PATCHES_AT_ONCE):
+        part = rows[start : start + _PATCHES_AT_ONCE]
+        places = np.indices(part.shape[:4])
+        places[3] += places[0] * patches.shape[3]
+        yield *side_by_side(patches[start : start + len(part)], halo), places[1:], part
 
 
 class WeightedSum:

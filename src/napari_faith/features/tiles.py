@@ -7,11 +7,12 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from napari_faith.features.kernels import Floats, scratch_size
+from napari_faith.features.kernels import scratch_size
 from napari_faith.features.simd import LANES
 from napari_faith.features.window import mirrored
 from napari_faith.system.jit import kernel
-from napari_faith.volume.regions import Region, grow
+from napari_faith.typing import Floats, Region
+from napari_faith.volume.regions import grow
 
 _TILE_VOXELS = 2**19
 _TILE_WIDTH = 320

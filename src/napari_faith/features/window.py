@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.volume.volume import Triple
+from napari_faith.typing import Triple
 
 AxisTaps = tuple[tuple[np.float32, ...], ...]
 Taps = tuple[AxisTaps, ...]
 
+#: A voxel and its 26 neighbours, x fastest.
+OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1
+CENTRE = 13
 #: Below this width in voxels a Gaussian leaves its neighbours no weight.
 _LEAST_SIGMA = 0.5
 

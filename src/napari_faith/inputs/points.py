@@ -1,6 +1,6 @@
-"""Seeds and boxes as users give them, checked against the scan."""
+"""Seeds as users give them, checked against the scan, and sets of such points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_SEEDS
-from napari_faith.inputs.settings import Box
+from napari_faith.inputs.text import shape_text
+from napari_faith.typing import Points
 
-Points = NDArray[np.int64]
+KINDS = ("include", "exclude")
 
 
 def checked_seeds(include: Any, exclude: Any, shape: tuple[int, ...]) -> tuple[Points, Points]:
@@ -23,18 +24,13 @@ def checked_seeds(include: Any, exclude: Any, shape: tuple[int, ...]) -> tuple[P
     return include, exclude
 
 
-def check_boxes(boxes: Sequence[Box], shape: tuple[int, ...]) -> None:
-    for box in boxes:
-        if any(stop <= 0 or start >= length for (start, stop), length in zip(box, shape, strict=True)):
-            raise FaithError(
-                f"The box {','.join(f'{start}:{stop}' for start, stop in box)} lies outside the volume of "
-                f"{' × '.join(map(str, shape))} voxels. Boxes are voxel indices, in the order z, y, x."
-            )
-
-
 def distinct(points: Points) -> Points:
     """Each voxel once, in the order given."""
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
+def as_points(voxels: Iterable[Sequence[int]]) -> Points:
+    return np.array(list(voxels), np.int64).reshape(-1, 3)
 
 
 def as_tuples(points: Points) -> tuple[tuple[int, ...], ...]:
@@ -63,7 +59,7 @@ def _voxels(kind: str, seeds: Any, shape: tuple[int, ...]) -> Points:
         z, y, x = points[outside][0]
         raise FaithError(
             f"The {kind} seed at z={z:g}, y={y:g}, x={x:g} lies outside the volume of "
-            f"{' × '.join(map(str, shape))} voxels. Seeds are voxel indices from 0, in the order z, y, x."
+            f"{shape_text(shape)} voxels. Seeds are voxel indices from 0, in the order z, y, x."
         )
     return distinct(voxels.astype(np.int64))
 

@@ -1,17 +1,14 @@
 """What the user chooses before training: each default, limit and help text stands here once."""
 
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
-from typing import Any, cast
+from typing import Any
 
 from napari_faith.errors import FaithError
-from napari_faith.inputs.limits import MAX_SIZE
+from napari_faith.inputs.boxes import Box, parse_box
+from napari_faith.inputs.values import number, positive, share, switch, window_size
 
 METHODS = ("guided", "paper")
-
-#: ((z0, z1), (y0, y1), (x0, x1)), each stop excluded.
-Box = tuple[tuple[int, int], ...]
 
 
 def _setting(default: Any, text: str) -> Any:
@@ -51,47 +48,21 @@ class Settings:
             "threshold": number("The threshold", self.threshold),
             "size": None if self.size is None else window_size(self.size),
             "features": None if self.features is None else _names(self.features),
-            "dark": _switch("dark", self.dark),
-            "snap": _switch("snap", self.snap),
+            "dark": switch("dark", self.dark),
+            "snap": switch("snap", self.snap),
             "generosity": number("The generosity", self.generosity),
             "lam": None if self.lam is None else positive("λ (lam)", self.lam),
-            "mu": None if self.mu is None else positive("μ (mu)", self.mu),
-            "boxes": tuple(_box(box) for box in (() if self.boxes is None else self.boxes)),
+            "mu": None if self.mu is None else share("μ (mu)", self.mu),
+            "boxes": _boxes(self.boxes),
             "reach": None if self.reach is None else positive("The reach", self.reach),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if abs(self.generosity) > 1:
             raise FaithError(f"The generosity must lie between -1 and 1, not {self.generosity:g}.")
-        if self.mu is not None and self.mu >= 1:
-            raise FaithError(f"μ (mu) must lie between 0 and 1, both excluded, not {self.mu:g}.")
 
 
 HELP: dict[str, str] = {setting.name: setting.metadata["help"] for setting in fields(Settings)}
-
-
-def number(what: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(cast(float, value)) < math.inf:
-        raise FaithError(f"{what} must be a finite number, not {value!r}.")
-    return float(value)
-
-
-def positive(what: str, value: Any) -> float:
-    if number(what, value) <= 0:
-        raise FaithError(f"{what} must be greater than 0, not {value!r}.")
-    return float(value)
-
-
-def window_size(size: Any) -> int:
-    if not isinstance(size, Integral) or not 3 <= int(size) <= MAX_SIZE or size % 2 == 0:
-        raise FaithError(f"The window size K must be an odd whole number from 3 to {MAX_SIZE}, not {size!r}.")
-    return int(size)
-
-
-def _switch(name: str, value: Any) -> bool:
-    if value not in (True, False):
-        raise FaithError(f"{name} must be true or false, not {value!r}.")
-    return bool(value)
 
 
 def _names(features: Any) -> tuple[str, ...]:
@@ -103,11 +74,7 @@ def _names(features: Any) -> tuple[str, ...]:
     return unique
 
 
-def _box(box: Any) -> Box:
-    try:
-        spans = tuple((int(start), int(stop)) for start, stop in box)
-    except (TypeError, ValueError, OverflowError):
-        spans = ()
-    if len(spans) != 3 or any(start >= stop for start, stop in spans):
-        raise FaithError(f"A box is ((z0, z1), (y0, y1), (x0, x1)) with each start below its stop, not {box!r}.")
-    return spans
+def _boxes(boxes: Iterable[object] | None) -> tuple[Box, ...]:
+    """Corners that come from a drawing have fractions."""
+    listed = [boxes] if isinstance(boxes, str) else () if boxes is None else boxes
+    return tuple(parse_box(box, cut_fractions=True) for box in listed)

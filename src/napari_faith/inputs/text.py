@@ -1,6 +1,8 @@
-"""Text files as Notepad, spreadsheets and scanner PCs save them."""
+"""Text as Notepad, spreadsheets and scanner PCs save it, and as our messages spell it."""
 
 import codecs
+import re
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -14,6 +16,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
+
+#: A number with a decimal point or comma.
+DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
 def read_text(path: str | PathLike[str], *, limit: int) -> str:
@@ -56,3 +62,7 @@ def _unicode_form(data: bytes) -> str:
     if 2 * even.count(0) > len(even) and 0 not in odd:
         return "utf-16-be"
     return "utf-8"
+
+
+def shape_text(shape: Sequence[int]) -> str:
+    return " × ".join(str(n) for n in shape)

@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_DECODED_BYTES, MAX_VOXELS
+from napari_faith.inputs.text import shape_text
 
 
 @contextmanager
@@ -33,10 +34,6 @@ def damaged(path: Path, cause: str) -> FaithError:
 
 def truncated(path: Path) -> FaithError:
     return FaithError(f"{path} is truncated: it ends before its last voxel. Copy or export it again.")
-
-
-def shape_text(shape: Sequence[int]) -> str:
-    return " × ".join(str(n) for n in shape)
 
 
 def check_shape(path: Path, shape: Sequence[int]) -> tuple[int, ...]:

@@ -18,8 +18,8 @@ from napari_faith.io.detect import check_finished, detect
 from napari_faith.io.metadata.geometry import unit_symbol
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
-from napari_faith.volume import Volume
-from napari_faith.volume.volume import Triple
+from napari_faith.typing import PathLike, Sliceable, Triple
+from napari_faith.volume import Volume, as_volume
 
 _MOST_STAMPED = 4096
 
@@ -86,6 +86,10 @@ def open_volume(
     # Other programs copy our header to whatever they compute from a mask.
     is_mask = volume.is_mask and volume.dtype.kind != "f"
     return replace(volume, geometry=geometry, path=path, options=options.given, files=files, is_mask=is_mask)
+
+
+def volume_from(scan: Volume | Sliceable | PathLike) -> Volume:
+    return as_volume(open_volume(scan) if isinstance(scan, str | os.PathLike) else scan)
 
 
 def _plain(value: Any) -> Any:

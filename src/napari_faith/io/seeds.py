@@ -15,15 +15,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
-from napari_faith.inputs.text import read_text
+from napari_faith.inputs.points import KINDS, as_points
+from napari_faith.inputs.text import DECIMAL, read_text
 from napari_faith.system.atomic import write_whole
-
-KINDS = ("include", "exclude")
 
 _DELIMITERS = ",;\t| "
 _AXIS_NAMES = (("z", "y", "x"), ("axis-0", "axis-1", "axis-2"), ("axis--3", "axis--2", "axis--1"))
 _MOST_TITLE_LINES = 100
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Thousands marks that cannot be decimal marks: 1 234, 1'234, 1,234.5 and 1.234,5.
 _GROUPING = re.compile(r"(?<=\d)([ '’](?=\d{3}\b)|,(?=\d{3}\.\d)|\.(?=\d{3},\d))")
@@ -62,7 +61,7 @@ def read_seeds(path: str | os.PathLike[str]) -> tuple[NDArray[np.int64], NDArray
         if kind not in KINDS:
             raise FaithError(f"{where}: the kind must be include or exclude, not {kind!r:.40}.")
         seeds[kind].append([_index(where, table.names[a], cells[a], decimal_mark) for a in table.axes])
-    include, exclude = (np.array(seeds[kind], np.int64).reshape(-1, 3) for kind in KINDS)
+    include, exclude = (as_points(seeds[kind]) for kind in KINDS)
     return include, exclude
 
 
@@ -158,7 +157,7 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str:
 
 def _index(where: str, name: str, cell: str, decimal_mark: str) -> int:
     text = _GROUPING.sub("", cell).replace("\u2212", "-")
-    if not _NUMBER.fullmatch(text):
+    if not DECIMAL.fullmatch(text):
         raise FaithError(f"{where}: {name} must be a number, not {cell!r:.40}.")
     if _THOUSANDS.fullmatch(text) and text[-4] != decimal_mark:
         raise FaithError(

@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module
-from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +11,12 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
-from napari_faith.io.checks import shape_text
+from napari_faith.inputs.text import shape_text
+from napari_faith.inputs.values import mask_value
 from napari_faith.io.detect import suffix_of
+from napari_faith.typing import Sliceable
 from napari_faith.volume import Geometry
-from napari_faith.volume.regions import Sliceable, read
+from napari_faith.volume.arrays import chunk_shape, read
 
 MASK_FORMATS = {
     ".zarr": "OME-Zarr, multiscale",
@@ -88,14 +89,13 @@ def write_mask(
 ) -> None:
     """Write `value` where `mask` is not 0. `progress(done, total)` counts slices, and may raise to cancel."""
     check_output(path, mask.shape)
-    if not isinstance(value, Integral) or not 1 <= value <= 255:
-        raise FaithError(f"The mask's value must be a whole number from 1 to 255, not {value!r}.")
+    value = mask_value(value)
     if (suffix := mask_format(path)) not in _WRITERS:
         raise FaithError(f"{path} is an OME-Zarr, which segment and clean write. Use one of them.")
     module, function = _WRITERS[suffix]
     write = getattr(import_module(f"napari_faith.io.formats.{module}"), function)
     shape = tuple(int(n) for n in mask.shape)
-    write(Path(path), _slices(mask, int(value), progress), shape, geometry)
+    write(Path(path), _slices(mask, value, progress), shape, geometry)
     if progress:
         progress(shape[0], shape[0])
 
@@ -116,8 +116,7 @@ def _slices(mask: Sliceable, value: int, progress: Callable[[int, int], object] 
 def _slab_thickness(mask: Sliceable) -> int:
     """As deep as the mask's chunks, so that each is decoded once, or a part of that if memory is short."""
     slice_bytes = mask.shape[1] * mask.shape[2] * np.dtype(mask.dtype).itemsize
-    chunks = getattr(mask, "chunksize", None) or getattr(mask, "chunks", None) or (1,)
-    deep = int(chunks[0])
+    deep = chunk_shape(mask)[0]
     if deep * slice_bytes <= SLAB_BYTES:
         return deep * max(1, SLAB_BYTES // 16 // (deep * slice_bytes))
     return max(1, deep // math.ceil(deep * slice_bytes / SLAB_BYTES))

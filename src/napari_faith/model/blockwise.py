@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.system.resources import available_cpus
+from napari_faith.typing import Region
 from napari_faith.volume import Volume
-from napari_faith.volume.regions import Region, grow, split, whole, within
+from napari_faith.volume.arrays import is_dask
+from napari_faith.volume.regions import corner, grow, split, whole, within
 
 OfRegion = Callable[..., NDArray[Any]]
 
@@ -19,7 +21,7 @@ _BLOCK, _LEAST_SIDE = (128, 128, 1024), 32
 
 
 def is_lazy(array: Any) -> bool:
-    return isinstance(array, Volume) or hasattr(array, "__dask_graph__")
+    return isinstance(array, Volume) or is_dask(array)
 
 
 def at_once(array: Any, of_region: OfRegion, dtype: Any) -> NDArray[Any]:
@@ -60,7 +62,7 @@ def lazily(array: Any, of_region: OfRegion, model: Any, halo: tuple[int, ...], d
     def of_chunk(block: NDArray[Any], model: Any, block_id: Any = None) -> NDArray[Any]:
         region = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, block_id, strict=True))
         grown = grow(region, halo, [edge[-1] for edge in edges])
-        return of_region(model, block, within(region, grown), origin=[span.start for span in grown])
+        return of_region(model, block, within(region, grown), origin=corner(grown))
 
     meta = np.empty((0, 0, 0), dtype)
     result = padded.map_blocks(of_chunk, model, chunks=chunks, dtype=dtype, meta=meta, name=f"{name}-{padded.name}")

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.inputs.boxes import Box
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
-from napari_faith.inputs.settings import Box, Settings
-from napari_faith.volume.regions import Region, extent
+from napari_faith.inputs.settings import Settings
+from napari_faith.typing import Region
+from napari_faith.volume.regions import are_inside, bounds, extent
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,8 @@ class Confinement:
         for box in self.boxes:
             spans = zip(box, region, strict=True)
             inside[tuple(slice(max(a - s.start, 0), max(b - s.start, 0)) for (a, b), s in spans)] = True
-        first, last = np.array([(s.start, s.stop - 1) for s in region]).T
-        nearest = ((np.clip(self.centres, first, last) - self.centres) ** 2).sum(axis=1)
+        first, stop = bounds(region)
+        nearest = ((np.clip(self.centres, first, stop - 1) - self.centres) ** 2).sum(axis=1)
         z, y, x = np.ogrid[region]
         for cz, cy, cx in self.centres[nearest <= self._square]:
             inside |= (x - cx) ** 2 <= self._square - (z - cz) ** 2 - (y - cy) ** 2
@@ -50,8 +52,7 @@ class Confinement:
 
         inside = np.zeros(len(points), bool)
         for box in self.boxes:
-            start, stop = np.transpose(box)
-            inside |= ((points >= start) & (points < stop)).all(axis=1)
+            inside |= are_inside(points, tuple(slice(*span) for span in box))
         if len(self.centres) and len(points):
             distances, _ = KDTree(self.centres).query(points, distance_upper_bound=(self._square + 0.5) ** 0.5)
             inside |= np.isfinite(distances)

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import HIGH, LOW, OFF_CREST, SHARP, SOFT, Relief
 from napari_faith.system.jit import inline, kernel
-from napari_faith.volume.volume import Triple
+from napari_faith.typing import Floats, Triple
 
 #: What a voxel is, as bits. It is ADDED if it is INSIDE the mask and not in the global one. A LIFTED one joins the
 #: mask if it touches it, and a BRIGHT one may plug a hole. A CLICKED one stays as it is.

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
-from napari_faith.features.kernels import Floats
 from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, LevelRange, WeightedSum, without_padding
 from napari_faith.features.tiles import Workspace
 from napari_faith.model import sealing
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import ADDED, CLICKED, INSIDE, Drawing
-from napari_faith.model.mends import Mends, Points
+from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
-from napari_faith.volume.regions import Region, extent, grow, shifted, widest, within
+from napari_faith.typing import Floats, Points, Region
+from napari_faith.volume.regions import are_inside, corner, extent, grow, shifted, widest, within
 
 
 class GuidedSteps(NamedTuple):
@@ -65,9 +65,8 @@ class GuidedRule(Rule):
 
     def _shifts(self, block: NDArray[Any], part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         around = grow(part, self.halo, block.shape)
-        corner = [o + span.start for o, span in zip(origin, around, strict=True)]
         grey = without_padding(block[around], self._steps.padding)
-        return self._find(grey, within(part, around), corner, EVERY_VOXEL, workspace)[1]
+        return self._find(grey, within(part, around), corner(shifted(around, origin)), EVERY_VOXEL, workspace)[1]
 
     def _marks(self, block: NDArray[Any], part: Region, origin: Sequence[int], space: Workspace) -> NDArray[np.uint8]:
         marks = np.empty(extent(part), np.uint8)
@@ -96,9 +95,8 @@ class GuidedRule(Rule):
 
     def _obey(self, marks: NDArray[np.uint8], place: Region) -> bool:
         """Set the clicked voxels, in such a way that sealing keeps them. Says whether any was put in."""
-        first, stop = np.array([(span.start, span.stop) for span in place]).T
         put_in, left_out = (
-            tuple((points[((points >= first) & (points < stop)).all(axis=1)] - first).T)
+            tuple((points[are_inside(points, place)] - corner(place)).T)
             for points in (self._steps.put_in, self._steps.left_out)
         )
         marks[put_in] |= np.where(marks[put_in] & INSIDE, CLICKED, INSIDE + ADDED + CLICKED).astype(np.uint8)

@@ -10,12 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import LOOKS
 from napari_faith.system.jit import inline, kernel
-from napari_faith.volume.regions import Region, Sliceable, grow, read, shifted
-
-Points = NDArray[np.int64]
+from napari_faith.typing import Floats, Points, Region, Sliceable
+from napari_faith.volume.arrays import read
+from napari_faith.volume.regions import bounds, grow, shifted
 
 #: A mend fades out at this many voxels from its seed, along the finest axis: about what the eye takes in at a click.
 REACH = 14.0
@@ -82,7 +81,7 @@ class Mends:
         opened: Floats,
     ) -> None:
         """Mend the voxels in `band` of the tile that lies at `place` in the scan."""
-        first, stop = np.array([(span.start, span.stop) for span in place]).T
+        first, stop = bounds(place)
         apart = (np.clip(self.points, first, stop - 1) - self.points) * aspect
         near = (apart**2).sum(axis=1) < REACH**2
         if near.any():

@@ -23,13 +23,11 @@ from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
 from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
+from napari_faith.typing import Points, Region, Sliceable
 from napari_faith.volume import as_volume
-from napari_faith.volume.regions import Region, Sliceable
-
-Seeds = NDArray[np.int64]
 
 
-def _no_seeds() -> Seeds:
+def _no_seeds() -> Points:
     return np.empty((0, 3), np.int64)
 
 
@@ -47,8 +45,8 @@ class Model:
     weights: Mapping[str, float] = field(default_factory=dict)
     #: The local threshold is clipped to these grey values.
     limits: tuple[float, float] = field(default=(-math.inf, math.inf), repr=False)
-    include: Seeds = field(default_factory=_no_seeds, repr=False)
-    exclude: Seeds = field(default_factory=_no_seeds, repr=False)
+    include: Points = field(default_factory=_no_seeds, repr=False)
+    exclude: Points = field(default_factory=_no_seeds, repr=False)
     unmet: tuple[tuple[int, ...], ...] = ()
     #: Include seeds that just missed a thin structure, and are honoured at the voxel next to them.
     snapped: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
@@ -127,7 +125,7 @@ class Model:
     def thresholds_of(self, data: Sliceable, region: Region, *, origin: Any = (0, 0, 0)) -> NDArray[np.float32]:
         return self._rule.thresholds(data, region, origin)
 
-    def holds(self, windows: NDArray[Any], points: Seeds, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    def holds(self, windows: NDArray[Any], points: Points, shape: tuple[int, ...]) -> NDArray[np.bool_]:
         """The mask at some `points` of a scan of `shape`, given their windows. Not for a guided model."""
         return self._rule.holds(windows, points, shape)
 
@@ -177,7 +175,7 @@ class Model:
         return replace(self, mends=None) if self.mends else self
 
     @property
-    def _meant(self) -> Seeds:
+    def _meant(self) -> Points:
         if not self.snapped_to:
             return self.include
         moves = dict(zip(self.snapped, self.snapped_to, strict=True))
@@ -185,7 +183,7 @@ class Model:
         return np.array(list(voxels), np.int64).reshape(-1, 3)
 
     @property
-    def _clicked(self) -> tuple[Seeds, Seeds]:
+    def _clicked(self) -> tuple[Points, Points]:
         """The voxels that are put in and left out, whatever they look like."""
         if self.mends is None:
             return _no_seeds(), _no_seeds()

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
-from napari_faith.features.kernels import Floats
-from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, WeightedSum, side_by_side
+from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, WeightedSum, global_mask, side_by_side
 from napari_faith.features.tiles import Workspace, decide, tile_shape
 from napari_faith.model.confinement import Confinement
-from napari_faith.volume.regions import Region, Sliceable, extent, grow, read, split, within
+from napari_faith.typing import Floats, Region, Shape, Sliceable, Voxels
+from napari_faith.volume.arrays import read
+from napari_faith.volume.regions import corner, extent, grow, shifted, split, within
 
 
 class Rule:
@@ -37,13 +38,7 @@ class Rule:
         self._undecided = np.nextafter(low, np.float32(-np.inf)), high
 
     def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]:
-        threshold: float = self._space.threshold
-        if values.dtype.kind in "iu":
-            # Against a whole number NumPy compares in the scan's own type, several times faster.
-            threshold = int(np.floor(threshold) if self._space.dark else np.ceil(threshold))
-        elif values.dtype.itemsize < 4:
-            values = values.astype(np.float32)
-        return values <= threshold if self._space.dark else values >= threshold
+        return global_mask(values, self._space.threshold, dark=self._space.dark)
 
     def mask(self, data: Sliceable, region: Region, origin: Sequence[int]) -> NDArray[np.uint8]:
         return self._mask(*self._read(data, region, origin))
@@ -117,13 +112,9 @@ class Rule:
                 index = np.arange(span.start, span.stop)
                 mask.swapaxes(0, axis)[(index < width) | (index >= length - width)] = 0
 
-    def _read(self, data: Sliceable, region: Region, origin: Sequence[int]) -> tuple[Any, Region, list[int]]:
+    def _read(self, data: Sliceable, region: Region, origin: Sequence[int]) -> tuple[Voxels, Region, Shape]:
         grown = grow(region, self.halo, data.shape)
-        return (
-            read(data, grown),
-            within(region, grown),
-            [o + g.start for o, g in zip(origin, grown, strict=True)],
-        )
+        return read(data, grown), within(region, grown), corner(shifted(grown, origin))
 
     def _tiles(self, region: Region, origin: Sequence[int]) -> Iterator[tuple[Region, Any]]:
         """Each tile, and where in it the threshold adapts: True, False or an array."""
@@ -133,8 +124,7 @@ class Rule:
             if self.confinement is None or not self._adapts:
                 yield part, self._adapts
             else:
-                placed = tuple(slice(s.start + o, s.stop + o) for s, o in zip(part, origin, strict=True))
-                inside = self.confinement.covers(placed)
+                inside = self.confinement.covers(shifted(part, origin))
                 yield part, inside if inside.any() else False
 
     def _decide(self, block: NDArray[Any], part: Region, tile: Any, shift: Any) -> NDArray[np.uint8]:

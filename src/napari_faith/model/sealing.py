@@ -7,6 +7,7 @@ than there are steps, and is the same in any block.
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.features.window import CENTRE, OFFSETS
 from napari_faith.model.drawing import ADDED, BRIGHT, CLICKED, INSIDE, LIFTED
 from napari_faith.system.jit import inline, kernel
 
@@ -18,10 +19,7 @@ STEPS = 9
 
 _PUTTY = 32
 
-# A 3 × 3 × 3 cube is 27 bits, x fastest.
-_CUBE = np.argwhere(np.ones((3, 3, 3))) - 1
-_CENTRE = 13
-#: How many bits from the centre its six faces are.
+#: A 3 × 3 × 3 cube is 27 bits, in the order of `OFFSETS`. Its six faces are so many bits from the centre.
 _SIDES = (9, -9, 3, -3, 1, -1)
 
 
@@ -29,9 +27,9 @@ def _bits(chosen: NDArray[np.bool_]) -> int:
     return sum(1 << int(bit) for bit in np.flatnonzero(chosen))
 
 
-_FACES, _EDGES = (_bits(np.abs(_CUBE).sum(axis=1) == steps) for steps in (1, 2))
+_FACES, _EDGES = (_bits(np.abs(OFFSETS).sum(axis=1) == steps) for steps in (1, 2))
 _NOT_FIRST_X, _NOT_LAST_X, _NOT_FIRST_Y, _NOT_LAST_Y = (
-    _bits(_CUBE[:, axis] != end) for axis in (2, 1) for end in (-1, 1)
+    _bits(OFFSETS[:, axis] != end) for axis in (2, 1) for end in (-1, 1)
 )
 
 
@@ -156,6 +154,6 @@ def _peel(marks: Marks, putty: Places) -> None:
         for i in range(len(putty)):
             if not gone[i]:
                 cube = _cube(marks, putty[i, 0], putty[i, 1], putty[i, 2])
-                gone[i] = not cube >> (_CENTRE + side) & 1 and not _parts_two_spaces(cube)
+                gone[i] = not cube >> (CENTRE + side) & 1 and not _parts_two_spaces(cube)
         for k in np.flatnonzero(gone):
             marks[putty[k, 0], putty[k, 1], putty[k, 2]] &= np.uint8(255 - INSIDE - _PUTTY)

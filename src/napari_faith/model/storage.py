@@ -15,8 +15,10 @@ from napari_faith.errors import FaithError, WriteError
 from napari_faith.features.relief import AROUND, LEAST_BLUR, MOST_BLUR
 from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
-from napari_faith.inputs.settings import Settings, number, positive, window_size
+from napari_faith.inputs.points import as_points
+from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
+from napari_faith.inputs.values import number, positive, window_size
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends, ScanSignature
 from napari_faith.system.atomic import write_whole
@@ -170,9 +172,13 @@ def _mends(stored: dict[str, Any]) -> Mends:
 
 
 def _single(what: str, value: Any) -> float:
-    if abs(number(what, value)) > float(np.finfo(np.float32).max):
+    return _check_fits(what, number(what, value))
+
+
+def _check_fits(what: str, value: float) -> float:
+    if abs(value) > float(np.finfo(np.float32).max):
         raise FaithError(f"{what} is too large to compute with.")
-    return float(value)
+    return value
 
 
 def _check_magnitudes(space: FeatureSpace, weights: Mapping[str, float], limits: tuple[float, float]) -> None:
@@ -184,8 +190,7 @@ def _check_magnitudes(space: FeatureSpace, weights: Mapping[str, float], limits:
         *((f"The weight of {name!r}", space.in_levels(name, w)) for name, w in weights.items()),
     ]
     for what, magnitude in magnitudes:
-        if abs(magnitude) > float(np.finfo(np.float32).max):
-            raise FaithError(f"{what} is too large to compute with.")
+        _check_fits(what, magnitude)
 
 
 def _seeds(kind: str, points: Any) -> Any:
@@ -196,7 +201,7 @@ def _seeds(kind: str, points: Any) -> Any:
     for point in points:
         if len(point) != 3 or not all(type(i) is int and 0 <= i < MAX_AXIS_LENGTH for i in point):
             raise FaithError(f"The {kind} seed {point!r} is not a voxel's z, y and x.")
-    return np.array(points, np.int64).reshape(-1, 3)
+    return as_points(points)
 
 
 def read(path: Path) -> Any:

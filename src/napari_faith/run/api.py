@@ -10,20 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.inputs.boxes import region_of
+from napari_faith.inputs.values import mask_value, worker_count
+from napari_faith.io import open_volume
+from napari_faith.io.opening import volume_from
 from napari_faith.run.blocks.stages import NotZero
-from napari_faith.run.options import CleanUp, memory_bytes, region_of, whole_number, worker_count
+from napari_faith.run.options import CleanUp, memory_bytes
 from napari_faith.run.output.identity import identify
 from napari_faith.run.output.record import find_record, read_record
-from napari_faith.run.pipeline import Conditions, Progress, carry_out
+from napari_faith.run.pipeline import Conditions, carry_out
 from napari_faith.run.plan import Job
 from napari_faith.run.report import Report
+from napari_faith.typing import PathLike, Progress, Sliceable
 from napari_faith.volume import Volume, as_volume
-from napari_faith.volume.regions import Sliceable
 
 if TYPE_CHECKING:
     from napari_faith.model import Model
-
-PathLike = str | os.PathLike[str]
 
 
 def segment(
@@ -85,12 +87,12 @@ def segment(
     trained = load_model(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(trained, Model):
         raise FaithError(f"The model must come from train or load_model, not be a {type(model).__name__}.")
-    scan = _opened(volume)
+    scan = volume_from(volume)
     _check_threshold(trained.threshold, scan)
     steps = CleanUp(attached, min_size, largest, fill_holes)
     notes = {"command": "segment", "model": trained.to_dict(), "fingerprint": trained.fingerprint}
     trained = trained.for_scan(scan.array)
-    job = Job(scan, trained, region_of(roi, scan.shape), steps, _value(value), trained.fingerprint, notes)
+    job = Job(scan, trained, region_of(roi, scan.shape), steps, mask_value(value), trained.fingerprint, notes)
 
     def draw(mask: Sliceable, path: Path) -> None:
         from napari_faith.picture import before_after
@@ -123,10 +125,10 @@ def clean(
     `mask` is a Volume, a path or any 3-D array, in which all but 0 and NaN is foreground. The options are
     those of `segment`, and the report compares the result with `mask`.
     """
-    old = _opened(mask)
+    old = volume_from(mask)
     notes = {"command": "clean", "input_record": old.path and find_record(old.path.absolute())}
     steps = CleanUp(False, min_size, largest, fill_holes)
-    job = Job(old, NotZero(), region_of(roi, old.shape), steps, _value(value), notes=notes)
+    job = Job(old, NotZero(), region_of(roi, old.shape), steps, mask_value(value), notes=notes)
     limit = memory_bytes(memory_limit)
     return carry_out(job, output, Conditions(worker_count(workers), scheduler, limit, progress, overwrite))
 
@@ -136,7 +138,6 @@ def repeat(mask: PathLike, output: PathLike, *, volume: Any = None, **conditions
 
     `conditions` are the options of `segment` that do not change the mask, such as `workers`.
     """
-    from napari_faith.io import open_volume
     from napari_faith.model import Model
 
     record = read_record(mask)
@@ -167,18 +168,6 @@ def _content(identity: dict[str, Any]) -> list[Any]:
     """The part of an identity that a copy of the scan shares."""
     files = identity["files"]
     return [identity["shape"], identity["dtype"], files and (files["bytes"], files["sample"])]
-
-
-def _opened(scan: Any) -> Volume:
-    if isinstance(scan, str | os.PathLike):
-        from napari_faith.io import open_volume
-
-        scan = open_volume(scan)
-    return as_volume(scan)
-
-
-def _value(value: Any) -> int:
-    return whole_number("The value of the foreground", value, 1, 255)
 
 
 def _check_threshold(threshold: float, scan: Volume) -> None:

@@ -26,9 +26,8 @@ from napari_faith.run.plan import Job, Plan, Resources, make_plan
 from napari_faith.run.report import Report
 from napari_faith.system.atomic import explaining_a_full_disk, remove, write_whole
 from napari_faith.system.resources import at_most
-from napari_faith.volume.regions import Sliceable
-
-Progress = Callable[[int, int], object]
+from napari_faith.typing import Progress, Sliceable
+from napari_faith.volume.arrays import is_dask
 
 #: Rough shares of the time, by the last word of a stage's name, so that progress moves evenly.
 _SHARES = {"threshold": 60_000, "survey": 15_000, "flip": 10_000, "export": 15_000}
@@ -160,7 +159,7 @@ class _Run:
     @property
     def _sends_pieces(self) -> bool:
         volume = self.job.volume
-        return hasattr(volume.array, "__dask_graph__") or not (volume.files or hasattr(volume.array, "store"))
+        return is_dask(volume.array) or not (volume.files or hasattr(volume.array, "store"))
 
     def _start(self, client: Any) -> None:
         resources = self._resources(client)

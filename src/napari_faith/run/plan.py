@@ -8,16 +8,18 @@ import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.io.formats.omezarr.writer import ZarrMask
-from napari_faith.run.blocks.layout import Grid, Layout, ReadCost, Shape, choose_layout, choose_window
-from napari_faith.run.blocks.source import WindowReader, decoded_unit
+from napari_faith.run.blocks.layout import Grid, Layout, ReadCost, choose_layout, choose_window
+from napari_faith.run.blocks.source import WindowReader
 from napari_faith.run.blocks.stages import PyramidStage, RegionMasker, Stage, ThresholdStage
 from napari_faith.run.blocks.stores import ArrayStore, BitMask
 from napari_faith.run.options import CleanUp
 from napari_faith.run.output.record import is_zarr
 from napari_faith.run.output.staging import Staging
 from napari_faith.system.resources import available_cpus, available_memory
+from napari_faith.typing import Region, Shape
 from napari_faith.volume import Geometry, Volume
-from napari_faith.volume.regions import Region, extent, whole
+from napari_faith.volume.arrays import decoded_unit
+from napari_faith.volume.regions import corner, extent, whole
 
 #: What Python, the libraries and the compiled kernels take in each process, before any voxel.
 BASE_BYTES = 300 * 2**20
@@ -43,7 +45,7 @@ class Job:
 
     @property
     def corner(self) -> Shape:
-        return tuple(span.start for span in self.region)
+        return corner(self.region)
 
     @property
     def geometry(self) -> Geometry:

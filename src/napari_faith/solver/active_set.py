@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.solver.checks import Array
 from napari_faith.system.jit import kernel
+from napari_faith.typing import Doubles
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
 # A unit row this close to the span of the active rows counts as depending on them.
@@ -20,7 +20,9 @@ _DEPENDENT = 1e-12
 _NEGLIGIBLE = 1e-9
 
 
-def nearest(point: Array, rows: Array, bounds: Array, low: Array, high: Array) -> tuple[Array, Array] | None:
+def nearest(
+    point: Doubles, rows: Doubles, bounds: Doubles, low: Doubles, high: Doubles
+) -> tuple[Doubles, Doubles] | None:
     """Minimise ½‖v − point‖² + Σᵢ max{wᵢ (rowsᵢ·v − boundsᵢ) : lowᵢ ≤ wᵢ ≤ highᵢ}.
 
     A range [0, ∞) makes a row a constraint, and [−t, t] makes it t times an absolute value.
@@ -37,15 +39,15 @@ def nearest(point: Array, rows: Array, bounds: Array, low: Array, high: Array) -
 
 @kernel
 def _pivot(
-    v: Array,
-    w: Array,
-    normals: Array,
-    bounds: Array,
-    low: Array,
-    high: Array,
-    per_row: Array,
-    factors: Array,
-    shares: Array,
+    v: Doubles,
+    w: Doubles,
+    normals: Doubles,
+    bounds: Doubles,
+    low: Doubles,
+    high: Doubles,
+    per_row: Doubles,
+    factors: Doubles,
+    shares: Doubles,
     active: NDArray[np.int64],
 ) -> bool:
     """Solve in place. The unit rows are the columns of `normals`; the last four arguments are work space."""
@@ -134,7 +136,7 @@ def _pivot(
 
 
 @kernel
-def _orthogonalise(normals: Array, row: int, Q: Array, R: Array, place: int) -> float:
+def _orthogonalise(normals: Doubles, row: int, Q: Doubles, R: Doubles, place: int) -> float:
     """Fill Q[place] and R[place] for `row`, and return its distance from the span of the rows before it."""
     d = len(normals)
     for j in range(d):

@@ -3,18 +3,17 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
-from napari_faith.inputs.settings import positive
-
-Array = NDArray[np.float64]
+from napari_faith.inputs.values import positive
+from napari_faith.typing import Doubles
 
 # Squares, and sums of squares, of smaller numbers cannot overflow.
 _LARGEST = 1e100
 
 
-def data_term(F: ArrayLike, targets: ArrayLike) -> tuple[Array, Array]:
+def data_term(F: ArrayLike, targets: ArrayLike) -> tuple[Doubles, Doubles]:
     F, targets = finite("F", F), finite("targets", targets)
     if F.ndim != 2 or 0 in F.shape:
         raise FaithError(f"F must be a matrix with at least one row and column, but its shape is {F.shape}.")
@@ -23,7 +22,7 @@ def data_term(F: ArrayLike, targets: ArrayLike) -> tuple[Array, Array]:
     return F, targets
 
 
-def polytope(C: ArrayLike, b: ArrayLike, columns: int) -> tuple[Array, Array]:
+def polytope(C: ArrayLike, b: ArrayLike, columns: int) -> tuple[Doubles, Doubles]:
     """C and b, less the rows that say nothing: those of zeros, and those whose bound is +inf."""
     C, b = finite("C", C), _real("b", b)
     if C.size == 0 and b.size == 0:
@@ -48,25 +47,18 @@ def strength(lam: Any) -> float:
     return value
 
 
-def share(mu: Any) -> float:
-    value = positive("μ (mu)", mu)
-    if value >= 1:
-        raise FaithError(f"μ (mu) must lie between 0 and 1, both excluded, not {value:g}.")
-    return value
-
-
 def infeasible() -> FaithError:
     return FaithError("The constraints contradict each other: no β satisfies Cβ ≤ b. Loosen b or drop rows.")
 
 
-def finite(name: str, values: ArrayLike) -> Array:
+def finite(name: str, values: ArrayLike) -> Doubles:
     array = _real(name, values)
     if not (np.abs(array) < _LARGEST).all():
         raise FaithError(f"{name} holds NaN, infinity or a value beyond ±{_LARGEST:g}. Remove or rescale it.")
     return array
 
 
-def _real(name: str, values: ArrayLike) -> Array:
+def _real(name: str, values: ArrayLike) -> Doubles:
     try:
         if not np.iscomplexobj(values):
             return np.array(values, np.float64, order="C")

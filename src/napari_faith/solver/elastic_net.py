@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
+from napari_faith.inputs.values import share
 from napari_faith.solver import checks
 from napari_faith.solver.active_set import nearest
-from napari_faith.solver.checks import Array
 from napari_faith.solver.hildreth import project, unit_rows
 from napari_faith.solver.nested import forward_backward
+from napari_faith.typing import Doubles
 
 _SWEEPS = 200_000
 _STATIONARY = 1e-14
@@ -18,7 +19,7 @@ _WANTED, _ACCEPTED = 1e-12, 1e-8
 _EPSILON = float(np.finfo(float).eps)
 
 
-def solve(F: ArrayLike, targets: ArrayLike, C: ArrayLike, b: ArrayLike, lam: float = 1.0, mu: float = 0.5) -> Array:
+def solve(F: ArrayLike, targets: ArrayLike, C: ArrayLike, b: ArrayLike, lam: float = 1.0, mu: float = 0.5) -> Doubles:
     """Minimise ½‖Fβ − targets‖² + λ((1 − μ)/2 ‖β‖² + μ‖β‖₁) subject to Cβ ≤ b.
 
     This is Algorithm 1 of Lang and Sauer, "Feature-Adaptive Interactive Thresholding of Large 3D Volumes",
@@ -51,9 +52,9 @@ def solve(F: ArrayLike, targets: ArrayLike, C: ArrayLike, b: ArrayLike, lam: flo
 class Answer:
     """β, with multipliers y for the constraints and a subgradient s of the 1-norm term."""
 
-    beta: Array
-    y: Array
-    s: Array
+    beta: Doubles
+    y: Doubles
+    s: Doubles
 
 
 @dataclass(frozen=True)
@@ -63,20 +64,20 @@ class Problem:
     One step length then suits all columns, however they were scaled.
     """
 
-    F: Array
-    targets: Array
-    ridge: Array
-    l1: Array
-    C: Array
-    b: Array
-    scales: Array
-    H: Array
-    curvatures: Array
-    axes: Array
+    F: Doubles
+    targets: Doubles
+    ridge: Doubles
+    l1: Doubles
+    C: Doubles
+    b: Doubles
+    scales: Doubles
+    H: Doubles
+    curvatures: Doubles
+    axes: Doubles
 
     @classmethod
-    def scaled(cls, F: Array, targets: Array, C: Array, b: Array, *, lam: float, mu: float) -> "Problem":
-        lam, mu = checks.strength(lam), checks.share(mu)
+    def scaled(cls, F: Doubles, targets: Doubles, C: Doubles, b: Doubles, *, lam: float, mu: float) -> "Problem":
+        lam, mu = checks.strength(lam), share("μ (mu)", mu)
         scales = np.sqrt((F**2).sum(axis=0) + lam * (1 - mu))
         F, ridge = F / scales, lam * (1 - mu) / scales**2
         H = F.T @ F + np.diag(ridge)
@@ -141,5 +142,5 @@ class Problem:
         with np.errstate(over="ignore"):
             return float(np.nan_to_num(violation.max(initial=gap / scale), nan=np.inf))
 
-    def _gradient(self, beta: Array) -> Array:
+    def _gradient(self, beta: Doubles) -> Doubles:
         return self.F.T @ (self.F @ beta - self.targets) + self.ridge * beta

@@ -6,13 +6,13 @@ from numpy.typing import ArrayLike
 from napari_faith.errors import FaithError
 from napari_faith.solver import checks
 from napari_faith.solver.active_set import nearest
-from napari_faith.solver.checks import Array
 from napari_faith.system.jit import kernel
+from napari_faith.typing import Doubles
 
 _SWEEPS = 200
 
 
-def project(point: ArrayLike, C: ArrayLike, b: ArrayLike) -> Array:
+def project(point: ArrayLike, C: ArrayLike, b: ArrayLike) -> Doubles:
     """The x nearest to `point` with Cx ≤ b. Raises FaithError if there is none."""
     start = checks.finite("The point", point)
     if start.ndim != 1:
@@ -28,14 +28,14 @@ def project(point: ArrayLike, C: ArrayLike, b: ArrayLike) -> Array:
     return exact[0]
 
 
-def unit_rows(C: Array, b: Array) -> tuple[Array, Array]:
+def unit_rows(C: Doubles, b: Doubles) -> tuple[Doubles, Doubles]:
     """The same polytope, with rows of length 1. No row of C may be all zeros."""
     lengths = np.hypot.reduce(C, axis=1, initial=0)
     return np.ascontiguousarray(C / lengths[:, None]), b / lengths
 
 
 @kernel
-def hildreth(x: Array, C: Array, b: Array, y: Array, count: int, tolerance: float, sweeps: int) -> int:
+def hildreth(x: Doubles, C: Doubles, b: Doubles, y: Doubles, count: int, tolerance: float, sweeps: int) -> int:
     """Project x, in place, onto the first `count` rows of C, which have length 1.
 
     The multipliers y ≥ 0 are updated in place too, and those of a nearby point make a good start.

@@ -10,24 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.system.jit import kernel
-
-Vector = NDArray[np.float64]
+from napari_faith.typing import Doubles
 
 _MOST_STEPS = 200
 
 
 def fit_hinge(
     rows: NDArray[Any],
-    margins: Vector,
-    costs: Vector,
+    margins: Doubles,
+    costs: Doubles,
     *,
     lam: float,
     mu: float,
-    lower: Vector,
-    upper: Vector,
-    start: Vector | None = None,
+    lower: Doubles,
+    upper: Doubles,
+    start: Doubles | None = None,
     tolerance: float = 1e-5,
-) -> Vector:
+) -> Doubles:
     """Minimise Σ costs · h(margins − rows @ w) + λ((1 − μ)/2 ‖w‖² + μ ‖w‖₁) with lower ≤ w ≤ upper.
 
     h(t) is 0 up to 0, t²/2 up to 1, and t − ½ beyond. The search stops when a step promises less than
@@ -36,7 +35,7 @@ def fit_hinge(
     ridge, lasso = lam * (1 - mu), lam * mu
     w = np.clip(np.zeros(rows.shape[1]) if start is None else start, lower, upper)
 
-    def objective(w: Vector, gaps: Vector, change: Vector, step: float) -> float:
+    def objective(w: Doubles, gaps: Doubles, change: Doubles, step: float) -> float:
         return _loss(gaps, change, step, costs) + _penalty(w, lam, mu)
 
     gaps = margins - scores(rows, w)
@@ -58,24 +57,26 @@ def fit_hinge(
     return w
 
 
-def hinge_objective(rows: NDArray[Any], margins: Vector, costs: Vector, w: Vector, *, lam: float, mu: float) -> float:
+def hinge_objective(
+    rows: NDArray[Any], margins: Doubles, costs: Doubles, w: Doubles, *, lam: float, mu: float
+) -> float:
     """What `fit_hinge` minimises."""
     gaps = margins - scores(rows, w)
     return _loss(gaps, gaps, 0.0, costs) + _penalty(w, lam, mu)
 
 
-def _penalty(w: Vector, lam: float, mu: float) -> float:
+def _penalty(w: Doubles, lam: float, mu: float) -> float:
     return float(lam * ((1 - mu) / 2 * (w @ w) + mu * np.abs(w).sum()))
 
 
-def scores(rows: NDArray[Any], w: Vector) -> Vector:
+def scores(rows: NDArray[Any], w: Doubles) -> Doubles:
     """`rows @ w`, but not by BLAS, whose rounding depends on its number of threads."""
-    product: Vector = np.einsum("...j,j->...", rows, w.astype(rows.dtype)).astype(np.float64)
+    product: Doubles = np.einsum("...j,j->...", rows, w.astype(rows.dtype)).astype(np.float64)
     return product
 
 
 @kernel
-def _loss(gaps: Vector, change: Vector, step: float, costs: Vector) -> float:
+def _loss(gaps: Doubles, change: Doubles, step: float, costs: Doubles) -> float:
     total = 0.0
     for i in range(len(gaps)):
         gap = max(gaps[i] - step * change[i], 0.0)
@@ -85,7 +86,7 @@ def _loss(gaps: Vector, change: Vector, step: float, costs: Vector) -> float:
 
 
 @kernel
-def _derivatives(rows: NDArray[Any], gaps: Vector, costs: Vector) -> tuple[Vector, Vector]:
+def _derivatives(rows: NDArray[Any], gaps: Doubles, costs: Doubles) -> tuple[Doubles, Doubles]:
     """Rows on the hinge's straight part get a little curvature too, which keeps the first steps short."""
     width = rows.shape[1]
     gradient, hessian = np.zeros(width), np.zeros((width, width))
@@ -109,8 +110,8 @@ def _derivatives(rows: NDArray[Any], gaps: Vector, costs: Vector) -> tuple[Vecto
 
 @kernel
 def _minimise_quadratic(
-    hessian: Vector, gradient: Vector, start: Vector, lasso: float, lower: Vector, upper: Vector
-) -> Vector:
+    hessian: Doubles, gradient: Doubles, start: Doubles, lasso: float, lower: Doubles, upper: Doubles
+) -> Doubles:
     """The Newton model plus the ℓ1 term, within the bounds, by coordinate descent."""
     w, slope = start.copy(), gradient.copy()
     first = 0.0

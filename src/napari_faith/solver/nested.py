@@ -15,17 +15,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_faith.solver.checks import Array
 from napari_faith.solver.hildreth import hildreth
 from napari_faith.system.jit import kernel
+from napari_faith.typing import Doubles
 
 # How exact the inner loops are, as a share of the shortest outer step so far. Momentum amplifies their error.
 _INNER_SHARE = 0.01
 
 
 def forward_backward(
-    H: Array, q: Array, l1: Array, delta: float, C: Array, b: Array, *, tolerance: float, sweeps: int
-) -> tuple[Array, Array, Array]:
+    H: Doubles, q: Doubles, l1: Doubles, delta: float, C: Doubles, b: Doubles, *, tolerance: float, sweeps: int
+) -> tuple[Doubles, Doubles, Doubles]:
     """Iterate from β = 0 with steps of length δ until β is stationary, or Hildreth's `sweeps` are spent.
 
     The rows of C have length 1. Returns β, the multipliers of the constraints, and a subgradient of g.
@@ -38,15 +38,15 @@ def forward_backward(
 
 @kernel
 def _outer_loop(
-    H: Array,
-    q: Array,
-    shrinkage: Array,
+    H: Doubles,
+    q: Doubles,
+    shrinkage: Doubles,
     delta: float,
-    C: Array,
-    b: Array,
-    order: Array,
-    y: Array,
-    state: Array,
+    C: Doubles,
+    b: Doubles,
+    order: Doubles,
+    y: Doubles,
+    state: Doubles,
     tolerance: float,
     sweeps: int,
 ) -> None:
@@ -114,7 +114,7 @@ def shrink(value: float, by: float) -> float:
 
 
 @kernel
-def _enlist(beta: Array, C: Array, b: Array, order: Array, count: int, tolerance: float) -> bool:
+def _enlist(beta: Doubles, C: Doubles, b: Doubles, order: Doubles, count: int, tolerance: float) -> bool:
     """Move the most violated of the rows not yet in use to place `count`, if any is violated."""
     worst, most = -1, tolerance
     for i in range(count, len(b)):

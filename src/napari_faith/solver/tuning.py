@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from napari_faith.inputs.values import share
 from napari_faith.solver import checks
 from napari_faith.solver.active_set import nearest
-from napari_faith.solver.checks import Array
 from napari_faith.solver.elastic_net import solve
 from napari_faith.solver.hildreth import project, unit_rows
+from napari_faith.typing import Doubles
 
 MUS = (0.25, 0.33, 0.42, 0.50, 0.58, 0.67, 0.75)
 PATH_LENGTH = 16
@@ -22,7 +23,7 @@ FOLDS = 5
 class TunedFit(NamedTuple):
     """β in the caller's units, and the λ and μ of the scaled problem that gave it."""
 
-    beta: Array
+    beta: Doubles
     lam: float
     mu: float
 
@@ -59,9 +60,9 @@ def fit(
     return TunedFit(solve(F, targets, C, b, lam, mu) * target_scale / column_scales, lam, mu)
 
 
-def grid(F: Array, targets: Array, *, lam: float | None = None, mu: float | None = None) -> Array:
+def grid(F: Doubles, targets: Doubles, *, lam: float | None = None, mu: float | None = None) -> Doubles:
     """Pairs (λ, μ), with a row for each μ along which λ falls."""
-    mus = np.array(MUS if mu is None else [checks.share(mu)])[:, None]
+    mus = np.array(MUS if mu is None else [share("μ (mu)", mu)])[:, None]
     if lam is None:
         # Targets at right angles to every column give β = 0 for any λ, but λ must still be positive.
         largest = max(float(np.linalg.norm(F.T @ targets)), 1e-9) / mus
@@ -76,20 +77,22 @@ def folds(rows: int) -> list[NDArray[np.int64]]:
     return np.array_split(np.random.default_rng(0).permutation(rows), min(FOLDS, rows))
 
 
-def validation_errors(F: Array, targets: Array, C: Array, b: Array, candidates: Array, *, workers: int = 1) -> Array:
+def validation_errors(
+    F: Doubles, targets: Doubles, C: Doubles, b: Doubles, candidates: Doubles, *, workers: int = 1
+) -> Doubles:
     """The mean squared error on held-out rows for each candidate. C has rows of length 1."""
 
-    def squared_errors(held_out: NDArray[np.int64]) -> Array:
+    def squared_errors(held_out: NDArray[np.int64]) -> Doubles:
         betas = _grid_fits(np.delete(F, held_out, axis=0), np.delete(targets, held_out), C, b, candidates)
-        errors: Array = ((betas @ F[held_out].T - targets[held_out]) ** 2).sum(axis=-1)
+        errors: Doubles = ((betas @ F[held_out].T - targets[held_out]) ** 2).sum(axis=-1)
         return errors
 
     with ThreadPoolExecutor(max(workers, 1)) as pool:
-        total: Array = np.sum(list(pool.map(squared_errors, folds(len(F)))), axis=0)
+        total: Doubles = np.sum(list(pool.map(squared_errors, folds(len(F)))), axis=0)
     return np.where(np.isnan(total), np.inf, total / len(F))
 
 
-def _grid_fits(F: Array, targets: Array, C: Array, b: Array, candidates: Array) -> Array:
+def _grid_fits(F: Doubles, targets: Doubles, C: Doubles, b: Doubles, candidates: Doubles) -> Doubles:
     """β for each candidate, or NaN where there is none to be found.
 
     The active-set method finds the same optimum as Algorithm 1, and where constraints are active it is the
@@ -112,7 +115,7 @@ def _grid_fits(F: Array, targets: Array, C: Array, b: Array, candidates: Array) 
     return betas
 
 
-def _rms(values: Array) -> Array:
+def _rms(values: Doubles) -> Doubles:
     """The root mean square down the first axis, or 1 where it is 0."""
     rms = np.sqrt((values**2).mean(axis=0))
     return np.where(rms > 0, rms, 1.0)

@@ -6,42 +6,28 @@ slice hundreds of times.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.volume.regions import Region, Sliceable, extent, read, within
+from napari_faith.typing import Region, Sliceable
+from napari_faith.volume.arrays import chunk_shape, foreground, read
+from napari_faith.volume.regions import clip, extent, split_between_chunks, within
 
 _PIECE_VOXELS = 2**23
 
 
-def foreground(values: NDArray[Any]) -> NDArray[np.bool_]:
-    """Whatever is neither zero nor NaN."""
-    found: NDArray[np.bool_] = np.abs(values) > 0 if values.dtype.kind == "f" else values != 0
-    return found
-
-
-def clip(region: Region, shape: tuple[int, ...]) -> Region:
-    return tuple(slice(max(s.start, 0), min(s.stop, n)) for s, n in zip(region, shape, strict=True))
-
-
 def pieces(mask: Sliceable, region: Region) -> Iterator[Region]:
     """Parts of `region` that span it along x, are modest in size, and do not share the mask's chunks."""
-    chunks = getattr(mask, "chunksize", None) or getattr(mask, "chunks", None) or (1, 1, 1)
+    chunks = chunk_shape(mask)
     _, rows, columns = extent(region)
     # A lazy array may be one huge chunk, which we must not ask for at once.
     depth = max(min(chunks[0], 16 * _PIECE_VOXELS // (min(chunks[1], rows) * columns)), 1)
     height = max(_PIECE_VOXELS // (depth * columns * chunks[1]), 1) * chunks[1]
     depth *= max(_PIECE_VOXELS // (depth * min(height, rows) * columns), 1)
-    for slices in _aligned(region[0], depth):
-        for lines in _aligned(region[1], height):
+    for slices in split_between_chunks(region[0], depth):
+        for lines in split_between_chunks(region[1], height):
             yield slices, lines, region[2]
-
-
-def _aligned(span: slice, step: int) -> Iterator[slice]:
-    for start in range(span.start - span.start % step, span.stop, step):
-        yield slice(max(start, span.start), min(start + step, span.stop))
 
 
 @dataclass(frozen=True)

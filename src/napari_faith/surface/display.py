@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.surface import smoothing
-from napari_faith.surface.bands import foreground, pieces
-from napari_faith.surface.patches import Progress, patches
+from napari_faith.inputs.values import smoothing_passes
+from napari_faith.surface.bands import pieces
+from napari_faith.surface.patches import patches
 from napari_faith.surface.seams import Seams
+from napari_faith.typing import Progress, Sliceable
 from napari_faith.volume import as_volume
-from napari_faith.volume.regions import Sliceable, read, whole
+from napari_faith.volume.arrays import foreground, read
+from napari_faith.volume.regions import whole
 
 _MOST_VOXELS = 2**27
 _TICKS = 1000  # of progress for reading, and as many for meshing
@@ -27,7 +29,7 @@ def surface_arrays(
     The mask is read once. If it is huge, or would give more than `max_triangles`, cubes of voxels are merged
     first. A merged voxel is foreground if any of its parts is, so thin walls thicken and get no holes.
     """
-    smooth, data = smoothing.passes(smooth), as_volume(mask).array
+    smooth, data = smoothing_passes(smooth), as_volume(mask).array
     if max_triangles < 8:
         raise FaithError(f"max_triangles must be at least 8, which a single voxel needs, not {max_triangles}.")
     report = progress or (lambda done, total: None)

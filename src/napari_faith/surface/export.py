@@ -12,14 +12,17 @@ from typing import Any
 import numpy as np
 
 from napari_faith.errors import FaithError
+from napari_faith.inputs.values import smoothing_passes
+from napari_faith.io.opening import volume_from
 from napari_faith.io.outputs import check_output_file
 from napari_faith.surface import smoothing
-from napari_faith.surface.formats import WRITERS, Points, Writer
-from napari_faith.surface.patches import Progress, patches
+from napari_faith.surface.formats import WRITERS, Writer
+from napari_faith.surface.patches import patches
 from napari_faith.surface.seams import Seams
 from napari_faith.system.atomic import replacing
 from napari_faith.system.resources import available_cpus
-from napari_faith.volume import Geometry, Volume, as_volume
+from napari_faith.typing import Doubles, Progress
+from napari_faith.volume import Geometry, Volume
 
 # Marching cubes and the writing are serial, so further threads would only hold more blocks in memory.
 _USEFUL_WORKERS = 4
@@ -64,14 +67,10 @@ def mesh(
     progress : called with (done, total); if it raises, nothing is written
     overwrite : whether an existing output may be replaced
     """
-    smooth, workers, output = smoothing.passes(smooth), _workers(workers), Path(output)
+    smooth, workers, output = smoothing_passes(smooth), _workers(workers), Path(output)
     if output.suffix.lower() not in WRITERS:
         raise FaithError(f"The name {output.name!r} must end in {', '.join(WRITERS)} to say which format to write.")
-    if isinstance(mask, str | os.PathLike):
-        from napari_faith.io import open_volume
-
-        mask = open_volume(mask)
-    volume = as_volume(mask)
+    volume = volume_from(mask)
     check_output_file(output, volume.files, overwrite=overwrite)
     double = _needs_double(volume, smooth)
 
@@ -102,10 +101,10 @@ def _write(writer: Writer, volume: Volume, smooth: int, workers: int, progress: 
     return area, enclosed
 
 
-def _world(indices: Points, geometry: Geometry) -> Points:
+def _world(indices: Doubles, geometry: Geometry) -> Doubles:
     """From z, y, x indices to x, y, z. A matrix product could round one vertex differently in two blocks."""
     z, y, x, origin = geometry.affine[2::-1].T
-    points: Points = indices[:, :1] * z + indices[:, 1:2] * y + indices[:, 2:] * x + origin
+    points: Doubles = indices[:, :1] * z + indices[:, 1:2] * y + indices[:, 2:] * x + origin
     return points
 
 
@@ -119,7 +118,8 @@ def _needs_double(volume: Volume, smooth: int) -> bool:
     return bool(np.abs(_world(corners, volume.geometry)).max() * 2**-23 > shortest / 2)
 
 
-def _workers(workers: Any) -> int:
+def _workers(workers: object) -> int:
+    """More than there are cores is no error here, as it is only a wish."""
     if workers is None:
         return min(available_cpus(), _USEFUL_WORKERS)
     if not isinstance(workers, Integral) or int(workers) < 1:

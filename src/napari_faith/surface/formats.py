@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
+from napari_faith.typing import Doubles
 
-Points = NDArray[np.float64]
 Faces = NDArray[np.int64]
 
 _LINES = 2**15  # of text formatted at once
@@ -24,7 +24,7 @@ class Writer:
         self.note = f"napari-faith SPACE=LPS UNIT={_ascii(unit or 'unknown')}"
         self.file.write(self.header())
 
-    def add(self, corners: Points, new_vertices: Points, faces: Faces) -> None:
+    def add(self, corners: Doubles, new_vertices: Doubles, faces: Faces) -> None:
         """Append triangles, given both by their (n, 3, 3) corners and as indices into all vertices so far."""
         self.vertices += len(new_vertices)
         self.triangles += len(faces)
@@ -40,7 +40,7 @@ class Writer:
         """Of the same length whatever the counts, since it is written again once they are known."""
         raise NotImplementedError
 
-    def write(self, corners: Points, new_vertices: Points, faces: Faces) -> None:
+    def write(self, corners: Doubles, new_vertices: Doubles, faces: Faces) -> None:
         raise NotImplementedError
 
 
@@ -55,7 +55,7 @@ class Stl(Writer):
             )
         return self.note.encode("ascii").ljust(80) + self.triangles.to_bytes(4, "little")
 
-    def write(self, corners: Points, new_vertices: Points, faces: Faces) -> None:
+    def write(self, corners: Doubles, new_vertices: Doubles, faces: Faces) -> None:
         if self.triangles >= 2**32:
             raise _too_many("STL")
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -82,7 +82,7 @@ class Ply(Writer):
         ]
         return "\n".join(lines).encode("ascii")
 
-    def write(self, corners: Points, new_vertices: Points, faces: Faces) -> None:
+    def write(self, corners: Doubles, new_vertices: Doubles, faces: Faces) -> None:
         if self.vertices >= 2**31:
             raise _too_many("PLY")
         self.file.write(new_vertices.astype("<f8" if self.double else "<f4").tobytes())
@@ -95,7 +95,7 @@ class Obj(Writer):
     def header(self) -> bytes:
         return f"# {self.note}\n".encode("ascii")
 
-    def write(self, corners: Points, new_vertices: Points, faces: Faces) -> None:
+    def write(self, corners: Doubles, new_vertices: Doubles, faces: Faces) -> None:
         vertex = b"v %.17g %.17g %.17g\n" if self.double else b"v %.9g %.9g %.9g\n"
         for file, line, rows in (
             (self.file, vertex, new_vertices),

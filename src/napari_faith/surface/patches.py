@@ -6,7 +6,7 @@ voxel along each axis, which closes the surface where the mask touches the borde
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -14,10 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.surface import smoothing
-from napari_faith.surface.bands import MaskBand, clip
-from napari_faith.volume.regions import Region, Sliceable, split, whole
-
-Progress = Callable[[int, int], object]
+from napari_faith.surface.bands import MaskBand
+from napari_faith.typing import Progress, Region, Sliceable
+from napari_faith.volume.regions import clip, split, whole
 
 BLOCK = 64
 _BAND_VOXELS = 2**30

@@ -1,14 +1,10 @@
 """Taubin's smoothing, which evens out the steps of voxels without shrinking what they enclose."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithError
-
-MAX_SMOOTH = 20
 #: No two vertices come closer than this many voxels.
 CLEARANCE = 1 / 16
 
@@ -19,12 +15,6 @@ _PULL, _PUSH = 0.63, -0.65
 _GRAIN = 4096
 # A voxel with at most this many of its kind in its 3 × 3 × 3 window is a speck or a fibre, not a wall.
 _SLENDER = 5
-
-
-def passes(smooth: Any) -> int:
-    if not isinstance(smooth, Integral) or isinstance(smooth, bool) or not 0 <= int(smooth) <= MAX_SMOOTH:
-        raise FaithError(f"smooth must be a whole number from 0 to {MAX_SMOOTH}, not {smooth!r}.")
-    return int(smooth)
 
 
 def halo(smooth: int) -> int:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from napari_faith.inputs.settings import Box, Settings
+from napari_faith.inputs.boxes import Box
+from napari_faith.inputs.settings import Settings
 from napari_faith.model import Model
 from napari_faith.training.trainer import Trainer
 

@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from napari_faith.features.kernels import Floats
-from napari_faith.inputs.points import Points
 from napari_faith.training.sampling.anchors import Anchors
+from napari_faith.typing import Floats, Points
 
 _CANDIDATES = 1500
 

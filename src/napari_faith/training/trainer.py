@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from napari_faith.errors import FaithError
 from napari_faith.features import custom_among
 from napari_faith.features.catalogue import BIAS, BUILT_IN, INNER
-from napari_faith.features.space import without_padding
-from napari_faith.inputs.points import Points, are_among, as_tuples, check_boxes, checked_seeds, distinct
+from napari_faith.features.space import global_mask, without_padding
+from napari_faith.inputs.boxes import check_reaches
+from napari_faith.inputs.points import are_among, as_points, as_tuples, checked_seeds, distinct
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import Model
 from napari_faith.model.confinement import Confinement
@@ -31,6 +32,7 @@ from napari_faith.training.sampling.anchors import AnchorStore
 from napari_faith.training.sampling.extractor import FeatureExtractor, batches
 from napari_faith.training.sampling.scan_sample import ScanSample, grey_range
 from napari_faith.training.suggest import most_telling
+from napari_faith.typing import Points
 from napari_faith.volume import as_volume
 
 #: So many seeds set the window and the drawing. Later clicks mend odd places, and should not change them.
@@ -82,7 +84,8 @@ class Trainer:
 
     def fit(self, include: Any, exclude: Any, settings: Settings) -> Model:
         include, exclude = checked_seeds(include, exclude, self._volume.shape)
-        check_boxes(settings.boxes, self._volume.shape)
+        for box in settings.boxes:
+            check_reaches(box, self._volume.shape)
         custom_among(settings.features or ())
         self._check_threshold(settings.threshold, np.concatenate([include, exclude]))
         return (self._fit_paper if settings.method == "paper" else self._fit_guided)(include, exclude, settings)
@@ -124,7 +127,7 @@ class Trainer:
         contradicted = wanted & are_among(seeds, exclude)
         usable, confinement = np.isfinite(grey) & ~contradicted, Confinement.of(settings, seeds)
         obeyed = usable & (confinement.holds(seeds) if confinement else True)
-        is_global = Model.plain(settings.threshold, dark=settings.dark).global_mask(grey)
+        is_global = global_mask(grey, settings.threshold, dark=settings.dark)
 
         extractor, drawing = self._study(seeds[usable & wanted], settings)
         space, names = extractor.space, extractor.names
@@ -163,7 +166,7 @@ class Trainer:
         sample, extractor = self._sample, self._inspected(threshold, dark, is_guided=method == "guided")
         drawing, names = Drawing(extractor.relief.blur), paper.FEATURES
         if method == "guided":
-            drawing, fitting = suited_to(sample, extractor, np.array(include, np.int64).reshape(-1, 3))
+            drawing, fitting = suited_to(sample, extractor, as_points(include))
             size = size or fitting
             names = tuple(name for name in BUILT_IN if size > 3 or not name.startswith(INNER))
         size = size or paper.SIZE

@@ -8,7 +8,8 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from napari_faith.volume.regions import Sliceable
+from napari_faith.typing import Sliceable
+from napari_faith.volume.arrays import chunk_shape
 from napari_faith.volume.slicing import as_slice, select
 
 CHUNK_BYTES = 16 * 2**20
@@ -69,14 +70,13 @@ class _Part:
 
 def _chunked(array: Sliceable, name: str | bool) -> da.Array:
     meta = np.empty((0, 0, 0), array.dtype)
-    lazy: da.Array = da.from_array(array, chunks=_chunk_shape(array), name=name, fancy=False, meta=meta)
+    lazy: da.Array = da.from_array(array, chunks=_dask_chunk(array), name=name, fancy=False, meta=meta)
     return lazy
 
 
-def _chunk_shape(array: Sliceable) -> tuple[int, ...]:
+def _dask_chunk(array: Sliceable) -> tuple[int, ...]:
     """Whole numbers of the file's own chunks, grown along x, then y, then z."""
-    stored = getattr(array, "chunks", None) or (1, 1, 1)
-    chunk = [min(c, n) for c, n in zip(stored, array.shape, strict=True)]
+    chunk = list(chunk_shape(array))
     for axis in (2, 1, 0):
         room = CHUNK_BYTES // (math.prod(chunk) * np.dtype(array.dtype).itemsize)
         chunk[axis] = min(chunk[axis] * max(room, 1), array.shape[axis])

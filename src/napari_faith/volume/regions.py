@@ -1,26 +1,11 @@
-"""Boxes of voxels, and arrays from which a box can be read."""
+"""Boxes of voxels."""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-#: A box in z, y, x. Every slice has an explicit start and stop, and no step.
-Region = tuple[slice, ...]
-
-
-class Sliceable(Protocol):
-    """NumPy, Dask, Zarr and HDF5 arrays, and our own file readers."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def dtype(self) -> Any: ...
-
-    def __getitem__(self, key: Any, /) -> Any: ...
+from napari_faith.typing import Bools, Points, Region, Shape
 
 
 def whole(shape: Sequence[int]) -> Region:
@@ -29,6 +14,20 @@ def whole(shape: Sequence[int]) -> Region:
 
 def extent(region: Region) -> tuple[int, ...]:
     return tuple(s.stop - s.start for s in region)
+
+
+def corner(region: Region) -> Shape:
+    """Its first voxel."""
+    return tuple(span.start for span in region)
+
+
+def bounds(region: Region) -> Points:
+    """The starts, and the stops."""
+    return np.array([(span.start, span.stop) for span in region]).T
+
+
+def clip(region: Region, shape: Sequence[int]) -> Region:
+    return grow(region, (0,) * len(region), shape)
 
 
 def grow(region: Region, halo: Sequence[int], shape: Sequence[int]) -> Region:
@@ -50,6 +49,15 @@ def overlap(one: Region, other: Region) -> Region | None:
     return common if min(extent(common)) > 0 else None
 
 
+def contains(outer: Region, inner: Region) -> bool:
+    return all(o.start <= i.start and i.stop <= o.stop for o, i in zip(outer, inner, strict=True))
+
+
+def are_inside(points: Points, region: Region) -> Bools:
+    starts, stops = bounds(region)
+    return np.asarray(((points >= starts) & (points < stops)).all(axis=-1))
+
+
 def within(region: Region, outer: Region) -> Region:
     """`region` in the coordinates of an array that holds just `outer`."""
     return tuple(slice(s.start - o.start, s.stop - o.start) for s, o in zip(region, outer, strict=True))
@@ -65,10 +73,7 @@ def split(region: Region, block: Sequence[int]) -> Iterator[Region]:
     )
 
 
-def read(data: Sliceable, region: Region) -> NDArray[Any]:
-    """The voxels of `region`, read on the calling thread."""
-    part = data[region]
-    if hasattr(part, "__dask_graph__"):
-        # Callers are already workers: a nested pool could deadlock, and a default cluster client would ship data.
-        part = part.compute(scheduler="synchronous")
-    return np.asarray(part)
+def split_between_chunks(span: slice, step: int) -> list[slice]:
+    """Along one axis, cut at the multiples of `step`."""
+    starts = range(span.start - span.start % step, span.stop, step)
+    return [slice(max(start, span.start), min(start + step, span.stop)) for start in starts]

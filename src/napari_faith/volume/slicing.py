@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+
+from napari_faith.typing import Index, Region
 
 
-def select(key: Any, shape: Sequence[int]) -> tuple[tuple[range, ...], tuple[Any, ...]]:
+def select(key: object, shape: Sequence[int]) -> tuple[tuple[range, ...], tuple[int | slice | None, ...]]:
     """An ascending range for each axis, and the index that turns those voxels into `array[key]`."""
     parts = list(key) if isinstance(key, tuple) else [key]
     for part in parts:
@@ -18,7 +19,7 @@ def select(key: Any, shape: Sequence[int]) -> tuple[tuple[range, ...], tuple[Any
     parts[at : at + 1] = [slice(None)] * spare
 
     ranges: list[range] = []
-    finish: list[Any] = []
+    finish: list[int | slice | None] = []
     for part in parts:
         if part is None:
             finish.append(None)
@@ -28,13 +29,24 @@ def select(key: Any, shape: Sequence[int]) -> tuple[tuple[range, ...], tuple[Any
             wanted = range(length)[part]
             ranges.append(wanted if wanted.step > 0 else wanted[::-1])
             finish.append(slice(None) if wanted.step > 0 else slice(None, None, -1))
-        elif -length <= part < length:
+        elif isinstance(part, Integral) and -length <= int(part) < length:
             index = int(part) % length
             ranges.append(range(index, index + 1))
             finish.append(0)
         else:
             raise IndexError(f"Index {part} is outside axis {len(ranges)}, whose length is {length}.")
     return tuple(ranges), tuple(finish)
+
+
+def enclosing(key: object, shape: Sequence[int]) -> tuple[Region, Index]:
+    """The least box that holds `array[key]`, and the index that turns that box into it."""
+    ranges, finish = select(key, shape)
+    steps = (indices.step for indices in ranges)
+    rest: list[int | slice | None] = []
+    for part in finish:
+        step = 1 if part is None else next(steps)
+        rest.append(slice(None, None, step * (part.step or 1)) if isinstance(part, slice) else part)
+    return tuple(slice(r[0], r[-1] + 1) if r else slice(0, 0) for r in ranges), tuple(rest)
 
 
 def as_slice(indices: range, origin: int = 0) -> slice:

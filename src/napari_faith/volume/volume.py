@@ -9,12 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.volume.regions import Sliceable
+from napari_faith.typing import Sliceable, Triple
 
 if TYPE_CHECKING:
     import dask.array as da
-
-Triple = tuple[float, float, float]
 
 
 @dataclass(frozen=True)

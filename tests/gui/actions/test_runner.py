@@ -10,10 +10,10 @@ from scipy import ndimage
 
 import napari_faith as faith
 from napari_faith import cli
-from napari_faith.gui.layers import result_layers
+from napari_faith.gui.layers import painting
 from napari_faith.gui.state.seed_history import Seeds
+from napari_faith.inputs.limits import MAX_SMOOTH
 from napari_faith.run import read_record
-from napari_faith.surface.smoothing import MAX_SMOOTH
 from tests.gui.scans import INCLUDE, SCAN, hold_a_run, hold_training, trained
 from tests.gui.user import wait_until
 
@@ -116,11 +116,11 @@ def test_the_mask_can_be_painted_and_the_paint_is_never_lost(started):
     user.press(user.widget.run.segment)
     user.press("Replace it")
     assert mask in layers
-    assert np.array_equal(user.controller.result_layers.mask.layer.data, trained().apply(SCAN))
+    assert np.array_equal(user.controller.results.mask.layer.data, trained().apply(SCAN))
 
 
 def test_a_mask_too_large_for_memory_stays_on_disk(started, monkeypatch):
-    monkeypatch.setattr(result_layers, "MAX_PAINTABLE_VOXELS", 1000)
+    monkeypatch.setattr(painting, "MAX_PAINTABLE_BYTES", 1000)
     started.type(started.widget.run.output, "large.zarr")
     started.press(started.widget.run.segment)
     layer = started.viewer.layers["large"]

@@ -16,7 +16,7 @@ from napari_faith.gui.layers.viewport import go_to, slice_view
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
-from napari_faith.gui.state.seed_history import KINDS
+from napari_faith.inputs.points import KINDS
 
 _RING_PIXELS = 40
 #: Pixels to a voxel at which a single one can be judged.

@@ -17,7 +17,7 @@ from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.jobs import JobProgress
 from napari_faith.gui.state.run_choices import beside, command, proposed_output
-from napari_faith.inputs.settings import Box
+from napari_faith.inputs.boxes import Box
 
 if TYPE_CHECKING:
     from napari_faith.model import Model

@@ -16,7 +16,8 @@ from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import FINISHED_EDITS
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.scan import Scan
-from napari_faith.inputs.settings import Box
+from napari_faith.inputs.boxes import Box, cut_to
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 
 
 class BoxLayer(QObject):
@@ -91,7 +92,8 @@ class BoxLayer(QObject):
 
     def _add_layer(self, scan: Scan, placement: Placement) -> Any:
         rectangles = []
-        for (z0, z1), (y0, y1), (x0, x1) in self.boxes:
+        for box in self.boxes:
+            (z0, z1), (y0, y1), (x0, x1) = cut_to(box, scan.volume.shape) or box
             corners = [(y0, x0), (y0, x1), (y1, x1), (y1, x0)]
             where = scan.point(((z0 + z1 - 1) // 2, 0, 0))[:-2]
             rectangles.append(np.array([(*where, y - 0.5, x - 0.5) for y, x in corners]))
@@ -144,8 +146,7 @@ def box_of(corners: NDArray[Any], depth: int, shape: tuple[int, ...]) -> Box | N
     axis = int(np.ptp(corners, axis=0).argmin())
     starts[axis] = np.round(corners[:, axis].mean()) - depth // 2 if depth else 0
     stops[axis] = starts[axis] + (depth or shape[axis])
-    box = tuple((int(max(a, 0)), int(min(b, n))) for a, b, n in zip(starts, stops, shape, strict=True))
-    return box if all(start < stop for start, stop in box) else None
+    return cut_to(tuple((int(start), int(stop)) for start, stop in zip(starts, stops, strict=True)), shape)
 
 
 def enclosing(boxes: tuple[Box, ...]) -> Box | None:
@@ -154,7 +155,8 @@ def enclosing(boxes: tuple[Box, ...]) -> Box | None:
 
 
 def in_words(box: Box) -> str:
-    return ", ".join(f"{axis} {start}–{stop - 1}" for axis, (start, stop) in zip("zyx", box, strict=True))
+    spans = (f"{start}–{'end' if stop == MAX_AXIS_LENGTH else stop - 1}" for start, stop in box)
+    return ", ".join(f"{axis} {span}" for axis, span in zip("zyx", spans, strict=True))
 
 
 def _key(corners: NDArray[Any]) -> bytes:

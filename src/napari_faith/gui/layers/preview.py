@@ -16,7 +16,8 @@ from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.preview_data import PreviewAnswer, PreviewRequest, VoxelCache
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.scan import Scan
-from napari_faith.volume.regions import extent
+from napari_faith.inputs.text import shape_text
+from napari_faith.volume.regions import contains, extent
 
 if TYPE_CHECKING:
     from napari_faith.model import Model
@@ -129,7 +130,7 @@ class Preview(QObject):
         self.changed.emit()
 
     def _serves(self, asked: viewport.View, view: viewport.View) -> bool:
-        if asked.axis != view.axis or not viewport.contains(asked.region, view.seen):
+        if asked.axis != view.axis or not contains(asked.region, view.seen):
             return False
         # Once the last neighbour of a slab is on screen, fetch the next slab before it is missed.
         axis = view.axis
@@ -198,7 +199,7 @@ def _note(view: viewport.View | None) -> str:
     if view is None:
         return "No slice of the scan is in view."
     if view.axis is None:
-        box = f"only {' × '.join(map(str, extent(view.region)))} voxels around where you last looked"
+        box = f"only {shape_text(extent(view.region))} voxels around where you last looked"
         return f"3D view previews {box if view.partial else 'all of this small scan'}. Place seeds in 2D view."
     return "The preview covers only the middle of this view. Zoom in or pan." if view.partial else ""
 

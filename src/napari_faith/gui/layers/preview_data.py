@@ -13,10 +13,23 @@ from numpy.typing import NDArray
 
 from napari_faith.gui import compat
 from napari_faith.gui.background import Ticket
-from napari_faith.gui.layers.viewport import MAX_PLANE_SIDE, View, contains
+from napari_faith.gui.layers.viewport import MAX_PLANE_SIDE, View
 from napari_faith.gui.state.scan import Point, Scan
 from napari_faith.system.resources import available_cpus
-from napari_faith.volume.regions import Region, Sliceable, extent, grow, overlap, read, split, within
+from napari_faith.typing import Index, Region, Sliceable
+from napari_faith.volume.arrays import chunk_shape, read
+from napari_faith.volume.regions import (
+    contains,
+    corner,
+    extent,
+    grow,
+    overlap,
+    shifted,
+    split,
+    split_between_chunks,
+    within,
+)
+from napari_faith.volume.slicing import enclosing
 
 if TYPE_CHECKING:
     from napari_faith.model import Model
@@ -57,13 +70,13 @@ class VoxelCache:
                 return values[within(region, held)]
             if common := overlap(held, region):
                 block[within(common, region)] = values[within(common, held)]
-                missing = _rest(region, common, _chunk_shape(data))
+                missing = _rest(region, common, chunk_shape(data))
 
         def fetch(part: Region) -> None:
             ticket.check()
             block[within(part, region)] = read(data, part)
 
-        list(pool.map(fetch, [slab for part in missing for slab in _slabs(part, _chunk_shape(data)[0])]))
+        list(pool.map(fetch, [slab for part in missing for slab in _slabs(part, chunk_shape(data)[0])]))
         self._last = scan.token, region, block
         return block
 
@@ -78,7 +91,7 @@ class PreviewRequest:
     @property
     def corner(self) -> Point:
         """Where the preview's layer begins in the scan's."""
-        return self.scan.point(_starts(self.view.window))
+        return self.scan.point(corner(self.view.window))
 
     def answer(self, cache: VoxelCache, ticket: Ticket) -> "PreviewAnswer":
         region = self.view.region
@@ -91,7 +104,7 @@ class PreviewRequest:
 
                 def fill(tile: Region) -> None:
                     ticket.check()
-                    values[within(tile, region)] = measure(self.model, block, within(tile, grown), _starts(grown))
+                    values[within(tile, region)] = measure(self.model, block, within(tile, grown), corner(grown))
 
                 list(pool.map(fill, split(region, _TILE)))
                 return PreviewArray.of(self, measure, values, blank)
@@ -135,25 +148,14 @@ class _Computed:
         if 0 in extent(region):
             return np.empty(extent(region), self.dtype)[rest]
         grown = grow(region, self.model.halo, self.data.shape)
-        return self.measure(self.model, read(self.data, grown), within(region, grown), _starts(grown))[rest]
+        return self.measure(self.model, read(self.data, grown), within(region, grown), corner(grown))[rest]
 
-    def locate(self, key: Any) -> tuple[Region, tuple[Any, ...]]:
+    def locate(self, key: object) -> tuple[Region, Index]:
         """The box of the scan that `key` touches, and the index that turns that box into the result."""
-        key = key if isinstance(key, tuple) else (key,)
-        spans, rest = [], []
-        for index, n in zip((*key, *[slice(None)] * self.ndim), self.shape, strict=False):
-            picked = range(n)[index]
-            if isinstance(picked, range):
-                ends = (picked[0], picked[-1]) if picked else (0, -1)
-                spans.append((min(ends), max(ends) + 1) if picked else (0, 0))
-                rest.append(slice(None, None, picked.step))
-            else:
-                spans.append((picked, picked + 1))
-                rest.append(0)
-        boxed = zip([(0, 1), *spans][-3:], self.window, strict=True)
-        region = tuple(slice(w.start + start, w.start + stop) for (start, stop), w in boxed)
+        box, rest = enclosing(key, self.shape)
+        region = shifted((slice(0, 1), *box)[-3:], corner(self.window))
         lead = [None for index in rest[:-3] if isinstance(index, slice)]
-        return region, (*lead, *[0, *rest][-3:])
+        return region, (*lead, *(0, *rest)[-3:])
 
 
 class PreviewArray(da.Array):
@@ -194,14 +196,6 @@ class PreviewArray(da.Array):
         return values[rest]
 
 
-def _starts(region: Region) -> tuple[int, ...]:
-    return tuple(span.start for span in region)
-
-
-def _chunk_shape(data: Any) -> tuple[int, ...]:
-    return tuple(getattr(data, "chunksize", None) or getattr(data, "chunks", None) or (1, 1, 1))
-
-
 def _rest(region: Region, have: Region, chunks: tuple[int, ...]) -> list[Region]:
     """Boxes that cover the rest of `region`, or all of it where parts would decode the same chunks twice."""
     parts, left = [], list(region)
@@ -221,5 +215,4 @@ def _slabs(region: Region, chunk: int) -> list[Region]:
     """Cut along z between chunks, for the threads to share and so that a read can be given up halfway."""
     z = region[0]
     step = chunk * math.ceil(max(2, (z.stop - z.start) / 32) / chunk)
-    starts = range(z.start - z.start % step, z.stop, step)
-    return [(slice(max(start, z.start), min(start + step, z.stop)), *region[1:]) for start in starts]
+    return [(span, *region[1:]) for span in split_between_chunks(z, step)]

@@ -1,6 +1,5 @@
 """Finished masks and their surfaces, as layers."""
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,19 +14,16 @@ from napari_faith import picture
 from napari_faith.gui import compat
 from napari_faith.gui.layers.hidden_layers import HiddenLayers, too_large_for_3d
 from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLayer, label_colours
+from napari_faith.gui.layers.painting import paintable
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.state.run_choices import stem
 from napari_faith.gui.state.scan import Point, Scan
-from napari_faith.system.resources import available_memory
 from napari_faith.volume import Geometry, Volume
-from napari_faith.volume.regions import read, whole
 
 if TYPE_CHECKING:
     from napari_faith.model import Model
 
-#: A larger mask stays on disk, where it can be seen but not painted.
-MAX_PAINTABLE_VOXELS = 2**30
 _BONE_WHITE = (0.93, 0.9, 0.82, 1)
 
 
@@ -49,9 +45,7 @@ def read_mask(path: Path, geometry: Geometry) -> Volume:
     from napari_faith.io import open_volume
 
     stored = replace(open_volume(path), geometry=geometry)
-    if math.prod(stored.shape) > min(MAX_PAINTABLE_VOXELS, available_memory() // 4):
-        return stored
-    return Volume(np.require(read(stored.array, whole(stored.shape)), np.uint8, ["OWNDATA", "WRITEABLE"]), geometry)
+    return stored if (voxels := paintable(stored)) is None else Volume(voxels, geometry)
 
 
 class ResultLayers(QObject):

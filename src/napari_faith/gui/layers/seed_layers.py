@@ -15,7 +15,8 @@ from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
-from napari_faith.gui.state.seed_history import KINDS, Seeds, counted
+from napari_faith.gui.state.seed_history import Seeds, counted
+from napari_faith.inputs.points import KINDS
 
 # Each edit is announced twice, before and after.
 FINISHED_EDITS = ("added", "removed", "changed")

@@ -11,7 +11,8 @@ import numpy as np
 from napari_faith.gui import compat
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.state.scan import Point, Scan
-from napari_faith.volume.regions import Region, extent, grow, whole
+from napari_faith.typing import Region
+from napari_faith.volume.regions import extent, grow, whole
 
 #: The longest side of a slice that is handed to the graphics card whole.
 MAX_PLANE_SIDE = 4096
@@ -75,10 +76,6 @@ def box_view(shape: Sequence[int], centre: Sequence[int]) -> View:
 
 def middle(region: Region) -> tuple[int, ...]:
     return tuple((span.start + span.stop) // 2 for span in region)
-
-
-def contains(outer: Region, inner: Region) -> bool:
-    return all(o.start <= i.start and i.stop <= o.stop for o, i in zip(outer, inner, strict=True))
 
 
 def go_to(viewer: Any, placement: Placement, point: Point, pixels_per_voxel: float = 0) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from napari_faith.errors import FaithError
+from napari_faith.gui.layers.painting import paintable
 from napari_faith.io import open_volume
 from napari_faith.io.checks import reading
 from napari_faith.io.detect import UnknownFormat, detect, suffix_of
@@ -18,7 +19,7 @@ from napari_faith.io.formats.raw import LayoutNeeded
 from napari_faith.io.metadata.geometry import UNITS
 from napari_faith.io.options import ChoiceNeeded
 from napari_faith.volume import Geometry, Volume
-from napari_faith.volume.regions import read
+from napari_faith.volume.arrays import chunk_shape, read
 
 LayerData = tuple[Any, dict[str, Any], str]
 PathOrPaths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -26,8 +27,6 @@ PathOrPaths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 #: So many channels open side by side. Of more, the user picks one.
 _MOST_CHANNELS = 8
 _CHANNEL_COLOURS = ("red", "green", "blue", "gray")
-#: A mask up to this size is loaded, since a lazy layer cannot be painted.
-_EDITABLE_BYTES = 128 * 2**20
 _SAMPLE_BYTES = 16 * 2**20
 
 
@@ -136,8 +135,8 @@ def _layer(volume: Volume) -> LayerData:
         **layer_placement(volume.geometry),
     }
     if volume.is_mask:
-        editable = len(levels) == 1 and data.nbytes <= _EDITABLE_BYTES
-        return np.asarray(volume.array) if editable else data, settings, "labels"
+        voxels = paintable(volume) if len(levels) == 1 else None
+        return data if voxels is None else voxels, settings, "labels"
     return data, {**settings, "rgb": False, "contrast_limits": _contrast_limits(volume)}, "image"
 
 
@@ -153,7 +152,7 @@ def _name(volume: Volume) -> str:
 def _contrast_limits(volume: Volume) -> tuple[float, float]:
     """From the middle of three slices. napari would read much of a large scan to guess them."""
     depth, *across = volume.shape
-    thickness = (getattr(volume.array, "chunks", None) or (1,))[0]
+    thickness = chunk_shape(volume.array)[0]
     side = max(math.isqrt(_SAMPLE_BYTES // (thickness * volume.dtype.itemsize)), 1)
     middle = [slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in across]
     step = 1 + min(side, max(across)) // 512

@@ -11,8 +11,9 @@ from qtpy.QtCore import QStandardPaths
 
 from napari_faith.gui.state.run_choices import RunChoices
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.seed_history import KINDS, Seeds
+from napari_faith.gui.state.seed_history import Seeds
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
+from napari_faith.inputs.points import KINDS
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
 from napari_faith.system.atomic import write_whole

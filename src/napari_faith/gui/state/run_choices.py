@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_faith.gui.state.scan import Scan
-from napari_faith.inputs.settings import Box
+from napari_faith.inputs.boxes import Box, box_text
 
 #: From this size on, the output that we propose is a Zarr, which napari and others can open a part at a time.
 _ZARR_VOXELS = 2**31
@@ -41,7 +41,7 @@ class RunChoices:
     def options(self, output: Path, roi: Box | None) -> dict[str, Any]:
         """The keyword arguments of `segment` that differ from its defaults."""
         options = asdict(self) | {"output": None, "picture": self.picture and beside(output, ".png")}
-        options["roi"] = roi and ",".join(f"{start}:{stop}" for start, stop in roi)
+        options["roi"] = roi and box_text(roi)
         return {name: value for name, value in options.items() if value}
 
 

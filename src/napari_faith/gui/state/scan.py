@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.gui.layers.placement import Placement
+from napari_faith.inputs.points import as_points
 from napari_faith.volume import Geometry, Volume, as_volume
-from napari_faith.volume.regions import read
+from napari_faith.volume.arrays import decoded_unit, is_dask, read
 
 #: Data coordinates in the image layer, which has two axes or more.
 Point = tuple[int, ...]
@@ -45,7 +46,7 @@ class Scan:
     def voxels(self, points: Iterable[Point]) -> NDArray[np.int64]:
         """The (n, 3) voxels of those points that lie at this time point or channel."""
         own = [(0, *point)[-3:] for point in points if point[: len(self.lead)] == self.lead]
-        return np.array(own, np.int64).reshape(-1, 3)
+        return as_points(own)
 
     def holds(self, point: Sequence[int]) -> bool:
         shape = self.layer_shape
@@ -144,7 +145,7 @@ def _triple(values: Iterable[float]) -> tuple[float, float, float]:
 def _three_axes(data: Any, lead: Point) -> Any:
     if len(data.shape) == 3:
         return data
-    if isinstance(data, np.ndarray) or hasattr(data, "__dask_graph__"):
+    if isinstance(data, np.ndarray) or is_dask(data):
         return data[lead] if lead else data[None]
     return _Section(data, lead)
 
@@ -158,7 +159,7 @@ class _Section:
         self._data, self._lead = data, lead
         self.shape = (1, *data.shape)[-3:]
         self.dtype = np.dtype(data.dtype)
-        chunks = getattr(data, "chunks", None)
+        chunks = decoded_unit(data)
         self.chunks = (1, *chunks)[-3:] if chunks else None
 
     def __getitem__(self, key: Any) -> NDArray[Any]:

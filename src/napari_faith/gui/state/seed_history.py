@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from napari_faith.gui.state.scan import Point
+from napari_faith.inputs.points import KINDS
 
-KINDS = ("include", "exclude")
 _UNDO_STEPS = 500
 
 

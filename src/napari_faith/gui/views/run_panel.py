@@ -25,9 +25,9 @@ from napari_faith.gui.views.parts import (
     spin,
     tip,
 )
+from napari_faith.inputs.limits import MAX_SMOOTH
 
 _MOST_VOXELS = 2**31 - 1  # that a spin box can hold
-_MOST_PASSES = 20
 _SURFACE_FORMATS = {".stl": "STL", ".ply": "PLY", ".obj": "OBJ"}
 
 
@@ -140,7 +140,7 @@ class RunPanel(QWidget):
         self.smooth = spin(
             "Passes of smoothing, which evens out the steps of the voxels.",
             runner.set_smooth,
-            most=_MOST_PASSES,
+            most=MAX_SMOOTH,
             zero="not smoothed",
             suffix=" × smoothed",
         )

@@ -6,8 +6,9 @@ from qtpy.QtWidgets import QWidget
 
 from napari_faith.gui.actions.shortcuts import key_name
 from napari_faith.gui.controller import Controller
-from napari_faith.gui.state.seed_history import KINDS, counted
+from napari_faith.gui.state.seed_history import counted
 from napari_faith.gui.views.parts import button, column, heading, label, row, say, show_value
+from napari_faith.inputs.points import KINDS
 
 _HELP = {
     "include": "Then click on what the mask misses, such as a hole in a thin wall.",

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import check_file_size, check_shape, damaged, shape_text
+from napari_faith.inputs.text import shape_text
+from napari_faith.io.checks import check_file_size, check_shape, damaged
 from napari_faith.io.detect import sibling
 from napari_faith.io.metadata.geometry import make_geometry
 from napari_faith.io.metadata.headers import read_sections

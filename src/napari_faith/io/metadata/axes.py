@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import shape_text
+from napari_faith.inputs.text import shape_text
 from napari_faith.io.options import OpenOptions
 
 #: For each stored axis, the name of the volume's axis that it is, or the one index that is taken along it.

@@ -8,13 +8,11 @@ from typing import TypeVar
 
 from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_HEADER_BYTES
-from napari_faith.inputs.text import decode, read_text
+from napari_faith.inputs.text import DECIMAL, decode, read_text
 from napari_faith.io.checks import damaged
 from napari_faith.io.detect import named_in
 
 T = TypeVar("T")
-
-_REAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
 class HeaderFields:
@@ -53,7 +51,7 @@ class HeaderFields:
         words = [word.strip(",") for word in text.replace(";", " ").split()]
         if len(words) not in counts and len(words) == 1:
             words = words[0].split(",")
-        if len(words) in counts and all(map(_REAL.fullmatch, words)):
+        if len(words) in counts and all(map(DECIMAL.fullmatch, words)):
             numbers = [float(word.replace(",", ".")) for word in words]
             if all(map(math.isfinite, numbers)):
                 return numbers

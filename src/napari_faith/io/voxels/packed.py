@@ -23,7 +23,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import check_shape, damaged, shape_text, truncated
+from napari_faith.inputs.text import shape_text
+from napari_faith.io.checks import check_shape, damaged, truncated
 from napari_faith.io.metadata.axes import AxisRoles
 from napari_faith.io.voxels.uncompressed import RawArray
 

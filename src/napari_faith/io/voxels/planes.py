@@ -11,7 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.io.checks import check_decoded, damaged, reading, shape_text, truncated
+from napari_faith.inputs.text import shape_text
+from napari_faith.io.checks import check_decoded, damaged, reading, truncated
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.uncompressed import read_plane

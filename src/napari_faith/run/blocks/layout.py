@@ -9,9 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
-from napari_faith.volume.regions import Region
-
-Shape = tuple[int, ...]
+from napari_faith.typing import Region, Shape
 
 CHUNK = (32, 256, 256)
 _CLEAN_UP_DEPTH = 256

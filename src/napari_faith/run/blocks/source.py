@@ -8,18 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.run.blocks.layout import ReadCost, Shape
-from napari_faith.volume.regions import Region, Sliceable, extent, grow, read, split, within
+from napari_faith.run.blocks.layout import ReadCost
+from napari_faith.typing import Region, Shape, Sliceable
+from napari_faith.volume.arrays import read
+from napari_faith.volume.regions import extent, grow, split, within
 
 _LEAST_READ_BYTES = 2**22
-
-
-def decoded_unit(array: Any) -> Shape | None:
-    """The shape of what `array` must decode whole, if there is such a thing."""
-    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
-    if chunks is None:
-        return None
-    return tuple(max(min(int(np.max(side)), n), 1) for side, n in zip(chunks, array.shape, strict=True))
 
 
 @dataclass(frozen=True)

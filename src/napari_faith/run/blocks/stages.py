@@ -13,10 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.io.formats.omezarr.writer import ZarrMask
-from napari_faith.run.blocks.layout import Grid, Shape
+from napari_faith.run.blocks.layout import Grid
 from napari_faith.run.blocks.source import WindowReader
 from napari_faith.run.blocks.stores import BitMask
-from napari_faith.volume.regions import Region, extent, shifted, split, within
+from napari_faith.typing import Region, Shape
+from napari_faith.volume.arrays import foreground
+from napari_faith.volume.regions import corner, extent, shifted, split, within
 
 #: Called before each piece of computing. It may wait for a free core, and raises if the run is to stop.
 Checkpoint = Callable[[], None]
@@ -61,8 +63,7 @@ class NotZero:
     halo = (0, 0, 0)
 
     def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]:
-        found: NDArray[np.bool_] = np.abs(values) > 0 if values.dtype.kind == "f" else values != 0
-        return found
+        return foreground(values)
 
     def mask_of(self, data: Any, region: Region, *, origin: Any) -> NDArray[np.uint8]:
         return self.global_mask(data[region]).view(np.uint8)
@@ -105,7 +106,7 @@ class ThresholdStage:
                     checksum += _checksum(voxels[within(self.source.needed(part), held)], part)
             if self.sink is None:
                 continue
-            masks = self.rule.mask_of(voxels, within(pile, held), origin=[span.start for span in held])
+            masks = self.rule.mask_of(voxels, within(pile, held), origin=corner(held))
             for part in split(pile, self.chunk):
                 region = shifted(part, [-start for start in self.corner])
                 mask = masks[within(part, pile)]

@@ -11,9 +11,11 @@ import numpy as np
 from numcodecs import Zstd  # type: ignore[import-untyped]
 from numpy.typing import NDArray
 
-from napari_faith.run.blocks.layout import Grid, Shape
+from napari_faith.run.blocks.layout import Grid
 from napari_faith.system.atomic import write_whole
-from napari_faith.volume.regions import Region, extent, split, within
+from napari_faith.typing import Region, Shape
+from napari_faith.volume.regions import extent, split, within
+from napari_faith.volume.slicing import enclosing
 
 #: A mask of shape (z, y, x) as (z, y, ⌈x / 64⌉): voxel x is bit x % 64 of word x // 64. Spare bits are 0.
 Bits = NDArray[np.uint64]
@@ -91,12 +93,8 @@ class BitReader:
         )
 
     def __getitem__(self, key: Any) -> NDArray[np.uint8]:
-        keys = [*(key if isinstance(key, tuple) else (key,)), slice(None), slice(None)][:3]
-        picks = [range(n)[k] for k, n in zip(keys, self.shape, strict=True)]
-        ranges = [pick if isinstance(pick, range) else range(pick, pick + 1) for pick in picks]
-        box = tuple(slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1) if r else slice(0, 0) for r in ranges)
-        steps = tuple(slice(None, None, pick.step) if isinstance(pick, range) else 0 for pick in picks)
-        return self._box(box)[steps]
+        box, rest = enclosing(key, self.shape)
+        return self._box(box)[rest]
 
     def _box(self, box: Region) -> NDArray[np.uint8]:
         voxels = np.empty(extent(box), np.uint8)

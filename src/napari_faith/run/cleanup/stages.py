@@ -25,7 +25,8 @@ from napari_faith.run.blocks.stores import ArrayStore, BitMask, Bits, unpacked
 from napari_faith.run.cleanup import labelling
 from napari_faith.run.cleanup.labelling import FIRST, FLAG, PARENT, SIZE, Int64s, Runs
 from napari_faith.run.options import CleanUp
-from napari_faith.volume.regions import Region, extent, split, within
+from napari_faith.typing import Region
+from napari_faith.volume.regions import extent, split, within
 
 #: The code of a run: it stays, it flips, or it belongs to the block's open component number `code - _OPEN`.
 _STAYS, _FLIPS, _OPEN = range(3)

@@ -17,7 +17,8 @@ from napari_faith import __version__
 from napari_faith.errors import FaithError, FaithWarning
 from napari_faith.run.blocks.stages import Stage, Tally, ThresholdStage, perform
 from napari_faith.run.executors.threads import PULSE
-from napari_faith.volume.regions import Region, read
+from napari_faith.typing import Region
+from napari_faith.volume.arrays import is_dask, read
 
 _CONNECT_SECONDS = 10
 #: How long a cluster may be without workers before the user is told what we are waiting for.
@@ -136,7 +137,7 @@ class ClusterExecutor:
                 yield threads
 
     def _piece(self, scan: Any, region: Region) -> Any:
-        if hasattr(scan, "__dask_graph__"):
+        if is_dask(scan):
             return self.client.compute(scan[region])
         piece = np.ascontiguousarray(read(scan, region))
         with warnings.catch_warnings():

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import HIGH, LOW, SOFT
-from napari_faith.inputs.points import Points
+from napari_faith.features.window import CENTRE, OFFSETS
 from napari_faith.model.drawing import Drawing
 from napari_faith.training.guided import variants
-from napari_faith.training.guided.snapping import are_inside
-from napari_faith.training.sampling.extractor import CENTRE, OFFSETS, FeatureExtractor
+from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import ScanSample
+from napari_faith.typing import Floats, Points
+from napari_faith.volume.regions import are_inside, whole
 
 #: A seed that would not be drawn, and lies below this share of the height beside it, points at its neighbour.
 #: A higher one is in a place that the drawing gets wrong, such as a junction.
@@ -100,7 +100,7 @@ def _pointed_at(
     """The brightest neighbour that would be drawn, for a seed on a shoulder, or on the surface of a solid."""
     around = extractor.reliefs(sample.windows, seeds, around=True)
     below = extractor.levels(sample.windows(seeds, (1, 1, 1))).reshape(-1, len(OFFSETS)) < 0
-    drawn = drawing.draws(around) & below & are_inside(seeds[:, None] + OFFSETS, sample.shape)
+    drawn = drawing.draws(around) & below & are_inside(seeds[:, None] + OFFSETS, whole(sample.shape))
     heights = around[..., SOFT] - around[:, CENTRE, LOW, None]
     beside = wanted & ~drawn[:, CENTRE] & (heights[:, CENTRE] < _SHOULDER * heights.max(axis=1))
     # The mask of a solid grows to its surface from its inside, so that is where it is decided.
@@ -130,7 +130,7 @@ def _inwards(
             break
         around = extractor.reliefs(sample.windows, points[near], around=True)[..., SOFT]
         ahead = ((step[near, None] == OFFSETS) | (step[near, None] == 0)).all(axis=2)
-        ahead &= are_inside(points[near, None] + OFFSETS, sample.shape)
+        ahead &= are_inside(points[near, None] + OFFSETS, whole(sample.shape))
         apart = np.where(ahead, np.abs(around - relief[near, SOFT, None]), np.inf)
         points[near] += OFFSETS[apart.argmin(axis=1)]
         followed[near] &= apart.min(axis=1) < np.maximum(relief[near, HIGH] - relief[near, LOW], _FEATURELESS) / 4

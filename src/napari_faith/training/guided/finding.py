@@ -8,15 +8,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit
 
 from napari_faith.features.catalogue import BIAS, BUILT_IN
-from napari_faith.features.kernels import Floats
 from napari_faith.inputs.settings import Settings
 from napari_faith.solver.hinge import fit_hinge, scores
-
-Vector = NDArray[np.float64]
+from napari_faith.typing import Doubles, Floats
 
 #: The elastic net, unless the user sets it.
 LAM, MU = 0.008, 0.1
@@ -42,13 +39,13 @@ class Examples(NamedTuple):
     """Rows of `FeatureExtractor.rows`, and how much each counts."""
 
     rows: Floats
-    weights: Vector
+    weights: Doubles
 
 
 class LinearFit(NamedTuple):
     """In levels: the features' weights in the local threshold, and the margin τ, the rise per unit of score."""
 
-    weights: Vector
+    weights: Doubles
     margin: float
 
 
@@ -71,7 +68,7 @@ def fit(
 
     few = max(ENOUGH / seeds, 1) if lowers else 1
 
-    def solve(anchor_costs: Vector, start: Vector | None) -> Vector:
+    def solve(anchor_costs: Doubles, start: Doubles | None) -> Doubles:
         costs = np.r_[crossing.weights / seeds, staying.weights / seeds, anchor_costs]
         net = {"lam": settings.lam or LAM * few, "mu": settings.mu or MU}
         return fit_hinge(rows, np.ones(len(rows)), costs, lower=lower, upper=upper, start=start, tolerance=1e-3, **net)

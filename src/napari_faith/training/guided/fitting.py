@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import HIGH, LOOKS, LOW, SOFT
+from napari_faith.features.window import CENTRE
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import mends
 from napari_faith.model.drawing import Drawing
@@ -17,7 +17,8 @@ from napari_faith.training.guided import finding
 from napari_faith.training.guided.clicks import Clicks
 from napari_faith.training.guided.finding import Examples, LinearFit
 from napari_faith.training.sampling.anchors import Anchors
-from napari_faith.training.sampling.extractor import CENTRE, FeatureExtractor
+from napari_faith.training.sampling.extractor import FeatureExtractor
+from napari_faith.typing import Floats
 
 #: The threshold goes past the farthest seed by this share of the seeds' contrast, and at least by so many noise levels.
 BEYOND, LEAST_BEYOND = 0.25, 3.0

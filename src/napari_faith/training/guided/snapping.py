@@ -4,13 +4,15 @@ A seed that might be meant as it lies is never moved, since its voxel must end u
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.features.relief import LOW, OFF_CREST, SOFT
 from napari_faith.features.space import without_padding
-from napari_faith.inputs.points import Points, are_among
-from napari_faith.training.sampling.extractor import CENTRE, OFFSETS, FeatureExtractor
+from napari_faith.features.window import CENTRE, OFFSETS
+from napari_faith.inputs.points import are_among
+from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import ScanSample
+from napari_faith.typing import Points
+from napari_faith.volume.regions import are_inside, whole
 
 #: A voxel below this share of the height of the crest beside it holds next to nothing of that structure.
 _MISSED = 0.3
@@ -27,7 +29,7 @@ def snap(sample: ScanSample, extractor: FeatureExtractor, points: Points, *, bar
     relief = extractor.reliefs(sample.windows, points, around=True)
     foot = relief[:, CENTRE, LOW, None]
     levels = extractor.levels(sample.windows(points, (1, 1, 1))).reshape(-1, len(OFFSETS))
-    on_crest = (relief[..., OFF_CREST] <= 1) & are_inside(points[:, None] + OFFSETS, sample.shape)
+    on_crest = (relief[..., OFF_CREST] <= 1) & are_inside(points[:, None] + OFFSETS, whole(sample.shape))
     heights = np.where(on_crest, relief[..., SOFT] - foot, 0)
     good = heights >= _AS_GOOD * heights.max(axis=1, keepdims=True, initial=0)
     choice = np.where(good, _DISTANCES, np.inf).argmin(axis=1)
@@ -38,7 +40,3 @@ def snap(sample: ScanSample, extractor: FeatureExtractor, points: Points, *, bar
     grey = without_padding(sample.windows(points, (0, 0, 0)).ravel(), extractor.padding)
     moves &= np.isfinite(grey) & ~are_among(points + OFFSETS[choice], barred)
     return np.asarray(points + OFFSETS[choice] * moves[:, None])
-
-
-def are_inside(points: Points, shape: tuple[int, ...]) -> NDArray[np.bool_]:
-    return np.asarray(((points >= 0) & (points < shape)).all(axis=-1))

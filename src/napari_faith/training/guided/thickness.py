@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_faith.features.relief import AROUND, SOFT
-from napari_faith.inputs.points import Points
+from napari_faith.features.window import OFFSETS
 from napari_faith.model.drawing import Drawing
-from napari_faith.training.guided.snapping import are_inside
-from napari_faith.training.sampling.extractor import OFFSETS, FeatureExtractor
+from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import ScanSample
+from napari_faith.typing import Points
+from napari_faith.volume.regions import are_inside, whole
 
 #: Widths at half height, over that of the blur. Up to the first a structure's brightness tells only its mass, so the
 #: global threshold draws it. From the second it shows its own brightness, and its surface lies at half its height.
@@ -67,7 +68,7 @@ def _size(width: float) -> int:
 def _climb(sample: ScanSample, extractor: FeatureExtractor, points: Points) -> Points:
     """The brightest voxel among each of `points` and its neighbours."""
     soft = extractor.reliefs(sample.windows, points, around=True)[..., SOFT]
-    inside = are_inside(points[:, None] + OFFSETS, sample.shape)
+    inside = are_inside(points[:, None] + OFFSETS, whole(sample.shape))
     return np.asarray(points + OFFSETS[np.where(inside, soft, -np.inf).argmax(axis=1)])
 
 

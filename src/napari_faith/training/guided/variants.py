@@ -8,18 +8,14 @@ import math
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import LOW, SOFT
 from napari_faith.features.space import without_padding
-from napari_faith.inputs.points import Points
 from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import ScanSample
-
-Doubles = NDArray[np.float64]
+from napari_faith.typing import Doubles, Floats, Points
 
 COUNT = 6
 #: Each takes the axes to diagonals of the cube's faces, or near to those of the cube.

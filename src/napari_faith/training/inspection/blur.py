@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.features.relief import LEAST_BLUR, MOST_BLUR
-from napari_faith.features.space import FeatureSpace
+from napari_faith.features.space import FeatureSpace, global_mask
 from napari_faith.training.sampling.scan_sample import Block
-from napari_faith.volume.volume import Triple
+from napari_faith.typing import Triple
 
 #: That of a well sampled reconstruction, for a scan that shows no edge.
 USUAL_BLUR = 0.8
@@ -26,7 +26,7 @@ _BEST = 0.7
 
 def measure_blur(blocks: Sequence[Block], space: FeatureSpace) -> Triple | None:
     """In voxels along each axis, or None if the blocks hold too few edges."""
-    inside = [block.grey <= space.threshold if space.dark else block.grey >= space.threshold for block in blocks]
+    inside = [global_mask(block.grey, space.threshold, dark=space.dark) for block in blocks]
     widths = [_width(space.sign * _profiles(blocks, inside, axis)) for axis in range(3)]
     if not (known := [width * length for width, length in zip(widths, space.aspect, strict=True) if width]):
         return None

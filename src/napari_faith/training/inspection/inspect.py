@@ -12,7 +12,7 @@ from napari_faith.training.inspection.blur import USUAL_BLUR, measure_blur
 from napari_faith.training.inspection.padding import Padding
 from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import ScanSample
-from napari_faith.volume.volume import Triple
+from napari_faith.typing import Triple
 
 _USUAL = (USUAL_BLUR,) * 3
 #: A material is told from the threshold's own if it lies this many noise levels below it.

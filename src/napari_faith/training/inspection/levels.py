@@ -1,14 +1,16 @@
 """The range, background and noise of a scan's grey values."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.errors import FaithError, warn
+from napari_faith.features.space import global_mask
+from napari_faith.features.window import CENTRE
 from napari_faith.training.sampling.scan_sample import Block, ScanSample, grey_range
+from napari_faith.volume.regions import are_inside, corner
 
 _CELL = 16
 _PROBES = 20_000
@@ -30,7 +32,7 @@ def check_threshold(sample: ScanSample, threshold: float, seen: tuple[float, flo
             low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
         elif math.prod(sample.shape) > _SEARCHED_VOXELS:
             message = f"The threshold {threshold:g} lies outside the sampled grey values, {low:g} to {high:g}."
-            return warnings.warn(message, FaithWarning, stacklevel=2)
+            return warn(message)
         else:
             for part in sample.everything():
                 least, greatest = grey_range([part])
@@ -57,9 +59,8 @@ def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: boo
     for block, found in zip(blocks, cells, strict=True):
         if count := math.ceil(_PROBES * len(found) / total):
             points = rng.choice(found, count) * _CELL + rng.integers(_CELL, size=(count, 3))
-            core = np.array([(s.start, s.stop) for s in block.core((1, 1, 1))]).T
-            points = points[((points >= core[0]) & (points < core[1])).all(axis=1)]
-            probes.append(block.windows(points + [s.start for s in block.region], (1, 1, 1)).reshape(-1, 27))
+            points = points[are_inside(points, block.core((1, 1, 1)))]
+            probes.append(block.windows(points + corner(block.region), (1, 1, 1)).reshape(-1, 27))
     windows = sign * np.concatenate(probes).astype(np.float64)
     windows = windows[np.isfinite(windows).all(axis=1)]
     if not len(windows):
@@ -67,18 +68,18 @@ def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: boo
 
     # Padding outside the field of view is one value, below all the rest.
     unpadded = windows[windows.min(axis=1) > windows.min()]
-    if not len(unpadded) or np.quantile(unpadded[:, 13], 0.01) >= sign * threshold:
+    if not len(unpadded) or np.quantile(unpadded[:, CENTRE], 0.01) >= sign * threshold:
         unpadded = windows
-    floor = min(float(np.quantile(unpadded[:, 13], 0.01)), sign * threshold)
+    floor = min(float(np.quantile(unpadded[:, CENTRE], 0.01)), sign * threshold)
     # The lower quartile of |normal noise| is 0.32 σ; higher quantiles would measure the structure.
-    residuals = np.abs(unpadded[:, 13] - unpadded.mean(axis=1))
+    residuals = np.abs(unpadded[:, CENTRE] - unpadded.mean(axis=1))
     noise = float(np.quantile(residuals, 0.25)) / 0.32
     contrast = (sign * threshold - floor) or float(np.ptp(windows)) or abs(threshold) or 1.0
     return GreyLevels(max(noise, contrast / 200), sign * floor)
 
 
 def _surface_cells(block: Block, threshold: float, sign: int) -> NDArray[np.int64]:
-    inside = block.grey >= threshold if sign > 0 else block.grey <= threshold
+    inside = global_mask(block.grey, threshold, dark=sign < 0)
     return np.argwhere(_in_any_voxel(inside) & _in_any_voxel(~inside))
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.features.space import global_mask
 from napari_faith.training.sampling.scan_sample import ScanSample
 
 
@@ -16,7 +17,7 @@ class Padding(NamedTuple):
     in_every_corner: bool
 
     def is_foreground(self, threshold: float, dark: bool) -> bool:
-        return self.value <= threshold if dark else self.value >= threshold
+        return bool(global_mask(np.array(self.value), threshold, dark=dark))
 
     def at(self, threshold: float) -> "Padding | None":
         """A bright value in only some corners may be a holder that saturates the scan."""

@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import BULGE, OFF_CREST
 from napari_faith.features.space import EVERY_VOXEL, without_padding
 from napari_faith.features.tiles import Workspace, tile_shape
-from napari_faith.inputs.points import Points
 from napari_faith.model.confinement import Confinement
 from napari_faith.system.jit import kernel
 from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import Block, ScanSample
+from napari_faith.typing import Floats, Points
 from napari_faith.volume.regions import extent, split, widest, within
 
 _ANCHORS, _ANCHORS_PER_SEED_BLOCK = 20_000, 250

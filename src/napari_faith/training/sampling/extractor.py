@@ -8,17 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
-from napari_faith.features.kernels import Floats
 from napari_faith.features.relief import Relief
 from napari_faith.features.space import FeatureSpace, without_padding
-from napari_faith.inputs.points import Points
+from napari_faith.typing import Floats, Points
 
 #: Gives the (n, z, y, x) windows of some radius around points.
 Windows = Callable[[Points, tuple[int, ...]], NDArray[Any]]
-
-#: A voxel and its 26 neighbours.
-OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1
-CENTRE = 13
 
 _WINDOW_VOXELS_AT_ONCE = 2**22
 #: Keeps sums of squares within single precision.

@@ -17,9 +17,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_faith.features.window import mirrored
-from napari_faith.inputs.points import Points
 from napari_faith.system.resources import available_cpus
-from napari_faith.volume.regions import Region, Sliceable, extent, grow, overlap, read, split, whole, within
+from napari_faith.typing import Points, Region, Sliceable
+from napari_faith.volume.arrays import chunk_shape, read
+from napari_faith.volume.regions import extent, grow, overlap, split, whole, within
 
 #: A scan of up to this many voxels is read whole.
 WHOLE_VOXELS = 2**25
@@ -164,7 +165,7 @@ class ScanSample:
 
     def _whole_chunks(self, least: tuple[int, ...]) -> tuple[int, ...]:
         """The smallest box of whole chunks that holds `least`."""
-        chunks = getattr(self.scan, "chunksize", None) or getattr(self.scan, "chunks", None) or (1, 1, 1)
+        chunks = chunk_shape(self.scan)
         return tuple(min(-(-n // c) * c, most) for n, c, most in zip(least, chunks, self.shape, strict=True))
 
     def _read(self, regions: list[Region]) -> list[Block]:

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from pydicom import uid
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import damaged, shape_text, truncated
+from napari_faith.inputs.text import shape_text
+from napari_faith.io.checks import damaged, truncated
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.planes import Plane, RawPlane, read_stretches
 

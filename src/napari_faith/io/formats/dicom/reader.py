@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_SLICE_FILES
-from napari_faith.io.checks import damaged, shape_text
+from napari_faith.inputs.text import shape_text
+from napari_faith.io.checks import damaged
 from napari_faith.io.detect import looks_like_dicom, visible_files
 from napari_faith.io.formats.dicom.frames import Frame, read_frames
 from napari_faith.io.formats.dicom.pixels import StoredBits

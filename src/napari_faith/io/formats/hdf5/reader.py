@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import check_decoded, check_dtype, check_shape, shape_text, truncated
+from napari_faith.inputs.text import shape_text
+from napari_faith.io.checks import check_decoded, check_dtype, check_shape, truncated
 from napari_faith.io.formats.hdf5.chunks import filters, has_plain_numbers, read_part
 from napari_faith.io.metadata.axes import assign_axes, guess_axes
 from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, from_record, make_geometry, record_text

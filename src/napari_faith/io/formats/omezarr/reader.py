@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.io.checks import check_decoded, damaged, shape_text
+from napari_faith.inputs.text import shape_text
+from napari_faith.io.checks import check_decoded, damaged
 from napari_faith.io.detect import ZARR_MARKERS
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, from_record, make_geometry, to_record

@@ -17,8 +17,9 @@ from numcodecs import Blosc  # type: ignore[import-untyped]
 from numpy.typing import NDArray
 
 from napari_faith.system.atomic import write_whole
+from napari_faith.typing import Region
 from napari_faith.volume import Geometry
-from napari_faith.volume.regions import Region, extent, split, whole, within
+from napari_faith.volume.regions import extent, split, whole, within
 
 #: Levels are added until no axis is longer than this.
 _COARSEST = 256

@@ -11,7 +11,8 @@ import tifffile
 
 from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_SLICE_FILES
-from napari_faith.io.checks import reading, shape_text, truncated
+from napari_faith.inputs.text import shape_text
+from napari_faith.io.checks import reading, truncated
 from napari_faith.io.detect import READERS, SLICE_SUFFIXES, suffix_of, visible_files
 from napari_faith.io.formats import tiff
 from napari_faith.io.formats.slice_folder.names import SliceSeries, check_complete, find_series

@@ -12,7 +12,8 @@ import tifffile
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
-from napari_faith.io.checks import check_shape, damaged, shape_text, truncated
+from napari_faith.inputs.text import shape_text
+from napari_faith.io.checks import check_shape, damaged, truncated
 from napari_faith.io.formats.tiff.geometry import ome_pixels, own_geometry, tiff_geometry
 from napari_faith.io.formats.tiff.pages import page_layout, page_plane, piece_shape, raw_plane
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes

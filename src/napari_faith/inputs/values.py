@@ -1,0 +1,55 @@
+"""Single numbers and switches. Each check returns the plain Python value, or says `what` is wrong."""
+
+import math
+from numbers import Integral, Real
+
+from napari_faith.errors import FaithError
+from napari_faith.inputs.limits import MAX_SIZE, MAX_SMOOTH, MAX_WORKERS
+
+
+def number(what: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not value < math.inf or value <= -math.inf:
+        raise FaithError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(what: str, value: object) -> float:
+    if (checked := number(what, value)) <= 0:
+        raise FaithError(f"{what} must be greater than 0, not {value!r}.")
+    return checked
+
+
+def share(what: str, value: object) -> float:
+    if (checked := positive(what, value)) >= 1:
+        raise FaithError(f"{what} must lie between 0 and 1, both excluded, not {checked:g}.")
+    return checked
+
+
+def whole_number(what: str, value: object, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise FaithError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def switch(what: str, value: object) -> bool:
+    if value not in (True, False):
+        raise FaithError(f"{what} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def window_size(size: object) -> int:
+    if not isinstance(size, Integral) or not 3 <= int(size) <= MAX_SIZE or size % 2 == 0:
+        raise FaithError(f"The window size K must be an odd whole number from 3 to {MAX_SIZE}, not {size!r}.")
+    return int(size)
+
+
+def mask_value(value: object) -> int:
+    return whole_number("The value of the foreground", value, 1, 255)
+
+
+def smoothing_passes(smooth: object) -> int:
+    return whole_number("smooth", smooth, 0, MAX_SMOOTH)
+
+
+def worker_count(workers: object) -> int | None:
+    return None if workers is None else whole_number("The number of workers", workers, 1, MAX_WORKERS)

@@ -1,0 +1,42 @@
+"""What we ask of an array of any library."""
+
+from typing import TYPE_CHECKING, TypeGuard
+
+import numpy as np
+
+from napari_faith.typing import Bools, Region, Shape, Sliceable, Voxels
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+
+def read(data: Sliceable, region: Region) -> Voxels:
+    """The voxels of `region`, read on the calling thread."""
+    part = data[region]
+    if is_dask(part):
+        # Callers are already workers: a nested pool could deadlock, and a default cluster client would ship data.
+        return np.asarray(part.compute(scheduler="synchronous"))
+    return np.asarray(part)
+
+
+def is_dask(array: object) -> TypeGuard["da.Array"]:
+    return hasattr(array, "__dask_graph__")
+
+
+def decoded_unit(array: Sliceable) -> Shape | None:
+    """The shape of what must be decoded or computed whole to get one voxel, or None where any box is cheap."""
+    if not (chunks := getattr(array, "chunks", None)):
+        return None
+    # Dask and xarray list every chunk's length along each axis.
+    return tuple(max(min(int(np.max(sides)), n), 1) for sides, n in zip(chunks, array.shape, strict=True))
+
+
+def chunk_shape(array: Sliceable) -> Shape:
+    """`decoded_unit`, or one voxel."""
+    return decoded_unit(array) or (1,) * len(array.shape)
+
+
+def foreground(mask: Voxels) -> Bools:
+    """Of a mask that any program wrote: whatever is neither zero nor NaN."""
+    found: Bools = np.abs(mask) > 0 if mask.dtype.kind == "f" else mask != 0
+    return found
