@@ -18,8 +18,8 @@ from benchmarks.quality_scans import SCANS, blurred
 from benchmarks.quality_user import CLICKS, typical
 from napari_faith.features import relief
 from napari_faith.model import drawing, mends, sealing
+from napari_faith.training import inspection
 from napari_faith.training.guided import clicks, finding, fitting, thickness
-from napari_faith.training.inspection import inspect as inspection
 
 _fit, _hinge = fitting.fit, finding.fit_hinge
 

@@ -1,5 +1,5 @@
 """The trained threshold: apply it, save it, load it."""
 
-from napari_faith.model.model import Model, load_model
+from napari_faith.model.core import Model, load_model
 
 __all__ = ["Model", "load_model"]

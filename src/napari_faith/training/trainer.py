@@ -24,9 +24,8 @@ from napari_faith.training.guided import fitting, snapping
 from napari_faith.training.guided.clicks import interpret
 from napari_faith.training.guided.finding import LinearFit
 from napari_faith.training.guided.thickness import inner_size, suited_to
-from napari_faith.training.inspection import levels
+from napari_faith.training.inspection import inspect, inspect_for_paper, levels
 from napari_faith.training.inspection.blur import USUAL_BLUR
-from napari_faith.training.inspection.inspect import inspect, inspect_for_paper
 from napari_faith.training.inspection.padding import Padding, find_padding
 from napari_faith.training.sampling.anchors import AnchorStore
 from napari_faith.training.sampling.extractor import FeatureExtractor, batches

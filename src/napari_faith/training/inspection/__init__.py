@@ -1,1 +1,48 @@
 """What a scan tells before the first click: its noise, its darkest material, its blur and its padding."""
+
+import warnings
+
+import numpy as np
+
+from napari_faith.errors import FaithWarning
+from napari_faith.features.relief import Relief
+from napari_faith.features.space import FeatureSpace, without_padding
+from napari_faith.training.inspection import levels
+from napari_faith.training.inspection.blur import USUAL_BLUR, measure_blur
+from napari_faith.training.inspection.padding import Padding
+from napari_faith.training.sampling.extractor import FeatureExtractor
+from napari_faith.training.sampling.scan_sample import ScanSample
+from napari_faith.typing import Triple
+
+_USUAL = (USUAL_BLUR,) * 3
+#: A material is told from the threshold's own if it lies this many noise levels below it.
+_BACKGROUND = -6.0
+
+
+def inspect_for_paper(sample: ScanSample, threshold: float, dark: bool) -> FeatureExtractor:
+    """The paper's cross entropy is measured from the scan's air, wherever that lies."""
+    noise, floor = levels.measure(sample.spread, threshold, -1 if dark else 1, everywhere=True)
+    return FeatureExtractor(FeatureSpace(threshold, dark, noise=noise, floor=floor), Relief(_USUAL), None)
+
+
+def inspect(
+    sample: ScanSample, spacing: Triple, padding: Padding | None, threshold: float, dark: bool
+) -> FeatureExtractor:
+    blocks = sample.spread
+    counts = padding is not None and padding.is_foreground(threshold, dark)
+    if padding and (counts or padding.only_outside):
+        blocks = [block._replace(grey=without_padding(block.grey, padding.value)) for block in blocks]
+    if padding and counts and not padding.only_outside:
+        warnings.warn(
+            f"The corners of the scan are padded with {padding.value:g}. That value also occurs inside it, so the "
+            "padding stays in the mask. Segment a region inside the field of view to leave it out.",
+            FaithWarning,
+            stacklevel=2,
+        )
+    noise, floor = levels.measure(blocks, threshold, -1 if dark else 1)
+    z, y, x = np.divide(spacing, min(spacing)).round(3).tolist()
+    space = FeatureSpace(threshold, dark, aspect=(z, y, x), noise=noise, floor=floor)
+    # Where nothing else is background, the padding is the only one that there is.
+    is_needless = counts or space.level(floor) < _BACKGROUND
+    ignored = padding.value if padding and padding.only_outside and is_needless else None
+    return FeatureExtractor(space, Relief(measure_blur(blocks, space) or _USUAL), ignored)
