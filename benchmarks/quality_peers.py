@@ -11,8 +11,8 @@ from benchmarks.quality_scans import Scan
 from benchmarks.quality_user import Method
 from napari_faith.inputs.settings import Settings
 from napari_faith.training import Trainer
+from napari_faith.training.paper import minimum_cross_entropy
 from napari_faith.training.sampling.scan_sample import ScanSample
-from napari_faith.training.targets import minimum_cross_entropy
 
 #: Right labels that the forest gets without a click, from outside and from inside the global mask.
 FREE_LABELS = 400, 100

@@ -3,8 +3,8 @@ import threading
 import pytest
 from qtpy.QtCore import QObject
 
-from napari_faith.gui.background import JobQueue, Superseded
-from napari_faith.gui.state.jobs import JobProgress
+from napari_faith.gui.background import JobQueue
+from napari_faith.gui.state.jobs import JobProgress, Superseded
 from tests.gui.user import wait_until
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import napari_faith as faith
-from napari_faith.training.targets import minimum_cross_entropy
+from napari_faith.training.paper import minimum_cross_entropy
 
 THRESHOLD = 900
 

@@ -14,7 +14,6 @@ from importlib import import_module
 from typing import Any
 
 from napari_faith import __version__
-from napari_faith.cli.status import exit_status
 from napari_faith.errors import FaithError, FaithWarning
 
 COMMANDS = ("demo", "info", "train", "segment", "clean", "mesh")
@@ -54,6 +53,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("faith: interrupted.", file=sys.stderr)
             return 130
+
+
+def exit_status(error: BaseException) -> int:
+    """2 for bad input, and 1 if the system failed us."""
+    return 2 if isinstance(error, FaithError) and not isinstance(error, OSError) else 1
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from napari_faith.cli import exit_status
 from napari_faith.cli.custom_features import add_import_option, run_imports
 from napari_faith.cli.run_options import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
-from napari_faith.cli.status import exit_status
 from napari_faith.cli.volume_options import VOLUME_OPTIONS, add_volume_options, open_from_args
 from napari_faith.errors import FaithError
 

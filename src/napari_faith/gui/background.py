@@ -1,35 +1,18 @@
-"""Work off the GUI thread, of which only the newest answer counts."""
+"""Work that is put off: to a background thread, where only the newest answer counts, or to the event loop."""
 
-import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import count
 from queue import SimpleQueue
 from typing import Any
 
 from qtpy.QtCore import QObject, QTimer
 
+from napari_faith.gui.state.jobs import Ticket
+
 THREAD_NAME = "faith-jobs"
 _POLL_MS = 8
-_SWITCH_INTERVAL = sys.getswitchinterval()
-
-
-class Superseded(Exception):
-    """Raised inside a job whose answer nobody wants any more."""
-
-
-@dataclass(frozen=True)
-class Ticket:
-    """A job's number, and its means of finding out that it can stop."""
-
-    number: int
-    dropped: threading.Event = field(default_factory=threading.Event)
-
-    def check(self) -> None:
-        if self.dropped.is_set():
-            raise Superseded
 
 
 Job = Callable[[Ticket], Any]
@@ -104,19 +87,6 @@ class JobQueue(QObject):
             self._poll.stop()
 
 
-@contextmanager
-def giving_way() -> Iterator[None]:
-    """For jobs that import or compile, and so hold the GIL for seconds.
-
-    The GUI thread lets go of the GIL dozens of times for one frame, and waits a switch interval each time.
-    """
-    sys.setswitchinterval(_SWITCH_INTERVAL / 25)
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(_SWITCH_INTERVAL)
-
-
 class _Worker:
     def __init__(self) -> None:
         self.answers: SimpleQueue[tuple[str, Ticket, Any]] = SimpleQueue()
@@ -147,3 +117,11 @@ class _Worker:
             except Exception as error:
                 answer = error
             self.answers.put((topic, ticket, answer))
+
+
+def deferred(parent: QObject, action: Callable[[], None]) -> QTimer:
+    """A timer that calls `action` from Qt's event loop: once, however often it is started before that."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.timeout.connect(action)
+    return timer

@@ -17,8 +17,9 @@ from napari_faith.gui.layers.result_layers import FinishedMask, ResultLayers
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import SeedLayers
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.session import Session, Work
+from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Scan
+from napari_faith.gui.state.work import Work
 
 #: By image layer. It outlasts the dock, so that closing that loses no setting.
 _WORK: WeakKeyDictionary[Any, Work] = WeakKeyDictionary()

@@ -1,37 +1,25 @@
 """The seeds and settings for a scan, and the model that follows from them. Knows nothing of the viewer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.background import JobQueue, Ticket, giving_way
+from napari_faith.gui import compat
+from napari_faith.gui.background import JobQueue
 from napari_faith.gui.notices import Notices
+from napari_faith.gui.state.jobs import Ticket, giving_way
 from napari_faith.gui.state.overview import ScanOverview, look_over
-from napari_faith.gui.state.run_choices import RunChoices
 from napari_faith.gui.state.scan import Point, Scan
-from napari_faith.gui.state.seed_history import SeedHistory, Seeds
+from napari_faith.gui.state.seed_history import Seeds
+from napari_faith.gui.state.work import Work
 from napari_faith.inputs.settings import Settings
 
 if TYPE_CHECKING:
     from napari_faith.model import Model
-
-
-@dataclass
-class Work:
-    """All that the user has done on one layer. The threshold is automatic until one is `chosen`."""
-
-    settings: Settings = field(default_factory=lambda: Settings(0))
-    chosen: bool = False
-    history: SeedHistory = field(default_factory=SeedHistory)
-    run: RunChoices = field(default_factory=RunChoices)
-
-    @classmethod
-    def starting_at(cls, threshold: float | None) -> "Work":
-        return cls() if threshold is None else cls(Settings(threshold), chosen=True)
 
 
 @dataclass(frozen=True)
@@ -103,7 +91,7 @@ class Session(QObject):
         self._notices.clear("training", "seeds", "navigator", "model")
         if scan is not None:
             work.history.record(self.seeds.where(scan.holds))
-            self.jobs.submit("overview", lambda _: look_over(scan), self._looked_over, self._failed)
+            self.jobs.submit("overview", lambda _: _look_over(scan), self._looked_over, self._failed)
         self.changed.emit()
 
     def change(self, **choices: Any) -> None:
@@ -250,9 +238,15 @@ def _moved(model: "Model") -> str:
     return f"The seed lay just beside a thin structure, and moved onto it{where}."
 
 
+@giving_way()
+def _look_over(scan: Scan) -> ScanOverview:
+    compat.preload()
+    return look_over(scan)
+
+
 @cache
 @giving_way()
 def _compile_kernels() -> None:
-    from napari_faith.training.warm_up import warm_up
+    from napari_faith.training.trainer import warm_up
 
     warm_up()

@@ -3,7 +3,7 @@
 from typing import Any
 
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QEvent, QSize, QTimer
+from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import (
     QAbstractSlider,
     QAbstractSpinBox,
@@ -13,14 +13,16 @@ from qtpy.QtWidgets import (
 )
 
 from napari_faith.gui import compat
+from napari_faith.gui.background import deferred
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.seed_style import COLOURS
 from napari_faith.gui.views.notice_board import NoticeBoard
 from napari_faith.gui.views.parts import Scroller, WheelGuard, column
 from napari_faith.gui.views.preview_panel import PreviewPanel
 from napari_faith.gui.views.run_panel import RunPanel
+from napari_faith.gui.views.scan_panel import ScanPanel
 from napari_faith.gui.views.seeds_panel import SeedsPanel
-from napari_faith.gui.views.threshold_panel import ScanPanel, ThresholdPanel
+from napari_faith.gui.views.threshold_panel import ThresholdPanel
 
 _STYLE = """
 QPushButton {{ padding: 3px 6px; }}
@@ -73,9 +75,7 @@ class FaithWidget(QWidget):
                 wheel.guard(control)
 
         # One edit changes several parts, and is shown once.
-        self._soon = QTimer(controller)
-        self._soon.setSingleShot(True)
-        self._soon.timeout.connect(self._refresh)
+        self._soon = deferred(controller, self._refresh)
         controller.changed.connect(self._soon.start)
         controller.closing.connect(lambda: viewer.events.theme.disconnect(self._restyle))
         viewer.events.theme.connect(self._restyle)

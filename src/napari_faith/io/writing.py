@@ -39,7 +39,7 @@ _WRITERS = {
     ".nii.gz": ("nifti", "write"),
     ".mha": ("metaimage", "write"),
     ".mhd": ("metaimage", "write"),
-    ".h5": ("hdf5.reader", "write"),
+    ".h5": ("hdf5.writer", "write"),
     ".vgi": ("vgi", "write"),
 }
 SLAB_BYTES = 256 * 2**20

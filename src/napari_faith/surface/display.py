@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from napari_faith.errors import FaithError
 from napari_faith.inputs.values import smoothing_passes
 from napari_faith.surface.bands import pieces
-from napari_faith.surface.patches import patches
-from napari_faith.surface.seams import Seams
+from napari_faith.surface.patches import Seams, patches
 from napari_faith.typing import Progress, Sliceable
 from napari_faith.volume import as_volume
 from napari_faith.volume.arrays import foreground, read

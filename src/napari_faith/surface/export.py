@@ -17,8 +17,7 @@ from napari_faith.io.opening import volume_from
 from napari_faith.io.outputs import check_output_file
 from napari_faith.surface import smoothing
 from napari_faith.surface.formats import WRITERS, Writer
-from napari_faith.surface.patches import patches
-from napari_faith.surface.seams import Seams
+from napari_faith.surface.patches import Seams, patches
 from napari_faith.system.atomic import replacing
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Doubles, Progress

@@ -1,4 +1,4 @@
-"""Marching cubes, a block at a time.
+"""Marching cubes, a block at a time, and one numbering for the vertices of all blocks.
 
 Cube (i, j, k) has the voxels (i − 1, j − 1, k − 1) to (i, j, k) at its corners. There is one more cube than
 voxel along each axis, which closes the surface where the mask touches the border.
@@ -101,3 +101,46 @@ def _patch(band: MaskBand, cubes: Region, smooth: int) -> Patch | None:
     # A triangle that lies flat in the border between two blocks goes to the later one.
     faces = faces[~(homes == high)[faces].all(axis=1).any(axis=1)]
     return Patch(cubes, vertices[kept], homes[kept], (np.cumsum(kept) - 1)[faces])
+
+
+Numbers = NDArray[np.int64]
+
+
+class Seams:
+    """Gives a vertex on the border between blocks one number.
+
+    It remembers the vertices on a block's three far sides until the blocks beyond them have come.
+    """
+
+    def __init__(self) -> None:
+        self.vertices = 0
+        self._open: dict[tuple[int, ...], tuple[Numbers, Numbers]] = {}
+
+    def join(self, patch: Patch) -> tuple[NDArray[np.bool_], Numbers]:
+        """Which of the patch's vertices are new, and its faces in terms of all vertices so far."""
+        numbers = np.full(len(patch.vertices), -1)
+        corner = [s.start for s in patch.cubes]
+        for axis in range(3):
+            on_side, names = _side(patch, axis, corner[axis])
+            if len(on_side):
+                known, their_numbers = self._open.pop((axis, *corner))
+                numbers[on_side] = their_numbers[np.searchsorted(known, names)]
+
+        new = numbers < 0
+        numbers[new] = self.vertices + np.arange(new.sum())
+        self.vertices += int(new.sum())
+
+        for axis, span in enumerate(patch.cubes):
+            on_side, names = _side(patch, axis, span.stop)
+            if len(on_side):
+                order = names.argsort()
+                beyond = (axis, *corner[:axis], span.stop, *corner[axis + 1 :])
+                self._open[beyond] = names[order], numbers[on_side[order]]
+        return new, numbers[patch.faces]
+
+
+def _side(patch: Patch, axis: int, cube: int) -> tuple[Numbers, Numbers]:
+    """The vertices in the plane where cube number `cube` starts, and a number that names each within it."""
+    on_side = np.flatnonzero(patch.homes[:, axis] == 2 * (cube - 1))
+    first, second = np.delete(patch.homes[on_side], axis, axis=1).T
+    return on_side, (first << 32) + second

@@ -1,15 +1,15 @@
 """Lang and Sauer's fit: regress the thresholds that are best for each seed's window on its features."""
 
+import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.settings import Settings
 from napari_faith.solver import tuning
 from napari_faith.system.resources import available_cpus
-from napari_faith.training.targets import minimum_cross_entropy
 
 FEATURES: tuple[str, ...] = ("ridge", "tube")
 SIZE = 5
@@ -45,3 +45,33 @@ def _valid_thresholds(dtype: np.dtype[Any], space: FeatureSpace, seen: tuple[flo
         return -space.floor, -(np.iinfo(dtype).min if dtype.kind in "iu" else min(seen[0], space.threshold))
     highest = np.iinfo(dtype).max if dtype.kind in "iu" else max(seen[1], space.threshold)
     return 0.0 if dtype.kind == "u" else space.floor, highest
+
+
+def minimum_cross_entropy(window: ArrayLike, *, floor: float) -> float:
+    """Li and Lee's minimum-cross-entropy threshold, found by trying every split of the window's values.
+
+    Values are measured from `floor`, and those below it count as the floor. The result lies midway between
+    the two classes, so `window >= result` is the bright one. NaN and infinite values are left out.
+    A window that cannot be split gives its one value (the floor, if that is higher), and one with no
+    finite value gives the floor.
+    """
+    values = np.asarray(window, np.float64).ravel()
+    levels, counts = np.unique(np.maximum(values[np.isfinite(values)], floor), return_counts=True)
+    if len(levels) < 2:
+        return float(levels[0] if len(levels) else floor)
+
+    # Replacing each class by its mean m costs Σ x log(x / m), of which only −Σ x log m depends on the split.
+    # Far above the floor that sum is huge and its changes are tiny. Taking m relative to the overall mean,
+    # and adding the terms Σ (m − mean), which cancel, leaves a small non-negative gain for each class.
+    mean = float(np.average(levels - floor, weights=counts))
+    offsets = counts * ((levels - floor - mean) / mean)
+    dark = np.cumsum(counts)[:-1], np.cumsum(offsets)[:-1]
+    bright = np.cumsum(counts[::-1])[-2::-1], np.cumsum(offsets[::-1])[-2::-1]
+    gain = np.zeros(len(levels) - 1)
+    for count, total in (dark, bright):
+        excess = np.maximum(total / count, math.nextafter(-1, 0))
+        gain += count * ((1 + excess) * np.log1p(excess) - excess)
+
+    split = int(gain.argmax())
+    below, above = float(levels[split]), float(levels[split + 1])
+    return max(below / 2 + above / 2, math.nextafter(below, math.inf))

@@ -205,3 +205,10 @@ def _generous(weights: dict[str, float], margin: float, settings: Settings) -> d
 def _effects(weights: dict[str, float], names: tuple[str, ...], features: NDArray[Any]) -> dict[str, float]:
     typical = dict(zip(names, features.mean(axis=0), strict=True)) if len(features) else {}
     return {name: float(weight * typical.get(name, 1)) for name, weight in weights.items() if weight}
+
+
+def warm_up() -> None:
+    """Compile what the default settings need, or load it from the cache."""
+    scan = np.zeros((6, 6, 6), np.uint16)
+    scan[0], scan[3] = 200, 50
+    Trainer(scan).fit([(3, 3, 3)], None, Settings(100)).apply(scan)

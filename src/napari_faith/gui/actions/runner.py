@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith.errors import FaithError, WouldOverwrite
-from napari_faith.gui.background import JobQueue, Superseded, Ticket
+from napari_faith.gui.background import JobQueue
 from napari_faith.gui.layers.box_layer import BoxLayer, enclosing
 from napari_faith.gui.layers.result_layers import FinishedMask, ResultLayers, read_mask
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
-from napari_faith.gui.state.jobs import JobProgress
+from napari_faith.gui.state.jobs import JobProgress, Superseded, Ticket
 from napari_faith.gui.state.run_choices import beside, command, proposed_output
 from napari_faith.inputs.boxes import Box
 

@@ -6,13 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qtpy.QtCore import QObject
+from qtpy.QtCore import QObject, QStandardPaths
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.background import JobQueue, Ticket
+from napari_faith.gui.background import JobQueue
 from napari_faith.gui.notices import Notices, plain_words
 from napari_faith.gui.session import Session
 from napari_faith.gui.state import autosave
+from napari_faith.gui.state.jobs import Ticket
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.seed_history import Seeds, counted
 
@@ -37,7 +38,8 @@ class WorkSaver(QObject):
         self.jobs.drop("recovery")
         self.jobs.drop("load")
         self._notices.clear("recovery", "files")
-        self._path = path = autosave.path_for(scan) if scan else None
+        user_data = QStandardPaths.writableLocation(QStandardPaths.StandardLocation.GenericDataLocation)
+        self._path = path = autosave.path_for(scan, Path(user_data)) if scan else None
         self._at_start = self._session.seeds
         if path and offer:
             self.jobs.submit("recovery", lambda _: autosave.load(path), self._offer, self._failed)

@@ -9,12 +9,13 @@ from napari.layers import Shapes
 from numpy.typing import NDArray
 from qtpy.QtCore import QObject, Signal
 
-from napari_faith.gui.background import JobQueue, Ticket, giving_way
+from napari_faith.gui.background import JobQueue
 from napari_faith.gui.layers.managed_layer import ManagedLayer
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import FINISHED_EDITS
 from napari_faith.gui.notices import Notices
+from napari_faith.gui.state.jobs import Ticket, giving_way
 from napari_faith.gui.state.scan import Scan
 from napari_faith.inputs.boxes import Box, cut_to
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from napari.layers import Image, Labels
 from napari.utils.colormaps import Colormap
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, Signal
 
 from napari_faith import picture
 from napari_faith.gui import compat
-from napari_faith.gui.background import JobQueue
+from napari_faith.gui.background import JobQueue, deferred
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLayer, label_colours
 from napari_faith.gui.layers.placement import Placement
@@ -42,9 +42,7 @@ class Preview(QObject):
         self._cache = VoxelCache()
         self._focus: tuple[int, ...] | None = None
         # One gesture changes several of napari's properties, which agree with each other only at its end.
-        self._soon = QTimer(self)
-        self._soon.setSingleShot(True)
-        self._soon.timeout.connect(self._request)
+        self._soon = deferred(self, self._request)
         dims, camera = viewer.dims.events, compat.camera(viewer).events
         self._events = [dims.point, dims.order, dims.ndisplay, camera.center, camera.zoom]
         if hasattr(viewer, "canvas"):

@@ -12,8 +12,8 @@ from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
 from napari_faith.gui import compat
-from napari_faith.gui.background import Ticket
 from napari_faith.gui.layers.viewport import MAX_PLANE_SIDE, View
+from napari_faith.gui.state.jobs import Ticket
 from napari_faith.gui.state.scan import Point, Scan
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Index, Region, Sliceable

@@ -3,14 +3,16 @@
 from typing import Any
 
 from napari.layers import Image
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, Signal
 
 from napari_faith.errors import FaithError
+from napari_faith.gui.background import deferred
+from napari_faith.gui.layers.layer_scan import current_lead, scan_of
 from napari_faith.gui.layers.managed_layer import OUTPUT_TAG
 from napari_faith.gui.layers.placement import ATTRIBUTES, Placement
 from napari_faith.gui.layers.seed_style import SCAN_TAG
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.state.scan import Scan, current_lead, scan_of
+from napari_faith.gui.state.scan import Scan
 
 
 class ScanChooser(QObject):
@@ -30,9 +32,7 @@ class ScanChooser(QObject):
         self._edited: set[Any] = set()
         self._moved = self._rewritten = False
         # napari's events come amid its own loops over the layers, when we must not add or remove any.
-        self._soon = QTimer(self)
-        self._soon.setSingleShot(True)
-        self._soon.timeout.connect(self._catch_up)
+        self._soon = deferred(self, self._catch_up)
         layers = viewer.layers.events
         self._events = [layers.inserted, layers.removed, layers.reordered]
         for event in self._events:

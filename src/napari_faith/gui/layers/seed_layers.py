@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Points
-from qtpy.QtCore import QObject, Qt, QTimer, Signal
+from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtGui import QGuiApplication
 
 from napari_faith.gui import compat
+from napari_faith.gui.background import deferred
 from napari_faith.gui.layers import seed_style as style
 from napari_faith.gui.layers.managed_layer import ManagedLayer
 from napari_faith.gui.layers.placement import Placement
@@ -35,9 +36,7 @@ class SeedLayers(QObject):
         self._owed: list[str] = []
         self._writing = self._just_clicked = False
         # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
-        self._soon = QTimer(self)
-        self._soon.setSingleShot(True)
-        self._soon.timeout.connect(self._write)
+        self._soon = deferred(self, self._write)
         session.changed.connect(self.catch_up)
         self._events = [viewer.layers.selection.events.active, viewer.dims.events.ndisplay]
         for event in self._events:

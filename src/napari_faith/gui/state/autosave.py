@@ -7,8 +7,6 @@ from dataclasses import asdict, dataclass
 from datetime import datetime
 from pathlib import Path
 
-from qtpy.QtCore import QStandardPaths
-
 from napari_faith.gui.state.run_choices import RunChoices
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.seed_history import Seeds
@@ -30,10 +28,9 @@ class SavedWork:
     time: datetime
 
 
-def path_for(scan: Scan) -> Path:
+def path_for(scan: Scan, user_data: Path) -> Path:
     """A scan is known by its file, or else by its layer's name, and by its shape."""
-    data = QStandardPaths.writableLocation(QStandardPaths.StandardLocation.GenericDataLocation)
-    folder = Path(os.environ.get(FOLDER_VARIABLE) or Path(data, "napari-faith", "autosave"))
+    folder = Path(os.environ.get(FOLDER_VARIABLE) or Path(user_data, "napari-faith", "autosave"))
     known_as = str(scan.source.absolute()) if scan.source else scan.name
     parts = {name: scan.volume.options.get(name) for name in ("channel", "series", "dataset", "time")}
     identity = json.dumps([known_as, scan.layer_shape, parts], default=str)

@@ -1,12 +1,44 @@
-"""How far a long job has come, shared between its thread and the GUI thread."""
+"""What a job on a background thread shares with the GUI thread: whether it is still wanted, and how far it has come."""
 
+import sys
 import threading
 import time
 from collections import deque
-
-from napari_faith.gui.background import Superseded
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 _RATE_SECONDS = 30
+_SWITCH_INTERVAL = sys.getswitchinterval()
+
+
+class Superseded(Exception):
+    """Raised inside a job whose answer nobody wants any more."""
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """A job's number, and its means of finding out that it can stop."""
+
+    number: int
+    dropped: threading.Event = field(default_factory=threading.Event)
+
+    def check(self) -> None:
+        if self.dropped.is_set():
+            raise Superseded
+
+
+@contextmanager
+def giving_way() -> Iterator[None]:
+    """For jobs that import or compile, and so hold the GIL for seconds.
+
+    The GUI thread lets go of the GIL dozens of times for one frame, and waits a switch interval each time.
+    """
+    sys.setswitchinterval(_SWITCH_INTERVAL / 25)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(_SWITCH_INTERVAL)
 
 
 class JobProgress:

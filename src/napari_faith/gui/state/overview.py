@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.gui import compat
-from napari_faith.gui.background import giving_way
 from napari_faith.gui.state.scan import Scan, with_file
 
 if TYPE_CHECKING:
@@ -38,13 +36,11 @@ class ScanOverview:
         return float(10.0 ** max(math.floor(math.log10((self.high - self.low) / 100)), -self.decimals))
 
 
-@giving_way()
 def look_over(scan: Scan) -> ScanOverview:
     # Imported here, on the worker: loading numba takes longer than the window may stand still.
     from napari_faith.features import describe, feature_names
     from napari_faith.training import Trainer
 
-    compat.preload()
     scan = with_file(scan)
     trainer = Trainer(scan.volume)
     values = np.asarray(trainer.grey_values(), float)
@@ -68,7 +64,7 @@ def look_over(scan: Scan) -> ScanOverview:
     counts, _ = np.histogram(values, edges)
     others = [round(float(edge), decimals) for edge in _boundaries(counts, edges)]
     proposals = automatic, *(other for other in others if abs(other - automatic) > (high - low) / 16)
-    trainer.plain(automatic, dark=False)  # looks for padding now, so that the slider never waits for it
+    _ = trainer.padding  # found now, so that the slider never waits for it
     features = {name: describe(name) for name in feature_names()}
     return ScanOverview(scan, trainer, counts, float(low), float(high), decimals, proposals, features)
 

@@ -1,6 +1,5 @@
-"""The 3-D scan inside an image layer of any kind."""
+"""The scan that the widget works on, and how its voxels lie in its layer."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,10 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.layers.placement import Placement
 from napari_faith.inputs.points import as_points
-from napari_faith.volume import Geometry, Volume, as_volume
-from napari_faith.volume.arrays import decoded_unit, is_dask, read
+from napari_faith.volume import Geometry, Volume
+from napari_faith.volume.arrays import read
 
 #: Data coordinates in the image layer, which has two axes or more.
 Point = tuple[int, ...]
@@ -59,40 +57,6 @@ class Scan:
         return array[(None,) * len(self.lead)] if self.lead else array
 
 
-def layer_array(layer: Any) -> Any:
-    """The layer's voxels at full resolution. As an array, multiscale data would be its coarsest level."""
-    data = layer.data[0] if layer.multiscale else layer.data
-    return data.data if hasattr(data, "coords") else data  # xarray
-
-
-def current_lead(viewer: Any, layer: Any, placement: Placement) -> Point:
-    """The time point or channel that the sliders show."""
-    if layer.ndim <= 3:
-        return ()
-    point = np.round(placement.drawn_at(viewer, viewer.dims.point))
-    return tuple(int(np.clip(i, 0, n - 1)) for i, n in zip(point, layer_array(layer).shape[:-3], strict=False))
-
-
-def scan_of(layer: Any, placement: Placement, lead: Point = (), *, edited: bool = False) -> Scan:
-    """Reads no voxel. `edited` says that the layer no longer holds what its file does."""
-    if layer.rgb:
-        raise FaithError(
-            f"“{layer.name}” is a colour (RGB) image, and a threshold needs one grey value per voxel. "
-            "Right-click the layer, choose Split RGB, and pick one of the parts."
-        )
-    data = layer_array(layer)
-    shape = tuple(int(n) for n in data.shape)
-    opened = layer.metadata.get("faith_volume")
-    if edited or not isinstance(opened, Volume) or opened.shape != (1, *shape)[-max(len(shape), 3) :]:
-        volume = Volume(_three_axes(data, lead), _geometry(placement))
-    else:
-        geometry = _geometry(placement)
-        as_opened = np.allclose(geometry.spacing, opened.spacing, rtol=1e-6, atol=0)
-        volume = opened if as_opened else _respaced(opened, geometry)
-    source = volume.path or (Path(layer.source.path) if layer.source.path and not edited else None)
-    return Scan(as_volume(volume), layer.name, shape, lead, source)
-
-
 def with_file(scan: Scan) -> Scan:
     """`scan` with what its file says, if another reader opened it. napari's own drops the voxel size."""
     from napari_faith.io import open_volume
@@ -110,60 +74,11 @@ def with_file(scan: Scan) -> Scan:
     if not same:
         return scan
     if scan.volume.geometry != Geometry():
-        opened = _respaced(opened, scan.volume.geometry)
+        opened = respaced(opened, scan.volume.geometry)
     return replace(scan, volume=replace(opened, array=scan.volume.array))
 
 
-def _respaced(opened: Volume, layer: Geometry) -> Volume:
+def respaced(opened: Volume, layer: Geometry) -> Volume:
     """With the voxel size that the user gave the layer, as `open_volume` would return it if told so."""
     given: dict[str, Any] = {"spacing": layer.spacing, **({"unit": layer.unit} if layer.unit else {})}
     return replace(opened, geometry=replace(opened.geometry, **given), options=opened.options | given)
-
-
-def _geometry(placement: Placement) -> Geometry:
-    units = placement.values["units"][-3:]
-    physical = all(unit.is_compatible_with("m") for unit in units)
-    factors = np.array([(1.0 * unit).to(units[-1]).magnitude if physical else 1.0 for unit in units])
-    n = len(units)
-    linear, origin = np.eye(3), np.zeros(3)
-    linear[-n:, -n:] = factors[:, None] * placement.matrix[-n - 1 : -1, -n - 1 : -1]
-    origin[-n:] = factors * placement.matrix[-n - 1 : -1, -1]
-    if n == 2:
-        linear[0, 0] = math.hypot(*linear[:, 2])
-    spacing = np.linalg.norm(linear, axis=0)
-    z, y, x = map(_triple, linear / spacing)
-    # Pint writes the Greek letter in newer versions; files and our readers use the micro sign.
-    unit = f"{units[-1]:~}".replace("μ", "µ") if physical else None
-    return Geometry(_triple(spacing), unit, _triple(origin), (z, y, x))
-
-
-def _triple(values: Iterable[float]) -> tuple[float, float, float]:
-    z, y, x = (float(f"{value:.12g}") for value in values)  # without the rounding errors of napari's matrices
-    return z, y, x
-
-
-def _three_axes(data: Any, lead: Point) -> Any:
-    if len(data.shape) == 3:
-        return data
-    if isinstance(data, np.ndarray) or is_dask(data):
-        return data[lead] if lead else data[None]
-    return _Section(data, lead)
-
-
-class _Section:
-    """Three axes of an array that would read all of them if it were indexed by `lead` alone, as Zarr does."""
-
-    ndim = 3
-
-    def __init__(self, data: Any, lead: Point) -> None:
-        self._data, self._lead = data, lead
-        self.shape = (1, *data.shape)[-3:]
-        self.dtype = np.dtype(data.dtype)
-        chunks = decoded_unit(data)
-        self.chunks = (1, *chunks)[-3:] if chunks else None
-
-    def __getitem__(self, key: Any) -> NDArray[Any]:
-        key = key if isinstance(key, tuple) else (key,)
-        if self._lead:
-            return np.asarray(self._data[(*self._lead, *key)])
-        return np.asarray(np.asarray(self._data[key[1:]])[None][key[0]])

@@ -4,7 +4,7 @@ import html
 from collections.abc import Callable
 from typing import Any
 
-from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
+from qtpy.QtCore import QEvent, QObject, Qt, Signal
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QCheckBox,
@@ -18,6 +18,8 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 from superqt.utils import signals_blocked
+
+from napari_faith.gui.background import deferred
 
 
 def tip(widget: QWidget, text: str) -> None:
@@ -162,9 +164,7 @@ class Scroller(QScrollArea):
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._opened: QWidget = content
         # A fold has its place only once the layouts have settled.
-        self._soon = QTimer(self)
-        self._soon.setSingleShot(True)
-        self._soon.timeout.connect(self._reveal)
+        self._soon = deferred(self, self._reveal)
         for fold in content.findChildren(Fold):
             fold.opened.connect(self._on_opened)
 

@@ -9,14 +9,13 @@ from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_decoded, check_dtype, check_shape, truncated
 from napari_faith.io.formats.hdf5.chunks import filters, has_plain_numbers, read_part
 from napari_faith.io.metadata.axes import assign_axes, guess_axes
-from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, from_record, make_geometry, record_text
+from napari_faith.io.metadata.geometry import RECORD_KEY, conversion, from_record, make_geometry
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, LibraryArray
 from napari_faith.io.voxels.uncompressed import RawArray
@@ -172,20 +171,3 @@ def _attribute_geometry(*owners: Any) -> Geometry:
                 unit = "µm" if key.endswith("_um") else next(filter(None, map(_text, named)), None)
                 return make_geometry(np.broadcast_to(steps, 3), unit)
     return Geometry()
-
-
-def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
-    # With a chunk cache, HDF5 crashes the process when it cannot flush it to a full disk.
-    with h5py.File(path, "w", rdcc_nbytes=0) as file:
-        chunks = (1, min(shape[1], 512), min(shape[2], 512))
-        mask = file.create_dataset("mask", shape, np.uint8, chunks=chunks, compression="gzip", compression_opts=1)
-        for dimension, label in zip(mask.dims, "zyx", strict=True):
-            dimension.label = label
-        mask.attrs.update({"spacing": geometry.spacing, "origin": geometry.origin, RECORD_KEY: record_text(geometry)})
-        if geometry.unit:
-            mask.attrs["unit"] = geometry.unit
-        if geometry.unit in UNITS:
-            # Fiji's HDF5 plugin reads this.
-            mask.attrs["element_size_um"] = np.multiply(geometry.spacing, conversion(geometry.unit, "µm"))
-        for index, image in enumerate(slices):
-            mask[index] = image

@@ -13,32 +13,10 @@ from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_decoded, damaged
 from napari_faith.io.detect import ZARR_MARKERS
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
-from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, from_record, make_geometry, to_record
+from napari_faith.io.metadata.geometry import RECORD_KEY, conversion, from_record, make_geometry
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import LibraryArray
 from napari_faith.volume import Geometry, Volume
-
-
-def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]]) -> dict[str, Any]:
-    """The attributes of an OME-Zarr 0.5 group whose level "n" is shrunk by `factors[n]` along z, y and x.
-
-    The arrays need `dimension_names=("z", "y", "x")`. OME-Zarr 0.5 has no field for the orientation.
-    """
-    unit = {"unit": UNITS[geometry.unit][1]} if geometry.unit in UNITS else {}
-    datasets = []
-    for level, shrink in enumerate(factors):
-        scale = np.multiply(geometry.spacing, shrink, dtype=float)
-        centre = geometry.origin + (scale - geometry.spacing) / 2
-        transformations = [
-            {"type": "scale", "scale": scale.tolist()},
-            {"type": "translation", "translation": centre.tolist()},
-        ]
-        datasets.append({"path": str(level), "coordinateTransformations": transformations})
-    axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
-    return {
-        "ome": {"version": "0.5", "multiscales": [{"name": "mask", "axes": axes, "datasets": datasets}]},
-        RECORD_KEY: to_record(geometry),
-    }
 
 
 def read(path: Path, options: OpenOptions) -> Volume:

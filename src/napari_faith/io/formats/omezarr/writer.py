@@ -16,6 +16,7 @@ import numpy as np
 from numcodecs import Blosc  # type: ignore[import-untyped]
 from numpy.typing import NDArray
 
+from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, to_record
 from napari_faith.system.atomic import write_whole
 from napari_faith.typing import Region
 from napari_faith.volume import Geometry
@@ -101,8 +102,6 @@ class ZarrMask:
         return self._file(level, self._cell(level, region))
 
     def finish(self, attributes: dict[str, Any]) -> None:
-        from napari_faith.io.formats.omezarr.reader import multiscales_attributes
-
         factors = np.cumprod([level.step for level in self.levels], axis=0).tolist()
         for number, level in enumerate(self.levels):
             self._describe(self.path / str(number), "array", _array_metadata(level))
@@ -122,6 +121,28 @@ class ZarrMask:
     def _store(self, level: int, cell: Sequence[int], chunk: NDArray[np.uint8]) -> None:
         values = chunk if self.value == 1 else chunk * np.uint8(self.value)
         write_whole(self._file(level, cell), _CODEC.encode(values), scratch=self.scratch)
+
+
+def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]]) -> dict[str, Any]:
+    """The attributes of an OME-Zarr 0.5 group whose level "n" is shrunk by `factors[n]` along z, y and x.
+
+    The arrays need `dimension_names=("z", "y", "x")`. OME-Zarr 0.5 has no field for the orientation.
+    """
+    unit = {"unit": UNITS[geometry.unit][1]} if geometry.unit in UNITS else {}
+    datasets = []
+    for level, shrink in enumerate(factors):
+        scale = np.multiply(geometry.spacing, shrink, dtype=float)
+        centre = geometry.origin + (scale - geometry.spacing) / 2
+        transformations = [
+            {"type": "scale", "scale": scale.tolist()},
+            {"type": "translation", "translation": centre.tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": transformations})
+    axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
+    return {
+        "ome": {"version": "0.5", "multiscales": [{"name": "mask", "axes": axes, "datasets": datasets}]},
+        RECORD_KEY: to_record(geometry),
+    }
 
 
 def _array_metadata(level: Level) -> dict[str, Any]:

@@ -3,7 +3,7 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pytest
 
-from napari_faith.training.targets import minimum_cross_entropy
+from napari_faith.training.paper import minimum_cross_entropy
 
 
 def cross_entropy(values, threshold, floor):

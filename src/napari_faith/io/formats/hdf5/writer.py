@@ -1,0 +1,28 @@
+"""Masks as HDF5."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, record_text
+from napari_faith.volume import Geometry
+
+
+def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+    # With a chunk cache, HDF5 crashes the process when it cannot flush it to a full disk.
+    with h5py.File(path, "w", rdcc_nbytes=0) as file:
+        chunks = (1, min(shape[1], 512), min(shape[2], 512))
+        mask = file.create_dataset("mask", shape, np.uint8, chunks=chunks, compression="gzip", compression_opts=1)
+        for dimension, label in zip(mask.dims, "zyx", strict=True):
+            dimension.label = label
+        mask.attrs.update({"spacing": geometry.spacing, "origin": geometry.origin, RECORD_KEY: record_text(geometry)})
+        if geometry.unit:
+            mask.attrs["unit"] = geometry.unit
+        if geometry.unit in UNITS:
+            # Fiji's HDF5 plugin reads this.
+            mask.attrs["element_size_um"] = np.multiply(geometry.spacing, conversion(geometry.unit, "µm"))
+        for index, image in enumerate(slices):
+            mask[index] = image
