@@ -17,6 +17,7 @@ from benchmarks.quality_peers import filter_bank, grown_forest
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks
 from napari_faith.features.catalogue import BUILT_IN
+from napari_faith.model import ModelCore, core_of
 from napari_faith.system.resources import available_cpus
 
 TILES = (2, 4, 6)
@@ -27,11 +28,11 @@ def main() -> None:
     include = first_clicks(scan, 30)
     large = np.tile(scan.grey, TILES)
 
-    def trained(**options: object) -> faith.Model:
-        model = faith.train(scan.grey, include, threshold=scan.threshold, **options)
+    def trained(**options: object) -> ModelCore:
+        model = core_of(faith.train(scan.grey, include, threshold=scan.threshold, **options))
         return replace(model, limits=(-math.inf, model.limits[1]))
 
-    def with_every_feature(size: int) -> faith.Model:
+    def with_every_feature(size: int) -> ModelCore:
         weights, unlimited = dict.fromkeys(BUILT_IN, 0.01), (-math.inf, math.inf)
         return replace(trained(size=size), weights=weights, limits=unlimited, drawing=None, mends=None)
 

@@ -6,10 +6,11 @@ from PIL import Image
 
 import napari_faith as faith
 from napari_faith.errors import FaithError
+from napari_faith.model import ModelCore, core_of
 from napari_faith.picture import ADDED, KEPT, REMOVED, before_after
 from napari_faith.volume import Geometry, Volume
 
-PLAIN = faith.Model.plain(100)
+PLAIN = ModelCore.plain(100)
 
 
 def with_seeds(include, exclude=()):
@@ -107,7 +108,7 @@ def test_without_a_mask_the_model_is_applied(draw):
     scan = np.random.default_rng(0).normal(0, 2, (12, 24, 24))
     scan[:, :, 8] += 60
     scan[:, :, 16:] += 150
-    model = faith.train(scan, [[6, 5, 8], [6, 18, 8]], threshold=100)
+    model = core_of(faith.train(scan, [[6, 5, 8], [6, 18, 8]], threshold=100))
     computed, given = draw(scan, model), draw(scan, model, mask=model.apply(scan))
     np.testing.assert_array_equal(computed[1], given[1])
     assert size_of(ADDED, computed[1]) is not None

@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. Every other module may change b
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -12,7 +12,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "FaithError": "errors",
     "FaithWarning": "errors",
+    "Geometry": "volume",
     "Model": "model",
+    "Report": "run",
+    "Surface": "surface",
     "Volume": "volume",
     "clean": "run",
     "load_model": "model",
@@ -27,7 +30,10 @@ _HOMES = {
 __all__ = [
     "FaithError",
     "FaithWarning",
+    "Geometry",
     "Model",
+    "Report",
+    "Surface",
     "Volume",
     "clean",
     "load_model",
@@ -47,13 +53,13 @@ if TYPE_CHECKING:
     from napari_faith.io import open_volume
     from napari_faith.io.seeds import read_seeds
     from napari_faith.model import Model, load_model
-    from napari_faith.run import clean, segment
-    from napari_faith.surface import mesh
+    from napari_faith.run import Report, clean, segment
+    from napari_faith.surface import Surface, mesh
     from napari_faith.training import train
-    from napari_faith.volume import Volume
+    from napari_faith.volume import Geometry, Volume
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "solver":
         return import_module(f"{__name__}.solver")
     if name in _HOMES:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from PIL.Image import Image
     from PIL.ImageDraw import ImageDraw
 
-    from napari_faith.model import Model
+    from napari_faith.model import ModelCore
 
 # Okabe and Ito's sky blue, yellow and vermilion, which stay apart in every common kind of colour blindness.
 KEPT = (86, 180, 233)
@@ -34,7 +34,7 @@ _PANEL, _GAP, _LINE = 560, 12, 30  # pixels
 
 def before_after(
     volume: Any,
-    model: "Model",
+    model: "ModelCore",
     path: str | os.PathLike[str],
     *,
     mask: Sliceable | None = None,

@@ -8,6 +8,7 @@ import numpy as np
 
 import napari_faith as faith
 from napari_faith.demo import demo_scan
+from napari_faith.model import core_of
 from tests.gui.user import wait_until
 
 DEMO = demo_scan()
@@ -23,12 +24,12 @@ EXCLUDE = [(6, 38, 41)]
 def trained(include=INCLUDE, exclude=(), scan=SCAN, **settings):
     if scan is SCAN and include is INCLUDE and not exclude and not settings:
         return usual_model()
-    return faith.train(scan, include, exclude, **{"threshold": THRESHOLD, **settings})
+    return core_of(faith.train(scan, include, exclude, **{"threshold": THRESHOLD, **settings}))
 
 
 @cache
 def usual_model():
-    return faith.train(SCAN, INCLUDE, threshold=THRESHOLD)
+    return core_of(faith.train(SCAN, INCLUDE, threshold=THRESHOLD))
 
 
 def compared(model, scan=SCAN):

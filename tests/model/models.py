@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.settings import Settings
-from napari_faith.model import Model
+from napari_faith.model import ModelCore
 
 #: Both kinds of feature at both scales.
 WEIGHTS = {"ridge": -2.0, "std": 0.3, "inner_edge": -0.7, "inner_min": 0.1, "planarity": -20.0, "bias": 4.0}
@@ -15,7 +15,7 @@ def model_of(weights=WEIGHTS, *, size=5, aspect=(1.0, 1.0, 1.0), limits=(-np.inf
     seeds = {kind: np.array(choices.pop(kind)) for kind in ("include", "exclude") if kind in choices}
     settings = Settings(**{"threshold": 100} | choices)
     space = FeatureSpace(settings.threshold, settings.dark, size, inner_size=3, aspect=aspect, noise=6.0, floor=20.0)
-    return Model(settings, space, weights, limits, **seeds)
+    return ModelCore(settings, space, weights, limits, **seeds)
 
 
 def noisy(shape, seed=0):

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 import napari_faith as faith
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks
-from napari_faith.model import Model
+from napari_faith.model import Model, core_of
 from napari_faith.model.mends import least_amounts
 
 NAMES = ["foam", "cracks", "vessels", "cupping", "shell"]
@@ -26,8 +26,8 @@ def clicked(name, **options):
     rim = np.argwhere(scan.global_mask & ~scan.truth | scan.truth & ~np.roll(scan.truth, 1, 0))
     include, exclude = first_clicks(scan, 25), rng.permutation(rim)[:8]
     model = faith.train(scan.volume, include, exclude, threshold=scan.threshold, dark=scan.dark, **options)
-    assert len(model.mends.points)
-    assert model.raising
+    assert len(core_of(model).mends.points)
+    assert core_of(model).raising
     return scan.grey, model, model.apply(scan.grey)
 
 
@@ -113,4 +113,4 @@ def test_a_damaged_entry_is_refused_or_does_no_harm(wrong):
             damaged = Model.from_dict(stored)
         except faith.FaithError:
             continue
-        assert damaged.for_scan(grey).mask_of(grey, np.s_[40:42, 30:50, 30:50]).max() <= 1
+        assert core_of(damaged).for_scan(grey).mask_of(grey, np.s_[40:42, 30:50, 30:50]).max() <= 1

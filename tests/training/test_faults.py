@@ -9,6 +9,7 @@ from scipy import ndimage
 import napari_faith as faith
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks
+from napari_faith.model import core_of
 from napari_faith.training import Trainer
 
 
@@ -49,7 +50,7 @@ def test_dark_padding_is_no_pore_and_does_not_change_the_interior(cracks, value)
     assert (mask != expected)[radius < 38].sum() < 0.05 * (expected != scan.global_mask)[radius < 38].sum()
     assert not mask[radius > 43].any()
     assert (mask > ndimage.maximum_filter(scan.truth, 3))[radius > 38].sum() < 100
-    assert f"{value} pads the scan" in model.notes[0]
+    assert f"{value} pads the scan" in core_of(model).notes[0]
     np.testing.assert_array_equal(mask, padded <= model.threshold_map(padded))
 
 

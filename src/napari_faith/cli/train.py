@@ -12,7 +12,7 @@ from napari_faith.inputs.boxes import SYNTAX
 from napari_faith.inputs.settings import HELP, METHODS, Settings
 
 if TYPE_CHECKING:
-    from napari_faith.model import Model
+    from napari_faith.model import ModelCore
 
 _LISTED = 10
 
@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
     _report(model, args.output)
 
 
-def _report(model: "Model", output: Path) -> None:
+def _report(model: "ModelCore", output: Path) -> None:
     from napari_faith.features import describe
 
     count = len(model.include) + len(model.exclude)

@@ -19,7 +19,7 @@ from napari_faith.gui.state.work import Work
 from napari_faith.inputs.settings import Settings
 
 if TYPE_CHECKING:
-    from napari_faith.model import Model
+    from napari_faith.model import ModelCore
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class TrainingRequest:
     settings: Settings
 
     @giving_way()
-    def __call__(self, _: Ticket) -> "Model":
+    def __call__(self, _: Ticket) -> "ModelCore":
         voxels = self.overview.scan.voxels
         return self.overview.trainer.fit(voxels(self.seeds.include), voxels(self.seeds.exclude), self.settings)
 
@@ -48,10 +48,10 @@ class Session(QObject):
         self.scan: Scan | None = None
         self.overview: ScanOverview | None = None
         self.work = Work()
-        self.model: Model | None = None
-        self.shown: Model | None = None
+        self.model: ModelCore | None = None
+        self.shown: ModelCore | None = None
         self._notices = notices
-        self._waiting: list[Callable[[Model], None]] = []
+        self._waiting: list[Callable[[ModelCore], None]] = []
 
     @property
     def settings(self) -> Settings:
@@ -139,7 +139,7 @@ class Session(QObject):
         if self.work.history.redo():
             self._edited()
 
-    def restore(self, seeds: Seeds, settings: Settings, model: "Model | None" = None) -> None:
+    def restore(self, seeds: Seeds, settings: Settings, model: "ModelCore | None" = None) -> None:
         """Take up earlier work. A `model` is used just as it is, until the next edit."""
         self.work.settings, self.work.chosen = settings, True
         self.work.history.record(seeds)
@@ -150,7 +150,7 @@ class Session(QObject):
             self.edited.emit()
             self._trained(model)
 
-    def with_model(self, use: Callable[["Model"], None]) -> None:
+    def with_model(self, use: Callable[["ModelCore"], None]) -> None:
         """Call `use` with the model of the present state, as soon as there is one."""
         if self.model is not None:
             use(self.model)
@@ -158,7 +158,7 @@ class Session(QObject):
             self._waiting.append(use)
 
     def suggest(self, found: Callable[[Point | None], None]) -> None:
-        def ask(model: "Model") -> None:
+        def ask(model: "ModelCore") -> None:
             if overview := self.overview:
                 self.jobs.submit(
                     "suggest",
@@ -197,7 +197,7 @@ class Session(QObject):
             return
         self.changed.emit()
 
-    def _fitted(self, model: "Model") -> None:
+    def _fitted(self, model: "ModelCore") -> None:
         """Snapping is part of the click, so it is no step of its own to undo."""
         if model.snapped and self.scan:
             starts, ends = (map(self.scan.point, voxels) for voxels in (model.snapped, model.snapped_to))
@@ -206,7 +206,7 @@ class Session(QObject):
             self.snapped.emit()
         self._trained(model.with_seeds_moved())
 
-    def _trained(self, model: "Model") -> None:
+    def _trained(self, model: "ModelCore") -> None:
         self.model = self.shown = model
         self._notices.clear("training")
         if model.notes:
@@ -224,14 +224,14 @@ class Session(QObject):
         self._notices.fail("training", error)
         self.changed.emit()
 
-    def _plain(self) -> "Model":
-        from napari_faith.model import Model
+    def _plain(self) -> "ModelCore":
+        from napari_faith.model import ModelCore
 
-        plain = self.overview.trainer.plain if self.overview else Model.plain
+        plain = self.overview.trainer.plain if self.overview else ModelCore.plain
         return plain(self.settings.threshold, dark=self.settings.dark)
 
 
-def _moved(model: "Model") -> str:
+def _moved(model: "ModelCore") -> str:
     if len(model.snapped) > 1:
         return f"{len(model.snapped):,} seeds lay just beside a thin structure, and moved onto it."
     where = "" if model.snapped[0][0] == model.snapped_to[0][0] else ", in the next slice"

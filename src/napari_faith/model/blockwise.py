@@ -3,30 +3,27 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.system.resources import available_cpus
-from napari_faith.typing import Region
-from napari_faith.volume import Volume
-from napari_faith.volume.arrays import is_dask
+from napari_faith.typing import Halo, Region, Sliceable, Voxels
 from napari_faith.volume.regions import corner, grow, split, whole, within
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 OfRegion = Callable[..., NDArray[Any]]
 
 _BLOCK, _LEAST_SIDE = (128, 128, 1024), 32
 
 
-def is_lazy(array: Any) -> bool:
-    return isinstance(array, Volume) or is_dask(array)
-
-
-def at_once(array: Any, of_region: OfRegion, dtype: Any) -> NDArray[Any]:
+def at_once(array: Sliceable, of_region: OfRegion, dtype: type) -> NDArray[Any]:
     """`of_region(array, region)` everywhere."""
-    result = np.empty(array.shape, dtype)
+    result: Voxels = np.empty(array.shape, dtype)
 
     def fill(region: Region) -> None:
         result[region] = of_region(array, region)
@@ -45,7 +42,7 @@ def _even_blocks(shape: Sequence[int], cpus: int) -> list[int]:
     return [-(-n // count) for n, count in zip(shape, counts, strict=True)]
 
 
-def lazily(array: Any, of_region: OfRegion, model: Any, halo: tuple[int, ...], dtype: Any, name: str) -> Any:
+def lazily(array: "da.Array", of_region: OfRegion, model: object, halo: Halo, dtype: type, name: str) -> "da.Array":
     """`of_region(model, data, region, origin=…)`. `model` may be delayed. Dask caches by `name`."""
     from dask.array.overlap import ensure_minimum_chunksize, overlap
 
@@ -59,11 +56,12 @@ def lazily(array: Any, of_region: OfRegion, model: Any, halo: tuple[int, ...], d
     padded = overlap(array.rechunk(chunks), depth, boundary="none")
     edges = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]
 
-    def of_chunk(block: NDArray[Any], model: Any, block_id: Any = None) -> NDArray[Any]:
+    def of_chunk(block: NDArray[Any], model: object, block_id: Sequence[int] = ()) -> NDArray[Any]:
         region = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, block_id, strict=True))
         grown = grow(region, halo, [edge[-1] for edge in edges])
         return of_region(model, block, within(region, grown), origin=corner(grown))
 
-    meta = np.empty((0, 0, 0), dtype)
+    meta: Voxels = np.empty((0, 0, 0), dtype)
     result = padded.map_blocks(of_chunk, model, chunks=chunks, dtype=dtype, meta=meta, name=f"{name}-{padded.name}")
-    return result.rechunk(array.chunks)
+    rechunked: da.Array = result.rechunk(array.chunks)
+    return rechunked

@@ -4,18 +4,18 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithError
 from napari_faith.features import CustomFeature, custom_among
 from napari_faith.features.space import FeatureSpace
+from napari_faith.inputs.points import as_points
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import blockwise, storage
 from napari_faith.model.confinement import Confinement
@@ -23,8 +23,12 @@ from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
 from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
-from napari_faith.typing import Points, Region, Sliceable
-from napari_faith.volume import as_volume
+from napari_faith.typing import Floats, Mask, Points, Region, Sliceable, Voxels
+from napari_faith.volume import Volume, as_volume
+from napari_faith.volume.arrays import is_dask
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 
 def _no_seeds() -> Points:
@@ -32,13 +36,8 @@ def _no_seeds() -> Points:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """A voxel is found if its grey value reaches `threshold` plus the weighted features of its window.
-
-    A guided model then mends, draws and seals what it found. Models come from `train` and `load_model`. The public
-    attributes are `threshold`, `size`, `weights` (by feature name), the seeds `include` and `exclude`, `unmet`: the
-    seeds that the model does not honour, and `snapped`: those that it honours at the voxels `snapped_to` instead.
-    """
+class ModelCore:
+    """All that training found, and the mask of any region by it. `Model` documents the part that users see."""
 
     settings: Settings
     space: FeatureSpace = field(repr=False)
@@ -48,11 +47,9 @@ class Model:
     include: Points = field(default_factory=_no_seeds, repr=False)
     exclude: Points = field(default_factory=_no_seeds, repr=False)
     unmet: tuple[tuple[int, ...], ...] = ()
-    #: Include seeds that just missed a thin structure, and are honoured at the voxel next to them.
     snapped: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     #: The grey values by which each feature moves the threshold, averaged over the seeds.
     effects: Mapping[str, float] = field(default_factory=dict, repr=False)
-    #: Where each of `snapped` went. A model of format version 1 does not say.
     snapped_to: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     #: Without one, the mask is what the weights find, and the fields below are empty.
     drawing: Drawing | None = field(default=None, repr=False)
@@ -68,7 +65,7 @@ class Model:
         object.__setattr__(self, "custom", custom_among(used))
 
     @classmethod
-    def plain(cls, threshold: float, *, dark: bool = False) -> "Model":
+    def plain(cls, threshold: float, *, dark: bool = False) -> "ModelCore":
         """The global threshold alone."""
         settings = Settings(threshold, dark=dark)
         return cls(settings, FeatureSpace(settings.threshold, settings.dark))
@@ -95,34 +92,33 @@ class Model:
             notes.append(f"The grey value {self.padding:g} pads the scan outside its field of view, and is left out.")
         return tuple(notes)
 
-    def apply(self, array: Any) -> Any:
-        """The uint8 mask of a 3-D array: NumPy for NumPy, computed on all cores, and lazy Dask for Dask."""
-        return self._over(array, Model.mask_of, np.uint8)
+    def apply(self, array: Volume | Sliceable) -> "Mask | da.Array":
+        return self._over(array, ModelCore.mask_of, np.uint8)
 
-    def threshold_map(self, array: Any) -> Any:
-        """The float32 local threshold of each voxel of a 3-D array: NumPy for NumPy, lazy Dask for Dask."""
-        return self._over(array, Model.thresholds_of, np.float32)
+    def threshold_map(self, array: Volume | Sliceable) -> "Floats | da.Array":
+        return self._over(array, ModelCore.thresholds_of, np.float32)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON. A file that is already there is replaced only by a whole one."""
         storage.write(Path(path), self.to_dict())
 
-    def for_scan(self, scan: Sliceable) -> "Model":
+    def for_scan(self, scan: Sliceable) -> "ModelCore":
         """This model, less its mends if `scan` is not the one that was clicked. `mask_of` cannot tell."""
         return self if self.mends is None or self.mends.scan.is_of(scan) else self._unmended
 
-    def with_seeds_moved(self) -> "Model":
+    def with_seeds_moved(self) -> "ModelCore":
         """The same rule, with each snapped seed at the voxel that it stands for."""
         return replace(self, include=self._meant, snapped=(), snapped_to=()) if self.snapped_to else self
 
     def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]:
         return self._rule.global_mask(values)
 
-    def mask_of(self, data: Sliceable, region: Region, *, origin: Any = (0, 0, 0)) -> NDArray[np.uint8]:
+    def mask_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> NDArray[np.uint8]:
         """The mask of one region, on the calling thread. `origin` is where `data` starts in the scan."""
         return self._rule.mask(data, region, origin)
 
-    def thresholds_of(self, data: Sliceable, region: Region, *, origin: Any = (0, 0, 0)) -> NDArray[np.float32]:
+    def thresholds_of(
+        self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)
+    ) -> NDArray[np.float32]:
         return self._rule.thresholds(data, region, origin)
 
     def holds(self, windows: NDArray[Any], points: Points, shape: tuple[int, ...]) -> NDArray[np.bool_]:
@@ -133,7 +129,7 @@ class Model:
     def fingerprint(self) -> str:
         """The same for two models if and only if they hold the same rule."""
         confinement = self._rule.confinement
-        parts: tuple[Any, ...] = (
+        parts: tuple[object, ...] = (
             asdict(self.space),
             {name: weight for name, weight in self.weights.items() if weight},
             self.limits,
@@ -149,14 +145,14 @@ class Model:
         return storage.encode(vars(self))
 
     @classmethod
-    def from_dict(cls, stored: Any) -> "Model":
+    def from_dict(cls, stored: object) -> "ModelCore":
         return cls(**storage.decode(stored))
 
-    def _over(self, array: Any, method: Callable[..., NDArray[Any]], dtype: type) -> Any:
+    def _over(self, array: Volume | Sliceable, method: blockwise.OfRegion, dtype: type) -> "Voxels | da.Array":
         volume = as_volume(array)
-        if not blockwise.is_lazy(array):
+        if not isinstance(array, Volume) and not is_dask(array):
             return blockwise.at_once(array, partial(method, self.for_scan(array)), dtype)
-        model: Any = self._unmended
+        model: object = self._unmended
         if self.mends and self.mends.scan.shape == volume.shape:
             from dask.delayed import delayed
 
@@ -167,11 +163,11 @@ class Model:
         name = f"faith-{method.__name__}-{self.fingerprint}"
         return blockwise.lazily(volume.data, method, model, self.halo, dtype, name)
 
-    def _if_witnessed(self, *parts: NDArray[Any]) -> "Model":
+    def _if_witnessed(self, *parts: NDArray[Any]) -> "ModelCore":
         return self if self.mends and self.mends.scan.fits(*parts) else self._unmended
 
     @property
-    def _unmended(self) -> "Model":
+    def _unmended(self) -> "ModelCore":
         return replace(self, mends=None) if self.mends else self
 
     @property
@@ -180,7 +176,7 @@ class Model:
             return self.include
         moves = dict(zip(self.snapped, self.snapped_to, strict=True))
         voxels = dict.fromkeys(moves.get(seed, seed) for seed in map(tuple, self.include.tolist()))
-        return np.array(list(voxels), np.int64).reshape(-1, 3)
+        return as_points(voxels)
 
     @property
     def _clicked(self) -> tuple[Points, Points]:
@@ -190,7 +186,7 @@ class Model:
         # An unmet voxel that is a seed of both kinds is unmet as an include seed.
         include, unmet = set(map(tuple, self._meant.tolist())), set(self.unmet)
         put_in, left_out = include - unmet, set(map(tuple, self.exclude.tolist())) - (unmet - include)
-        return np.array(sorted(put_in), np.int64).reshape(-1, 3), np.array(sorted(left_out), np.int64).reshape(-1, 3)
+        return as_points(sorted(put_in)), as_points(sorted(left_out))
 
     @cached_property
     def _rule(self) -> Rule:
@@ -202,12 +198,3 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_rule"}
-
-
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `Model.save` wrote. Custom features that it needs must be registered first."""
-    stored = storage.read(Path(path))
-    try:
-        return Model.from_dict(stored)
-    except FaithError as error:
-        raise FaithError(f"Cannot use the model {path}: {error}") from None

@@ -32,7 +32,7 @@ _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\d\s.,e]+\]")
 
 
 def encode(model: Mapping[str, Any]) -> dict[str, Any]:
-    """The stored form of a Model's fields."""
+    """The stored form of a ModelCore's fields."""
     space: FeatureSpace = model["space"]
     lowest, highest = (limit if math.isfinite(limit) else None for limit in model["limits"])
     stored: dict[str, Any] = {

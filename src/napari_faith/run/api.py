@@ -82,12 +82,12 @@ def segment(
     picture
         Also write this PNG of slices through the seeds, before and after.
     """
-    from napari_faith.model import Model, load_model
+    from napari_faith.model import Model, core_of, load_model
 
-    trained = load_model(model) if isinstance(model, str | os.PathLike) else model
-    if not isinstance(trained, Model):
+    loaded = load_model(model) if isinstance(model, str | os.PathLike) else model
+    if not isinstance(loaded, Model):
         raise FaithError(f"The model must come from train or load_model, not be a {type(model).__name__}.")
-    scan = volume_from(volume)
+    trained, scan = core_of(loaded), volume_from(volume)
     _check_threshold(trained.threshold, scan)
     steps = CleanUp(attached, min_size, largest, fill_holes)
     notes = {"command": "segment", "model": trained.to_dict(), "fingerprint": trained.fingerprint}

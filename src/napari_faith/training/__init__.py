@@ -52,4 +52,4 @@ def train(
         reach=reach,
         **choices,
     )
-    return Trainer(volume).fit(include, exclude, settings)
+    return Model(Trainer(volume).fit(include, exclude, settings))

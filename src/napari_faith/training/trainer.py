@@ -15,7 +15,7 @@ from napari_faith.features.space import global_mask, without_padding
 from napari_faith.inputs.boxes import check_reaches
 from napari_faith.inputs.points import are_among, as_points, as_tuples, checked_seeds, distinct
 from napari_faith.inputs.settings import Settings
-from napari_faith.model import Model
+from napari_faith.model import ModelCore
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends, ScanSignature
@@ -73,15 +73,15 @@ class Trainer:
     def padding(self) -> Padding | None:
         return find_padding(self._sample)
 
-    def plain(self, threshold: float, *, dark: bool) -> Model:
+    def plain(self, threshold: float, *, dark: bool) -> ModelCore:
         """The model for no seeds: the global threshold, less the padding. Once that is known, it reads nothing."""
-        model, padding = Model.plain(threshold, dark=dark), self.padding and self.padding.at(threshold)
+        model, padding = ModelCore.plain(threshold, dark=dark), self.padding and self.padding.at(threshold)
         if padding and padding.only_outside and padding.is_foreground(threshold, dark):
             drawing = Drawing((USUAL_BLUR,) * 3)
             return replace(model, limits=(model.threshold,) * 2, drawing=drawing, padding=padding.value)
         return model
 
-    def fit(self, include: Any, exclude: Any, settings: Settings) -> Model:
+    def fit(self, include: Any, exclude: Any, settings: Settings) -> ModelCore:
         include, exclude = checked_seeds(include, exclude, self._volume.shape)
         for box in settings.boxes:
             check_reaches(box, self._volume.shape)
@@ -89,7 +89,7 @@ class Trainer:
         self._check_threshold(settings.threshold, np.concatenate([include, exclude]))
         return (self._fit_paper if settings.method == "paper" else self._fit_guided)(include, exclude, settings)
 
-    def suggest(self, model: Model) -> tuple[int, ...] | None:
+    def suggest(self, model: ModelCore) -> tuple[int, ...] | None:
         """The voxel at which another click would help most, if there is one."""
         settings, seeds = model.settings, np.concatenate([model.include, model.exclude])
         self._check_threshold(settings.threshold, seeds)
@@ -103,7 +103,7 @@ class Trainer:
         drawn = (model.drawing or drawing).draws(pool.relief)
         return most_telling(pool.where(drawn), seeds, extractor.rows(self._sample.windows, seeds), margins[drawn])
 
-    def _fit_paper(self, include: Points, exclude: Points, settings: Settings) -> Model:
+    def _fit_paper(self, include: Points, exclude: Points, settings: Settings) -> ModelCore:
         extractor, _ = self._study(include, settings)
         space, names, seeds = extractor.space, extractor.names, np.concatenate([include, exclude])
         wanted = np.arange(len(seeds)) < len(include)
@@ -112,12 +112,12 @@ class Trainer:
         margin = max(space.noise, float(np.median(np.abs(features @ beta))) / 4)
         weights = _generous(dict(zip(names, beta.tolist(), strict=True)), margin, settings)
         effects = _effects(weights, names, features[wanted == wanted.any()])
-        model = Model(settings, space, weights, include=include, exclude=exclude, effects=effects)
+        model = ModelCore(settings, space, weights, include=include, exclude=exclude, effects=effects)
         parts = [seeds[part] for part in batches(len(seeds), space.halo)]
         inside = [model.holds(self._sample.windows(part, space.halo), part, self._volume.shape) for part in parts]
         return replace(model, unmet=as_tuples(seeds[np.concatenate(inside) != wanted]))
 
-    def _fit_guided(self, include: Points, exclude: Points, settings: Settings) -> Model:
+    def _fit_guided(self, include: Points, exclude: Points, settings: Settings) -> ModelCore:
         sample, scan = self._sample, self._inspected(settings.threshold, settings.dark, is_guided=True)
         moved = snapping.snap(sample, scan, include, barred=exclude) if settings.snap else include
         meant, snapped = distinct(moved), (moved != include).any(axis=1)
@@ -135,7 +135,7 @@ class Trainer:
         weights = _in_grey_values(found.lowering or found.raising, extractor, settings)
         leading = clicks.own[clicks.wanted == bool(found.lowering), 1:] * [space.unit(name) for name in names]
         low, high = sorted(float(space.threshold + space.sign * space.noise * level) for level in found.limits)
-        return Model(
+        return ModelCore(
             settings,
             space,
             weights,

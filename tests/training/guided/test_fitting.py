@@ -12,6 +12,7 @@ from benchmarks.quality_measures import blocked_canals, errors, measure, tunnels
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks, looks
 from napari_faith.demo import demo_scan
+from napari_faith.model import core_of
 
 
 @cache
@@ -120,7 +121,7 @@ def test_a_click_beside_a_wall_finds_the_wall_and_does_not_thicken_it():
     mask = model.apply(scan)
     assert model.snapped == ((5, 6, 11), (12, 15, 9))
     assert model.snapped_to == ((5, 6, 10), (12, 15, 10))
-    assert model.fingerprint == faith.train(scan, model.with_seeds_moved().include, threshold=600).fingerprint
+    assert model.fingerprint == faith.train(scan, core_of(model).with_seeds_moved().include, threshold=600).fingerprint
     assert mask[..., 10].mean() > 0.95
     assert not mask[..., [9, 11]].any()
 

@@ -20,7 +20,7 @@ from napari_faith.gui.state.run_choices import beside, command, proposed_output
 from napari_faith.inputs.boxes import Box
 
 if TYPE_CHECKING:
-    from napari_faith.model import Model
+    from napari_faith.model import ModelCore
 
 _TICK_MS = 200
 _MAX_TRIANGLES = 1_500_000
@@ -127,7 +127,7 @@ class Runner(QObject):
         self.cancel()
         self.jobs.close()
 
-    def _segment(self, model: "Model") -> None:
+    def _segment(self, model: "ModelCore") -> None:
         scan, placement, output, roi = self._session.scan, self._chooser.placement, self.output, self.roi
         if scan is None or placement is None or output is None:
             return
@@ -136,10 +136,11 @@ class Runner(QObject):
         corner = scan.point(start for start, _ in roi) if roi else scan.point((0, 0, 0))
 
         def run(progress: JobProgress, overwrite: bool) -> tuple[FinishedMask, str]:
+            from napari_faith.model import Model
             from napari_faith.run import segment
             from napari_faith.run.report import summary_of
 
-            report = segment(scan.volume, model, output, progress=progress, overwrite=overwrite, **options)
+            report = segment(scan.volume, Model(model), output, progress=progress, overwrite=overwrite, **options)
             mask = read_mask(report.output, report.geometry)
             return FinishedMask(scan, image_id, placement, corner, model, report.output, mask), summary_of(
                 report, aligned=False
@@ -167,7 +168,7 @@ class Runner(QObject):
         action = "Save a copy", partial(self._start, "Saving", save, saved)
         self._notices.post("paint", "What you painted is not in the file.", action)
 
-    def _show_command(self, model: "Model") -> None:
+    def _show_command(self, model: "ModelCore") -> None:
         scan, output = self._session.scan, self.output
         if scan is None or output is None:
             return

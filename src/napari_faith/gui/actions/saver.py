@@ -16,9 +16,10 @@ from napari_faith.gui.state import autosave
 from napari_faith.gui.state.jobs import Ticket
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.seed_history import Seeds, counted
+from napari_faith.typing import Points
 
 if TYPE_CHECKING:
-    from napari_faith.model import Model
+    from napari_faith.model import ModelCore
 
 
 class WorkSaver(QObject):
@@ -51,11 +52,11 @@ class WorkSaver(QObject):
 
         def read(_: Ticket) -> Any:
             from napari_faith.io.seeds import read_seeds
-            from napari_faith.model import load_model
+            from napari_faith.model import core_of, load_model
 
             if path.suffix.lower() != ".json":
                 return read_seeds(path)
-            return load_model(path).with_seeds_moved().for_scan(scan.volume.array)
+            return core_of(load_model(path)).with_seeds_moved().for_scan(scan.volume.array)
 
         self.jobs.submit("load", read, partial(self._loaded, scan, path), self._failed)
 
@@ -81,7 +82,7 @@ class WorkSaver(QObject):
             self._failed,
         )
 
-    def _loaded(self, scan: Scan, path: Path, content: "Model | tuple[Any, Any]") -> None:
+    def _loaded(self, scan: Scan, path: Path, content: "ModelCore | tuple[Points, Points]") -> None:
         voxels = content if isinstance(content, tuple) else (content.include, content.exclude)
         shape = scan.volume.shape
         inside = [

@@ -20,7 +20,7 @@ from napari_faith.inputs.text import shape_text
 from napari_faith.volume.regions import contains, extent
 
 if TYPE_CHECKING:
-    from napari_faith.model import Model
+    from napari_faith.model import ModelCore
 
 
 class Preview(QObject):
@@ -37,7 +37,7 @@ class Preview(QObject):
         self.with_map = False
         self.note = ""
         self._viewer, self._notices = viewer, notices
-        self._subject: tuple[Any, Placement, Scan, Model] | None = None
+        self._subject: tuple[Any, Placement, Scan, ModelCore] | None = None
         self._asked: PreviewRequest | None = None
         self._cache = VoxelCache()
         self._focus: tuple[int, ...] | None = None
@@ -54,7 +54,7 @@ class Preview(QObject):
     def busy(self) -> bool:
         return self._soon.isActive() or self.jobs.awaits("preview")
 
-    def show(self, image: Any, placement: Placement, scan: Scan, model: "Model") -> None:
+    def show(self, image: Any, placement: Placement, scan: Scan, model: "ModelCore") -> None:
         subject = image, placement, scan, model
         if self._subject is None or any(a is not b for a, b in zip(subject, self._subject, strict=True)):
             self._subject, self._asked = subject, None

@@ -32,7 +32,7 @@ from napari_faith.volume.regions import (
 from napari_faith.volume.slicing import enclosing
 
 if TYPE_CHECKING:
-    from napari_faith.model import Model
+    from napari_faith.model import ModelCore
 
 #: The preview's labels: how the result compares with the global threshold.
 KEPT, ADDED, REMOVED = 1, 2, 3
@@ -40,15 +40,15 @@ _LABELS = np.array([0, REMOVED, ADDED, KEPT], np.uint8)
 _TILE = (128, 128, 2048)
 _MAX_THREADS = 8
 
-Measure = Callable[["Model", NDArray[Any], Region, tuple[int, ...]], NDArray[Any]]
+Measure = Callable[["ModelCore", NDArray[Any], Region, tuple[int, ...]], NDArray[Any]]
 
 
-def compare(model: "Model", block: NDArray[Any], region: Region, origin: tuple[int, ...]) -> NDArray[Any]:
+def compare(model: "ModelCore", block: NDArray[Any], region: Region, origin: tuple[int, ...]) -> NDArray[Any]:
     labels: NDArray[Any] = _LABELS[2 * model.mask_of(block, region, origin=origin) + model.global_mask(block[region])]
     return labels
 
 
-def thresholds(model: "Model", block: NDArray[Any], region: Region, origin: tuple[int, ...]) -> NDArray[Any]:
+def thresholds(model: "ModelCore", block: NDArray[Any], region: Region, origin: tuple[int, ...]) -> NDArray[Any]:
     return model.thresholds_of(block, region, origin=origin)
 
 
@@ -84,7 +84,7 @@ class VoxelCache:
 @dataclass(frozen=True, eq=False)
 class PreviewRequest:
     scan: Scan
-    model: "Model"
+    model: "ModelCore"
     view: View
     with_map: bool
 
@@ -133,7 +133,7 @@ class _Computed:
     """A window of the scan, put through the model as it is sliced."""
 
     data: Sliceable
-    model: "Model"
+    model: "ModelCore"
     measure: Measure
     window: Region
     shape: tuple[int, ...]

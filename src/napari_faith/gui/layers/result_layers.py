@@ -22,7 +22,7 @@ from napari_faith.gui.state.scan import Point, Scan
 from napari_faith.volume import Geometry, Volume
 
 if TYPE_CHECKING:
-    from napari_faith.model import Model
+    from napari_faith.model import ModelCore
 
 _BONE_WHITE = (0.93, 0.9, 0.82, 1)
 
@@ -35,7 +35,7 @@ class FinishedMask:
     image_id: Any
     placement: Placement
     corner: Point
-    model: "Model"
+    model: "ModelCore"
     path: Path
     mask: Volume
 

@@ -47,7 +47,7 @@ class Stage(Protocol):
 
 
 class RegionMasker(Protocol):
-    """The part of a Model that a run uses."""
+    """The part of a ModelCore that a run uses."""
 
     @property
     def halo(self) -> tuple[int, int, int]: ...

@@ -1,0 +1,139 @@
+"""A model as users hold it. All that it can do for the rest of the package is in `core.py`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, overload
+
+from napari_faith.errors import FaithError
+from napari_faith.model import storage
+from napari_faith.model.core import ModelCore
+from napari_faith.typing import Floats, Json, Mask, PathLike, Points, Sliceable, Voxels
+from napari_faith.volume import Volume
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+#: A Model showed these of its core when it was first released. They are not listed, but still answer.
+_ONCE_SHOWN = frozenset(
+    {
+        "custom",
+        "effects",
+        "fingerprint",
+        "global_mask",
+        "halo",
+        "holds",
+        "limits",
+        "mask_of",
+        "settings",
+        "space",
+        "thresholds_of",
+    }
+)
+
+
+class Model:
+    """A voxel is found if its grey value reaches `threshold` plus the weighted features of its window.
+
+    A guided model then mends, draws and seals what it found. Models come from `train` and `load_model`.
+    """
+
+    def __init__(self, core: ModelCore) -> None:
+        self._core = core
+
+    @classmethod
+    def plain(cls, threshold: float, *, dark: bool = False) -> "Model":
+        """The global threshold alone."""
+        return cls(ModelCore.plain(threshold, dark=dark))
+
+    @classmethod
+    def from_dict(cls, stored: Json) -> "Model":
+        """From what `to_dict` gave, or from the `model` in a mask's record."""
+        return cls(ModelCore.from_dict(stored))
+
+    @property
+    def threshold(self) -> float:
+        """θ_g, the global threshold."""
+        return self._core.threshold
+
+    @property
+    def size(self) -> int:
+        """K, the window's width in voxels."""
+        return self._core.size
+
+    @property
+    def weights(self) -> Mapping[str, float]:
+        """β, by feature name."""
+        return self._core.weights
+
+    @property
+    def include(self) -> Points:
+        """The (n, 3) seeds that belong in the mask."""
+        return self._core.include
+
+    @property
+    def exclude(self) -> Points:
+        """The (n, 3) seeds that do not."""
+        return self._core.exclude
+
+    @property
+    def unmet(self) -> tuple[tuple[int, ...], ...]:
+        """The seeds that the model does not honour."""
+        return self._core.unmet
+
+    @property
+    def snapped(self) -> tuple[tuple[int, ...], ...]:
+        """The include seeds that just missed a thin structure, and are honoured at the voxels `snapped_to`."""
+        return self._core.snapped
+
+    @property
+    def snapped_to(self) -> tuple[tuple[int, ...], ...]:
+        """In the order of `snapped`. Empty for a model of format version 1."""
+        return self._core.snapped_to
+
+    @overload
+    def apply(self, array: Voxels) -> Mask: ...
+    @overload
+    def apply(self, array: Volume | Sliceable) -> "Mask | da.Array": ...
+    def apply(self, array: Volume | Sliceable) -> "Mask | da.Array":
+        """The uint8 mask of a 3-D array: lazy for Dask or a Volume, and else NumPy, computed on all cores."""
+        return self._core.apply(array)
+
+    @overload
+    def threshold_map(self, array: Voxels) -> Floats: ...
+    @overload
+    def threshold_map(self, array: Volume | Sliceable) -> "Floats | da.Array": ...
+    def threshold_map(self, array: Volume | Sliceable) -> "Floats | da.Array":
+        """The float32 local threshold of each voxel of a 3-D array, lazy or not as for `apply`."""
+        return self._core.threshold_map(array)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as JSON. A file that is already there is replaced only by a whole one."""
+        self._core.save(path)
+
+    def to_dict(self) -> Json:
+        """What `save` writes."""
+        return self._core.to_dict()
+
+    def __repr__(self) -> str:
+        seeds = len(self.include) + len(self.exclude)
+        return f"<Model: threshold {self.threshold:g}, K = {self.size}, {seeds} seeds, {len(self.unmet)} unmet>"
+
+    if not TYPE_CHECKING:  # which would then let any name pass
+
+        def __getattr__(self, name: str) -> object:
+            if name in _ONCE_SHOWN:
+                return getattr(self._core, name)
+            raise AttributeError(f"'Model' object has no attribute {name!r}")
+
+
+def core_of(model: Model) -> ModelCore:
+    return model._core
+
+
+def load_model(path: PathLike) -> Model:
+    """Read a model that `Model.save` wrote. Custom features that it needs must be registered first."""
+    stored = storage.read(Path(path))
+    try:
+        return Model.from_dict(stored)
+    except FaithError as error:
+        raise FaithError(f"Cannot use the model {path}: {error}") from None
