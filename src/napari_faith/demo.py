@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.typing import Bools
+from napari_faith.typing import Bools, Mask, Points
 from napari_faith.volume import Geometry, Volume
 
 Field = NDArray[np.floating]
@@ -60,10 +60,10 @@ class Demo:
     """The scan, (n, 3) seeds for it, a fitting global threshold, and the right answer as a uint8 mask."""
 
     volume: Volume
-    include: NDArray[np.int64]
-    exclude: NDArray[np.int64]
+    include: Points
+    exclude: Points
     threshold: float
-    truth: NDArray[np.uint8]
+    truth: Mask
 
 
 def demo_scan() -> Demo:

@@ -1,15 +1,14 @@
 """A picture of slices through the seeds: the global threshold beside the result."""
 
 import math
-import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.typing import Region, Sliceable
+from napari_faith.typing import Bools, PathLike, Points, Region, Sliceable, Voxels
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.arrays import chunk_shape, read
 from napari_faith.volume.regions import are_inside, corner, extent, whole, within
@@ -33,9 +32,9 @@ _PANEL, _GAP, _LINE = 560, 12, 30  # pixels
 
 
 def before_after(
-    volume: Any,
+    volume: Volume | Sliceable,
     model: "ModelCore",
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     mask: Sliceable | None = None,
     origin: Sequence[int] = (0, 0, 0),
@@ -74,11 +73,11 @@ def _placed(shape: Sequence[int], origin: Sequence[int], scan: Sequence[int]) ->
     return tuple(slice(o, o + n) for o, n in zip(origin, shape, strict=True))
 
 
-def _inside(seeds: NDArray[Any], box: Region) -> NDArray[Any]:
+def _inside(seeds: Points, box: Region) -> Points:
     return seeds[are_inside(seeds, box)]
 
 
-def _choose_slices(volume: Volume, box: Region, seeds: NDArray[Any]) -> list[tuple[int, Region]]:
+def _choose_slices(volume: Volume, box: Region, seeds: Points) -> list[tuple[int, Region]]:
     """The axis across which each slice is cut, and its voxels."""
     if not len(seeds):
         middle = np.array([[(s.start + s.stop) // 2 for s in box]])
@@ -100,7 +99,7 @@ def _choose_slices(volume: Volume, box: Region, seeds: NDArray[Any]) -> list[tup
     return sorted(chosen, key=lambda cut: (cut[0], cut[1][cut[0]].start))
 
 
-def _crop(box: Region, axis: int, level: int, seeds: NDArray[Any]) -> Region:
+def _crop(box: Region, axis: int, level: int, seeds: Points) -> Region:
     """The slice at `level`, cut down around the densest group of its seeds."""
     groups = (seeds[(np.abs(seeds - seed) < _MOST_VOXELS // 2).all(axis=1)] for seed in seeds[:200])
     group = max(groups, key=len)
@@ -112,16 +111,14 @@ def _crop(box: Region, axis: int, level: int, seeds: NDArray[Any]) -> Region:
     return tuple(region)
 
 
-def _grey_window(greys: list[NDArray[Any]], threshold: float) -> tuple[float, float]:
+def _grey_window(greys: list[Voxels], threshold: float) -> tuple[float, float]:
     values = np.concatenate([grey[np.isfinite(grey)] for grey in greys]).astype(float)
     low, high = np.percentile(np.append(values, threshold), [1, 99.8])
     low, high = min(low, threshold), max(high, threshold)
     return low, high if high > low else low + max(abs(low), 1)
 
 
-def _coloured(
-    grey: NDArray[Any], window: tuple[float, float], before: NDArray[Any], after: NDArray[Any]
-) -> NDArray[np.uint8]:
+def _coloured(grey: Voxels, window: tuple[float, float], before: Bools, after: Bools) -> NDArray[np.uint8]:
     low, high = window
     brightness = np.nan_to_num((grey.astype(float).clip(low, high) - low) / (high - low))
     pixels = np.repeat((220 * brightness).astype(np.uint8)[..., None], 3, axis=-1)
@@ -134,8 +131,8 @@ def _panel(
     axis: int,
     region: Region,
     volume: Volume,
-    include: NDArray[Any],
-    exclude: NDArray[Any],
+    include: Points,
+    exclude: Points,
 ) -> "Image":
     from PIL import Image, ImageDraw
 

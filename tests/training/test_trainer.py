@@ -4,6 +4,7 @@ import pytest
 
 import napari_faith as faith
 from napari_faith.inputs.settings import Settings
+from napari_faith.model import ModelCore
 from napari_faith.training import Trainer
 from napari_faith.training.sampling import scan_sample
 
@@ -114,7 +115,7 @@ def test_the_suggestion_is_a_structure_that_nobody_clicked(scan):
 
 
 def test_there_is_a_suggestion_before_the_first_seed(scan):
-    assert scan[Trainer(scan).suggest(faith.Model.plain(500))] > 150
+    assert scan[Trainer(scan).suggest(ModelCore.plain(500))] > 150
 
 
 def test_the_automatic_threshold_ignores_padding_and_metal(scan):

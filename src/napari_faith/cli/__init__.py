@@ -11,11 +11,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import TypeAlias
 
 from napari_faith import __version__
 from napari_faith.errors import FaithError, FaithWarning
 
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 COMMANDS = ("demo", "info", "train", "segment", "clean", "mesh")
 
 
@@ -60,5 +61,5 @@ def exit_status(error: BaseException) -> int:
     return 2 if isinstance(error, FaithError) and not isinstance(error, OSError) else 1
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"faith: warning: {message}", file=sys.stderr)

@@ -1,13 +1,13 @@
 """`faith clean`: tidy or convert a mask that exists."""
 
 import argparse
-from typing import Any
 
+from napari_faith.cli import Commands
 from napari_faith.cli.run_options import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: Commands) -> None:
     parser = commands.add_parser(
         "clean",
         help="drop specks and fill holes in a mask",

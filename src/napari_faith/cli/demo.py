@@ -6,12 +6,12 @@ import os
 import sys
 from itertools import count
 from pathlib import Path
-from typing import Any
 
+from napari_faith.cli import Commands
 from napari_faith.errors import FaithError
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: Commands) -> None:
     text = "try FAITH on a generated scan"
     parser = commands.add_parser("demo", help=text, description=f"{text}: in napari, or into files with no display.")
     parser.add_argument("--headless", action="store_true", help="write files even if there is a display")

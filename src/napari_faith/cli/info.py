@@ -4,12 +4,12 @@ import argparse
 import json
 import math
 from collections.abc import Iterable
-from typing import Any
 
+from napari_faith.cli import Commands
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: Commands) -> None:
     text = "Show the shape, type and voxel size of a scan."
     parser = commands.add_parser("info", help="show the shape, type and voxel size of a scan", description=text)
     parser.add_argument("volume", metavar="VOLUME", help="a scan: a file, or a folder of slices")

@@ -2,10 +2,11 @@
 
 import argparse
 
+from napari_faith.cli import Commands
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 
 
-def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+def add_parser(commands: Commands) -> None:
     parser = commands.add_parser(
         "mesh",
         help="write the surface of a mask as STL, PLY or OBJ",

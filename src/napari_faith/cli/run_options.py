@@ -13,7 +13,7 @@ MASK_OPTIONS = ("roi", "min_size", "largest", "fill_holes", "value")
 CONDITIONS = ("workers", "scheduler", "memory_limit", "overwrite")
 
 
-def add_run_options(parser: argparse.ArgumentParser) -> Any:
+def add_run_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     """Returns the group of the clean-up's flags."""
     add = parser.add_argument
     formats = ".zarr, .tif, .nrrd, .nii.gz, .mha, .mhd, .h5, .vgi, or no suffix for a folder of slices"

@@ -6,9 +6,9 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from napari_faith.cli import exit_status
+from napari_faith.cli import Commands, exit_status
 from napari_faith.cli.custom_features import add_import_option, run_imports
 from napari_faith.cli.run_options import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
 from napari_faith.cli.volume_options import VOLUME_OPTIONS, add_volume_options, open_from_args
@@ -27,7 +27,7 @@ class _Task(NamedTuple):
     picture: str | None
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: Commands) -> None:
     parser = commands.add_parser(
         "segment",
         help="apply a model to whole scans",

@@ -4,8 +4,9 @@ import argparse
 import sys
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from napari_faith.cli import Commands
 from napari_faith.cli.custom_features import add_import_option, run_imports
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 from napari_faith.inputs.boxes import SYNTAX
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 _LISTED = 10
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("train", help="learn a model from seeds", description="Learn a model from seeds.")
     add = parser.add_argument
     add("volume", type=Path, metavar="VOLUME", help="the scan")

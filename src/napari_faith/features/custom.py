@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterable
 from functools import cache, cached_property, partial
 from importlib.metadata import entry_points
 from types import CodeType
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError, FaithWarning
 from napari_faith.features.catalogue import BUILT_IN
+from napari_faith.typing import Doubles, Shape
 
-WindowFunction = Callable[[NDArray[np.float64]], float]
+WindowFunction = Callable[[Doubles], float]
 
 ENTRY_POINTS = "napari_faith.features"
 
@@ -65,7 +65,7 @@ class CustomFeature:
     def __init__(self, name: str, function: WindowFunction, words: str) -> None:
         self.name, self.function, self.words = name, function, words
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # By value, since a cluster's workers have not run the script that defines the function.
         import cloudpickle
 
@@ -84,7 +84,7 @@ class CustomFeature:
         """Changes with the function's code and with all that it uses, and not between processes."""
         return hashlib.sha256(repr(_essence(self.function)).encode()).hexdigest()
 
-    def at(self, grey: NDArray[np.float64], corners: NDArray[np.intp], shape: tuple[int, ...]) -> Any:
+    def at(self, grey: Doubles, corners: NDArray[np.intp], shape: Shape) -> Doubles:
         """The feature of each window of `shape` in `grey` that starts at one of `corners`, (n, 3)."""
         values = np.empty(len(corners))
         with _compiling:
@@ -113,7 +113,7 @@ class CustomFeature:
 
 
 def _sweep_of(function: WindowFunction) -> Callable[..., None]:
-    def sweep(grey: Any, corners: Any, shape: tuple[int, int, int], values: Any) -> None:
+    def sweep(grey: Doubles, corners: NDArray[np.intp], shape: tuple[int, int, int], values: Doubles) -> None:
         for i in range(len(corners)):
             z, y, x = corners[i]
             values[i] = float(function(grey[z : z + shape[0], y : y + shape[1], x : x + shape[2]].copy()))
@@ -121,7 +121,7 @@ def _sweep_of(function: WindowFunction) -> Callable[..., None]:
     return sweep
 
 
-def _essence(thing: Any, above: tuple[int, ...] = ()) -> Any:
+def _essence(thing: object, above: tuple[int, ...] = ()) -> object:
     """Nested lists that describe `thing`. A pickle would also hold file names and line numbers."""
     from dask.tokenize import tokenize
 
@@ -138,7 +138,7 @@ def _essence(thing: Any, above: tuple[int, ...] = ()) -> Any:
     return [_essence(part, (*above, id(thing))) for part in parts]
 
 
-def _parts(thing: Any) -> Iterable[Any] | None:
+def _parts(thing: object) -> Iterable[object] | None:
     if isinstance(thing, list | tuple):
         return thing
     if isinstance(thing, dict):

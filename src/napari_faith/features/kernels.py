@@ -21,11 +21,16 @@ numba's cache notices changes to this file only: after editing simd.py, change t
 
 from typing import Any
 
+import numpy as np
+
 from napari_faith.features.simd import LANES, absolute, any_below, load, maximum, minimum, splat, sqrt, store
 from napari_faith.features.window import AxisTaps, Taps
 from napari_faith.system.jit import inline, kernel
 from napari_faith.typing import Floats, Halo
 
+#: The least and the greatest of some levels.
+LevelRange = tuple[np.float32, np.float32]
+#: Of `simd.py`, which exists only for numba.
 Vector = Any
 
 
@@ -34,13 +39,13 @@ def scratch_size(tile_shape: tuple[int, ...]) -> int:
 
 
 @inline
-def undecided(tile: Floats, at: int, band: tuple[float, float]) -> Any:
+def undecided(tile: Floats, at: int, band: LevelRange) -> Any:
     value = load(tile, at)
     return any_below(maximum(value - band[1], band[0] - value), 0)
 
 
 @inline
-def _row_undecided(tile: Floats, at: int, width: int, band: tuple[float, float]) -> bool:
+def _row_undecided(tile: Floats, at: int, width: int, band: LevelRange) -> bool:
     for x in range(0, width, LANES):  # noqa: SIM110 (numba has no generators)
         if undecided(tile, at + x, band):
             return True
@@ -108,7 +113,7 @@ def shape_pass(
     halo: Halo,
     taps: Taps,
     weights: Floats,
-    band: tuple[float, float],
+    band: LevelRange,
     out: Floats,
     scratch: Floats,
 ) -> None:
@@ -180,7 +185,7 @@ def box_pass(
     halo: Halo,
     taps: Taps,
     weights: Floats,
-    band: tuple[float, float],
+    band: LevelRange,
     out: Floats,
     scratch: Floats,
 ) -> None:

@@ -8,17 +8,15 @@ numba's cache notices changes to this file only: after editing simd.py or kernel
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from napari_faith.features.kernels import Vector, eigenvalues, undecided
+from napari_faith.features.kernels import LevelRange, Vector, eigenvalues, undecided
 from napari_faith.features.simd import LANES, load, maximum, minimum, sqrt, store
-from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, LevelRange, in_strips
+from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, in_strips
 from napari_faith.features.tiles import Workspace
 from napari_faith.system.jit import inline, kernel
-from napari_faith.typing import Floats, Triple
+from napari_faith.typing import Floats, Triple, Voxels
 from napari_faith.volume.regions import extent
 
 #: SOFT is the scan with its noise smoothed away, SLOPE how much that changes across twice the blur, and BULGE how far
@@ -64,7 +62,7 @@ class Relief:
         _relief(tile, halo, *self._filters, band, out, soft, planes)
         return out
 
-    def of(self, patches: NDArray[np.generic], space: FeatureSpace) -> NDArray[np.float32]:
+    def of(self, patches: Voxels, space: FeatureSpace) -> Floats:
         """(n, voxel, channel) for the voxels that lie at least `halo` inside each of the (n, z, y, x) `patches`."""
         halo, workspace = self.halo, Workspace()
         core = tuple(n - 2 * h for n, h in zip(patches.shape[1:], halo, strict=True))
@@ -142,7 +140,7 @@ def _relief(
     soft_taps: tuple[Floats, ...],
     wide_taps: tuple[Floats, ...],
     constants: Floats,
-    band: tuple[Any, Any],
+    band: LevelRange,
     out: Floats,
     soft: Floats,
     planes: Floats,

@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 
 from napari_faith.features.catalogue import BIAS, BOX, BUILT_IN, INNER, SHAPE
 from napari_faith.features.custom import CustomFeature
-from napari_faith.features.kernels import box_pass, shape_pass
+from napari_faith.features.kernels import LevelRange, box_pass, shape_pass
 from napari_faith.features.tiles import Workspace, stage
 from napari_faith.features.window import Taps, Window, mirrored
-from napari_faith.typing import Bools, Floats, Points, Region, Shape, Triple, Voxels
+from napari_faith.typing import Bools, Doubles, Floats, Points, Region, Shape, Triple, Voxels
 from napari_faith.volume.regions import extent, widest
 
-LevelRange = tuple[np.float32, np.float32]
 EVERY_VOXEL: LevelRange = (np.float32(-np.inf), np.float32(np.inf))
 
 _PATCHES_AT_ONCE = 256
@@ -57,7 +56,7 @@ class FeatureSpace:
         """The levels by which a feature of this weight moves the threshold, for each unit of the kernels' value."""
         return weight * self.unit(name) * self.sign / self.noise
 
-    def stage(self, data: NDArray[Any], region: Region, halo: tuple[int, ...], workspace: Workspace) -> Floats:
+    def stage(self, data: Voxels, region: Region, halo: tuple[int, ...], workspace: Workspace) -> Floats:
         tile = workspace.tile(extent(region), halo)
         stage(data, region, halo, tile, threshold=self.threshold, scale=self.sign / self.noise, floor=self.floor)
         return tile
@@ -71,9 +70,7 @@ class FeatureSpace:
                 if not set(computed).isdisjoint(names):
                     yield computed, window.taps, run
 
-    def features(
-        self, patches: NDArray[Any], names: Sequence[str], custom: Mapping[str, CustomFeature]
-    ) -> NDArray[np.float64]:
+    def features(self, patches: Voxels, names: Sequence[str], custom: Mapping[str, CustomFeature]) -> Doubles:
         """The features, a row each, of every voxel that has its whole window in one of `patches`, (n, z, y, x).
 
         The patches are laid side by side and sent through the kernels of the full run.
@@ -95,7 +92,7 @@ class FeatureSpace:
                 rows[..., names.index(name)] = values.reshape(x.shape)
         return result.reshape(-1, len(names))
 
-    def grey(self, values: NDArray[Any]) -> NDArray[np.float64]:
+    def grey(self, values: Voxels) -> Doubles:
         return np.where(np.isnan(values), self.floor, values.astype(np.float64))
 
 
@@ -109,14 +106,14 @@ def global_mask(values: Voxels, threshold: float, *, dark: bool) -> Bools:
     return values <= threshold if dark else values >= threshold
 
 
-def without_padding(grey: NDArray[Any], padding: float | None) -> NDArray[Any]:
+def without_padding(grey: Voxels, padding: float | None) -> Voxels:
     """`grey` with NaN in place of the value that fills the space outside the scanner's field of view."""
     if padding is None or not (found := grey == padding).any():
         return grey
     return np.where(found, np.nan, grey.astype(np.float32 if np.can_cast(grey.dtype, np.float32) else np.float64))
 
 
-def side_by_side(patches: NDArray[Any], halo: tuple[int, ...]) -> tuple[NDArray[Any], Region]:
+def side_by_side(patches: Voxels, halo: tuple[int, ...]) -> tuple[Voxels, Region]:
     """(n, z, y, x) patches joined along x, and the region of that strip in which windows fit."""
     strip = patches.transpose(1, 2, 0, 3).reshape(*patches.shape[1:3], -1)
     return strip, tuple(slice(h, n - h) for h, n in zip(halo, strip.shape, strict=True))
@@ -159,7 +156,7 @@ class WeightedSum:
         radii = [(len(z) - 1, len(y) - 1, len(x) - 1) for _, (z, y, x), _ in self._passes]
         self.halo = widest(least_halo, *radii, *[space.halo] * len(self._custom))
 
-    def over(self, data: NDArray[Any], region: Region, band: LevelRange, workspace: Workspace) -> tuple[Floats, Floats]:
+    def over(self, data: Voxels, region: Region, band: LevelRange, workspace: Workspace) -> tuple[Floats, Floats]:
         """The staged tile, and the sum at each voxel of `region` whose level lies in `band`. Rows are padded."""
         tile = self._space.stage(data, region, self.halo, workspace)
         out = workspace.out(1, extent(region))
@@ -170,7 +167,7 @@ class WeightedSum:
             self._add_custom(data, region, band, tile, out[0])
         return tile, out[0]
 
-    def _add_custom(self, data: NDArray[Any], region: Region, band: LevelRange, tile: Floats, out: Floats) -> None:
+    def _add_custom(self, data: Voxels, region: Region, band: LevelRange, tile: Floats, out: Floats) -> None:
         levels = tile[tuple(slice(h, h + n) for h, n in zip(self.halo, extent(region), strict=True))]
         corners = np.argwhere((levels > band[0]) & (levels < band[1]))
         radius = self._space.halo

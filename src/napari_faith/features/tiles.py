@@ -1,17 +1,16 @@
 """Cache-sized pieces of a scan, in the form that the kernels read."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from napari_faith.features.kernels import scratch_size
+from napari_faith.features.kernels import LevelRange, scratch_size
 from napari_faith.features.simd import LANES
 from napari_faith.features.window import mirrored
 from napari_faith.system.jit import kernel
-from napari_faith.typing import Floats, Region
+from napari_faith.typing import Floats, Region, Voxels
 from napari_faith.volume.regions import grow
 
 _TILE_VOXELS = 2**19
@@ -63,7 +62,7 @@ class Workspace:
 
 
 def stage(
-    data: NDArray[Any],
+    data: Voxels,
     region: Region,
     halo: tuple[int, ...],
     tile: Floats,
@@ -93,7 +92,7 @@ def stage(
     _gather(flat, z * z_step, y * y_step, x, inside, np.array([near, rest, scale, fill], np.float32), tile)
 
 
-def _flattened(part: NDArray[Any]) -> tuple[NDArray[Any], tuple[int, int]]:
+def _flattened(part: Voxels) -> tuple[Voxels, tuple[int, int]]:
     """The memory that `part` spans, and its steps along z and y. numba vectorises no loop over a strided view."""
     size = part.itemsize
     if part.dtype not in _READ_IN_PLACE or not part.flags.aligned or part.strides[2] != size or min(part.strides) < 0:
@@ -105,7 +104,7 @@ def _flattened(part: NDArray[Any]) -> tuple[NDArray[Any], tuple[int, int]]:
 
 @kernel
 def _gather(
-    flat: NDArray[Any],
+    flat: Voxels,
     planes: NDArray[np.intp],
     rows: NDArray[np.intp],
     columns: NDArray[np.intp],
@@ -133,7 +132,7 @@ def decide(
     tile: Floats,
     halo: tuple[int, int, int],
     shift: Floats,
-    limits: tuple[np.float32, np.float32],
+    limits: LevelRange,
     mask: NDArray[np.uint8],
 ) -> None:
     """Set `mask` where the tile reaches `shift`, which is clipped to `limits`."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
 from qtpy.QtCore import QObject, QTimer
 
@@ -15,7 +15,8 @@ THREAD_NAME = "faith-jobs"
 _POLL_MS = 8
 
 
-Job = Callable[[Ticket], Any]
+T = TypeVar("T")
+Job = Callable[[Ticket], object]
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,9 @@ class JobQueue(QObject):
         self._poll.setInterval(_POLL_MS)
         self._poll.timeout.connect(self._deliver)
 
-    def submit(self, topic: str, job: Job, done: Callable[[Any], None], failed: Callable[[Exception], None]) -> None:
+    def submit(
+        self, topic: str, job: Callable[[Ticket], T], done: Callable[[T], None], failed: Callable[[Exception], None]
+    ) -> None:
         if self._closed:
             return
         self.drop(topic)
@@ -89,7 +92,7 @@ class JobQueue(QObject):
 
 class _Worker:
     def __init__(self) -> None:
-        self.answers: SimpleQueue[tuple[str, Ticket, Any]] = SimpleQueue()
+        self.answers: SimpleQueue[tuple[str, Ticket, object]] = SimpleQueue()
         self.running = False
         self._waiting: dict[str, tuple[Ticket, Job]] = {}
         self._lock = threading.Lock()

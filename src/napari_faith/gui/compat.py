@@ -1,13 +1,36 @@
-"""All that we need from napari beyond the public interface that versions 0.6.6 and later share."""
+"""All that we need from napari beyond the public interface that versions 0.6.6 and later share.
 
+`tests/gui/test_compat.py` fails when napari changes something that these rely on.
+"""
+
+import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
-from typing import Any
+from operator import attrgetter
+
+import napari
+from napari.utils.events import EventEmitter
+
+from napari_faith.errors import FaithError
+from napari_faith.gui.napari_types import Camera, Emitter, Viewer
+
+OLDEST = "0.6.6"
 
 
-def unwrapped(viewer: Any) -> Any:
+def check_version() -> None:
+    """napari is not among our dependencies, so no installer has seen to this."""
+
+    def numbers(version: str) -> list[int]:
+        return [int(digits) for digits in re.findall(r"\d+", version)[:3]]
+
+    # A checkout that was never installed has no number.
+    if [] < numbers(napari.__version__) < numbers(OLDEST):
+        raise FaithError(f"FAITH needs napari {OLDEST} or later, and this is {napari.__version__}. Update napari.")
+
+
+def unwrapped(viewer: Viewer) -> Viewer:
     """The viewer behind the proxy that plugins are given.
 
     The proxy wraps every layer and array it hands out, so `is` fails on them and numba rejects them.
@@ -15,34 +38,38 @@ def unwrapped(viewer: Any) -> Any:
     return getattr(viewer, "__wrapped__", viewer)
 
 
-def camera(viewer: Any) -> Any:
+def camera(viewer: Viewer) -> Camera:
     """It moved to `viewer.scene` in napari 0.9."""
-    return getattr(viewer, "scene", viewer).camera
+    found: Camera = attrgetter("scene.camera" if hasattr(viewer, "scene") else "camera")(viewer)
+    return found
 
 
-def canvas_size(viewer: Any) -> tuple[int, int]:
+def canvas_size(viewer: Viewer) -> tuple[int, int]:
     """Height and width in pixels, which are public only since napari 0.9."""
-    height, width = viewer.canvas.size if hasattr(viewer, "canvas") else viewer._canvas_size
+    height, width = attrgetter("canvas.size" if hasattr(viewer, "canvas") else "_canvas_size")(viewer)
     return height, width
 
 
-def is_open(viewer: Any) -> bool:
+def canvas_resized(viewer: Viewer) -> list[Emitter]:
+    """The event for that, if napari has one."""
+    return [viewer.canvas.events.size] if hasattr(viewer, "canvas") else []
+
+
+def is_open(viewer: Viewer) -> bool:
     """False after `viewer.close()`, for which napari has no event."""
     return hasattr(viewer.window, "_qt_window")
 
 
-def connect_first(event: Any, callback: Callable[[], None]) -> Callable[[], None]:
+def connect_first(event: Emitter, callback: Callable[[], None]) -> Emitter:
     """Hear of an event before napari acts on it. Returns what to disconnect.
 
-    napari calls its own listeners before all others, whatever their `position`, and knows them by module.
+    napari calls its own listeners before all others, whatever their `position`. An emitter that passes the event on
+    is one of its own.
     """
-
-    def listener() -> None:
-        callback()
-
-    listener.__module__ = f"napari.{__name__}"
-    event.connect(listener, position="first")
-    return listener
+    relay: Emitter = EventEmitter(type_name="relay")
+    relay.connect(callback)
+    event.connect(relay, position="first")
+    return relay
 
 
 def preload() -> None:
@@ -54,8 +81,10 @@ def preload() -> None:
 def napari_is_slicing() -> bool:
     """Whether the function that calls this was itself called by napari, to fetch a slice for the canvas.
 
-    napari does that on the GUI thread, with the same indexing as any other reader, and has no way to be told
-    "not yet". Should it move that code, previews stay right but are computed while the window waits.
+    napari does that on the GUI thread, with the same indexing as any other reader, and has no way to be told "not
+    yet". The only other sign is a Dask setting that it changes for the whole process, by which a user's own
+    computation would get blanks. Should it move that code, previews stay right but are computed while the window
+    waits. This can go once napari lets a layer's data answer later.
     """
     caller: str = sys._getframe(2).f_globals.get("__name__", "")
     return caller.startswith("napari.layers.") and caller.endswith("._slice")

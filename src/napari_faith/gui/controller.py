@@ -1,6 +1,6 @@
 """Ties the parts together. The views read their state from here and call their methods."""
 
-from typing import Any
+from uuid import UUID
 from weakref import WeakKeyDictionary
 
 from qtpy.QtCore import QObject, QTimer, Signal
@@ -16,20 +16,21 @@ from napari_faith.gui.layers.preview import Preview
 from napari_faith.gui.layers.result_layers import FinishedMask, ResultLayers
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import SeedLayers
+from napari_faith.gui.napari_types import ImageLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.work import Work
 
 #: By image layer. It outlasts the dock, so that closing that loses no setting.
-_WORK: WeakKeyDictionary[Any, Work] = WeakKeyDictionary()
+_WORK: WeakKeyDictionary[ImageLayer, Work] = WeakKeyDictionary()
 
 
 class Controller(QObject):
     changed = Signal()
     closing = Signal()
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Viewer) -> None:
         super().__init__()
         self.viewer = viewer
         self.notices = notices = Notices(self)
@@ -45,7 +46,7 @@ class Controller(QObject):
         self.results = ResultLayers(self, viewer, chooser, self.hidden_layers)
         self.runner = Runner(self, chooser, session, self.trial, self.results, notices)
         self.closed = False
-        self._image_id: Any = None
+        self._image_id: UUID | None = None
         self._scan: Scan | None = None
         self._shortcuts = Shortcuts(
             viewer,
@@ -147,9 +148,8 @@ class Controller(QObject):
             self.close()
             return
         chooser, session = self.chooser, self.session
-        image_id = chooser.image.unique_id if chooser.scan else None
-        if image_id != self._image_id:
-            self._image_id, self._scan = image_id, chooser.scan
+        if chooser.image_id != self._image_id:
+            self._image_id, self._scan = chooser.image_id, chooser.scan
             self._switch()
             return
         self.seed_layers.notice_deletions()
@@ -169,12 +169,13 @@ class Controller(QObject):
 
     def _switch(self) -> None:
         """Each layer has its own seeds and settings."""
-        image, scan = self.chooser.image, self.chooser.scan
-        work = _WORK.get(image) if scan else None
+        scan = self.chooser.scan
+        image = self.chooser.image if scan else None
+        work = None if image is None else _WORK.get(image)
         is_new = work is None
         if work is None:
-            work = Work.starting_at(image.metadata.get("faith_threshold") if scan else None)
-        if scan:
+            work = Work.starting_at(None if image is None else image.metadata.get("faith_threshold"))
+        if image is not None:
             _WORK[image] = work
         self.preview.clear()
         self.navigator.ring.remove()
@@ -185,14 +186,14 @@ class Controller(QObject):
         self.saver.open(scan, offer=is_new)
         self.seed_layers.attach()
         self.runner.forget()
-        if scan:
+        if image is not None:
             self.results.put_aside()
             self.navigator.go_to_scan(sample=is_new and bool(image.source.sample))
 
     def _on_session(self) -> None:
         chooser, session = self.chooser, self.session
         chooser.in_use = bool(session.seeds)
-        if session.scan and session.shown and chooser.placement:
+        if session.scan and session.shown and chooser.placement and chooser.image is not None:
             self.preview.show(chooser.image, chooser.placement, session.scan, session.shown)
         elif session.training:
             self.preview.pause()

@@ -1,7 +1,5 @@
 """The dock widget."""
 
-from typing import Any
-
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import (
@@ -16,6 +14,7 @@ from napari_faith.gui import compat
 from napari_faith.gui.background import deferred
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.seed_style import COLOURS
+from napari_faith.gui.napari_types import Viewer
 from napari_faith.gui.views.notice_board import NoticeBoard
 from napari_faith.gui.views.parts import Scroller, WheelGuard, column
 from napari_faith.gui.views.preview_panel import PreviewPanel
@@ -44,7 +43,8 @@ QPushButton#answer {{ background: {primary}; }}
 class FaithWidget(QWidget):
     """Threshold, seeds, preview and run, from top to bottom."""
 
-    def __init__(self, napari_viewer: Any) -> None:
+    def __init__(self, napari_viewer: Viewer) -> None:
+        compat.check_version()
         super().__init__()
         self._viewer = viewer = compat.unwrapped(napari_viewer)
         # napari names a dock by how it was opened, so it would allow two, whose previews would overlap.
@@ -97,7 +97,7 @@ class FaithWidget(QWidget):
     def sizeHint(self) -> QSize:
         return QSize(360, 640)
 
-    def event(self, event: Any) -> bool:
+    def event(self, event: QEvent) -> bool:
         # All that napari does to the widget of a dock that the user closes is to take it out.
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
             self.controller.withdraw()

@@ -1,20 +1,21 @@
 """Seeds as users give them, checked against the scan, and sets of such points."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_SEEDS
 from napari_faith.inputs.text import shape_text
-from napari_faith.typing import Points
+from napari_faith.typing import Bools, Points
 
 KINDS = ("include", "exclude")
 
 
-def checked_seeds(include: Any, exclude: Any, shape: tuple[int, ...]) -> tuple[Points, Points]:
+def checked_seeds(
+    include: ArrayLike | None, exclude: ArrayLike | None, shape: tuple[int, ...]
+) -> tuple[Points, Points]:
     """Both kinds as (n, 3) voxel indices in the order given, each voxel once."""
     include, exclude = _voxels("include", include, shape), _voxels("exclude", exclude, shape)
     if not len(include) + len(exclude):
@@ -37,12 +38,12 @@ def as_tuples(points: Points) -> tuple[tuple[int, ...], ...]:
     return tuple(map(tuple, points.tolist()))
 
 
-def are_among(points: Points, others: Points) -> NDArray[np.bool_]:
+def are_among(points: Points, others: Points) -> Bools:
     known = set(as_tuples(others))
     return np.array([point in known for point in as_tuples(points)], bool)
 
 
-def _voxels(kind: str, seeds: Any, shape: tuple[int, ...]) -> Points:
+def _voxels(kind: str, seeds: ArrayLike | None, shape: tuple[int, ...]) -> Points:
     try:
         points = np.atleast_2d(np.asarray([] if seeds is None else seeds, dtype=float))
     except (TypeError, ValueError):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TypeVar
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.boxes import Box, parse_box
@@ -10,8 +10,10 @@ from napari_faith.inputs.values import number, positive, share, switch, window_s
 
 METHODS = ("guided", "paper")
 
+T = TypeVar("T")
 
-def _setting(default: Any, text: str) -> Any:
+
+def _setting(default: T, text: str) -> T:
     return field(default=default, metadata={"help": text})
 
 
@@ -65,7 +67,7 @@ class Settings:
 HELP: dict[str, str] = {setting.name: setting.metadata["help"] for setting in fields(Settings)}
 
 
-def _names(features: Any) -> tuple[str, ...]:
+def _names(features: str | Iterable[str]) -> tuple[str, ...]:
     names = features.split(",") if isinstance(features, str) else list(features)
     if not all(isinstance(name, str) for name in names):
         raise FaithError("Features are chosen by name. Give a function a name with register_feature first.")

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_DECODED_BYTES, MAX_VOXELS
 from napari_faith.inputs.text import shape_text
+from napari_faith.typing import DType
 
 
 @contextmanager
@@ -46,14 +47,14 @@ def check_shape(path: Path, shape: Sequence[int]) -> tuple[int, ...]:
     return shape
 
 
-def check_dtype(path: Path, dtype: Any) -> np.dtype[Any]:
-    checked: np.dtype[Any] = np.dtype(dtype)
+def check_dtype(path: Path, dtype: DTypeLike) -> DType:
+    checked: DType = np.dtype(dtype)
     if checked.kind not in "buif" or checked.itemsize > 8:
         raise FaithError(f"{path} holds values of type {checked}. Export it as integers or real numbers.")
     return checked
 
 
-def check_decoded(path: Path, shape: Sequence[int], dtype: Any) -> None:
+def check_decoded(path: Path, shape: Sequence[int], dtype: DTypeLike) -> None:
     """Refuse a slice, tile or chunk that is too large to decode whole."""
     if math.prod(shape) * np.dtype(dtype).itemsize > MAX_DECODED_BYTES:
         raise FaithError(
@@ -63,7 +64,7 @@ def check_decoded(path: Path, shape: Sequence[int], dtype: Any) -> None:
 
 
 def check_file_size(
-    path: Path, shape: Sequence[int], dtype: Any, offset: int, *, source: str = "its header", slack: int = 0
+    path: Path, shape: Sequence[int], dtype: DTypeLike, offset: int, *, source: str = "its header", slack: int = 0
 ) -> None:
     """Refuse a file that is shorter than `source` says, or over `slack` bytes longer."""
     dtype = np.dtype(dtype)

@@ -8,9 +8,9 @@ from dataclasses import replace
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from napari_faith.errors import FaithError
 from napari_faith.io.checks import reading
@@ -18,21 +18,21 @@ from napari_faith.io.detect import check_finished, detect
 from napari_faith.io.metadata.geometry import unit_symbol
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
-from napari_faith.typing import PathLike, Sliceable, Triple
+from napari_faith.typing import Json, PathLike, Sliceable, Triple
 from napari_faith.volume import Volume, as_volume
 
 _MOST_STAMPED = 4096
 
 
 def open_volume(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     channel: int | str | None = None,
     series: int | str | None = None,
     dataset: str | None = None,
     time: int | None = None,
     shape: Sequence[int] | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     byte_order: str | None = None,
     offset: int | None = None,
     spacing: float | Sequence[float] | None = None,
@@ -92,12 +92,12 @@ def volume_from(scan: Volume | Sliceable | PathLike) -> Volume:
     return as_volume(open_volume(scan) if isinstance(scan, str | os.PathLike) else scan)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Options are saved as JSON, which has no NumPy numbers."""
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _spacing(spacing: Any) -> Triple:
+def _spacing(spacing: ArrayLike) -> Triple:
     try:
         z, y, x = (float(step) for step in np.broadcast_to(spacing, 3))
     except (TypeError, ValueError):
@@ -107,8 +107,8 @@ def _spacing(spacing: Any) -> Triple:
     return z, y, x
 
 
-def _token(path: Path, options: dict[str, Any], files: Sequence[Path]) -> str:
-    stamps: list[Any] = [str(path), sorted(options.items())]
+def _token(path: Path, options: Json, files: Sequence[Path]) -> str:
+    stamps: list[object] = [str(path), sorted(options.items())]
     for file in files:
         for member in islice(_members(file), _MOST_STAMPED):
             status = member.stat()

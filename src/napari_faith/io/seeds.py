@@ -2,7 +2,6 @@
 
 import csv
 import io
-import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,13 +10,14 @@ from pathlib import Path
 from unicodedata import normalize
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
 from napari_faith.inputs.points import KINDS, as_points
 from napari_faith.inputs.text import DECIMAL, read_text
 from napari_faith.system.atomic import write_whole
+from napari_faith.typing import PathLike, Points
 
 _DELIMITERS = ",;\t| "
 _AXIS_NAMES = (("z", "y", "x"), ("axis-0", "axis-1", "axis-2"), ("axis--3", "axis--2", "axis--1"))
@@ -41,7 +41,7 @@ class _Table:
     axes: list[int]
 
 
-def read_seeds(path: str | os.PathLike[str]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def read_seeds(path: PathLike) -> tuple[Points, Points]:
     """The include and the exclude seeds in a CSV file, each as an (n, 3) array of z, y, x voxel indices.
 
     The columns are z, y and x, or napari's axis-0 to axis-2, and an optional kind. Fractions are rounded.
@@ -65,7 +65,7 @@ def read_seeds(path: str | os.PathLike[str]) -> tuple[NDArray[np.int64], NDArray
     return include, exclude
 
 
-def write_seeds(path: str | os.PathLike[str], include: ArrayLike | None, exclude: ArrayLike | None) -> None:
+def write_seeds(path: PathLike, include: ArrayLike | None, exclude: ArrayLike | None) -> None:
     lines = ["z,y,x,kind"]
     for kind, seeds in zip(KINDS, (include, exclude), strict=True):
         points = np.asarray([] if seeds is None else seeds, float)

@@ -1,20 +1,18 @@
 """Streaming a mask into the formats that other tools open. OME-Zarr is written block by block, by the run."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.inputs.text import shape_text
 from napari_faith.inputs.values import mask_value
 from napari_faith.io.detect import suffix_of
-from napari_faith.typing import Sliceable
+from napari_faith.typing import Mask, PathLike, Sliceable
 from napari_faith.volume import Geometry
 from napari_faith.volume.arrays import chunk_shape, read
 
@@ -45,7 +43,7 @@ _WRITERS = {
 SLAB_BYTES = 256 * 2**20
 
 
-def mask_format(path: str | os.PathLike[str]) -> str:
+def mask_format(path: PathLike) -> str:
     """The key of `MASK_FORMATS` that the name asks for."""
     suffix = suffix_of(Path(path))
     suffix = _SPELLINGS.get(suffix, suffix)
@@ -57,7 +55,7 @@ def mask_format(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def check_output(path: str | os.PathLike[str], shape: Sequence[int]) -> None:
+def check_output(path: PathLike, shape: Sequence[int]) -> None:
     """Refuse an unknown suffix, or a shape or name that the format cannot hold."""
     suffix = mask_format(path)
     if len(shape) != 3 or not all(1 <= n <= MAX_AXIS_LENGTH for n in shape):
@@ -73,14 +71,14 @@ def check_output(path: str | os.PathLike[str], shape: Sequence[int]) -> None:
         raise FaithError(f"A {suffix} header cannot name its data file after {name!r}. Choose a plainer name.")
 
 
-def output_paths(path: str | os.PathLike[str]) -> list[Path]:
+def output_paths(path: PathLike) -> list[Path]:
     """All that writing to `path` creates. The one that users open comes last."""
     path = Path(path)
     return [path.with_suffix(".raw"), path] if mask_format(path) in (".mhd", ".vgi") else [path]
 
 
 def write_mask(
-    path: str | os.PathLike[str],
+    path: PathLike,
     mask: Sliceable,
     geometry: Geometry,
     *,
@@ -100,7 +98,7 @@ def write_mask(
         progress(shape[0], shape[0])
 
 
-def _slices(mask: Sliceable, value: int, progress: Callable[[int, int], object] | None) -> Iterator[NDArray[np.uint8]]:
+def _slices(mask: Sliceable, value: int, progress: Callable[[int, int], object] | None) -> Iterator[Mask]:
     depth, height, width = mask.shape
     thickness = _slab_thickness(mask)
     for start in range(0, depth, thickness):

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.system.resources import available_cpus
@@ -16,12 +15,12 @@ from napari_faith.volume.regions import corner, grow, split, whole, within
 if TYPE_CHECKING:
     import dask.array as da
 
-OfRegion = Callable[..., NDArray[Any]]
+OfRegion = Callable[..., Voxels]
 
 _BLOCK, _LEAST_SIDE = (128, 128, 1024), 32
 
 
-def at_once(array: Sliceable, of_region: OfRegion, dtype: type) -> NDArray[Any]:
+def at_once(array: Sliceable, of_region: OfRegion, dtype: type) -> Voxels:
     """`of_region(array, region)` everywhere."""
     result: Voxels = np.empty(array.shape, dtype)
 
@@ -56,7 +55,7 @@ def lazily(array: "da.Array", of_region: OfRegion, model: object, halo: Halo, dt
     padded = overlap(array.rechunk(chunks), depth, boundary="none")
     edges = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]
 
-    def of_chunk(block: NDArray[Any], model: object, block_id: Sequence[int] = ()) -> NDArray[Any]:
+    def of_chunk(block: Voxels, model: object, block_id: Sequence[int] = ()) -> Voxels:
         region = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, block_id, strict=True))
         grown = grow(region, halo, [edge[-1] for edge in edges])
         return of_region(model, block, within(region, grown), origin=corner(grown))

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.inputs.boxes import Box
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.inputs.settings import Settings
-from napari_faith.typing import Region
+from napari_faith.typing import Bools, Points, Region
 from napari_faith.volume.regions import are_inside, bounds, extent
 
 
@@ -19,10 +18,10 @@ class Confinement:
 
     boxes: tuple[Box, ...]
     reach: float
-    centres: NDArray[np.int64]
+    centres: Points
 
     @classmethod
-    def of(cls, settings: Settings, seeds: NDArray[np.int64]) -> "Confinement | None":
+    def of(cls, settings: Settings, seeds: Points) -> "Confinement | None":
         if settings.reach is None:
             return cls(settings.boxes, 0.0, seeds[:0]) if settings.boxes else None
         return cls(settings.boxes, settings.reach, seeds)
@@ -32,7 +31,7 @@ class Confinement:
         """The greatest squared distance within reach. A whole number, so that no comparison is rounded."""
         return math.floor(min(self.reach, 2 * MAX_AXIS_LENGTH) ** 2 + 1e-9)
 
-    def covers(self, region: Region) -> NDArray[np.bool_]:
+    def covers(self, region: Region) -> Bools:
         inside = np.zeros(extent(region), bool)
         for box in self.boxes:
             spans = zip(box, region, strict=True)
@@ -46,7 +45,7 @@ class Confinement:
                 break
         return inside
 
-    def holds(self, points: NDArray[np.int64]) -> NDArray[np.bool_]:
+    def holds(self, points: Points) -> Bools:
         """Which of the (n, 3) `points` it covers."""
         from scipy.spatial import KDTree
 

@@ -3,15 +3,13 @@
 import hashlib
 import json
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature, custom_among
 from napari_faith.features.space import FeatureSpace
@@ -23,7 +21,7 @@ from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
 from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
-from napari_faith.typing import Floats, Mask, Points, Region, Sliceable, Voxels
+from napari_faith.typing import Bools, Floats, Json, Mask, PathLike, Points, Region, Sliceable, Voxels
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.arrays import is_dask
 
@@ -98,7 +96,7 @@ class ModelCore:
     def threshold_map(self, array: Volume | Sliceable) -> "Floats | da.Array":
         return self._over(array, ModelCore.thresholds_of, np.float32)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         storage.write(Path(path), self.to_dict())
 
     def for_scan(self, scan: Sliceable) -> "ModelCore":
@@ -109,19 +107,17 @@ class ModelCore:
         """The same rule, with each snapped seed at the voxel that it stands for."""
         return replace(self, include=self._meant, snapped=(), snapped_to=()) if self.snapped_to else self
 
-    def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+    def global_mask(self, values: Voxels) -> Bools:
         return self._rule.global_mask(values)
 
-    def mask_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> NDArray[np.uint8]:
+    def mask_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Mask:
         """The mask of one region, on the calling thread. `origin` is where `data` starts in the scan."""
         return self._rule.mask(data, region, origin)
 
-    def thresholds_of(
-        self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)
-    ) -> NDArray[np.float32]:
+    def thresholds_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Floats:
         return self._rule.thresholds(data, region, origin)
 
-    def holds(self, windows: NDArray[Any], points: Points, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    def holds(self, windows: Voxels, points: Points, shape: tuple[int, ...]) -> Bools:
         """The mask at some `points` of a scan of `shape`, given their windows. Not for a guided model."""
         return self._rule.holds(windows, points, shape)
 
@@ -138,11 +134,11 @@ class ModelCore:
             {name: feature.digest for name, feature in self.custom.items()},
         )
         if self.drawing:  # an interrupted run knows its model by this, so that of an earlier model must not change
-            parts += storage.encode_steps(vars(self)), [points.tolist() for points in self._clicked]
+            parts += storage.encode_steps(self), [points.tolist() for points in self._clicked]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
-    def to_dict(self) -> dict[str, Any]:
-        return storage.encode(vars(self))
+    def to_dict(self) -> Json:
+        return storage.encode(self)
 
     @classmethod
     def from_dict(cls, stored: object) -> "ModelCore":
@@ -163,7 +159,7 @@ class ModelCore:
         name = f"faith-{method.__name__}-{self.fingerprint}"
         return blockwise.lazily(volume.data, method, model, self.halo, dtype, name)
 
-    def _if_witnessed(self, *parts: NDArray[Any]) -> "ModelCore":
+    def _if_witnessed(self, *parts: Voxels) -> "ModelCore":
         return self if self.mends and self.mends.scan.fits(*parts) else self._unmended
 
     @property
@@ -196,5 +192,5 @@ class ModelCore:
             return Rule(*linear, zero_border=self.settings.method == "paper")
         return GuidedRule(*linear, GuidedSteps(self.drawing, self.raising, self.mends, *self._clicked, self.padding))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_rule"}

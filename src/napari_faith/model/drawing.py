@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.features.kernels import LevelRange
 from napari_faith.features.relief import HIGH, LOW, OFF_CREST, SHARP, SOFT, Relief
 from napari_faith.system.jit import inline, kernel
-from napari_faith.typing import Floats, Triple
+from napari_faith.typing import Bools, Floats, Triple
 
 #: What a voxel is, as bits. It is ADDED if it is INSIDE the mask and not in the global one. A LIFTED one joins the
 #: mask if it touches it, and a BRIGHT one may plug a hole. A CLICKED one stays as it is.
@@ -50,7 +51,7 @@ class Drawing:
     def is_solid(self) -> bool:
         return self.growth > 1
 
-    def draws(self, relief: Floats) -> NDArray[np.bool_]:
+    def draws(self, relief: Floats) -> Bools:
         """Which of some voxels would be drawn if they were found. The last axis of `relief` holds the channels."""
         rows = np.ascontiguousarray(relief.reshape(-1, relief.shape[-1]))
         return _draws(rows, self._constants).reshape(relief.shape[:-1])
@@ -62,7 +63,7 @@ class Drawing:
         shift: Floats,
         opened: Floats,
         relief: Floats,
-        limits: tuple[np.float32, np.float32],
+        limits: LevelRange,
         marks: NDArray[np.uint8],
     ) -> None:
         """Fill `marks` for a tile. A voxel is found if its level reaches `shift`, and drawn anyway where `opened`."""
@@ -82,7 +83,7 @@ def _is_lifted(sharp: float, low: float, high: float, constants: Floats) -> bool
 
 
 @kernel
-def _draws(relief: Floats, constants: Floats) -> NDArray[np.bool_]:
+def _draws(relief: Floats, constants: Floats) -> Bools:
     drawn = np.empty(len(relief), np.bool_)
     for i, voxel in enumerate(relief):
         drawn[i] = voxel[OFF_CREST] <= constants[3] or _is_lifted(voxel[SHARP], voxel[LOW], voxel[HIGH], constants)
@@ -96,7 +97,7 @@ def _mark(
     shift: Floats,
     opened: Floats,
     relief: Floats,
-    limits: tuple[np.float32, np.float32],
+    limits: LevelRange,
     constants: Floats,
     marks: NDArray[np.uint8],
 ) -> None:

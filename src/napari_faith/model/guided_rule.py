@@ -1,20 +1,21 @@
 """Find, mend, draw and seal: the default mask of one region of a scan, on the calling thread."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
-from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, LevelRange, WeightedSum, without_padding
+from napari_faith.features.kernels import LevelRange
+from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, WeightedSum, without_padding
 from napari_faith.features.tiles import Workspace
 from napari_faith.model import sealing
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import ADDED, CLICKED, INSIDE, Drawing
 from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
-from napari_faith.typing import Floats, Points, Region
+from napari_faith.typing import Floats, Points, Region, Voxels
 from napari_faith.volume.regions import are_inside, corner, extent, grow, shifted, widest, within
 
 
@@ -48,7 +49,7 @@ class GuidedRule(Rule):
         z, y, x = np.add(widest(self._sum.halo, (self._raising or self._sum).halo), self._sealed).tolist()
         self.halo = (z, y, x) if self._adapts else (0, 0, 0)
 
-    def _mask(self, block: NDArray[Any], region: Region, origin: Sequence[int]) -> NDArray[np.uint8]:
+    def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> NDArray[np.uint8]:
         block, wide = without_padding(block, self._steps.padding), grow(region, self._sealed, block.shape)
         marks, workspace, doubtful = np.empty(extent(wide), np.uint8), Workspace(), False
         for part, adapts in self._tiles(wide, origin):
@@ -63,12 +64,12 @@ class GuidedRule(Rule):
             sealing.seal(marks, self._steps.drawing.growth)
         return marks[within(region, wide)] & np.uint8(INSIDE)
 
-    def _shifts(self, block: NDArray[Any], part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
+    def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         around = grow(part, self.halo, block.shape)
         grey = without_padding(block[around], self._steps.padding)
         return self._find(grey, within(part, around), corner(shifted(around, origin)), EVERY_VOXEL, workspace)[1]
 
-    def _marks(self, block: NDArray[Any], part: Region, origin: Sequence[int], space: Workspace) -> NDArray[np.uint8]:
+    def _marks(self, block: Voxels, part: Region, origin: Sequence[int], space: Workspace) -> NDArray[np.uint8]:
         marks = np.empty(extent(part), np.uint8)
         tile, shift, opened, relief = self._find(block, part, origin, self._undecided, space)
         self._steps.drawing.mark(tile, self._sum.halo, shift, opened, relief, self._limits, marks)
@@ -77,7 +78,7 @@ class GuidedRule(Rule):
         return marks
 
     def _find(
-        self, block: NDArray[Any], part: Region, origin: Sequence[int], band: LevelRange, workspace: Workspace
+        self, block: Voxels, part: Region, origin: Sequence[int], band: LevelRange, workspace: Workspace
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The staged tile, its mended thresholds, where mends overrule the drawing, and its relief."""
         halo, zero = self._sum.halo, np.float32(0)

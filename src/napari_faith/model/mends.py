@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from napari_faith.features.kernels import LevelRange
 from napari_faith.features.relief import LOOKS
 from napari_faith.system.jit import inline, kernel
-from napari_faith.typing import Floats, Points, Region, Sliceable
+from napari_faith.typing import Doubles, Floats, Points, Region, Sliceable, Voxels
 from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import bounds, grow, shifted
 
@@ -36,7 +36,7 @@ class ScanSignature:
     digest: str
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], seeds: Points, windows: Callable[..., NDArray[np.generic]]) -> "ScanSignature":
+    def of(cls, shape: tuple[int, ...], seeds: Points, windows: Callable[..., Voxels]) -> "ScanSignature":
         """`windows(points, radius)` reads the scan around points."""
         unsigned = cls(shape, tuple(map(tuple, seeds[:_WITNESSES].tolist())), "")
         cubes = zip(windows(seeds[:_WITNESSES], (1, 1, 1)), unsigned.boxes, seeds, strict=False)
@@ -46,7 +46,7 @@ class ScanSignature:
     def boxes(self) -> list[Region]:
         return [grow(tuple(slice(i, i + 1) for i in point), (1, 1, 1), self.shape) for point in self.witnesses]
 
-    def fits(self, *parts: NDArray[np.generic]) -> bool:
+    def fits(self, *parts: Voxels) -> bool:
         """Whether these are the voxels in `boxes`."""
         return _digest(parts) == self.digest
 
@@ -54,7 +54,7 @@ class ScanSignature:
         return tuple(scan.shape) == self.shape and self.fits(*(read(scan, box) for box in self.boxes))
 
 
-def _digest(parts: Iterable[NDArray[np.generic]]) -> str:
+def _digest(parts: Iterable[Voxels]) -> str:
     with np.errstate(over="ignore"):
         values = [np.nan_to_num(np.asarray(part).astype("<f4").ravel()) + np.float32(0) for part in parts]  # no −0
     return hashlib.sha256(b"".join(part.astype("<f4").tobytes() for part in values)).hexdigest()[:32]
@@ -76,7 +76,7 @@ class Mends:
         aspect: Sequence[float],
         levels: Floats,
         relief: Floats,
-        band: tuple[np.float32, np.float32],
+        band: LevelRange,
         shift: Floats,
         opened: Floats,
     ) -> None:
@@ -102,12 +102,12 @@ def _add(
     points: Points,
     looks: Floats,
     amounts: Floats,
-    steps: NDArray[np.float64],
+    steps: Doubles,
     scale: np.float32,
     shape: Points,
     levels: Floats,
     relief: Floats,
-    band: tuple[np.float32, np.float32],
+    band: LevelRange,
     shift: Floats,
     opened: Floats,
 ) -> None:
@@ -131,9 +131,7 @@ def _add(
 
 
 @kernel
-def least_amounts(
-    places: NDArray[np.float64], looks: Floats, signs: NDArray[np.float64], needs: NDArray[np.float64], give: float
-) -> NDArray[np.float64]:
+def least_amounts(places: Doubles, looks: Floats, signs: Doubles, needs: Doubles, give: float) -> Doubles:
     """The a ≥ 0 that minimises ½ aᵀ(K + give · I)a − aᵀ`needs`, where K is the seeds' likeness times their `signs`.
 
     So each seed gets what it needs from its own mend and from the others', but for `give` times its own amount.

@@ -46,7 +46,7 @@ class Model:
         return cls(ModelCore.plain(threshold, dark=dark))
 
     @classmethod
-    def from_dict(cls, stored: Json) -> "Model":
+    def from_dict(cls, stored: object) -> "Model":
         """From what `to_dict` gave, or from the `model` in a mask's record."""
         return cls(ModelCore.from_dict(stored))
 

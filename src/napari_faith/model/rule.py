@@ -1,16 +1,14 @@
 """The decision x ≥ θ(U) for one region of a scan, tile by tile, on the calling thread."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
 from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, WeightedSum, global_mask, side_by_side
 from napari_faith.features.tiles import Workspace, decide, tile_shape
 from napari_faith.model.confinement import Confinement
-from napari_faith.typing import Floats, Region, Shape, Sliceable, Voxels
+from napari_faith.typing import Bools, Floats, Mask, Points, Region, Shape, Sliceable, Voxels
 from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import corner, extent, grow, shifted, split, within
 
@@ -37,13 +35,13 @@ class Rule:
         # The outcome is certain below the lowest possible threshold, and from the highest upwards.
         self._undecided = np.nextafter(low, np.float32(-np.inf)), high
 
-    def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+    def global_mask(self, values: Voxels) -> Bools:
         return global_mask(values, self._space.threshold, dark=self._space.dark)
 
-    def mask(self, data: Sliceable, region: Region, origin: Sequence[int]) -> NDArray[np.uint8]:
+    def mask(self, data: Sliceable, region: Region, origin: Sequence[int]) -> Mask:
         return self._mask(*self._read(data, region, origin))
 
-    def thresholds(self, data: Sliceable, region: Region, origin: Sequence[int]) -> NDArray[np.float32]:
+    def thresholds(self, data: Sliceable, region: Region, origin: Sequence[int]) -> Floats:
         block, wanted, origin = self._read(data, region, origin)
         space, workspace = self._space, Workspace()
         thresholds = np.full(extent(wanted), space.threshold, np.float32)
@@ -64,7 +62,7 @@ class Rule:
                 local[flipped] = np.where(local[flipped] == near, beyond, near)
         return thresholds
 
-    def holds(self, windows: NDArray[Any], points: NDArray[np.int64], shape: Sequence[int]) -> NDArray[np.bool_]:
+    def holds(self, windows: Voxels, points: Points, shape: Sequence[int]) -> Bools:
         """The mask at (n, 3) `points` of a scan of `shape`, from their windows of the radius `FeatureSpace.halo`."""
         strip, centres = side_by_side(windows, self._space.halo)
         inside = self.global_mask(strip[centres])[0, 0, :: windows.shape[3]]
@@ -75,7 +73,7 @@ class Rule:
         border = self._border_in(shape)
         return inside & ((points >= border) & (points + border < shape)).all(axis=1)
 
-    def _mask(self, block: NDArray[Any], region: Region, origin: Sequence[int]) -> NDArray[np.uint8]:
+    def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> Mask:
         mask = np.empty(extent(region), np.uint8)
         workspace = Workspace()
         for part, adapts in self._tiles(region, origin):
@@ -89,11 +87,11 @@ class Rule:
         self._clear_border(mask, region, block.shape)
         return mask
 
-    def _shifts(self, block: NDArray[Any], part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
+    def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         """The level of the threshold at every voxel of a tile, before its limits."""
         return self._sum.over(block, part, EVERY_VOXEL, workspace)[1]
 
-    def _is_certain(self, grey: NDArray[Any]) -> bool:
+    def _is_certain(self, grey: Voxels) -> bool:
         """Whether all of a tile, such as air, lies well outside the limits of the threshold."""
         # Most tiles that are in doubt show it in their first row.
         for part in (grey[0, 0], grey):
@@ -106,7 +104,7 @@ class Rule:
         """A single image has no border along z."""
         return [width if length > 1 else 0 for width, length in zip(self._border, shape, strict=True)]
 
-    def _clear_border(self, mask: NDArray[Any], region: Region, shape: Sequence[int]) -> None:
+    def _clear_border(self, mask: Mask, region: Region, shape: Sequence[int]) -> None:
         for axis, (span, width, length) in enumerate(zip(region, self._border_in(shape), shape, strict=True)):
             if width:
                 index = np.arange(span.start, span.stop)
@@ -116,7 +114,7 @@ class Rule:
         grown = grow(region, self.halo, data.shape)
         return read(data, grown), within(region, grown), corner(shifted(grown, origin))
 
-    def _tiles(self, region: Region, origin: Sequence[int]) -> Iterator[tuple[Region, Any]]:
+    def _tiles(self, region: Region, origin: Sequence[int]) -> Iterator[tuple[Region, bool | Bools]]:
         """Each tile, and where in it the threshold adapts: True, False or an array."""
         if 0 in extent(region):
             return
@@ -127,7 +125,7 @@ class Rule:
                 inside = self.confinement.covers(shifted(part, origin))
                 yield part, inside if inside.any() else False
 
-    def _decide(self, block: NDArray[Any], part: Region, tile: Any, shift: Any) -> NDArray[np.uint8]:
+    def _decide(self, block: Voxels, part: Region, tile: Floats, shift: Floats) -> Mask:
         mask = np.empty(extent(part), np.uint8)
         decide(tile, self._sum.halo, shift, self._limits, mask)
         if block.dtype.kind == "f":

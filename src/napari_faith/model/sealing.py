@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from napari_faith.features.window import CENTRE, OFFSETS
 from napari_faith.model.drawing import ADDED, BRIGHT, CLICKED, INSIDE, LIFTED
 from napari_faith.system.jit import inline, kernel
+from napari_faith.typing import Bools
 
 Marks = NDArray[np.uint8]
 Places = NDArray[np.int32]
@@ -23,7 +24,7 @@ _PUTTY = 32
 _SIDES = (9, -9, 3, -3, 1, -1)
 
 
-def _bits(chosen: NDArray[np.bool_]) -> int:
+def _bits(chosen: Bools) -> int:
     return sum(1 << int(bit) for bit in np.flatnonzero(chosen))
 
 

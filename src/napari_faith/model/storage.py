@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,10 @@ from napari_faith.inputs.values import number, positive, window_size
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends, ScanSignature
 from napari_faith.system.atomic import write_whole
+from napari_faith.typing import Json, Points
+
+if TYPE_CHECKING:
+    from napari_faith.model.core import ModelCore
 
 FORMAT = "napari-faith model"
 FORMAT_VERSION = 2
@@ -31,15 +35,14 @@ _REMEDY = "Restore the file, or train again."
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\d\s.,e]+\]")
 
 
-def encode(model: Mapping[str, Any]) -> dict[str, Any]:
-    """The stored form of a ModelCore's fields."""
-    space: FeatureSpace = model["space"]
-    lowest, highest = (limit if math.isfinite(limit) else None for limit in model["limits"])
-    stored: dict[str, Any] = {
+def encode(model: "ModelCore") -> Json:
+    space = model.space
+    lowest, highest = (limit if math.isfinite(limit) else None for limit in model.limits)
+    stored: Json = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "settings": asdict(model["settings"]),
-        "weights": dict(model["weights"]),
+        "settings": asdict(model.settings),
+        "weights": dict(model.weights),
         "constants": {
             "size": space.size,
             "inner_size": space.inner_size,
@@ -50,19 +53,19 @@ def encode(model: Mapping[str, Any]) -> dict[str, Any]:
             "highest": highest,
         },
         **encode_steps(model),
-        "effects": dict(model["effects"]),
-        "seeds": {kind: np.asarray(model[kind]).tolist() for kind in _SEED_LISTS},
+        "effects": dict(model.effects),
+        "seeds": {kind: np.asarray(getattr(model, kind)).tolist() for kind in _SEED_LISTS},
     }
-    return json.loads(json.dumps(stored))  # type: ignore[no-any-return]  # tuples become lists
+    plain: Json = json.loads(json.dumps(stored))  # tuples become lists
+    return plain
 
 
-def encode_steps(model: Mapping[str, Any]) -> dict[str, Any]:
+def encode_steps(model: "ModelCore") -> Json:
     """All that the guided method adds to the linear rule."""
-    drawing: Drawing | None = model["drawing"]
-    mends: Mends | None = model["mends"]
+    drawing, mends = model.drawing, model.mends
     return {
-        "raising": dict(model["raising"]),
-        "padding": model["padding"],
+        "raising": dict(model.raising),
+        "padding": model.padding,
         "drawing": drawing and asdict(drawing),
         "mends": mends
         and {
@@ -73,7 +76,7 @@ def encode_steps(model: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def decode(stored: Any) -> dict[str, Any]:
+def decode(stored: object) -> dict[str, Any]:
     """A Model's fields, each one checked."""
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise FaithError("It is not a FAITH model. Choose a file that `faith train` or the widget saved.")
@@ -90,13 +93,13 @@ def decode(stored: Any) -> dict[str, Any]:
         raise FaithError(f"{error} {_REMEDY}") from None
 
 
-def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
+def _from_version_1(stored: Json) -> Json:
     """Such a model is the linear rule alone."""
-    no_steps: dict[str, Any] = {"raising": {}, "padding": None, "drawing": None, "mends": None}
+    no_steps: Json = {"raising": {}, "padding": None, "drawing": None, "mends": None}
     return stored | no_steps | {"seeds": stored["seeds"] | {"snapped_to": []}}
 
 
-def _decode(stored: dict[str, Any]) -> dict[str, Any]:
+def _decode(stored: Json) -> dict[str, Any]:
     settings = Settings(**{field.name: stored["settings"][field.name] for field in fields(Settings)})
     constants = stored["constants"]
     aspect = [positive("The aspect", length) for length in constants["aspect"]]
@@ -143,7 +146,7 @@ def _decode(stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _drawing(stored: dict[str, Any]) -> Drawing:
+def _drawing(stored: Json) -> Drawing:
     blur = [number("The blur", width) for width in stored["blur"]]
     if len(blur) != 3 or not LEAST_BLUR <= min(blur) <= max(blur) <= MOST_BLUR:
         raise FaithError(f"The blur must be three numbers from {LEAST_BLUR:g} to {MOST_BLUR:g}, not {blur}.")
@@ -154,7 +157,7 @@ def _drawing(stored: dict[str, Any]) -> Drawing:
     return Drawing((blur[0], blur[1], blur[2]), growth=growth, **numbers)
 
 
-def _mends(stored: dict[str, Any]) -> Mends:
+def _mends(stored: Json) -> Mends:
     scan, points = stored["scan"], _seeds("mended", stored["points"])
     shape, witnesses = tuple(scan["shape"]), _seeds("witnessing", scan["witnesses"])
     if len(shape) != 3 or {type(n) for n in shape} != {int} or (witnesses >= shape).any():
@@ -171,7 +174,7 @@ def _mends(stored: dict[str, Any]) -> Mends:
     return Mends(signature, tolerance, points, *tables)
 
 
-def _single(what: str, value: Any) -> float:
+def _single(what: str, value: object) -> float:
     return _check_fits(what, number(what, value))
 
 
@@ -193,7 +196,7 @@ def _check_magnitudes(space: FeatureSpace, weights: Mapping[str, float], limits:
         _check_fits(what, magnitude)
 
 
-def _seeds(kind: str, points: Any) -> Any:
+def _seeds(kind: str, points: object) -> Points:
     if not isinstance(points, list | tuple):
         raise FaithError(f"The {kind} seeds are not a list.")
     if len(points) > MAX_SEEDS:
@@ -204,7 +207,7 @@ def _seeds(kind: str, points: Any) -> Any:
     return as_points(points)
 
 
-def read(path: Path) -> Any:
+def read(path: Path) -> object:
     text = read_text(path, limit=MAX_TEXT_BYTES)
     try:
         return json.loads(text, object_pairs_hook=_unambiguous)
@@ -212,14 +215,14 @@ def read(path: Path) -> Any:
         raise FaithError(f"The model {path} is not valid JSON ({error}). {_REMEDY}") from None
 
 
-def _unambiguous(entries: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unambiguous(entries: list[tuple[str, object]]) -> Json:
     for name, count in Counter(name for name, _ in entries).items():
         if count > 1:
             raise ValueError(f"{name!r} is given twice")
     return dict(entries)
 
 
-def write(path: Path, stored: dict[str, Any]) -> None:
+def write(path: Path, stored: Json) -> None:
     text = json.dumps(stored, indent=2, ensure_ascii=False)
     text = _LIST_OF_NUMBERS.sub(lambda match: json.dumps(json.loads(match[0])), text)
     try:

@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_faith.errors import FaithError, FaithWarning
-from napari_faith.inputs.boxes import region_of
+from napari_faith.inputs.boxes import BoxLike, region_of
 from napari_faith.inputs.values import mask_value, worker_count
 from napari_faith.io import open_volume
 from napari_faith.io.opening import volume_from
 from napari_faith.run.blocks.stages import NotZero
+from napari_faith.run.executors.cluster import Scheduler
 from napari_faith.run.options import CleanUp, memory_bytes
 from napari_faith.run.output.identity import identify
 from napari_faith.run.output.record import find_record, read_record
 from napari_faith.run.pipeline import Conditions, carry_out
 from napari_faith.run.plan import Job
 from napari_faith.run.report import Report
-from napari_faith.typing import PathLike, Progress, Sliceable
+from napari_faith.typing import Json, PathLike, Progress, Sliceable
 from napari_faith.volume import Volume, as_volume
 
 if TYPE_CHECKING:
@@ -29,16 +30,16 @@ if TYPE_CHECKING:
 
 
 def segment(
-    volume: Any,
+    volume: Volume | Sliceable | PathLike,
     model: "Model | PathLike",
     output: PathLike,
     *,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: "Scheduler | None" = None,
     progress: Progress | None = None,
     overwrite: bool = False,
     memory_limit: int | str | None = None,
-    roi: Any = None,
+    roi: BoxLike | None = None,
     min_size: int = 0,
     attached: bool = False,
     largest: bool = False,
@@ -106,15 +107,15 @@ def segment(
 
 
 def clean(
-    mask: Any,
+    mask: Volume | Sliceable | PathLike,
     output: PathLike,
     *,
     workers: int | None = None,
-    scheduler: Any = None,
+    scheduler: "Scheduler | None" = None,
     progress: Progress | None = None,
     overwrite: bool = False,
     memory_limit: int | str | None = None,
-    roi: Any = None,
+    roi: BoxLike | None = None,
     min_size: int = 0,
     largest: bool = False,
     fill_holes: int = 0,
@@ -133,7 +134,9 @@ def clean(
     return carry_out(job, output, Conditions(worker_count(workers), scheduler, limit, progress, overwrite))
 
 
-def repeat(mask: PathLike, output: PathLike, *, volume: Any = None, **conditions: Any) -> Report:
+def repeat(
+    mask: PathLike, output: PathLike, *, volume: Volume | Sliceable | PathLike | None = None, **conditions: Any
+) -> Report:
     """Make `mask` again from its record. `volume` is the input, if it is no longer where the record says.
 
     `conditions` are the options of `segment` that do not change the mask, such as `workers`.
@@ -164,7 +167,7 @@ def repeat(mask: PathLike, output: PathLike, *, volume: Any = None, **conditions
     return clean(scan, output, **options, **conditions)
 
 
-def _content(identity: dict[str, Any]) -> list[Any]:
+def _content(identity: Json) -> list[object]:
     """The part of an identity that a copy of the scan shares."""
     files = identity["files"]
     return [identity["shape"], identity["dtype"], files and (files["bytes"], files["sample"])]

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_VOXELS
@@ -32,7 +31,7 @@ class CleanUp:
         return self.attached or self.largest or self.min_size > 1
 
 
-def memory_bytes(limit: Any) -> int | None:
+def memory_bytes(limit: int | str | None) -> int | None:
     """Bytes from a number, or from a text such as "2GB" or "512 MiB"."""
     if limit is None:
         return None

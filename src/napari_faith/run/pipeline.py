@@ -7,7 +7,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from napari_faith import __version__
 from napari_faith.errors import FaithError, WouldOverwrite
@@ -15,7 +15,7 @@ from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.io.outputs import already_exists
 from napari_faith.run.blocks.stages import Stage, Tally, stored_bytes
 from napari_faith.run.blocks.stores import BitReader
-from napari_faith.run.executors.cluster import ClusterExecutor, capacity, connected
+from napari_faith.run.executors.cluster import ClusterExecutor, Scheduler, capacity, connected
 from napari_faith.run.executors.threads import ThreadExecutor
 from napari_faith.run.output import record
 from napari_faith.run.output.destination import Destination, checked_picture, refuse_overlap
@@ -26,8 +26,11 @@ from napari_faith.run.plan import Job, Plan, Resources, make_plan
 from napari_faith.run.report import Report
 from napari_faith.system.atomic import explaining_a_full_disk, remove, write_whole
 from napari_faith.system.resources import at_most
-from napari_faith.typing import Progress, Sliceable
+from napari_faith.typing import PathLike, Progress, Sliceable
 from napari_faith.volume.arrays import is_dask
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 #: Rough shares of the time, by the last word of a stage's name, so that progress moves evenly.
 _SHARES = {"threshold": 60_000, "survey": 15_000, "flip": 10_000, "export": 15_000}
@@ -45,11 +48,11 @@ class Conditions:
     """How a job is carried out. None of it changes the mask, so all may differ when a run resumes."""
 
     workers: int | None
-    scheduler: Any
+    scheduler: "Scheduler | None"
     memory_limit: int | None
     progress: Progress | None
     overwrite: bool
-    picture: Any = None
+    picture: PathLike | None = None
     #: Draws the finished mask into a file.
     draw: Callable[[Sliceable, Path], object] | None = None
 
@@ -74,7 +77,7 @@ class _Meter:
             self._progress(sum(self._done.values()), sum(self._shares.values()))
 
 
-def carry_out(job: Job, output: Any, conditions: Conditions) -> Report:
+def carry_out(job: Job, output: PathLike, conditions: Conditions) -> Report:
     destination = Destination.of(output, job.shape)
     pictures = [] if conditions.picture is None else [checked_picture(conditions.picture, destination.path)]
     staging = Staging(destination)
@@ -122,7 +125,7 @@ class _Run:
         wanted = {"input": self.identity, "options": self.options, **self.job.notes}
         return bool(self.identity["files"]) and all(made.get(key) == value for key, value in wanted.items())
 
-    def complete(self, client: Any) -> list[int]:
+    def complete(self, client: "Client | None") -> list[int]:
         if not self.staging.resume(self.purpose, overwrite=self.conditions.overwrite):
             self._start(client)
         plan = self._prepare(client)
@@ -147,7 +150,7 @@ class _Run:
         self.staging.publish(counts)
         return counts
 
-    def _resources(self, client: Any) -> Resources:
+    def _resources(self, client: "Client | None") -> Resources:
         workers, limit = self.conditions.workers, self.conditions.memory_limit
         if client is None:
             return Resources.local(workers, limit)
@@ -161,13 +164,13 @@ class _Run:
         volume = self.job.volume
         return is_dask(volume.array) or not (volume.files or hasattr(volume.array, "store"))
 
-    def _start(self, client: Any) -> None:
+    def _start(self, client: "Client | None") -> None:
         resources = self._resources(client)
         layout = resources.layout(self.job)
         resources.fit(self.job, layout)  # refuses too low a limit before earlier work is given up
         self.staging.start(self.purpose, layout)
 
-    def _prepare(self, client: Any) -> Plan:
+    def _prepare(self, client: "Client | None") -> Plan:
         resources = self._resources(client)
         window, threads, readers = resources.fit(self.job, self.staging.layout)
         plan = make_plan(self.job, self.staging, window)
@@ -265,7 +268,7 @@ class _Run:
         if isinstance(plan.result, ZarrMask):
             import zarr
 
-            mask: Any = zarr.open_array(plan.result.path / "0", mode="r")
+            mask: Sliceable = zarr.open_array(plan.result.path / "0", mode="r")
         else:
             mask = BitReader(plan.result)
         self.conditions.draw(mask, self.staging.scratch / _PICTURE)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from napari_faith.run.options import CleanUp
 from napari_faith.run.output.record import is_zarr
 from napari_faith.run.output.staging import Staging
 from napari_faith.system.resources import available_cpus, available_memory
-from napari_faith.typing import Region, Shape
+from napari_faith.typing import Json, Region, Shape
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.arrays import decoded_unit
 from napari_faith.volume.regions import corner, extent, whole
@@ -37,7 +36,7 @@ class Job:
     #: The model's fingerprint, if there is a model.
     fingerprint: str | None = None
     #: What else the record is to say.
-    notes: dict[str, Any] = field(default_factory=dict)
+    notes: Json = field(default_factory=dict)
 
     @property
     def shape(self) -> Shape:

@@ -1,7 +1,5 @@
 """What the solver accepts."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -40,7 +38,7 @@ def polytope(C: ArrayLike, b: ArrayLike, columns: int) -> tuple[Doubles, Doubles
     return C[keep], b[keep]
 
 
-def strength(lam: Any) -> float:
+def strength(lam: object) -> float:
     value = positive("λ (lam)", lam)
     if not 1 / _LARGEST < value < _LARGEST:
         raise FaithError(f"λ (lam) must lie between {1 / _LARGEST:g} and {_LARGEST:g}, not {value:g}.")

@@ -4,8 +4,6 @@ The guided fit has tens of thousands of rows, few of which touch their margin. N
 and converge in about twenty iterations, where the gradient steps of Algorithm 1 would take thousands.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,7 +14,7 @@ _MOST_STEPS = 200
 
 
 def fit_hinge(
-    rows: NDArray[Any],
+    rows: NDArray[np.floating],
     margins: Doubles,
     costs: Doubles,
     *,
@@ -58,7 +56,7 @@ def fit_hinge(
 
 
 def hinge_objective(
-    rows: NDArray[Any], margins: Doubles, costs: Doubles, w: Doubles, *, lam: float, mu: float
+    rows: NDArray[np.floating], margins: Doubles, costs: Doubles, w: Doubles, *, lam: float, mu: float
 ) -> float:
     """What `fit_hinge` minimises."""
     gaps = margins - scores(rows, w)
@@ -69,7 +67,7 @@ def _penalty(w: Doubles, lam: float, mu: float) -> float:
     return float(lam * ((1 - mu) / 2 * (w @ w) + mu * np.abs(w).sum()))
 
 
-def scores(rows: NDArray[Any], w: Doubles) -> Doubles:
+def scores(rows: NDArray[np.floating], w: Doubles) -> Doubles:
     """`rows @ w`, but not by BLAS, whose rounding depends on its number of threads."""
     product: Doubles = np.einsum("...j,j->...", rows, w.astype(rows.dtype)).astype(np.float64)
     return product
@@ -86,7 +84,7 @@ def _loss(gaps: Doubles, change: Doubles, step: float, costs: Doubles) -> float:
 
 
 @kernel
-def _derivatives(rows: NDArray[Any], gaps: Doubles, costs: Doubles) -> tuple[Doubles, Doubles]:
+def _derivatives(rows: NDArray[np.floating], gaps: Doubles, costs: Doubles) -> tuple[Doubles, Doubles]:
     """Rows on the hinge's straight part get a little curvature too, which keeps the first steps short."""
     width = rows.shape[1]
     gradient, hessian = np.zeros(width), np.zeros((width, width))

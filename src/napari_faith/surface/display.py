@@ -2,7 +2,6 @@
 
 import math
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +10,8 @@ from napari_faith.errors import FaithError
 from napari_faith.inputs.values import smoothing_passes
 from napari_faith.surface.bands import pieces
 from napari_faith.surface.patches import Seams, patches
-from napari_faith.typing import Progress, Sliceable
-from napari_faith.volume import as_volume
+from napari_faith.typing import Bools, Doubles, Floats, Progress, Sliceable
+from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.arrays import foreground, read
 from napari_faith.volume.regions import whole
 
@@ -21,8 +20,8 @@ _TICKS = 1000  # of progress for reading, and as many for meshing
 
 
 def surface_arrays(
-    mask: Any, *, smooth: int = 0, max_triangles: int = 3_000_000, progress: Progress | None = None
-) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
+    mask: Volume | Sliceable, *, smooth: int = 0, max_triangles: int = 3_000_000, progress: Progress | None = None
+) -> tuple[Floats, NDArray[np.int32]]:
     """The vertices (z, y, x in voxel indices) and faces of a mask's surface. Both are empty if the mask is.
 
     The mask is read once. If it is huge, or would give more than `max_triangles`, cubes of voxels are merged
@@ -54,7 +53,7 @@ def surface_arrays(
     return vertices.astype(np.float32), faces.astype(np.int32)
 
 
-def _merged(mask: Sliceable, factor: int, progress: Progress) -> NDArray[np.bool_]:
+def _merged(mask: Sliceable, factor: int, progress: Progress) -> Bools:
     merged = np.zeros([-(-n // factor) for n in mask.shape], bool)
     parts = list(pieces(mask, whole(mask.shape)))
     for done, piece in enumerate(parts, 1):
@@ -68,8 +67,8 @@ def _merged(mask: Sliceable, factor: int, progress: Progress) -> NDArray[np.bool
 
 
 def _surface(
-    voxels: NDArray[np.bool_], smooth: int, max_triangles: int, progress: Progress
-) -> tuple[NDArray[np.float64], NDArray[np.int64]] | None:
+    voxels: Bools, smooth: int, max_triangles: int, progress: Progress
+) -> tuple[Doubles, NDArray[np.int64]] | None:
     """None if there are too many triangles."""
     # There is a vertex between each pair of unlike neighbours.
     unlike = sum(np.count_nonzero(np.diff(voxels, axis=axis)) for axis in range(3))

@@ -1,13 +1,11 @@
 """From a mask to a surface file."""
 
-import os
 import tempfile
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import product
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +18,7 @@ from napari_faith.surface.formats import WRITERS, Writer
 from napari_faith.surface.patches import Seams, patches
 from napari_faith.system.atomic import replacing
 from napari_faith.system.resources import available_cpus
-from napari_faith.typing import Doubles, Progress
+from napari_faith.typing import Doubles, PathLike, Progress, Sliceable
 from napari_faith.volume import Geometry, Volume
 
 # Marching cubes and the writing are serial, so further threads would only hold more blocks in memory.
@@ -47,8 +45,8 @@ class Surface:
 
 
 def mesh(
-    mask: Any,
-    output: str | os.PathLike[str],
+    mask: Volume | Sliceable | PathLike,
+    output: PathLike,
     *,
     smooth: int = 0,
     workers: int | None = None,

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from napari_faith.surface import smoothing
 from napari_faith.surface.bands import MaskBand
-from napari_faith.typing import Progress, Region, Sliceable
+from napari_faith.typing import Bools, Doubles, Progress, Region, Sliceable
 from napari_faith.volume.regions import clip, split, whole
 
 BLOCK = 64
@@ -31,7 +31,7 @@ class Patch:
 
     cubes: Region
     #: z, y, x in voxel indices.
-    vertices: NDArray[np.float64]
+    vertices: Doubles
     #: Twice each vertex's place before smoothing, which names it in whole numbers.
     homes: NDArray[np.int64]
     faces: NDArray[np.int64]
@@ -116,7 +116,7 @@ class Seams:
         self.vertices = 0
         self._open: dict[tuple[int, ...], tuple[Numbers, Numbers]] = {}
 
-    def join(self, patch: Patch) -> tuple[NDArray[np.bool_], Numbers]:
+    def join(self, patch: Patch) -> tuple[Bools, Numbers]:
         """Which of the patch's vertices are new, and its faces in terms of all vertices so far."""
         numbers = np.full(len(patch.vertices), -1)
         corner = [s.start for s in patch.cubes]

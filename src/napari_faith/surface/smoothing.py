@@ -1,9 +1,9 @@
 """Taubin's smoothing, which evens out the steps of voxels without shrinking what they enclose."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
+
+from napari_faith.typing import Bools, Doubles, Mask
 
 #: No two vertices come closer than this many voxels.
 CLEARANCE = 1 / 16
@@ -22,9 +22,7 @@ def halo(smooth: int) -> int:
     return 2 * smooth + 1 if smooth else 0
 
 
-def smoothed(
-    vertices: NDArray[np.float64], faces: NDArray[Any], voxels: NDArray[np.uint8], smooth: int
-) -> NDArray[np.float64]:
+def smoothed(vertices: Doubles, faces: NDArray[np.integer], voxels: Mask, smooth: int) -> Doubles:
     """Move vertices that lie midway between a foreground and a background voxel of `voxels`.
 
     Each stays between its two voxels, in a double pyramid that it shares with no other vertex. So no voxel's
@@ -49,16 +47,16 @@ def smoothed(
         room = (reach - margin - np.abs(along))[:, None]
         np.clip(shift, -room, room, out=shift)
         shift.ravel()[lengthwise] = along
-    moved: NDArray[np.float64] = (home + shift) / _GRAIN
+    moved: Doubles = (home + shift) / _GRAIN
     return moved
 
 
-def _slender(vertices: NDArray[np.float64], voxels: NDArray[np.uint8]) -> NDArray[np.bool_]:
+def _slender(vertices: Doubles, voxels: Mask) -> Bools:
     """The vertices on specks, fibres and pinholes, which any smoothing would shrink to nothing."""
     count = np.pad(voxels, 1)
     count = count[:-2] + count[1:-1] + count[2:]
     count = count[:, :-2] + count[:, 1:-1] + count[:, 2:]
     count = count[:, :, :-2] + count[:, :, 1:-1] + count[:, :, 2:]
     slender = np.where(voxels, count, 27 - count) <= _SLENDER
-    either: NDArray[np.bool_] = slender[*np.floor(vertices).astype(int).T] | slender[*np.ceil(vertices).astype(int).T]
+    either: Bools = slender[*np.floor(vertices).astype(int).T] | slender[*np.ceil(vertices).astype(int).T]
     return either

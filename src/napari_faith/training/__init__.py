@@ -3,18 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
-from napari_faith.inputs.boxes import Box
+from numpy.typing import ArrayLike
+
+from napari_faith.inputs.boxes import BoxLike
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import Model
 from napari_faith.training.trainer import Trainer
+from napari_faith.typing import Sliceable
+from napari_faith.volume import Volume
 
 __all__ = ["Trainer", "train"]
 
 
 def train(
-    volume: Any,
-    include: Any,
-    exclude: Any = None,
+    volume: Volume | Sliceable,
+    include: ArrayLike | None,
+    exclude: ArrayLike | None = None,
     threshold: float | None = None,
     size: int | None = Settings.size,
     method: str = Settings.method,
@@ -25,7 +29,7 @@ def train(
     snap: bool = Settings.snap,
     lam: float | None = Settings.lam,
     mu: float | None = Settings.mu,
-    boxes: Sequence[Box] = Settings.boxes,
+    boxes: Sequence[BoxLike] = Settings.boxes,
     reach: float | None = Settings.reach,
 ) -> Model:
     """Learn how to move `threshold` so that the `include` seeds are in the mask and the `exclude` seeds are not.

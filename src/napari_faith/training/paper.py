@@ -1,28 +1,28 @@
 """Lang and Sauer's fit: regress the thresholds that are best for each seed's window on its features."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.settings import Settings
 from napari_faith.solver import tuning
 from napari_faith.system.resources import available_cpus
+from napari_faith.typing import Bools, Doubles, DType, Voxels
 
 FEATURES: tuple[str, ...] = ("ridge", "tube")
 SIZE = 5
 
 
 def fit(
-    windows: NDArray[Any],
-    features: NDArray[np.float64],
-    wanted: NDArray[np.bool_],
+    windows: Voxels,
+    features: Doubles,
+    wanted: Bools,
     space: FeatureSpace,
     settings: Settings,
     seen: tuple[float, float],
-) -> NDArray[np.float64]:
+) -> Doubles:
     """β, for seeds with these `windows` and `features`, in a scan whose values are `seen` to span a range.
 
     The paper has include seeds only. One that is not `wanted` asks for the global threshold, or, if that takes
@@ -39,7 +39,7 @@ def fit(
     return space.sign * found.beta
 
 
-def _valid_thresholds(dtype: np.dtype[Any], space: FeatureSpace, seen: tuple[float, float]) -> tuple[float, float]:
+def _valid_thresholds(dtype: DType, space: FeatureSpace, seen: tuple[float, float]) -> tuple[float, float]:
     """The paper's [0, W], with the background's level as the 0 of scans that have no natural one."""
     if space.dark:
         return -space.floor, -(np.iinfo(dtype).min if dtype.kind in "iu" else min(seen[0], space.threshold))

@@ -1,16 +1,15 @@
 """Where another click would teach the model most."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from napari_faith.training.sampling.anchors import Anchors
-from napari_faith.typing import Floats, Points
+from napari_faith.typing import Doubles, Floats, Points
 
 _CANDIDATES = 1500
 
 
-def most_telling(anchors: Anchors, seeds: Points, rows: Floats, margins: NDArray[np.float64]) -> tuple[int, ...] | None:
+def most_telling(anchors: Anchors, seeds: Points, rows: Floats, margins: Doubles) -> tuple[int, ...] | None:
     """The anchor that is a close call, unlike every seed, and like many other close calls.
 
     `rows` describe the seeds, and `margins` is how far each anchor lies above its local threshold. Voxels beside the

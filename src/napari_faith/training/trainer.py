@@ -3,10 +3,9 @@
 import math
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
 from napari_faith.features import custom_among
@@ -31,8 +30,8 @@ from napari_faith.training.sampling.anchors import AnchorStore
 from napari_faith.training.sampling.extractor import FeatureExtractor, batches
 from napari_faith.training.sampling.scan_sample import ScanSample, grey_range
 from napari_faith.training.suggest import most_telling
-from napari_faith.typing import Points
-from napari_faith.volume import as_volume
+from napari_faith.typing import Doubles, Points, Sliceable
+from napari_faith.volume import Volume, as_volume
 
 #: So many seeds set the window and the drawing. Later clicks mend odd places, and should not change them.
 _FIRST_SEEDS = 20
@@ -44,7 +43,7 @@ class Trainer:
     Use it from one thread at a time.
     """
 
-    def __init__(self, volume: Any) -> None:
+    def __init__(self, volume: Volume | Sliceable) -> None:
         self._volume = as_volume(volume)
         self._sample = ScanSample(self._volume.array)
         self._anchors = AnchorStore(self._sample)
@@ -52,7 +51,7 @@ class Trainer:
         self._chosen = lru_cache(4)(self._choose)
         self._accepted: set[float] = set()
 
-    def grey_values(self) -> NDArray[np.float64]:
+    def grey_values(self) -> Doubles:
         """Finite grey values from a small part of the scan."""
         return self._sample.glimpse
 
@@ -81,7 +80,7 @@ class Trainer:
             return replace(model, limits=(model.threshold,) * 2, drawing=drawing, padding=padding.value)
         return model
 
-    def fit(self, include: Any, exclude: Any, settings: Settings) -> ModelCore:
+    def fit(self, include: ArrayLike | None, exclude: ArrayLike | None, settings: Settings) -> ModelCore:
         include, exclude = checked_seeds(include, exclude, self._volume.shape)
         for box in settings.boxes:
             check_reaches(box, self._volume.shape)
@@ -202,7 +201,7 @@ def _generous(weights: dict[str, float], margin: float, settings: Settings) -> d
     return weights | {BIAS: weights.get(BIAS, 0.0) - (-1 if settings.dark else 1) * settings.generosity * margin}
 
 
-def _effects(weights: dict[str, float], names: tuple[str, ...], features: NDArray[Any]) -> dict[str, float]:
+def _effects(weights: dict[str, float], names: tuple[str, ...], features: Doubles) -> dict[str, float]:
     typical = dict(zip(names, features.mean(axis=0), strict=True)) if len(features) else {}
     return {name: float(weight * typical.get(name, 1)) for name, weight in weights.items() if weight}
 

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from napari_faith.typing import Sliceable
+from napari_faith.typing import DType, Region, Sliceable, Voxels
 from napari_faith.volume.arrays import chunk_shape
 from napari_faith.volume.slicing import as_slice, select
 
@@ -36,7 +36,7 @@ class _FileArray(da.Array):
     reader: Sliceable
     reader_name: str
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> Any:
         # Assigning to a Dask array renames it, and it then no longer equals the file.
         if self.name == self.reader_name:
             try:
@@ -61,11 +61,11 @@ class _Part:
         return tuple(map(len, self.ranges))
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         return self.whole.dtype
 
-    def __getitem__(self, key: tuple[slice, ...]) -> Any:
-        return self.whole[tuple(as_slice(r[k]) for r, k in zip(self.ranges, key, strict=True))]
+    def __getitem__(self, key: Region) -> Voxels:
+        return np.asarray(self.whole[tuple(as_slice(r[k]) for r, k in zip(self.ranges, key, strict=True))])
 
 
 def _chunked(array: Sliceable, name: str | bool) -> da.Array:

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.typing import Sliceable, Triple
+from napari_faith.typing import Doubles, DType, Json, Sliceable, Triple
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -29,7 +28,7 @@ class Geometry:
     direction: tuple[Triple, Triple, Triple] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
     @property
-    def affine(self) -> NDArray[np.float64]:
+    def affine(self) -> Doubles:
         """The 4 × 4 matrix from voxel index to world."""
         matrix = np.eye(4)
         matrix[:3, :3] = np.multiply(self.direction, self.spacing)
@@ -50,7 +49,7 @@ class Volume:
     array: Sliceable
     geometry: Geometry = Geometry()
     path: Path | None = None
-    options: dict[str, Any] = field(default_factory=dict)
+    options: Json = field(default_factory=dict)
     files: tuple[Path, ...] = ()
     levels: tuple[Sliceable, ...] = ()
     is_mask: bool = False
@@ -60,8 +59,8 @@ class Volume:
         return tuple(self.array.shape)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        dtype: np.dtype[Any] = np.dtype(self.array.dtype)
+    def dtype(self) -> DType:
+        dtype: DType = np.dtype(self.array.dtype)
         return dtype
 
     @property
@@ -82,7 +81,7 @@ class Volume:
         return self.array if isinstance(self.array, da.Array) else dask_view(self.array)
 
 
-def as_volume(scan: Any) -> Volume:
+def as_volume(scan: Volume | Sliceable) -> Volume:
     """`scan` if it is a Volume, or else any 3-D array of real numbers wrapped as one."""
     if not isinstance(scan, Volume):
         if not hasattr(scan, "shape"):
@@ -92,5 +91,4 @@ def as_volume(scan: Any) -> Volume:
         raise FaithError(f"The scan must have three axes (z, y, x), none of them empty, but its shape is {scan.shape}.")
     if scan.dtype.kind not in "buif":
         raise FaithError(f"The scan must hold real numbers, but its type is {scan.dtype}.")
-    volume: Volume = scan
-    return volume
+    return scan

@@ -7,7 +7,7 @@ from qtpy.QtTest import QTest
 from napari_faith import picture
 from napari_faith.features import describe
 from napari_faith.gui import compat
-from napari_faith.model import Model
+from napari_faith.model import ModelCore
 from tests.gui.scans import EXCLUDE, INCLUDE, SCAN, THRESHOLD, WALLS, Watched, compared, trained
 from tests.gui.user import wait_until
 
@@ -40,9 +40,9 @@ def test_an_answer_that_comes_after_a_newer_click_is_not_drawn(started, monkeypa
 
 
 def test_kept_added_and_removed_have_their_colours_and_a_key_flips_them(started):
-    user, plain = started, Model.plain(THRESHOLD)
+    user, plain = started, ModelCore.plain(THRESHOLD)
     # This rule moves the threshold both ways, whatever training would do.
-    model = Model(plain.settings, trained().space, {"ridge": -8.0, "bias": 4000.0})
+    model = ModelCore(plain.settings, trained().space, {"ridge": -8.0, "bias": 4000.0})
     user.session.restore(user.session.seeds, model.settings, model)
     user.scroll_to((6, 0, 0))
     user.viewer.layers["scan"].visible = False

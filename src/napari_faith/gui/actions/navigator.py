@@ -2,7 +2,6 @@
 
 from collections import Counter
 from functools import partial
-from typing import Any
 
 import numpy as np
 from napari.layers import Points
@@ -13,6 +12,7 @@ from napari_faith.gui.layers.managed_layer import ManagedLayer
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import SeedLayers
 from napari_faith.gui.layers.viewport import go_to, slice_view
+from napari_faith.gui.napari_types import PointsLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
@@ -25,9 +25,9 @@ _CLOSE_UP = 6
 
 class Navigator:
     def __init__(
-        self, viewer: Any, chooser: ScanChooser, session: Session, seed_layers: SeedLayers, notices: Notices
+        self, viewer: Viewer, chooser: ScanChooser, session: Session, seed_layers: SeedLayers, notices: Notices
     ) -> None:
-        self.ring = ManagedLayer(viewer)
+        self.ring: ManagedLayer[PointsLayer] = ManagedLayer(viewer)
         self._viewer, self._chooser, self._session = viewer, chooser, session
         self._seed_layers, self._notices = seed_layers, notices
         self._visited: Point | None = None
@@ -87,13 +87,15 @@ class Navigator:
         if (placement := self._chooser.placement) is None:
             return
         go_to(self._viewer, placement, point, pixels_per_voxel)
-        if self.ring.layer is None:
+        ring = self.ring.layer
+        if ring is None:
             look = {"face_color": style.OPEN_FILL, "border_color": "white"}
-            self.ring.add(Points(ndim=placement.ndim, name="Look here", **look, **placement.options()))
-        placement.put(self.ring.layer)
-        self.ring.layer.data = np.array([point, point], float)
-        self.ring.layer.symbol = ["disc", "square"]
-        self.ring.layer.border_width = [0.05, 0.15]
+            ring = Points(ndim=placement.ndim, name="Look here", **look, **placement.options())
+            self.ring.add(ring)
+        placement.put(ring)
+        ring.data = np.array([point, point], float)
+        ring.symbol = ["disc", "square"]
+        ring.border_width = [0.05, 0.15]
         self._size_ring()
 
     def _size_ring(self, _: object = None) -> None:

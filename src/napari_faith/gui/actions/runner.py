@@ -4,8 +4,10 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith.errors import FaithError, WouldOverwrite
@@ -17,10 +19,15 @@ from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.jobs import JobProgress, Superseded, Ticket
 from napari_faith.gui.state.run_choices import beside, command, proposed_output
+from napari_faith.gui.state.scan import Scan
 from napari_faith.inputs.boxes import Box
+from napari_faith.typing import Floats
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
+
+T = TypeVar("T")
+Outcome = TypeVar("Outcome")
 
 _TICK_MS = 200
 _MAX_TRIANGLES = 1_500_000
@@ -47,7 +54,7 @@ class Runner(QObject):
         self.smooth = 0
         self._chooser, self._session, self._trial = chooser, session, trial
         self._results, self._notices = results, notices
-        self._proposed: tuple[Any, Path] | None = None
+        self._proposed: tuple[Scan, Path] | None = None
         self._tick = QTimer(self)
         self._tick.setInterval(_TICK_MS)
         self._tick.timeout.connect(self.changed)
@@ -100,7 +107,7 @@ class Runner(QObject):
             return
         smooth = self.smooth
 
-        def build(progress: JobProgress, _: bool) -> Any:
+        def build(progress: JobProgress, _: bool) -> tuple[Floats, NDArray[np.int32]]:
             from napari_faith.surface import surface_arrays
 
             arrays = surface_arrays(result.mask, smooth=smooth, max_triangles=_MAX_TRIANGLES, progress=progress)
@@ -132,7 +139,7 @@ class Runner(QObject):
         if scan is None or placement is None or output is None:
             return
         options = self._session.work.run.options(output, roi)
-        image_id = self._chooser.image.unique_id
+        image_id = self._chooser.image_id
         corner = scan.point(start for start, _ in roi) if roi else scan.point((0, 0, 0))
 
         def run(progress: JobProgress, overwrite: bool) -> tuple[FinishedMask, str]:
@@ -185,8 +192,8 @@ class Runner(QObject):
     def _start(
         self,
         title: str,
-        job: Callable[[JobProgress, bool], Any],
-        done: Callable[[Any], None],
+        job: Callable[[JobProgress, bool], T],
+        done: Callable[[T], None],
         *,
         stopped: str = "Stopped.",
         overwrite: bool = False,
@@ -196,10 +203,10 @@ class Runner(QObject):
             return
         self.progress = progress = JobProgress(title)
 
-        def work(_: Ticket) -> Any:
+        def work(_: Ticket) -> T:
             return job(progress, overwrite)
 
-        def end(then: Callable[[Any], None], answer: Any) -> None:
+        def end(then: Callable[[Outcome], None], answer: Outcome) -> None:
             self.progress = None
             self._tick.stop()
             then(answer)

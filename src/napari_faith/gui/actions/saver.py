@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qtpy.QtCore import QObject, QStandardPaths
 
@@ -50,7 +50,7 @@ class WorkSaver(QObject):
         if (scan := self._session.scan) is None:
             return
 
-        def read(_: Ticket) -> Any:
+        def read(_: Ticket) -> "ModelCore | tuple[Points, Points]":
             from napari_faith.io.seeds import read_seeds
             from napari_faith.model import core_of, load_model
 

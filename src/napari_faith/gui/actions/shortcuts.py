@@ -1,7 +1,8 @@
 """The widget's keys. They are the viewer's, so a layer's own use of a key, as for painting, comes first."""
 
 from collections.abc import Callable
-from typing import Any
+
+from napari_faith.gui.napari_types import KeyOwner, Viewer
 
 KEYS = {
     "include": "I",
@@ -20,7 +21,7 @@ def key_name(action: str) -> str:
 
 
 class Shortcuts:
-    def __init__(self, viewer: Any, **actions: Callable[[], None]) -> None:
+    def __init__(self, viewer: Viewer, **actions: Callable[[], None]) -> None:
         self._viewer, self._actions = viewer, actions
         before = dict(viewer.keymap)
         self.bind(viewer)
@@ -28,7 +29,7 @@ class Shortcuts:
             key: (ours, before.get(key)) for key, ours in viewer.keymap.items() if ours is not before.get(key)
         }
 
-    def bind(self, owner: Any) -> None:
+    def bind(self, owner: KeyOwner) -> None:
         """Also for a layer of ours whose own use of the keys nobody wants."""
         for name, action in self._actions.items():
             owner.bind_key(KEYS[name], lambda _, action=action: action(), overwrite=True)

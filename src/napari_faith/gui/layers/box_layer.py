@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from napari.layers import Shapes
-from numpy.typing import NDArray
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui.background import JobQueue
@@ -14,11 +12,13 @@ from napari_faith.gui.layers.managed_layer import ManagedLayer
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import FINISHED_EDITS
+from napari_faith.gui.napari_types import EditEvent, ShapesLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.jobs import Ticket, giving_way
 from napari_faith.gui.state.scan import Scan
 from napari_faith.inputs.boxes import Box, cut_to
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
+from napari_faith.typing import Doubles
 
 
 class BoxLayer(QObject):
@@ -28,16 +28,16 @@ class BoxLayer(QObject):
     layer_added = Signal(object)
 
     def __init__(
-        self, parent: QObject, viewer: Any, chooser: ScanChooser, notices: Notices, *, name: str, colour: str
+        self, parent: QObject, viewer: Viewer, chooser: ScanChooser, notices: Notices, *, name: str, colour: str
     ) -> None:
         super().__init__(parent)
         self.boxes: tuple[Box, ...] = ()
         self.depth = 0
         self.jobs = JobQueue(self)
-        self.shapes = ManagedLayer(viewer)
+        self.shapes: ManagedLayer[ShapesLayer] = ManagedLayer(viewer)
         self._viewer, self._chooser, self._notices = viewer, chooser, notices
         self._look = {"name": name, "edge_color": colour, "face_color": "transparent", "opacity": 1}
-        self._heard: Any = None
+        self._heard: ShapesLayer | None = None
         # Boxes that came from a model keep their own depths for as long as their rectangles are untouched.
         self._given: dict[bytes, Box] = {}
 
@@ -83,7 +83,7 @@ class BoxLayer(QObject):
             self._heard.events.data.disconnect(self._on_data)
             self._heard = None
 
-    def _with_layer(self, use: Callable[[Any], None]) -> None:
+    def _with_layer(self, use: Callable[[ShapesLayer], None]) -> None:
         def ready(_: None) -> None:
             scan, placement = self._chooser.scan, self._chooser.placement
             if scan is not None and placement is not None:
@@ -91,7 +91,7 @@ class BoxLayer(QObject):
 
         self.jobs.submit("layer", _compile_shapes, ready, partial(self._notices.fail, "seeds"))
 
-    def _add_layer(self, scan: Scan, placement: Placement) -> Any:
+    def _add_layer(self, scan: Scan, placement: Placement) -> ShapesLayer:
         rectangles = []
         for box in self.boxes:
             (z0, z1), (y0, y1), (x0, x1) = cut_to(box, scan.volume.shape) or box
@@ -99,20 +99,21 @@ class BoxLayer(QObject):
             where = scan.point(((z0 + z1 - 1) // 2, 0, 0))[:-2]
             rectangles.append(np.array([(*where, y - 0.5, x - 0.5) for y, x in corners]))
         look = {"edge_width": max(scan.volume.shape) / 300, **self._look, **placement.options()}
-        self._heard = layer = Shapes(rectangles or None, ndim=placement.ndim, **look)
+        layer: ShapesLayer = Shapes(rectangles or None, ndim=placement.ndim, **look)
         self._given = {_key(corners): box for corners, box in zip(layer.data, self.boxes, strict=True)}
+        self._heard = layer
         layer.events.data.connect(self._on_data)
         self.shapes.add(layer)
         self.layer_added.emit(layer)
         return layer
 
-    def _hand_over(self, layer: Any) -> None:
+    def _hand_over(self, layer: ShapesLayer) -> None:
         layer.visible = True
         self._viewer.layers.selection.active = layer
         layer.mode = "add_rectangle"
         self._notices.post("seeds", "Drag a rectangle on the slice.")
 
-    def _on_data(self, event: Any) -> None:
+    def _on_data(self, event: EditEvent) -> None:
         if str(event.action) in FINISHED_EDITS:
             self._notices.clear("seeds")
             self._read()
@@ -140,7 +141,7 @@ def _compile_shapes(_: Ticket) -> None:
     Shapes([np.array([(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 0)], float)])
 
 
-def box_of(corners: NDArray[Any], depth: int, shape: tuple[int, ...]) -> Box | None:
+def box_of(corners: Doubles, depth: int, shape: tuple[int, ...]) -> Box | None:
     """The voxels whose centres a flat shape spans, or None if the scan has none of them."""
     corners = np.pad(corners, ((0, 0), (1, 0)))[:, -3:]
     starts, stops = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0)) + 1
@@ -160,5 +161,5 @@ def in_words(box: Box) -> str:
     return ", ".join(f"{axis} {span}" for axis, span in zip("zyx", spans, strict=True))
 
 
-def _key(corners: NDArray[Any]) -> bytes:
+def _key(corners: Doubles) -> bytes:
     return np.asarray(corners, np.float32).tobytes()

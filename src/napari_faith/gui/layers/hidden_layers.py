@@ -2,26 +2,26 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 from napari.layers import Image, Labels
 
 from napari_faith.gui import compat
 from napari_faith.gui.layers.preview_data import PreviewArray
+from napari_faith.gui.napari_types import Layer, Viewer
 
 #: napari reads all of a layer's coarsest level for 3D view, while the window waits.
 MAX_3D_VOXELS = 2**29
 
 
 class HiddenLayers:
-    def __init__(self, viewer: Any) -> None:
-        self.hidden: list[Any] = []
+    def __init__(self, viewer: Viewer) -> None:
+        self.hidden: list[Layer] = []
         self._viewer = viewer
         # Ahead of napari's own slicing, which passes over what is not visible.
         self._listener = compat.connect_first(viewer.dims.events.ndisplay, self._hide_large)
         viewer.dims.events.ndisplay.connect(self._bring_back)
 
-    def hide(self, layers: Iterable[Any]) -> None:
+    def hide(self, layers: Iterable[Layer]) -> None:
         for layer in [layer for layer in layers if layer.visible]:
             layer.visible = False
             self.hidden.append(layer)
@@ -42,7 +42,7 @@ class HiddenLayers:
                     layer.visible = True
 
 
-def too_large_for_3d(layer: Any) -> bool:
+def too_large_for_3d(layer: Layer) -> bool:
     if not isinstance(layer, Image | Labels) or isinstance(layer.data, PreviewArray):
         return False
     return math.prod(map(int, layer.level_shapes[-1][-3:])) > MAX_3D_VOXELS

@@ -3,25 +3,25 @@
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.napari_types import ImageLayer, Viewer
 from napari_faith.gui.state.scan import Point, Scan, respaced
+from napari_faith.typing import Region, Sliceable, Voxels
 from napari_faith.volume import Geometry, Volume, as_volume
 from napari_faith.volume.arrays import decoded_unit, is_dask
 
 
-def layer_array(layer: Any) -> Any:
+def layer_array(layer: ImageLayer) -> Sliceable:
     """The layer's voxels at full resolution. As an array, multiscale data would be its coarsest level."""
-    data = layer.data[0] if layer.multiscale else layer.data
-    return data.data if hasattr(data, "coords") else data  # xarray
+    data: Sliceable = layer.data[0] if layer.multiscale else layer.data
+    return getattr(data, "data", data) if hasattr(data, "coords") else data  # xarray
 
 
-def current_lead(viewer: Any, layer: Any, placement: Placement) -> Point:
+def current_lead(viewer: Viewer, layer: ImageLayer, placement: Placement) -> Point:
     """The time point or channel that the sliders show."""
     if layer.ndim <= 3:
         return ()
@@ -29,7 +29,7 @@ def current_lead(viewer: Any, layer: Any, placement: Placement) -> Point:
     return tuple(int(np.clip(i, 0, n - 1)) for i, n in zip(point, layer_array(layer).shape[:-3], strict=False))
 
 
-def scan_of(layer: Any, placement: Placement, lead: Point = (), *, edited: bool = False) -> Scan:
+def scan_of(layer: ImageLayer, placement: Placement, lead: Point = (), *, edited: bool = False) -> Scan:
     """Reads no voxel. `edited` says that the layer no longer holds what its file does."""
     if layer.rgb:
         raise FaithError(
@@ -71,7 +71,7 @@ def _triple(values: Iterable[float]) -> tuple[float, float, float]:
     return z, y, x
 
 
-def _three_axes(data: Any, lead: Point) -> Any:
+def _three_axes(data: Sliceable, lead: Point) -> Sliceable:
     if len(data.shape) == 3:
         return data
     if isinstance(data, np.ndarray) or is_dask(data):
@@ -84,14 +84,14 @@ class _Section:
 
     ndim = 3
 
-    def __init__(self, data: Any, lead: Point) -> None:
+    def __init__(self, data: Sliceable, lead: Point) -> None:
         self._data, self._lead = data, lead
         self.shape = (1, *data.shape)[-3:]
         self.dtype = np.dtype(data.dtype)
         chunks = decoded_unit(data)
         self.chunks = (1, *chunks)[-3:] if chunks else None
 
-    def __getitem__(self, key: Any) -> NDArray[Any]:
+    def __getitem__(self, key: Region) -> Voxels:
         key = key if isinstance(key, tuple) else (key,)
         if self._lead:
             return np.asarray(self._data[(*self._lead, *key)])

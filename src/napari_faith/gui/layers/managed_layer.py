@@ -1,9 +1,11 @@
 """A layer that the widget adds to the viewer, and that the user may rename or delete at any time."""
 
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 from napari.utils.colormaps import CyclicLabelColormap
+
+from napari_faith.gui.napari_types import Layer, Viewer
 
 #: The metadata entry that marks a layer as our output, which is never offered as a scan.
 OUTPUT_TAG = "faith_output"
@@ -11,26 +13,29 @@ OUTPUT_TAG = "faith_output"
 OPACITY = 0.65
 
 
-class ManagedLayer:
-    def __init__(self, viewer: Any) -> None:
+L = TypeVar("L", bound=Layer)
+
+
+class ManagedLayer(Generic[L]):
+    def __init__(self, viewer: Viewer) -> None:
         self._viewer = viewer
-        self._layer: Any = None
+        self._layer: L | None = None
 
     @property
-    def layer(self) -> Any:
+    def layer(self) -> L | None:
         """The layer, or None if it is not in the viewer."""
         if self._layer is not None and self._layer not in self._viewer.layers:
             self._layer = None
         return self._layer
 
-    def add(self, layer: Any, *, above: Any = None) -> None:
+    def add(self, layer: L, *, above: Layer | None = None) -> None:
         """Put `layer` on top, or right `above` another, and leave the user's tool in their hand."""
         self.remove()
         layers = self._viewer.layers
         if layer not in layers:
             selected = list(layers.selection)
             layers.append(layer)  # inserted lower down, it has Qt print warnings
-            if above in layers:
+            if above is not None and above in layers:
                 layers.move(len(layers) - 1, layers.index(above) + 1)
             if len(selected) == 1:
                 layers.selection.active = selected[0]
@@ -42,7 +47,7 @@ class ManagedLayer:
             self._viewer.layers.remove(layer)
 
 
-def label_colours(*colours: tuple[int, int, int] | None) -> Any:
+def label_colours(*colours: tuple[int, int, int] | None) -> CyclicLabelColormap:
     """For labels 1, 2 and so on; None is clear. A direct colormap has numba compile on the GUI thread."""
     table = [(0, 0, 0, 0) if rgb is None else (*rgb, 255) for rgb in (None, *colours)]
     return CyclicLabelColormap(colors=np.divide(table, 255), controls=np.linspace(0, 1, len(table) + 1))

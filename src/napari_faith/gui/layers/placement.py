@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_faith.gui import compat
+from napari_faith.gui.napari_types import Dims, Layer, LayerOptions, Viewer
+from napari_faith.typing import Doubles
 
 #: The layer attributes, and events of the same names, that make up a placement.
 ATTRIBUTES = ("scale", "rotate", "shear", "translate", "affine", "units", "axis_labels")
@@ -18,10 +20,10 @@ class Placement:
     """A snapshot: it stays valid when the layer moves or is deleted."""
 
     values: dict[str, Any]
-    matrix: NDArray[np.float64]
+    matrix: Doubles
 
     @classmethod
-    def of(cls, layer: Any) -> "Placement":
+    def of(cls, layer: Layer) -> "Placement":
         values: dict[str, Any] = {
             name: np.array(getattr(layer, name)) for name in ("scale", "rotate", "shear", "translate")
         }
@@ -38,32 +40,32 @@ class Placement:
     def ndim(self) -> int:
         return len(self.matrix) - 1
 
-    def options(self, offset: Sequence[float] | None = None) -> dict[str, Any]:
+    def options(self, offset: Sequence[float] | None = None) -> LayerOptions:
         """Keyword arguments for a layer whose first voxel is the image's voxel `offset`."""
         if offset is None:
             return dict(self.values)
         shift = np.linalg.solve(self.values["affine"][:-1, :-1], self.matrix[:-1, :-1] @ np.asarray(offset))
         return {**self.values, "translate": self.values["translate"] + shift}
 
-    def put(self, layer: Any, offset: Sequence[float] | None = None) -> None:
+    def put(self, layer: Layer, offset: Sequence[float] | None = None) -> None:
         """Move `layer` here. Only what differs is set, since napari slices anew for each."""
         for name, value in self.options(offset).items():
             present = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
-            if not (present == value if isinstance(value, tuple) else np.array_equal(present, value)):
+            if not (present == value if isinstance(value, tuple) else np.array_equal(present, np.asarray(value))):
                 setattr(layer, name, value)
 
-    def to_world(self, points: ArrayLike) -> NDArray[np.float64]:
+    def to_world(self, points: ArrayLike) -> Doubles:
         return _apply(self.matrix, points)
 
-    def to_data(self, points: ArrayLike) -> NDArray[np.float64]:
+    def to_data(self, points: ArrayLike) -> Doubles:
         return _apply(np.linalg.inv(self.matrix), points)
 
-    def displayed(self, dims: Any) -> list[int]:
+    def displayed(self, dims: Dims) -> list[int]:
         """The layer's axes that are on screen, in the order in which they are."""
         extra = dims.ndim - self.ndim
         return [axis - extra for axis in dims.order if axis >= extra][-dims.ndisplay :]
 
-    def drawn_at(self, viewer: Any, position: ArrayLike) -> NDArray[np.float64]:
+    def drawn_at(self, viewer: Viewer, position: ArrayLike) -> Doubles:
         """The data coordinates that the canvas shows at a position in the viewer's world.
 
         This is `to_data`, except that napari cannot slice at a slant: it leaves out whatever part of a
@@ -77,7 +79,7 @@ class Placement:
         point[hidden] = inverse[np.ix_(hidden, hidden)] @ world[hidden] + inverse[hidden, -1]
         return point
 
-    def position_of(self, viewer: Any, point: ArrayLike) -> NDArray[np.float64]:
+    def position_of(self, viewer: Viewer, point: ArrayLike) -> Doubles:
         """The inverse of `drawn_at`."""
         data = np.asarray(point, float)
         shown, hidden = self._shown_and_hidden(viewer.dims)
@@ -87,15 +89,15 @@ class Placement:
         world[hidden] = np.linalg.pinv(inverse[np.ix_(hidden, hidden)]) @ (data - inverse[:-1, -1])[hidden]
         return world * self._unit_factors(viewer)
 
-    def pixels_per_voxel(self, viewer: Any) -> float:
+    def pixels_per_voxel(self, viewer: Viewer) -> float:
         """Along the last axis, by which napari also scales the size of points."""
         return float(compat.camera(viewer).zoom * abs(self.values["scale"][-1]) * self._unit_factors(viewer)[-1])
 
-    def _shown_and_hidden(self, dims: Any) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    def _shown_and_hidden(self, dims: Dims) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         on_screen = np.isin(np.arange(self.ndim), self.displayed(dims))
         return np.flatnonzero(on_screen), np.flatnonzero(~on_screen)
 
-    def _unit_factors(self, viewer: Any) -> NDArray[np.float64]:
+    def _unit_factors(self, viewer: Viewer) -> Doubles:
         """Viewer units per layer unit. Newer napari converts all layers to the finest unit among them."""
         common = getattr(viewer.layers, "units", None)
         if common is None or len(common) < self.ndim:
@@ -104,6 +106,6 @@ class Placement:
         return np.array([1.0 if own == to else (1.0 * own).to(to).magnitude for own, to in pairs])
 
 
-def _apply(matrix: NDArray[Any], points: ArrayLike) -> NDArray[np.float64]:
-    moved: NDArray[np.float64] = np.asarray(points, float) @ matrix[:-1, :-1].T + matrix[:-1, -1]
+def _apply(matrix: NDArray[np.floating], points: ArrayLike) -> Doubles:
+    moved: Doubles = np.asarray(points, float) @ matrix[:-1, :-1].T + matrix[:-1, -1]
     return moved

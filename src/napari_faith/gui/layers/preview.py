@@ -1,7 +1,9 @@
 """The preview and threshold-map layers, kept in step with the model and with what is on screen."""
 
+import math
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 from napari.layers import Image, Labels
 from napari.utils.colormaps import Colormap
@@ -13,7 +15,8 @@ from napari_faith.gui.background import JobQueue, deferred
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLayer, label_colours
 from napari_faith.gui.layers.placement import Placement
-from napari_faith.gui.layers.preview_data import PreviewAnswer, PreviewRequest, VoxelCache
+from napari_faith.gui.layers.preview_data import PreviewAnswer, PreviewArray, PreviewRequest, VoxelCache
+from napari_faith.gui.napari_types import ArrayLayer, ImageLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.scan import Scan
 from napari_faith.inputs.text import shape_text
@@ -22,22 +25,25 @@ from napari_faith.volume.regions import contains, extent
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
 
+L = TypeVar("L", bound=ArrayLayer)
+
 
 class Preview(QObject):
     """`drawn` is the request whose answer is on the canvas. `note` says what the preview leaves out."""
 
     changed = Signal()
 
-    def __init__(self, parent: QObject, viewer: Any, notices: Notices) -> None:
+    def __init__(self, parent: QObject, viewer: Viewer, notices: Notices) -> None:
         super().__init__(parent)
         self.jobs = JobQueue(self)
-        self.labels, self.threshold_map = ManagedLayer(viewer), ManagedLayer(viewer)
+        self.labels: ManagedLayer[ArrayLayer] = ManagedLayer(viewer)
+        self.threshold_map: ManagedLayer[ImageLayer] = ManagedLayer(viewer)
         self.drawn: PreviewRequest | None = None
         self.before = False
         self.with_map = False
         self.note = ""
         self._viewer, self._notices = viewer, notices
-        self._subject: tuple[Any, Placement, Scan, ModelCore] | None = None
+        self._subject: tuple[ImageLayer, Placement, Scan, ModelCore] | None = None
         self._asked: PreviewRequest | None = None
         self._cache = VoxelCache()
         self._focus: tuple[int, ...] | None = None
@@ -45,8 +51,7 @@ class Preview(QObject):
         self._soon = deferred(self, self._request)
         dims, camera = viewer.dims.events, compat.camera(viewer).events
         self._events = [dims.point, dims.order, dims.ndisplay, camera.center, camera.zoom]
-        if hasattr(viewer, "canvas"):
-            self._events.append(viewer.canvas.events.size)
+        self._events += compat.canvas_resized(viewer)
         for event in self._events:
             event.connect(self._view_changed)
 
@@ -54,7 +59,7 @@ class Preview(QObject):
     def busy(self) -> bool:
         return self._soon.isActive() or self.jobs.awaits("preview")
 
-    def show(self, image: Any, placement: Placement, scan: Scan, model: "ModelCore") -> None:
+    def show(self, image: ImageLayer, placement: Placement, scan: Scan, model: "ModelCore") -> None:
         subject = image, placement, scan, model
         if self._subject is None or any(a is not b for a, b in zip(subject, self._subject, strict=True)):
             self._subject, self._asked = subject, None
@@ -144,21 +149,20 @@ class Preview(QObject):
         offset = answer.request.corner
         common = {"multiscale": False, "cache": False, "metadata": {OUTPUT_TAG: True}}
 
-        def swap(own: ManagedLayer, data: Any, kind: Any, **options: Any) -> Any:
-            if own.layer is None or own.layer.ndim != data.ndim:
-                own.add(kind(data, **common, **options, **placement.options(offset)), above=image)
-                own.layer.editable = False
+        def swap(own: ManagedLayer[L], data: PreviewArray, kind: Callable[..., L], **options: object) -> L:
+            if (layer := own.layer) is None or layer.ndim != data.ndim:
+                own.add(layer := kind(data, **common, **options, **placement.options(offset)), above=image)
                 self.set_visible(True)
             else:
                 # The smaller extent goes first, so that napari's sliders never span more than the scan.
-                shrinks = data.size < own.layer.data.size
+                shrinks = data.size < math.prod(layer.data.shape)
                 if not shrinks:
-                    placement.put(own.layer, offset)
-                own.layer.data = data
+                    placement.put(layer, offset)
+                layer.data = data
                 if shrinks:
-                    placement.put(own.layer, offset)
-                own.layer.editable = False  # lazy data cannot be painted
-            return own.layer
+                    placement.put(layer, offset)
+            layer.editable = False  # lazy data cannot be painted
+            return layer
 
         swap(
             self.labels,
@@ -202,13 +206,13 @@ def _note(view: viewport.View | None) -> str:
     return "The preview covers only the middle of this view. Zoom in or pan." if view.partial else ""
 
 
-def _colours(before: bool) -> Any:
+def _colours(before: bool) -> Colormap:
     if before:
         return label_colours(picture.KEPT, None, picture.KEPT)
     return label_colours(picture.KEPT, picture.ADDED, picture.REMOVED)
 
 
-def _map_colours() -> Any:
+def _map_colours() -> Colormap:
     """Clear where the threshold stays, so that the scan shows there."""
     lowered, raised = (0.87, 0.25, 0.65), (0.35, 0.75, 0.25)
     colours = [(*lowered, 1), (*lowered, 0), (*raised, 0), (*raised, 1)]

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 import dask.array as da
 import numpy as np
 from dask.tokenize import tokenize
-from numpy.typing import NDArray
 
 from napari_faith.gui import compat
 from napari_faith.gui.layers.viewport import MAX_PLANE_SIDE, View
 from napari_faith.gui.state.jobs import Ticket
 from napari_faith.gui.state.scan import Point, Scan
 from napari_faith.system.resources import available_cpus
-from napari_faith.typing import Index, Region, Sliceable
+from napari_faith.typing import DType, Index, Region, Sliceable, Voxels
 from napari_faith.volume.arrays import chunk_shape, read
 from napari_faith.volume.regions import (
     contains,
@@ -40,15 +39,15 @@ _LABELS = np.array([0, REMOVED, ADDED, KEPT], np.uint8)
 _TILE = (128, 128, 2048)
 _MAX_THREADS = 8
 
-Measure = Callable[["ModelCore", NDArray[Any], Region, tuple[int, ...]], NDArray[Any]]
+Measure = Callable[["ModelCore", Voxels, Region, tuple[int, ...]], Voxels]
 
 
-def compare(model: "ModelCore", block: NDArray[Any], region: Region, origin: tuple[int, ...]) -> NDArray[Any]:
-    labels: NDArray[Any] = _LABELS[2 * model.mask_of(block, region, origin=origin) + model.global_mask(block[region])]
+def compare(model: "ModelCore", block: Voxels, region: Region, origin: tuple[int, ...]) -> Voxels:
+    labels: Voxels = _LABELS[2 * model.mask_of(block, region, origin=origin) + model.global_mask(block[region])]
     return labels
 
 
-def thresholds(model: "ModelCore", block: NDArray[Any], region: Region, origin: tuple[int, ...]) -> NDArray[Any]:
+def thresholds(model: "ModelCore", block: Voxels, region: Region, origin: tuple[int, ...]) -> Voxels:
     return model.thresholds_of(block, region, origin=origin)
 
 
@@ -56,9 +55,9 @@ class VoxelCache:
     """Keeps the voxels read last: the next click needs the same, and the next slice nearly the same."""
 
     def __init__(self) -> None:
-        self._last: tuple[str, Region, NDArray[Any]] | None = None
+        self._last: tuple[str, Region, Voxels] | None = None
 
-    def get(self, scan: Scan, region: Region, pool: ThreadPoolExecutor, ticket: Ticket) -> NDArray[Any]:
+    def get(self, scan: Scan, region: Region, pool: ThreadPoolExecutor, ticket: Ticket) -> Voxels:
         data = scan.volume.array
         if type(data) is np.ndarray:
             return data[region]
@@ -100,7 +99,7 @@ class PreviewRequest:
             block = cache.get(self.scan, grown, pool, ticket)
 
             def compute(measure: Measure, dtype: type, blank: float) -> PreviewArray:
-                values: NDArray[Any] = np.empty(extent(region), dtype)
+                values: Voxels = np.empty(extent(region), dtype)
 
                 def fill(tile: Region) -> None:
                     ticket.check()
@@ -137,13 +136,13 @@ class _Computed:
     measure: Measure
     window: Region
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: DType
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> Voxels:
         region, rest = self.locate(key)
         if 0 in extent(region):
             return np.empty(extent(region), self.dtype)[rest]
@@ -164,13 +163,13 @@ class PreviewArray(da.Array):
     Without that, each scroll would compute a slice on the GUI thread, and the 3D button the whole scan.
     """
 
-    ready: NDArray[Any]
+    ready: Voxels
     _region: Region
     _source: _Computed
     _blank: float
 
     @classmethod
-    def of(cls, request: PreviewRequest, measure: Measure, ready: NDArray[Any], blank: float) -> "PreviewArray":
+    def of(cls, request: PreviewRequest, measure: Measure, ready: Voxels, blank: float) -> "PreviewArray":
         scan, view = request.scan, request.view
         ndim = len(scan.layer_shape)
         shape = ((1,) * ndim + extent(view.window))[-ndim:]
@@ -184,7 +183,7 @@ class PreviewArray(da.Array):
         array.ready, array._region, array._source, array._blank = ready, view.region, source, blank
         return array
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> Any:
         if not compat.napari_is_slicing():
             return super().__getitem__(key)  # type: ignore[no-untyped-call]
         region, rest = self._source.locate(key)

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+from uuid import UUID
 
 import numpy as np
 from napari.layers import Labels, Surface
@@ -17,8 +18,10 @@ from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLa
 from napari_faith.gui.layers.painting import paintable
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
+from napari_faith.gui.napari_types import ArrayLayer, Layer, Viewer
 from napari_faith.gui.state.run_choices import stem
 from napari_faith.gui.state.scan import Point, Scan
+from napari_faith.typing import Floats
 from napari_faith.volume import Geometry, Volume
 
 if TYPE_CHECKING:
@@ -32,7 +35,7 @@ class FinishedMask:
     """The `mask` in the file `path`. Its first voxel lies at the point `corner` of the scan's layer."""
 
     scan: Scan
-    image_id: Any
+    image_id: UUID | None
     placement: Placement
     corner: Point
     model: "ModelCore"
@@ -54,9 +57,10 @@ class ResultLayers(QObject):
     shown = Signal(object)
     painted = Signal(object)
 
-    def __init__(self, parent: QObject, viewer: Any, chooser: ScanChooser, hidden_layers: HiddenLayers) -> None:
+    def __init__(self, parent: QObject, viewer: Viewer, chooser: ScanChooser, hidden_layers: HiddenLayers) -> None:
         super().__init__(parent)
-        self.mask, self.surface = ManagedLayer(viewer), ManagedLayer(viewer)
+        self.mask: ManagedLayer[ArrayLayer] = ManagedLayer(viewer)
+        self.surface: ManagedLayer[Layer] = ManagedLayer(viewer)
         self._viewer, self._chooser, self._hidden_layers = viewer, chooser, hidden_layers
         self._result: FinishedMask | None = None
         self._is_painted = False
@@ -79,10 +83,10 @@ class ResultLayers(QObject):
         levels = (
             [result.mask.array] if in_memory else [Volume(a).data for a in (result.mask.array, *result.mask.levels)]
         )
-        levels = [result.scan.as_layer_data(level) for level in levels]
+        data = [result.scan.as_layer_data(level) for level in levels]
         layer = Labels(
-            levels if len(levels) > 1 else levels[0],
-            multiscale=len(levels) > 1,
+            data if len(data) > 1 else data[0],
+            multiscale=len(data) > 1,
             name=stem(result.path.name),
             metadata={OUTPUT_TAG: True},
             opacity=OPACITY,
@@ -102,7 +106,7 @@ class ResultLayers(QObject):
     def follow(self) -> None:
         """Catch up with a scan that has moved."""
         result, placement = self._result, self._chooser.placement
-        if result and placement and self._chooser.image.unique_id == result.image_id:
+        if result and placement and self._chooser.image_id == result.image_id:
             self._result = replace(result, placement=placement)
             for own in (self.mask, self.surface):
                 if own.layer is not None and own.layer.ndim == placement.ndim:
@@ -113,7 +117,7 @@ class ResultLayers(QObject):
         if self.mask.layer is not None and self.mask.layer.visible:
             self.mask.layer.visible = False
 
-    def show_surface(self, result: FinishedMask, vertices: NDArray[Any], faces: NDArray[Any]) -> None:
+    def show_surface(self, result: FinishedMask, vertices: Floats, faces: NDArray[np.int32]) -> None:
         """In 3D view, with all else hidden until 2D view returns."""
         if not compat.is_open(self._viewer):
             return

@@ -1,6 +1,6 @@
 """Which image layer is the scan, as layers come, go, move and change."""
 
-from typing import Any
+from uuid import UUID
 
 from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
@@ -11,6 +11,7 @@ from napari_faith.gui.layers.layer_scan import current_lead, scan_of
 from napari_faith.gui.layers.managed_layer import OUTPUT_TAG
 from napari_faith.gui.layers.placement import ATTRIBUTES, Placement
 from napari_faith.gui.layers.seed_style import SCAN_TAG
+from napari_faith.gui.napari_types import ImageLayer, LayerEvent, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.scan import Scan
 
@@ -20,16 +21,16 @@ class ScanChooser(QObject):
 
     changed = Signal()
 
-    def __init__(self, parent: QObject, viewer: Any, notices: Notices) -> None:
+    def __init__(self, parent: QObject, viewer: Viewer, notices: Notices) -> None:
         super().__init__(parent)
-        self.image: Any = None
+        self.image: ImageLayer | None = None
         self.placement: Placement | None = None
         self.scan: Scan | None = None
         #: While there are seeds, only a newly opened file takes over from the chosen layer.
         self.in_use = False
         self._viewer, self._notices = viewer, notices
-        self._known: set[Any] = set()
-        self._edited: set[Any] = set()
+        self._known: set[UUID] = set()
+        self._edited: set[UUID] = set()
         self._moved = self._rewritten = False
         # napari's events come amid its own loops over the layers, when we must not add or remove any.
         self._soon = deferred(self, self._catch_up)
@@ -46,11 +47,16 @@ class ScanChooser(QObject):
         return bool(self._soon.isActive())
 
     @property
-    def candidates(self) -> list[Any]:
+    def image_id(self) -> UUID | None:
+        """That of the chosen layer, if it holds a scan."""
+        return self.image.unique_id if self.image is not None and self.scan else None
+
+    @property
+    def candidates(self) -> list[ImageLayer]:
         layers = reversed(self._viewer.layers)
         return [layer for layer in layers if isinstance(layer, Image) and OUTPUT_TAG not in layer.metadata]
 
-    def choose(self, image: Any) -> None:
+    def choose(self, image: ImageLayer | None) -> None:
         if image is not self.image:
             self.image = image
             self._read()
@@ -69,7 +75,7 @@ class ScanChooser(QObject):
         if self.scan and self.scan.lead:
             self._soon.start()
 
-    def _on_any_layer_event(self, event: Any) -> None:
+    def _on_any_layer_event(self, event: LayerEvent) -> None:
         layer = event.sources[0]
         if event.type == "data" and isinstance(layer, Image) and OUTPUT_TAG not in layer.metadata:
             self._edited.add(layer.unique_id)
@@ -93,7 +99,7 @@ class ScanChooser(QObject):
             self._follow()
             self.changed.emit()
 
-    def _likeliest(self, candidates: list[Any]) -> Any:
+    def _likeliest(self, candidates: list[ImageLayer]) -> ImageLayer | None:
         seeded = {layer.metadata.get(SCAN_TAG) for layer in self._viewer.layers}
         active = self._viewer.layers.selection.active
         return max(
@@ -104,7 +110,7 @@ class ScanChooser(QObject):
 
     def _follow(self) -> None:
         old = self.scan
-        if old is None or self.placement is None:
+        if old is None or self.image is None or self.placement is None:
             if self._rewritten:
                 self._read()
         elif self._rewritten or self._moved or current_lead(self._viewer, self.image, self.placement) != old.lead:

@@ -1,7 +1,5 @@
 """The points layers on which seeds are clicked, kept equal to the session's seeds in both directions."""
 
-from typing import Any
-
 import numpy as np
 from napari.layers import Points
 from qtpy.QtCore import QObject, Qt, Signal
@@ -13,6 +11,7 @@ from napari_faith.gui.layers import seed_style as style
 from napari_faith.gui.layers.managed_layer import ManagedLayer
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
+from napari_faith.gui.napari_types import EditEvent, PointsLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
@@ -28,11 +27,13 @@ _NO_DEPTH = "A click in 3D view has no depth, so it cannot place a seed. Switch 
 class SeedLayers(QObject):
     changed = Signal()
 
-    def __init__(self, parent: QObject, viewer: Any, chooser: ScanChooser, session: Session, notices: Notices) -> None:
+    def __init__(
+        self, parent: QObject, viewer: Viewer, chooser: ScanChooser, session: Session, notices: Notices
+    ) -> None:
         super().__init__(parent)
-        self.layers = {kind: ManagedLayer(viewer) for kind in KINDS}
+        self.layers: dict[str, ManagedLayer[PointsLayer]] = {kind: ManagedLayer(viewer) for kind in KINDS}
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
-        self._heard: dict[str, Any] = {}
+        self._heard: dict[str, PointsLayer] = {}
         self._owed: list[str] = []
         self._writing = self._just_clicked = False
         # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
@@ -57,7 +58,8 @@ class SeedLayers(QObject):
     def adopt(self) -> Seeds:
         """Take over the seed layers that came with a sample or from earlier work, and return their seeds."""
         found: dict[str, tuple[Point, ...]] = {}
-        for layer in list(self._viewer.layers):
+        layers: list[PointsLayer] = [layer for layer in self._viewer.layers if isinstance(layer, Points)]
+        for layer in layers:
             kind = self._adoptable_as(layer)
             if kind and kind not in found:
                 found[kind] = self._read(layer)
@@ -87,7 +89,7 @@ class SeedLayers(QObject):
         """Make clicks place seeds of this kind, or stop doing so if they already do."""
         if (placement := self._chooser.placement) is not None:
             if self.armed == kind:
-                self.layers[kind].layer.mode = "pan_zoom"
+                self._heard[kind].mode = "pan_zoom"
             elif self._viewer.dims.ndisplay == 3:
                 self._notices.post("seeds", _NO_DEPTH, error=True)
             else:
@@ -117,27 +119,29 @@ class SeedLayers(QObject):
         for kind in KINDS:
             self._forget(kind)
 
-    def _adoptable_as(self, layer: Any) -> str | None:
-        scan, image = self._chooser.scan, self._chooser.image
-        if scan is None or not isinstance(layer, Points) or layer.ndim != image.ndim:
+    def _adoptable_as(self, layer: PointsLayer) -> str | None:
+        scan = self._chooser.scan
+        if scan is None or layer.ndim != len(scan.layer_shape):
             return None
         by_name = {name: kind for kind, name in style.NAMES.items()}
         kind: str | None = layer.metadata.get(style.KIND_TAG) or by_name.get(layer.name)
         if kind not in KINDS:
             return None
         owner = layer.metadata.get(style.SCAN_TAG)
-        free = owner is None or (owner == str(image.unique_id) and self.layers[kind].layer is None)
+        free = owner is None or (owner == str(self._chooser.image_id) and self.layers[kind].layer is None)
         return kind if free and all(map(scan.holds, self._read(layer))) else None
 
-    def _layer(self, kind: str, placement: Placement) -> Any:
-        if self.layers[kind].layer is None:
-            self._take(kind, Points(ndim=placement.ndim, **style.seed_layer_options(kind), **placement.options()))
-        return self.layers[kind].layer
+    def _layer(self, kind: str, placement: Placement) -> PointsLayer:
+        layer = self.layers[kind].layer
+        if layer is None:
+            layer = Points(ndim=placement.ndim, **style.seed_layer_options(kind), **placement.options())
+            self._take(kind, layer)
+        return layer
 
-    def _take(self, kind: str, layer: Any) -> None:
+    def _take(self, kind: str, layer: PointsLayer) -> None:
         self._forget(kind)
         self.layers[kind].add(layer)
-        layer.metadata.update({style.KIND_TAG: kind, style.SCAN_TAG: str(self._chooser.image.unique_id)})
+        layer.metadata.update({style.KIND_TAG: kind, style.SCAN_TAG: str(self._chooser.image_id)})
         layer.events.data.connect(self._on_data)
         layer.events.mode.connect(self._on_tool)
         self._heard[kind] = layer
@@ -149,7 +153,7 @@ class SeedLayers(QObject):
             layer.events.data.disconnect(self._on_data)
             layer.events.mode.disconnect(self._on_tool)
 
-    def _read(self, layer: Any) -> tuple[Point, ...]:
+    def _read(self, layer: PointsLayer) -> tuple[Point, ...]:
         assert self._chooser.placement is not None
         points = self._chooser.placement.to_data(Placement.of(layer).to_world(layer.data))
         return tuple(map(tuple, np.round(np.nan_to_num(points, nan=-1)).astype(int).tolist()))
@@ -157,7 +161,7 @@ class SeedLayers(QObject):
     def _set(self, kind: str, points: tuple[Point, ...]) -> None:
         self._session.set_seeds(self._session.seeds.replaced(kind, points))
 
-    def _on_data(self, event: Any) -> None:
+    def _on_data(self, event: EditEvent) -> None:
         scan, placement = self._chooser.scan, self._chooser.placement
         if self._writing or str(event.action) not in FINISHED_EDITS or scan is None or placement is None:
             return
@@ -181,7 +185,7 @@ class SeedLayers(QObject):
 
     def _on_tool(self, _: object) -> None:
         if self._viewer.dims.ndisplay == 3 and (kind := self.armed):
-            self.layers[kind].layer.mode = "pan_zoom"
+            self._heard[kind].mode = "pan_zoom"
         elif (notice := self._notices.current.get("seeds")) and notice.text == _NO_DEPTH:
             self._notices.clear("seeds")
         self.changed.emit()
@@ -207,7 +211,7 @@ class SeedLayers(QObject):
                 if layer.mode == "select" and layer.selected_data and _dragging():
                     self._soon.start(50)
                     continue
-                layer.metadata[style.SCAN_TAG] = str(self._chooser.image.unique_id)
+                layer.metadata[style.SCAN_TAG] = str(self._chooser.image_id)
                 placement.put(layer)
                 differs = self._read(layer) != points
                 # napari selects a new point, and the highlight hides its colour.
@@ -225,7 +229,7 @@ class SeedLayers(QObject):
             self._writing = self._just_clicked = False
 
 
-def _mark(layer: Any, kind: str, unmet: list[bool]) -> None:
+def _mark(layer: PointsLayer, kind: str, unmet: list[bool]) -> None:
     symbols = [style.UNMET_SYMBOL if flag else style.SYMBOLS[kind] for flag in unmet]
     if symbols != list(map(str, layer.symbol)):
         layer.face_color = [style.UNMET_FILL if flag else style.OPEN_FILL for flag in unmet]

@@ -1,6 +1,6 @@
 """How seeds look on the canvas."""
 
-from typing import Any
+from napari_faith.gui.napari_types import LayerOptions
 
 #: The metadata entries that say which kind of seed a points layer holds, and for which image layer.
 KIND_TAG, SCAN_TAG = "faith_seeds", "faith_scan"
@@ -14,7 +14,7 @@ UNMET_FILL = "#ffffff70"
 OPEN_FILL = "#00000000"
 
 
-def seed_layer_options(kind: str) -> dict[str, Any]:
+def seed_layer_options(kind: str) -> LayerOptions:
     return {
         "name": NAMES[kind],
         "metadata": {KIND_TAG: kind},

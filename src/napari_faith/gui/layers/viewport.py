@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_faith.gui import compat
 from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.napari_types import Viewer
 from napari_faith.gui.state.scan import Point, Scan
-from napari_faith.typing import Region
+from napari_faith.typing import Doubles, Region
 from napari_faith.volume.regions import extent, grow, whole
 
 #: The longest side of a slice that is handed to the graphics card whole.
@@ -40,7 +41,7 @@ class View:
     partial: bool
 
 
-def slice_view(viewer: Any, placement: Placement, scan: Scan, halo: Sequence[int]) -> View | None:
+def slice_view(viewer: Viewer, placement: Placement, scan: Scan, halo: Sequence[int]) -> View | None:
     """None if no slice of the scan is on screen."""
     shape = scan.volume.shape
     shown = [axis + 3 - placement.ndim for axis in placement.displayed(viewer.dims)]
@@ -78,7 +79,7 @@ def middle(region: Region) -> tuple[int, ...]:
     return tuple((span.start + span.stop) // 2 for span in region)
 
 
-def go_to(viewer: Any, placement: Placement, point: Point, pixels_per_voxel: float = 0) -> None:
+def go_to(viewer: Viewer, placement: Placement, point: Point, pixels_per_voxel: float = 0) -> None:
     """Bring a point of the image layer into view, at least so magnified, moving no more than is needed."""
     position = np.array(viewer.dims.point, float)
     position[-placement.ndim :] = placement.position_of(viewer, point)
@@ -91,7 +92,7 @@ def go_to(viewer: Any, placement: Placement, point: Point, pixels_per_voxel: flo
         camera.zoom *= closer
 
 
-def _canvas_corners(viewer: Any) -> list[Any]:
+def _canvas_corners(viewer: Viewer) -> list[Doubles]:
     camera = compat.camera(viewer)
     half = np.array(compat.canvas_size(viewer)) / camera.zoom / 2
     corners = []
@@ -102,6 +103,6 @@ def _canvas_corners(viewer: Any) -> list[Any]:
     return corners
 
 
-def _around(centre: Sequence[int], sides: Any, shape: Sequence[int]) -> Region:
+def _around(centre: Sequence[int], sides: NDArray[np.int64], shape: Sequence[int]) -> Region:
     starts = np.clip(np.subtract(centre, sides // 2), 0, np.subtract(shape, sides))
     return tuple(slice(int(start), int(start + side)) for start, side in zip(starts, sides, strict=True))

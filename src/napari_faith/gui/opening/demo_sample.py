@@ -1,13 +1,12 @@
 """The demo scan, for napari's Open Sample menu."""
 
-from typing import Any
-
 from napari_faith.demo import demo_scan
 from napari_faith.gui.layers.seed_style import seed_layer_options
+from napari_faith.gui.napari_types import LayerData
 from napari_faith.gui.opening.reader import layer_placement
 
 
-def demo_layers() -> list[tuple[Any, dict[str, Any], str]]:
+def demo_layers() -> list[LayerData]:
     """The scan and its seeds, marked so that the widget takes them up."""
     demo = demo_scan()
     placement = layer_placement(demo.volume.geometry)

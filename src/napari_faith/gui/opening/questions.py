@@ -4,7 +4,6 @@ Each answer is a set of options for `open_volume`, or None if the user cancels.
 """
 
 from pathlib import Path
-from typing import Any
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
@@ -16,6 +15,7 @@ from qtpy.QtWidgets import (
     QLabel,
     QLineEdit,
     QSpinBox,
+    QWidget,
 )
 
 from napari_faith.errors import FaithError
@@ -24,9 +24,10 @@ from napari_faith.io import open_volume
 from napari_faith.io.formats.raw import DTYPES
 from napari_faith.io.metadata.geometry import UNITS
 from napari_faith.io.options import ChoiceNeeded
+from napari_faith.typing import Json
 
 
-def ask_choice(path: Path, need: ChoiceNeeded) -> dict[str, Any] | None:
+def ask_choice(path: Path, need: ChoiceNeeded) -> Json | None:
     choices = QComboBox()
     choices.addItems([f"{key}: {text}" if text else str(key) for key, text in need.choices.items()])
     dialog, _ = _form(f"{path.name} holds several volumes.", {need.option.capitalize(): choices})
@@ -36,7 +37,7 @@ def ask_choice(path: Path, need: ChoiceNeeded) -> dict[str, Any] | None:
         dialog.deleteLater()
 
 
-def ask_layout(path: Path) -> dict[str, Any] | None:
+def ask_layout(path: Path) -> Json | None:
     sides = {name: QSpinBox() for name in ("Slices (z)", "Rows (y)", "Columns (x)")}
     for side in sides.values():
         side.setRange(1, MAX_AXIS_LENGTH)
@@ -55,7 +56,7 @@ def ask_layout(path: Path) -> dict[str, Any] | None:
     dialog, label = _form(f"{path.name} has {path.stat().st_size:,} bytes and no header.", sides | rows)
     try:
         while dialog.exec():
-            options: dict[str, Any] = {
+            options: Json = {
                 "shape": tuple(side.value() for side in sides.values()),
                 "dtype": dtype.currentText(),
                 "byte_order": order.currentText(),
@@ -72,7 +73,7 @@ def ask_layout(path: Path) -> dict[str, Any] | None:
         dialog.deleteLater()
 
 
-def _form(text: str, rows: dict[str, Any]) -> tuple[QDialog, QLabel]:
+def _form(text: str, rows: dict[str, QWidget]) -> tuple[QDialog, QLabel]:
     """A dialog, and the label at its top."""
     dialog = QDialog(QApplication.activeWindow())
     dialog.setWindowTitle("Open scan")

@@ -6,22 +6,22 @@ import sys
 from collections.abc import Callable, Sequence
 from itertools import cycle
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.gui.layers.painting import paintable
+from napari_faith.gui.napari_types import LayerData, LayerOptions
 from napari_faith.io import open_volume
 from napari_faith.io.checks import reading
 from napari_faith.io.detect import UnknownFormat, detect, suffix_of
 from napari_faith.io.formats.raw import LayoutNeeded
 from napari_faith.io.metadata.geometry import UNITS
 from napari_faith.io.options import ChoiceNeeded
+from napari_faith.typing import Json
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.arrays import chunk_shape, read
 
-LayerData = tuple[Any, dict[str, Any], str]
 PathOrPaths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 #: So many channels open side by side. Of more, the user picks one.
@@ -57,13 +57,13 @@ def read_layers(path: PathOrPaths) -> list[LayerData]:
     return layers or [(None,)]  # type: ignore[list-item]
 
 
-def layer_placement(geometry: Geometry) -> dict[str, Any]:
+def layer_placement(geometry: Geometry) -> LayerOptions:
     """Keyword arguments that put a layer where `geometry` says.
 
     napari cannot slice at a slant, so for an oblique scan the world is turned to run along the scan's axes.
     Its masks, also those of a part of it, are turned alike and lie on it.
     """
-    placement: dict[str, Any] = {
+    placement: LayerOptions = {
         "scale": geometry.spacing,
         "translate": tuple(np.linalg.solve(geometry.direction, geometry.origin).tolist()),
         "axis_labels": ("z", "y", "x"),
@@ -94,7 +94,7 @@ def _is_for_others(path: Path) -> bool:
     return module == "slice_folder" and entry.is_file()
 
 
-def _open(path: Path, options: dict[str, Any]) -> list[Volume]:
+def _open(path: Path, options: Json) -> list[Volume]:
     """The volumes that the user wants from `path`: none if they cancel a question."""
     try:
         return [open_volume(path, **options)]
@@ -127,8 +127,8 @@ def _layer(volume: Volume) -> LayerData:
         # napari refuses a level that is not smaller than the one before.
         if math.prod(level.shape) < levels[-1].size:
             levels.append(dask_view(level))
-    data: Any = levels if len(levels) > 1 else levels[0]
-    settings = {
+    data = levels if len(levels) > 1 else levels[0]
+    settings: LayerOptions = {
         "name": _name(volume),
         "multiscale": len(levels) > 1,
         "metadata": {"faith_volume": volume},

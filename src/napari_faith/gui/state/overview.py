@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.gui.state.scan import Scan, with_file
+from napari_faith.typing import Doubles
 
 if TYPE_CHECKING:
     from napari_faith.training import Trainer
@@ -69,7 +70,7 @@ def look_over(scan: Scan) -> ScanOverview:
     return ScanOverview(scan, trainer, counts, float(low), float(high), decimals, proposals, features)
 
 
-def _boundaries(counts: NDArray[np.intp], edges: NDArray[Any]) -> list[float]:
+def _boundaries(counts: NDArray[np.intp], edges: Doubles) -> list[float]:
     """The two that part three materials, such as air, flesh and bone; the upper one first."""
     from skimage.filters import threshold_multiotsu
 

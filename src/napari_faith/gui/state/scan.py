@@ -7,10 +7,10 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.points import as_points
+from napari_faith.typing import Points, Sliceable
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.arrays import read
 
@@ -37,11 +37,11 @@ class Scan:
     def flat(self) -> bool:
         return len(self.layer_shape) == 2
 
-    def point(self, voxel: Iterable[Any]) -> Point:
+    def point(self, voxel: Iterable[int]) -> Point:
         """A (z, y, x) voxel in the layer's coordinates."""
         return (*self.lead, *map(int, voxel))[-len(self.layer_shape) :]
 
-    def voxels(self, points: Iterable[Point]) -> NDArray[np.int64]:
+    def voxels(self, points: Iterable[Point]) -> Points:
         """The (n, 3) voxels of those points that lie at this time point or channel."""
         own = [(0, *point)[-3:] for point in points if point[: len(self.lead)] == self.lead]
         return as_points(own)
@@ -50,7 +50,7 @@ class Scan:
         shape = self.layer_shape
         return len(point) == len(shape) and all(0 <= i < n for i, n in zip(point, shape, strict=True))
 
-    def as_layer_data(self, array: Any) -> Any:
+    def as_layer_data(self, array: Sliceable) -> object:
         """A 3-D array with as many axes as the layer."""
         if self.flat:
             return array[0]

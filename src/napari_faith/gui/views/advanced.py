@@ -22,7 +22,7 @@ class AdvancedForm:
         self.lam = LineEdit(name="lam", label="λ")
         self.mu = LineEdit(name="mu", label="μ")
         self.snap = CheckBox(name="snap", text="Snap seeds to thin structures")
-        self.form: Any = Container(widgets=[self.method, self.features, self.lam, self.mu, self.snap])
+        self.form: Container[Any] = Container(widgets=[self.method, self.features, self.lam, self.mu, self.snap])
         self.form.margins = (0, 0, 0, 0)
         for control in self.form:
             tip(control.native, HELP[control.name])
@@ -66,7 +66,7 @@ class AdvancedForm:
     def _choices(self) -> list[tuple[str, str]]:
         return [(f"{words} ({name})", name) for name, words in self._offered.items()]
 
-    def _typed(self, control: Any) -> None:
+    def _typed(self, control: LineEdit) -> None:
         text = control.value.strip()
         value: float | str | None
         try:

@@ -1,9 +1,7 @@
 """A bar for each feature that matters: how far it moves the threshold at the seeds."""
 
-from typing import Any
-
 from qtpy.QtCore import QRectF, Qt
-from qtpy.QtGui import QColor, QPainter
+from qtpy.QtGui import QColor, QPainter, QPaintEvent
 from qtpy.QtWidgets import QWidget
 
 from napari_faith import picture
@@ -29,7 +27,7 @@ class Effects(QWidget):
             tip(self, "\n".join([_HELP, *(f"{words}: {_signed(effect)}" for words, effect in bars)]))
             self.update()
 
-    def paintEvent(self, event: Any) -> None:
+    def paintEvent(self, event: QPaintEvent) -> None:
         painter = QPainter(self)
         font = painter.font()
         font.setPixelSize(11)

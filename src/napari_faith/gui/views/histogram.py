@@ -1,10 +1,8 @@
 """A slider over the scan's histogram."""
 
-from typing import Any
-
 import numpy as np
 from qtpy.QtCore import QPointF, QRectF, Qt, Signal
-from qtpy.QtGui import QColor, QPainter, QPen
+from qtpy.QtGui import QColor, QKeyEvent, QMouseEvent, QPainter, QPaintEvent, QPen
 from qtpy.QtWidgets import QWidget
 
 from napari_faith import picture
@@ -38,25 +36,25 @@ class Histogram(QWidget):
         share = (value - self._overview.low) / (self._overview.high - self._overview.low)
         return float(_EDGE + min(max(share, 0), 1) * (self.width() - 2 * _EDGE))
 
-    def mousePressEvent(self, event: Any) -> None:
+    def mousePressEvent(self, event: QMouseEvent) -> None:
         self.mouseMoveEvent(event)
 
-    def mouseMoveEvent(self, event: Any) -> None:
+    def mouseMoveEvent(self, event: QMouseEvent) -> None:
         if self._overview and event.buttons() & Qt.MouseButton.LeftButton:
             self.dragged.emit(self._value_at(event.position().x()))
 
-    def mouseReleaseEvent(self, event: Any) -> None:
+    def mouseReleaseEvent(self, event: QMouseEvent) -> None:
         if self._overview and event.button() == Qt.MouseButton.LeftButton:
             self.chosen.emit(self._value_at(event.position().x()))
 
-    def keyPressEvent(self, event: Any) -> None:
+    def keyPressEvent(self, event: QKeyEvent) -> None:
         direction = {Qt.Key.Key_Left: -1, Qt.Key.Key_Right: 1}.get(event.key())
         if self._overview and direction:
             self.chosen.emit(round(self._threshold + direction * self._overview.step, self._overview.decimals))
         else:
             super().keyPressEvent(event)
 
-    def paintEvent(self, event: Any) -> None:
+    def paintEvent(self, event: QPaintEvent) -> None:
         painter = QPainter(self)
         ink = self.palette().color(self.foregroundRole())
         faint = QColor(ink)

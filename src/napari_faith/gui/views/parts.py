@@ -2,9 +2,9 @@
 
 import html
 from collections.abc import Callable
-from typing import Any
 
 from qtpy.QtCore import QEvent, QObject, Qt, Signal
+from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QCheckBox,
@@ -49,7 +49,7 @@ def heading(text: str) -> QLabel:
     return widget
 
 
-def button(text: str, help_: str, action: Callable[[], Any], *, checkable: bool = False) -> QPushButton:
+def button(text: str, help_: str, action: Callable[[], object], *, checkable: bool = False) -> QPushButton:
     widget = QPushButton(text)
     widget.setCheckable(checkable)
     widget.setFocusPolicy(Qt.FocusPolicy.TabFocus)  # or Space, held to pan, would press it again
@@ -58,7 +58,7 @@ def button(text: str, help_: str, action: Callable[[], Any], *, checkable: bool 
     return widget
 
 
-def checkbox(text: str, help_: str, action: Callable[[bool], Any]) -> QCheckBox:
+def checkbox(text: str, help_: str, action: Callable[[bool], object]) -> QCheckBox:
     widget = QCheckBox(text)
     widget.setFocusPolicy(Qt.FocusPolicy.TabFocus)
     widget.toggled.connect(action)
@@ -66,7 +66,7 @@ def checkbox(text: str, help_: str, action: Callable[[bool], Any]) -> QCheckBox:
     return widget
 
 
-def spin(help_: str, action: Callable[[int], Any], *, most: int, zero: str, suffix: str = "") -> QSpinBox:
+def spin(help_: str, action: Callable[[int], object], *, most: int, zero: str, suffix: str = "") -> QSpinBox:
     widget = QSpinBox()
     widget.setRange(0, most)
     widget.setSpecialValueText(zero)
@@ -90,7 +90,7 @@ def hand_back_focus(widget: QWidget) -> None:
         parent.setFocus()
 
 
-def show_value(widget: Any, value: Any) -> None:
+def show_value(widget: QWidget, value: object) -> None:
     """Display a value without announcing it as the user's, and without disturbing what they are typing."""
     read, write = (
         (widget.isChecked, widget.setChecked) if hasattr(widget, "setChecked") else (widget.value, widget.setValue)
@@ -168,7 +168,7 @@ class Scroller(QScrollArea):
         for fold in content.findChildren(Fold):
             fold.opened.connect(self._on_opened)
 
-    def keyPressEvent(self, event: Any) -> None:
+    def keyPressEvent(self, event: QKeyEvent) -> None:
         event.ignore()
 
     def _on_opened(self, fold: QWidget) -> None:
@@ -186,7 +186,7 @@ class WheelGuard(QObject):
         widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         widget.installEventFilter(self)
 
-    def eventFilter(self, watched: Any, event: Any) -> bool:
+    def eventFilter(self, watched: QWidget, event: QEvent) -> bool:
         if event.type() == QEvent.Type.Wheel and not watched.hasFocus():
             event.ignore()
             return True

@@ -1,5 +1,6 @@
 """Step 4: the full run, its clean-up and its surface."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -111,7 +112,7 @@ class RunPanel(QWidget):
         say(self.no_surface, "" if has_surface else "Segment a 3-D scan first.")
 
     def _clean_up_fold(self) -> Fold:
-        def choosing(name: str) -> Any:
+        def choosing(name: str) -> Callable[[object], None]:
             return partial(self._choose, name)
 
         voxels: dict[str, Any] = {"most": _MOST_VOXELS, "zero": "off", "suffix": " voxels"}
@@ -150,7 +151,7 @@ class RunPanel(QWidget):
         controls = row(self.smooth, self.show_surface, self.export_surface, grow=(0,))
         return Fold("Surface", "See the finished mask in 3D, or save it for printing.", controls, self.no_surface)
 
-    def _choose(self, name: str, value: Any) -> None:
+    def _choose(self, name: str, value: object) -> None:
         self._session.choose_run(**{name: value})
 
     def _typed(self) -> None:

@@ -1,11 +1,10 @@
 """The choice of scan, and loading and saving the work on it."""
 
-from typing import Any
-
 from qtpy.QtWidgets import QComboBox, QSizePolicy, QWidget
 from superqt.utils import signals_blocked
 
 from napari_faith.gui.controller import Controller
+from napari_faith.gui.napari_types import ImageLayer
 from napari_faith.gui.state.run_choices import beside
 from napari_faith.gui.views import dialogs
 from napari_faith.gui.views.parts import button, column, heading, row, tip
@@ -15,7 +14,7 @@ class ScanPanel(QWidget):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._controller, self._chooser = controller, controller.chooser
-        self._layers: list[Any] = []
+        self._layers: list[ImageLayer] = []
         self.layer = QComboBox()
         self.layer.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.layer.currentIndexChanged.connect(lambda index: self._chooser.choose(self._layers[index]))

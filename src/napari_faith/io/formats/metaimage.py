@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_file_size, check_shape, damaged
@@ -18,6 +17,7 @@ from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.voxels.packed import PackedArray
 from napari_faith.io.voxels.slice_files import listed_names, raw_slices
 from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.typing import Mask
 from napari_faith.volume import Geometry, Volume
 
 _TYPES = {
@@ -87,7 +87,7 @@ def _geometry(fields: HeaderFields, count: int) -> Geometry:
     return from_xyz(steps, [*origin, 0.0][:3], fields.get(fields.first_of(_UNIT_KEY, "DistanceUnits")))
 
 
-def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
     if path.suffix.lower() == ".mhd":
         data = path.with_suffix(".raw")
         with data.open("wb") as file:
@@ -97,7 +97,7 @@ def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int],
         return
     with path.open("wb") as file:
         start = file.write(_header(shape, geometry, "LOCAL", 0))
-        write_deflated(file, slices, "zlib")
+        write_deflated(file, (image.data for image in slices), "zlib")
         length = file.tell() - start
         file.seek(0)
         file.write(_header(shape, geometry, "LOCAL", length))

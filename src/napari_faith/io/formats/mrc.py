@@ -3,7 +3,7 @@
 import bz2
 import gzip
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import mrcfile.dtypes
 import mrcfile.utils
@@ -42,12 +42,13 @@ def read(path: Path, options: OpenOptions) -> Volume:
     return Volume(RawArray(path, shape, dtype, offset), _geometry(header))
 
 
-def _byte_order(block: bytes) -> Any:
+def _byte_order(block: bytes) -> Literal["<", ">"]:
     """Old files have no machine stamp, or a wrong one, but a size or mode is small in only one byte order."""
-    return min("<>", key=lambda order: int(np.frombuffer(block, f"{order}u4", 4).max()))
+    orders: tuple[Literal["<", ">"], ...] = "<", ">"
+    return min(orders, key=lambda order: int(np.frombuffer(block, f"{order}u4", 4).max()))
 
 
-def _geometry(header: Any) -> Geometry:
+def _geometry(header: np.void) -> Geometry:
     cell = np.array(header["cella"].tolist())
     samples = np.array([header[name] for name in ("mx", "my", "mz")], float)
     if not ((cell > 0) & (samples > 0)).all():

@@ -9,7 +9,6 @@ from typing import Any
 
 import nibabel
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_dtype, check_file_size, check_shape, damaged
@@ -21,6 +20,7 @@ from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
 from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.voxels.packed import PackedArray
 from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.typing import Mask
 from napari_faith.volume import Geometry, Volume
 
 _HEADERS: tuple[Any, ...] = (nibabel.Nifti1Header, nibabel.Nifti2Header, nibabel.Spm2AnalyzeHeader)
@@ -96,7 +96,7 @@ def _in_unit(geometry: Geometry, unit: str | None) -> Geometry:
     return replace(geometry, spacing=spacing, origin=origin, unit=unit)  # type: ignore[arg-type]
 
 
-def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
     header = nibabel.Nifti1Header()
     header.set_data_shape(tuple(shape[::-1]))
     header.set_data_dtype(np.uint8)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_HEADER_BYTES
@@ -22,6 +21,7 @@ from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.voxels.packed import PackedArray
 from napari_faith.io.voxels.slice_files import listed_names, raw_slices
 from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.typing import Doubles, DType, Mask
 from napari_faith.volume import Geometry, Volume
 
 _SPELLINGS = {
@@ -104,7 +104,7 @@ def _axes(header: Mapping[str, Any], shape: Sequence[int], options: OpenOptions)
 
 
 def _array(
-    data: Path, start: int, fields: HeaderFields, shape: Sequence[int], dtype: Any, codec: str, roles: AxisRoles
+    data: Path, start: int, fields: HeaderFields, shape: Sequence[int], dtype: DType, codec: str, roles: AxisRoles
 ) -> RawArray:
     with data.open("rb") as file:
         file.seek(start)
@@ -148,7 +148,7 @@ def _geometry(header: Mapping[str, Any], fields: HeaderFields, axes: str) -> Geo
     return from_xyz(steps * to_lps[:, None], origin * to_lps, units[0] if units else None)
 
 
-def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
     steps, origin = to_xyz(geometry)
     lines = [
         "NRRD0004",
@@ -165,8 +165,8 @@ def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int],
     ]
     with path.open("wb") as file:
         file.write("\n".join([*lines, "", ""]).encode("ascii"))
-        write_deflated(file, slices, "gzip")
+        write_deflated(file, (image.data for image in slices), "gzip")
 
 
-def _vector(values: NDArray[np.float64]) -> str:
+def _vector(values: Doubles) -> str:
     return f"({numbers_text(values, ',')})"

@@ -2,14 +2,15 @@
 
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_file_size, check_shape
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.typing import DType
 from napari_faith.volume import Volume
 
 DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
@@ -41,10 +42,10 @@ def read(path: Path, options: OpenOptions) -> Volume:
     return Volume(RawArray(path, shape, stored, offset))
 
 
-def _stored_type(dtype: Any, byte_order: Any) -> np.dtype[Any]:
+def _stored_type(dtype: DTypeLike, byte_order: object) -> DType:
     try:
         # NumPy takes "float" for 64 bits, but CT software means 32.
-        stored: np.dtype[Any] = np.dtype("float32" if dtype == "float" and isinstance(dtype, str) else dtype)
+        stored: DType = np.dtype("float32" if dtype == "float" and isinstance(dtype, str) else dtype)
     except (TypeError, ValueError, SyntaxError):
         stored = np.dtype(object)
     if stored.kind not in "buif" or stored.itemsize > 8:

@@ -14,6 +14,7 @@ from napari_faith.io.checks import check_shape, damaged, truncated
 from napari_faith.io.metadata.geometry import make_geometry
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.planes import Plane, PlaneStack, RawPlane, read_stretches
+from napari_faith.typing import DType
 from napari_faith.volume import Geometry, Volume
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
@@ -25,10 +26,10 @@ class _ScatteredPlane:
 
     path: Path
     stretches: tuple[tuple[int, int], ...]
-    stored: np.dtype[Any]
+    stored: DType
     shape: tuple[int, ...]
 
-    def decode(self, rows: range, columns: range) -> NDArray[Any]:
+    def decode(self, rows: range, columns: range) -> NDArray[np.integer]:
         return np.frombuffer(read_stretches(self.path, self.stretches), self.stored).reshape(self.shape)
 
 
@@ -60,14 +61,14 @@ def _check_container(path: Path) -> None:
         raise damaged(path, "its OLE2 header disagrees with its size")
 
 
-def _info(path: Path, ole: Any, name: str, form: str) -> Any:
+def _info(path: Path, ole: olefile.OleFileIO, name: str, form: str) -> Any:
     stream = f"ImageInfo/{name}"
     if not ole.exists(stream) or not 4 <= ole.get_size(stream) <= 2**20:
         raise damaged(path, f"it has no {stream}")
     return struct.unpack(form, ole.openstream(stream).read(4))[0]
 
 
-def _planes(path: Path, ole: Any, shape: tuple[int, ...], stored: np.dtype[Any]) -> list[Plane]:
+def _planes(path: Path, ole: olefile.OleFileIO, shape: tuple[int, ...], stored: DType) -> list[Plane]:
     """Each slice's place in the file, since olefile reads only whole streams, on one thread, in Python."""
     row, size = shape[2] * stored.itemsize, path.stat().st_size
     length = shape[1] * row
@@ -103,7 +104,9 @@ def _planes(path: Path, ole: Any, shape: tuple[int, ...], stored: np.dtype[Any])
     return planes
 
 
-def _stretches(path: Path, table: NDArray[Any], sector: int, length: int, sector_bytes: int) -> list[tuple[int, int]]:
+def _stretches(
+    path: Path, table: NDArray[np.integer], sector: int, length: int, sector_bytes: int
+) -> list[tuple[int, int]]:
     """Follow a chain of sectors, in which `table[n]` comes after n, as runs of (start, length) in bytes."""
     found = []
     if length > len(table) * sector_bytes:

@@ -5,7 +5,6 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_file_size, check_shape, damaged
@@ -13,6 +12,7 @@ from napari_faith.io.metadata.geometry import RECORD_KEY, ascii_unit, from_recor
 from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_sections
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.typing import Mask
 from napari_faith.volume import Geometry, Volume
 
 _KINDS = {"unsigned integer": "u", "signed integer": "i", "integer": "i", "float": "f"}
@@ -52,7 +52,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
     return Volume(RawArray(data, shape, dtype, offset), ours or geometry, files=(data,), is_mask=bool(ours))
 
 
-def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
     data = path.with_suffix(".raw")
     highest = 1
     with data.open("wb") as file:

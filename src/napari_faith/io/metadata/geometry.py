@@ -3,12 +3,12 @@
 import json
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from napari_faith.errors import warn
+from napari_faith.typing import Doubles, Json
 from napari_faith.volume import Geometry
 
 #: Symbol: (length in millimetres, name in OME-Zarr, other spellings).
@@ -57,10 +57,10 @@ def conversion(unit: object, to: object) -> float:
 
 
 def make_geometry(
-    spacing: Sequence[float] | NDArray[Any],
+    spacing: Sequence[float] | Doubles,
     unit: object = None,
-    origin: Sequence[float] | NDArray[Any] = (0, 0, 0),
-    direction: Any = None,
+    origin: Sequence[float] | Doubles = (0, 0, 0),
+    direction: ArrayLike | None = None,
 ) -> Geometry:
     """A Geometry from a header's numbers, all in z, y, x order. A negative spacing flips its axis."""
     steps, corner = np.array(spacing, float), np.array(origin, float)
@@ -80,7 +80,7 @@ def make_geometry(
     return Geometry(_triple(np.abs(steps)), unit_symbol(unit), _triple(corner), (z, y, x))
 
 
-def from_xyz(steps: Any, origin: Any, unit: object) -> Geometry:
+def from_xyz(steps: ArrayLike, origin: ArrayLike, unit: object) -> Geometry:
     """From a matrix whose columns are the steps along x, y and z, and an origin, both in LPS."""
     matrix = np.array(steps, float)[::-1, ::-1]
     matrix[~(np.abs(matrix) < 1e30)] = 0
@@ -89,12 +89,12 @@ def from_xyz(steps: Any, origin: Any, unit: object) -> Geometry:
     return make_geometry(spacing, unit, np.array(origin, float)[::-1], direction)
 
 
-def to_xyz(geometry: Geometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def to_xyz(geometry: Geometry) -> tuple[Doubles, Doubles]:
     """The inverse of `from_xyz`."""
     return geometry.affine[2::-1, 2::-1], geometry.affine[2::-1, 3]
 
 
-def to_record(geometry: Geometry) -> dict[str, Any]:
+def to_record(geometry: Geometry) -> Json:
     return {
         "format_version": 1,
         "spacing": [float(step) for step in geometry.spacing],
@@ -109,17 +109,17 @@ def record_text(geometry: Geometry) -> str:
     return json.dumps(to_record(geometry), separators=(",", ":"))
 
 
-def from_record(record: Any) -> Geometry | None:
+def from_record(record: object) -> Geometry | None:
     """The Geometry in a record or its text, or None if it is not one of ours."""
     try:
         fields = json.loads(record) if isinstance(record, str | bytes) else record
-        if fields["format_version"] != 1:
+        if not isinstance(fields, dict) or fields["format_version"] != 1:
             return None
         return make_geometry(fields["spacing"], fields["unit"], fields["origin"], fields["direction"])
     except (TypeError, ValueError, KeyError, IndexError, OverflowError, RecursionError):
         return None
 
 
-def _triple(values: NDArray[Any]) -> tuple[float, float, float]:
+def _triple(values: Doubles) -> tuple[float, float, float]:
     z, y, x = (float(value) + 0.0 for value in values)  # adding zero turns -0.0 into 0.0
     return z, y, x

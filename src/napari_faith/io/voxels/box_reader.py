@@ -4,13 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike
 
 from napari_faith.io.checks import check_dtype, check_shape, reading
 from napari_faith.io.metadata.axes import AxisRoles, in_zyx
+from napari_faith.typing import DType, Voxels
 from napari_faith.volume.slicing import as_slice, select
 
 
@@ -23,30 +23,30 @@ class BoxReader(ABC):
     #: Set by `open_volume`: equal for equal files and options.
     token: str | None = None
 
-    def __init__(self, path: Path, shape: Sequence[int], dtype: Any) -> None:
+    def __init__(self, path: Path, shape: Sequence[int], dtype: DTypeLike) -> None:
         self.path = path
         self.shape = check_shape(path, shape)
-        self.dtype: np.dtype[Any] = np.dtype(check_dtype(path, dtype).name)
+        self.dtype: DType = np.dtype(check_dtype(path, dtype).name)
 
     @abstractmethod
-    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+    def read_box(self, z: range, y: range, x: range) -> Voxels:
         """A new array of the voxels in three ascending ranges, none of them empty."""
 
-    def empty_box(self, *ranges: range) -> NDArray[Any]:
+    def empty_box(self, *ranges: range) -> Voxels:
         return np.empty([len(indices) for indices in ranges], self.dtype)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> Voxels:
         ranges, finish = select(key, self.shape)
         if not all(ranges):
             return self.empty_box(*ranges)[finish]
         with reading(self.path):
             return self.read_box(*ranges)[finish]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Voxels:
         return np.asarray(self[...], dtype)
 
     def __repr__(self) -> str:
@@ -59,10 +59,10 @@ class LibraryArray(BoxReader):
     def __init__(
         self,
         path: Path,
-        fetch: Callable[[tuple[Any, ...]], Any],
+        fetch: Callable[[tuple[int | slice, ...]], ArrayLike],
         roles: AxisRoles,
         shape: Sequence[int],
-        dtype: Any,
+        dtype: DTypeLike,
         chunks: Sequence[int] | None,
     ) -> None:
         super().__init__(path, in_zyx(roles, shape), dtype)
@@ -70,7 +70,7 @@ class LibraryArray(BoxReader):
         if chunks is not None:
             self.chunks = tuple(map(min, in_zyx(roles, chunks), self.shape))
 
-    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+    def read_box(self, z: range, y: range, x: range) -> Voxels:
         ranges = {"z": z, "y": y, "x": x}
         box = self.fetch(tuple(as_slice(ranges[r]) if isinstance(r, str) else r for r in self.roles))
         kept = [role for role in self.roles if isinstance(role, str)]
@@ -81,13 +81,13 @@ class LibraryArray(BoxReader):
 class Rescaled(BoxReader):
     """`stored * slope + intercept`, with a slope and an intercept for each slice."""
 
-    def __init__(self, stored: BoxReader, slopes: Any, intercepts: Any, dtype: Any) -> None:
+    def __init__(self, stored: BoxReader, slopes: ArrayLike, intercepts: ArrayLike, dtype: DTypeLike) -> None:
         super().__init__(stored.path, stored.shape, dtype)
         self.stored, self.chunks = stored, stored.chunks
         self.slopes = np.broadcast_to(np.asarray(slopes, np.float64), self.shape[:1])
         self.intercepts = np.broadcast_to(np.asarray(intercepts, np.float64), self.shape[:1])
 
-    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+    def read_box(self, z: range, y: range, x: range) -> Voxels:
         box = self.stored.read_box(z, y, x).astype(self.dtype, copy=False)
         # Integers may wrap on the way, but the type was chosen to hold the result.
         box *= self.slopes[as_slice(z), None, None].astype(self.dtype)

@@ -5,7 +5,7 @@ import zlib
 from collections import deque
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, BinaryIO, Literal
+from typing import BinaryIO, Literal
 
 from napari_faith.system.resources import available_cpus
 
@@ -15,7 +15,7 @@ _HEADERS = {"gzip": b"\x1f\x8b\x08\0\0\0\0\0\x04\xff", "zlib": b"\x78\x01"}
 _LAST_BLOCK = b"\x03\0"
 
 
-def write_deflated(file: BinaryIO, pieces: Iterable[Any], wrapper: Literal["gzip", "zlib"]) -> None:
+def write_deflated(file: BinaryIO, pieces: Iterable[bytes | memoryview], wrapper: Literal["gzip", "zlib"]) -> None:
     """Write the bytes of `pieces`, which must not change once they are handed over."""
     update = zlib.crc32 if wrapper == "gzip" else zlib.adler32
     checksum, length = update(b""), 0

@@ -18,15 +18,17 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_shape, damaged, truncated
 from napari_faith.io.metadata.axes import AxisRoles
 from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.typing import DType
 
 #: Up to this size a stream is unpacked on opening, so that damage shows at once.
 EAGER_BYTES = 64 * 2**20
@@ -35,17 +37,17 @@ _PIECE = 2**20
 _SLACK = 16
 
 
-def _gzip(file: BinaryIO, dtype: np.dtype[Any]) -> Iterator[bytes]:
+def _gzip(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
     stream = gzip.GzipFile(fileobj=file)
     return iter(lambda: stream.read(_PIECE), b"")
 
 
-def _bzip2(file: BinaryIO, dtype: np.dtype[Any]) -> Iterator[bytes]:
+def _bzip2(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
     stream = bz2.BZ2File(file)
     return iter(lambda: stream.read(_PIECE), b"")
 
 
-def _zlib(file: BinaryIO, dtype: np.dtype[Any]) -> Iterator[bytes]:
+def _zlib(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
     stream = zlib.decompressobj(zlib.MAX_WBITS | 32)
     while not stream.eof:
         data = stream.unconsumed_tail or file.read(_PIECE // 16)
@@ -55,7 +57,7 @@ def _zlib(file: BinaryIO, dtype: np.dtype[Any]) -> Iterator[bytes]:
         yield piece
 
 
-def _run_lengths(file: BinaryIO, dtype: np.dtype[Any]) -> Iterator[bytes]:
+def _run_lengths(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
     """Amira's HxByteRLE."""
     data = b""
     while more := file.read(_PIECE // 16):
@@ -74,7 +76,7 @@ def _run_lengths(file: BinaryIO, dtype: np.dtype[Any]) -> Iterator[bytes]:
         yield b"".join(runs)
 
 
-def _text(file: BinaryIO, dtype: np.dtype[Any]) -> Iterator[bytes]:
+def _text(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
     rest = b""
     while (more := file.read(_PIECE)) or rest:
         words = (rest + more).replace(b",", b" ").split()
@@ -89,7 +91,7 @@ def _text(file: BinaryIO, dtype: np.dtype[Any]) -> Iterator[bytes]:
 
 
 #: Name: (decoder, the most bytes that one byte can unpack to).
-_CODECS: dict[str, tuple[Callable[[BinaryIO, np.dtype[Any]], Iterator[bytes]], float]] = {
+_CODECS: dict[str, tuple[Callable[[BinaryIO, DType], Iterator[bytes]], float]] = {
     "gzip": (_gzip, 1040),
     "zlib": (_zlib, 1040),
     "bzip2": (_bzip2, 2e6),
@@ -105,7 +107,7 @@ class _Stream:
     codec: str
     start: int
     length: int
-    dtype: np.dtype[Any]
+    dtype: DType
 
 
 class _Unpacked:
@@ -133,7 +135,7 @@ class PackedArray(RawArray):
         self,
         path: Path,
         shape: Sequence[int],
-        dtype: Any,
+        dtype: DTypeLike,
         codec: str,
         *,
         start: int = 0,
@@ -165,10 +167,10 @@ class PackedArray(RawArray):
                 self._unpacked.file = _unpack(self._stream)
             return nullcontext(self._unpacked.file)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_unpacked"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._unpacked = self._find_unpacked()
 

@@ -6,16 +6,17 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike
 
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_decoded, damaged, reading, truncated
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.uncompressed import read_plane
+from napari_faith.typing import DType, Voxels
 from napari_faith.volume.slicing import as_slice
 
 #: Halos and neighbouring windows ask for the same slices again, so a process keeps this much of them decoded.
@@ -27,7 +28,7 @@ class EncodedPlane(Protocol):
     @property
     def path(self) -> Path: ...
 
-    def decode(self, rows: range, columns: range) -> NDArray[Any]:
+    def decode(self, rows: range, columns: range) -> Voxels:
         """The voxels in two ranges of step 1. Only a plane stored in strips or tiles is asked for a part."""
 
 
@@ -35,7 +36,7 @@ class EncodedPlane(Protocol):
 class RawPlane:
     path: Path
     start: int
-    stored: np.dtype[Any]
+    stored: DType
     strides: tuple[int, int]
 
 
@@ -50,7 +51,7 @@ class PlaneStack(BoxReader):
         path: Path,
         planes: Sequence[Plane],
         shape: Sequence[int],
-        dtype: Any,
+        dtype: DTypeLike,
         piece: Sequence[int] | None = None,
     ) -> None:
         super().__init__(path, (len(planes), *shape), dtype)
@@ -63,7 +64,7 @@ class PlaneStack(BoxReader):
             check_decoded(path, piece, dtype)
             self.chunks = (1, *map(min, piece, shape))
 
-    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+    def read_box(self, z: range, y: range, x: range) -> Voxels:
         box = self.empty_box(z, y, x)
         for index, out in zip(z, box, strict=True):
             plane = self.planes[index]
@@ -78,7 +79,7 @@ class PlaneStack(BoxReader):
                     out[...] = self._decoded(index, plane, y, x)
         return box
 
-    def _decoded(self, index: int, plane: EncodedPlane, y: range, x: range) -> NDArray[Any]:
+    def _decoded(self, index: int, plane: EncodedPlane, y: range, x: range) -> Voxels:
         assert self.chunks is not None
         rows, columns = (
             range(wanted[0] // piece * piece, min((wanted[-1] // piece + 1) * piece, length))
@@ -130,17 +131,17 @@ def grey_channel(channel: Callable[[int], BoxReader], samples: int, options: Ope
 
 class _Cache:
     def __init__(self) -> None:
-        self._images: OrderedDict[object, NDArray[Any]] = OrderedDict()
+        self._images: OrderedDict[object, Voxels] = OrderedDict()
         self._bytes = 0
         self._lock = threading.Lock()
 
-    def get(self, key: object) -> NDArray[Any] | None:
+    def get(self, key: object) -> Voxels | None:
         with self._lock:
             if key in self._images:
                 self._images.move_to_end(key)
             return self._images.get(key)
 
-    def put(self, key: object, image: NDArray[Any]) -> None:
+    def put(self, key: object, image: Voxels) -> None:
         with self._lock:
             if key not in self._images and image.nbytes <= CACHE_BYTES:
                 self._images[key] = image

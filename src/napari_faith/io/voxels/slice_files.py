@@ -3,14 +3,12 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from napari_faith.inputs.limits import MAX_SLICE_FILES
 from napari_faith.io.checks import check_file_size, damaged
 from napari_faith.io.metadata.headers import data_file
 from napari_faith.io.voxels.planes import PlaneStack, RawPlane
+from napari_faith.typing import DType
 
 _PATTERN = re.compile(r"([^%]*%0?\d?[di][^%]*?)\s+(-?\d{1,9})\s+(-?\d{1,9})(?:\s+(-?[1-9]\d{0,8}))?(?:\s+\d)?")
 
@@ -28,7 +26,7 @@ def listed_names(header: Path, field: str, following: Sequence[str]) -> list[str
     return [match[1] % number for number in numbers]
 
 
-def raw_slices(header: Path, names: Sequence[str], shape: Sequence[int], dtype: np.dtype[Any], skip: int) -> PlaneStack:
+def raw_slices(header: Path, names: Sequence[str], shape: Sequence[int], dtype: DType, skip: int) -> PlaneStack:
     """`skip` is the bytes before each slice, or -1 if each slice ends its file."""
     if len(shape) != 3 or len(names) != shape[0]:
         raise damaged(header, f"it names {len(names)} data files, which is not one for each slice")

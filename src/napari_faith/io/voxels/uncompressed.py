@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from io import FileIO
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from napari_faith.io.checks import truncated
 from napari_faith.io.metadata.axes import AxisRoles, in_zyx
 from napari_faith.io.voxels.box_reader import BoxReader
+from napari_faith.typing import DType, Voxels
 
 # Rows pass through a buffer that stays in the processor's cache.
 _BUFFER_BYTES = 2**19
@@ -33,7 +33,7 @@ class RawArray(BoxReader):
         self,
         path: Path,
         shape: Sequence[int],
-        dtype: Any,
+        dtype: DTypeLike,
         offset: int = 0,
         *,
         roles: AxisRoles = ("z", "y", "x"),
@@ -49,7 +49,7 @@ class RawArray(BoxReader):
     def open(self) -> AbstractContextManager[FileIO]:
         return self.path.open("rb", buffering=0)
 
-    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+    def read_box(self, z: range, y: range, x: range) -> Voxels:
         box = self.empty_box(z, y, x)
         order = sorted(range(3), key=lambda axis: -self.strides[axis])
         planes, rows, columns = ((z, y, x)[axis] for axis in order)
@@ -67,11 +67,11 @@ class RawArray(BoxReader):
 def read_plane(
     file: FileIO,
     start: int,
-    stored: np.dtype[Any],
+    stored: DType,
     strides: Sequence[int],
     rows: range,
     columns: range,
-    out: NDArray[Any],
+    out: Voxels,
     always_map: bool = False,
 ) -> None:
     """Fill `out` from the 2-D array at byte `start`. Raises EOFError if the file is too short."""
@@ -91,6 +91,7 @@ def read_plane(
         at, length = start + first * down, (len(part) - 1) * down + row_bytes
         if mapped:
             lead = at % mmap.ALLOCATIONGRANULARITY
+            pages: mmap.mmap | NDArray[np.uint8]
             try:
                 pages = mmap.mmap(file.fileno(), lead + length, access=mmap.ACCESS_READ, offset=at - lead)
             except ValueError:
@@ -99,7 +100,7 @@ def read_plane(
                 if always_map:
                     raise
                 # Some network and cloud drives cannot map.
-                pages, lead = np.empty(length, np.uint8), 0  # type: ignore[assignment]
+                pages, lead = np.empty(length, np.uint8), 0
                 _fill(file, at, pages)
             part[...] = np.ndarray(part.shape, stored, pages, lead, (down, across))
             del pages
@@ -108,9 +109,9 @@ def read_plane(
             part[...] = np.ndarray(part.shape, stored, buffer, 0, (down, across))
 
 
-def _fill(file: FileIO, start: int, buffer: Any) -> None:
+def _fill(file: FileIO, start: int, buffer: NDArray[np.uint8]) -> None:
     file.seek(start)
-    rest = memoryview(buffer)
+    rest = buffer.data
     while rest:
         if not (count := file.readinto(rest)):
             raise EOFError

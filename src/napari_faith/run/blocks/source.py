@@ -3,13 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.run.blocks.layout import ReadCost
-from napari_faith.typing import Region, Shape, Sliceable
+from napari_faith.typing import Region, Shape, Sliceable, Voxels
 from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import extent, grow, split, within
 
@@ -28,7 +26,7 @@ class WindowReader:
     def needed(self, region: Region) -> Region:
         return grow(region, self.read_cost.halo, self.read_cost.scan_shape)
 
-    def windows(self, block: Region) -> Iterator[tuple[Region, NDArray[Any]]]:
+    def windows(self, block: Region) -> Iterator[tuple[Region, Voxels]]:
         """Each window of `block`, with the voxels of `needed(window)`, which are valid until the next."""
         for pile in split(block, (extent(block)[0], *self.window[1:])):
             if self.read_cost.unit is None or isinstance(self.array, np.ndarray):
@@ -36,11 +34,11 @@ class WindowReader:
             else:
                 yield from self._sliding(pile, self.read_cost.unit[0])
 
-    def _read(self, region: Region) -> NDArray[Any]:
+    def _read(self, region: Region) -> Voxels:
         assert self.array is not None
         return read(self.array, within(region, self.held))
 
-    def _sliding(self, pile: Region, layer: int) -> Iterator[tuple[Region, NDArray[Any]]]:
+    def _sliding(self, pile: Region, layer: int) -> Iterator[tuple[Region, Voxels]]:
         """Move a buffer down `pile`, reading whole layers and keeping the slices that are needed again."""
         assert self.array is not None
         depth, *across = self.needed(pile)

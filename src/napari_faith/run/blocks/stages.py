@@ -3,20 +3,19 @@
 A task gives the same bytes whenever and wherever it runs, so it is safe to run it twice.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.run.blocks.layout import Grid
 from napari_faith.run.blocks.source import WindowReader
 from napari_faith.run.blocks.stores import BitMask
-from napari_faith.typing import Region, Shape
+from napari_faith.typing import Bools, Mask, Region, Shape, Voxels
 from napari_faith.volume.arrays import foreground
 from napari_faith.volume.regions import corner, extent, shifted, split, within
 
@@ -52,9 +51,9 @@ class RegionMasker(Protocol):
     @property
     def halo(self) -> tuple[int, int, int]: ...
 
-    def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]: ...
+    def global_mask(self, values: Voxels) -> Bools: ...
 
-    def mask_of(self, data: Any, region: Region, *, origin: Any) -> NDArray[np.uint8]: ...
+    def mask_of(self, data: Voxels, region: Region, *, origin: Sequence[int]) -> Mask: ...
 
 
 class NotZero:
@@ -62,10 +61,10 @@ class NotZero:
 
     halo = (0, 0, 0)
 
-    def global_mask(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+    def global_mask(self, values: Voxels) -> Bools:
         return foreground(values)
 
-    def mask_of(self, data: Any, region: Region, *, origin: Any) -> NDArray[np.uint8]:
+    def mask_of(self, data: Voxels, region: Region, *, origin: Sequence[int]) -> Mask:
         return self.global_mask(data[region]).view(np.uint8)
 
 
@@ -127,14 +126,14 @@ class ThresholdStage:
         """The voxels of the scan that a block depends on."""
         return self.source.needed(shifted(self.grid.region(index), self.corner))
 
-    def _piles(self, index: int) -> Iterator[tuple[Region, NDArray[Any], Region]]:
+    def _piles(self, index: int) -> Iterator[tuple[Region, Voxels, Region]]:
         """Piles of chunks, small enough to stay in the cache, each with voxels around it and their box."""
         for window, voxels in self.source.windows(shifted(self.grid.region(index), self.corner)):
             for pile in split(window, (extent(window)[0], *self.chunk[1:])):
                 yield pile, voxels, self.source.needed(window)
 
 
-def _checksum(values: NDArray[Any], region: Region) -> int:
+def _checksum(values: Voxels, region: Region) -> int:
     """A term of a sum, so that the order of the chunks is free, weighted so that their places are not."""
     from imagecodecs import deflate_crc32  # several times as fast as zlib's
 

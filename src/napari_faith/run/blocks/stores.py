@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numcodecs import Zstd  # type: ignore[import-untyped]
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 from napari_faith.run.blocks.layout import Grid
 from napari_faith.system.atomic import write_whole
-from napari_faith.typing import Region, Shape
+from napari_faith.typing import Bools, Mask, Region, Shape, Voxels
 from napari_faith.volume.regions import extent, split, within
 from napari_faith.volume.slicing import enclosing
 
@@ -23,7 +22,7 @@ Bits = NDArray[np.uint64]
 _CODEC = Zstd(level=1, checksum=True)
 
 
-def packed(mask: NDArray[Any]) -> Bits:
+def packed(mask: Mask | Bools) -> Bits:
     depth, height, width = mask.shape
     if width % 64 == 0:  # one long row is packed several times faster than many short ones
         octets = np.packbits(mask.reshape(-1), bitorder="little").reshape(depth, height, -1)
@@ -33,7 +32,7 @@ def packed(mask: NDArray[Any]) -> Bits:
     return octets.view("<u8")
 
 
-def unpacked(bits: Bits, width: int) -> NDArray[np.uint8]:
+def unpacked(bits: Bits, width: int) -> Mask:
     voxels = np.unpackbits(bits.view(np.uint8).reshape(-1), bitorder="little")
     return voxels.reshape(*bits.shape[:2], -1)[..., :width]
 
@@ -48,14 +47,14 @@ class ArrayStore:
     def file(self, name: str, region: Region) -> Path:
         return self.folder / "{}/{}/{}.{}".format(*(span.start for span in region), name)
 
-    def save(self, name: str, region: Region, array: NDArray[Any]) -> None:
+    def save(self, name: str, region: Region, array: Voxels) -> None:
         stream = io.BytesIO()
         np.save(stream, array, allow_pickle=False)
         write_whole(self.file(name, region), _CODEC.encode(stream.getbuffer()), scratch=self.scratch)
 
-    def load(self, name: str, region: Region) -> NDArray[Any]:
+    def load(self, name: str, region: Region) -> Voxels:
         content = _CODEC.decode(self.file(name, region).read_bytes())
-        array: NDArray[Any] = np.load(io.BytesIO(content), allow_pickle=False)
+        array: Voxels = np.load(io.BytesIO(content), allow_pickle=False)
         return array
 
 
@@ -68,7 +67,7 @@ class BitMask:
     shape: Shape
     chunk: Shape
 
-    def write(self, region: Region, mask: NDArray[Any]) -> None:
+    def write(self, region: Region, mask: Mask | Bools) -> None:
         self.store.save(self.name, region, packed(mask))
 
     def files(self, region: Region) -> Iterator[Path]:
@@ -92,11 +91,11 @@ class BitReader:
             lambda index: mask.store.load(mask.name, grid.region(index))
         )
 
-    def __getitem__(self, key: Any) -> NDArray[np.uint8]:
+    def __getitem__(self, key: object) -> Mask:
         box, rest = enclosing(key, self.shape)
         return self._box(box)[rest]
 
-    def _box(self, box: Region) -> NDArray[np.uint8]:
+    def _box(self, box: Region) -> Mask:
         voxels = np.empty(extent(box), np.uint8)
         sides = self._grid.block
         aligned = tuple(slice(span.start // n * n, span.stop) for span, n in zip(box, sides, strict=True))

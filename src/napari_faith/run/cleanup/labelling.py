@@ -4,13 +4,14 @@ A row of a CT mask has few runs, so this is several times faster than labelling 
 `edges[2 * i] <= x < edges[2 * i + 1]`, and the runs of row `z * height + y` are `rows[row]:rows[row + 1]`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.run.blocks.stores import Bits
 from napari_faith.system.jit import kernel
+from napari_faith.typing import Bools
 
 Int32s = NDArray[np.int32]
 Int64s = NDArray[np.int64]
@@ -169,7 +170,7 @@ def draw_faces(edges: Edges, rows: Int32s, codes: Int32s, shape: tuple[int, ...]
 
 
 @kernel
-def flip_runs(words: Bits, edges: Edges, rows: Int32s, chosen: NDArray[np.bool_]) -> None:
+def flip_runs(words: Bits, edges: Edges, rows: Int32s, chosen: Bools) -> None:
     for row in range(words.shape[0]):
         for run in range(rows[row], rows[row + 1]):
             if chosen[run]:
@@ -222,7 +223,7 @@ def unite(table: Int64s, ours: Int64s, theirs: Int64s) -> None:
 
 
 @kernel
-def roots(table: Int64s, start: int, stop: int) -> NDArray[Any]:
+def roots(table: Int64s, start: int, stop: int) -> Int64s:
     found = np.empty(stop - start, np.int64)
     for node in range(start, stop):
         found[node - start] = _root(table, node)

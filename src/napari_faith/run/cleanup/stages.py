@@ -9,11 +9,11 @@ Dropping parts and filling holes both flip whole components, of the mask or of i
 """
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,7 @@ from napari_faith.run.blocks.stores import ArrayStore, BitMask, Bits, unpacked
 from napari_faith.run.cleanup import labelling
 from napari_faith.run.cleanup.labelling import FIRST, FLAG, PARENT, SIZE, Int64s, Runs
 from napari_faith.run.options import CleanUp
-from napari_faith.typing import Region
+from napari_faith.typing import Bools, Region
 from napari_faith.volume.regions import extent, split, within
 
 #: The code of a run: it stays, it flips, or it belongs to the block's open component number `code - _OPEN`.
@@ -56,7 +56,7 @@ class ComponentFilter:
     def only_largest(self) -> bool:
         return self.steps.largest and not self.holes
 
-    def flips(self, sizes: NDArray[Any], flags: NDArray[Any]) -> NDArray[np.bool_]:
+    def flips(self, sizes: NDArray[np.integer], flags: NDArray[np.integer]) -> Bools:
         """A part is flagged if it is attached; a piece of background if it reaches the mask's border."""
         if self.holes:
             return np.asarray((sizes <= self.steps.fill_holes) & (flags == 0))
@@ -157,7 +157,7 @@ class LinkStage(_FilterStage):
         return [self.filtering.notes.file("links", self.grid.region(index))]
 
 
-def _rim(face: NDArray[Any], towards: Any) -> NDArray[np.int32]:
+def _rim(face: NDArray[np.integer], towards: Sequence[int]) -> NDArray[np.int32]:
     """All of a face, or the edge or corner of it that lies towards a diagonal neighbour."""
     ends = {-1: slice(0, 1), 0: slice(None), 1: slice(-1, None)}
     return np.ascontiguousarray(face[tuple(ends[step] for step in towards)], np.int32)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -17,8 +17,15 @@ from napari_faith import __version__
 from napari_faith.errors import FaithError, FaithWarning
 from napari_faith.run.blocks.stages import Stage, Tally, ThresholdStage, perform
 from napari_faith.run.executors.threads import PULSE
-from napari_faith.typing import Region
+from napari_faith.typing import Region, Sliceable, Voxels
 from napari_faith.volume.arrays import is_dask, read
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+    from distributed.deploy.cluster import Cluster
+
+Scheduler: TypeAlias = "str | Client | Cluster"
+Task: TypeAlias = "Future[tuple[int, ...]]"
 
 _CONNECT_SECONDS = 10
 #: How long a cluster may be without workers before the user is told what we are waiting for.
@@ -27,7 +34,7 @@ _RESUME = "The finished blocks are kept: run the same command again to resume."
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
+def connected(scheduler: Scheduler) -> Iterator["Client"]:
     """A client for an address, a cluster or a client. One that the caller made stays open."""
     try:
         import distributed
@@ -54,7 +61,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
         client.close()
 
 
-def capacity(client: Any) -> tuple[int, int, int | None]:
+def capacity(client: "Client") -> tuple[int, int, int | None]:
     """The cluster's threads, the most that one process has, and the least memory that one may use."""
     threads = list(client.nthreads().values())
     limits = [worker["memory_limit"] for worker in client.scheduler_info()["workers"].values()]
@@ -63,7 +70,7 @@ def capacity(client: Any) -> tuple[int, int, int | None]:
 
 @dataclass(frozen=True)
 class ClusterExecutor:
-    client: Any
+    client: "Client"
     #: At most this many tasks run at once, if given.
     workers: int | None
     #: Workers must see this folder.
@@ -88,14 +95,14 @@ class ClusterExecutor:
         # A task, unlike scattered data, is made again if the worker that holds it dies.
         shared = self.client.submit(_unpack, dumps(stage), __version__, str(self.folder), pure=False)
 
-        def submit(index: int) -> Any:
-            piece = None
+        def submit(index: int) -> "Task":
+            piece: object = None
             if scan is not None and isinstance(stage, ThresholdStage):
                 piece = self._piece(scan, stage.needed(index))
             return self.client.submit(_perform, shared, index, piece, pure=False)
 
         waiting = iter(blocks)
-        running: dict[Any, int] = {}
+        running: dict[Task, int] = {}
         head_counts = self._head_counts()
         try:
             while True:
@@ -120,7 +127,8 @@ class ClusterExecutor:
                 raise
             raise ConnectionError(f"The connection to the Dask scheduler was lost. {_RESUME}") from error
         finally:
-            for future in [shared, *running]:
+            shared.release()
+            for future in running:
                 future.release()
 
     def _head_counts(self) -> Iterator[int]:
@@ -136,7 +144,7 @@ class ClusterExecutor:
             while time.monotonic() < counted + 2:
                 yield threads
 
-    def _piece(self, scan: Any, region: Region) -> Any:
+    def _piece(self, scan: Sliceable, region: Region) -> object:
         if is_dask(scan):
             return self.client.compute(scan[region])
         piece = np.ascontiguousarray(read(scan, region))
@@ -145,7 +153,7 @@ class ClusterExecutor:
             return self.client.submit(np.asarray, piece, pure=False)
 
 
-def _wait_for_some(futures: Iterable[Any]) -> list[Any]:
+def _wait_for_some(futures: Iterable["Task"]) -> list["Task"]:
     """Polls, since `distributed.wait` works only with the default client, which ours need not be."""
     deadline = time.monotonic() + PULSE
     while not (done := [future for future in futures if future.done()]) and time.monotonic() < deadline:
@@ -153,7 +161,7 @@ def _wait_for_some(futures: Iterable[Any]) -> list[Any]:
     return done
 
 
-def _unpack(stage: bytes, version: str, folder: str) -> Any:
+def _unpack(stage: bytes, version: str, folder: str) -> object:
     if version != __version__:
         raise FaithError(f"A worker has napari-faith {__version__}, not {version}. Install the same everywhere.")
     if not Path(folder).is_dir():
@@ -161,7 +169,7 @@ def _unpack(stage: bytes, version: str, folder: str) -> Any:
     return pickle.loads(stage)
 
 
-def _perform(stage: Any, index: int, piece: Any) -> tuple[int, ...]:
-    if piece is not None:
+def _perform(stage: Stage, index: int, piece: Voxels | None) -> tuple[int, ...]:
+    if piece is not None and isinstance(stage, ThresholdStage):
         stage = replace(stage, source=replace(stage.source, array=piece, held=stage.needed(index)))
     return tuple(perform(stage, index, lambda: None))

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from napari_faith.errors import FaithError, WriteError
 from napari_faith.io.outputs import already_exists
@@ -15,7 +14,7 @@ from napari_faith.run.output.record import holds_only_a_mask, is_zarr, record_be
 from napari_faith.system.atomic import explaining_a_full_disk, remove, rename
 
 
-def located(path: Any, what: str) -> Path:
+def located(path: object, what: str) -> Path:
     """An absolute path in a folder that exists. A last link is not followed: its name sets the format."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
         raise FaithError(f"The {what} must be a path, not {path!r}.")
@@ -29,7 +28,7 @@ def located(path: Any, what: str) -> Path:
 def refuse_overlap(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
     """Compares what the system says the files are, so that neither links nor letter case can hide a match."""
 
-    def key(path: Path) -> Any:
+    def key(path: Path) -> object:
         try:
             status = path.stat()
         except OSError:
@@ -51,7 +50,7 @@ def refuse_overlap(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
         raise FaithError(f"The output {output} {relation} the input. Choose another name or folder.")
 
 
-def checked_picture(picture: Any, mask: Path) -> Path:
+def checked_picture(picture: object, mask: Path) -> Path:
     path = located(picture, "picture")
     if path.suffix.lower() != ".png" or os.path.isdir(path):  # noqa: PTH112
         raise FaithError(f"The picture must be a file whose name ends in .png, not {path.name}.")
@@ -78,7 +77,7 @@ class Destination:
     parts: tuple[Path, ...]
 
     @classmethod
-    def of(cls, output: Any, shape: tuple[int, ...]) -> "Destination":
+    def of(cls, output: object, shape: tuple[int, ...]) -> "Destination":
         path = located(output, "output")
         if any(part.endswith(".faith-partial") for part in path.parts):
             raise FaithError(f"{path} is a name kept for unfinished runs. Choose another.")

@@ -7,10 +7,10 @@ import os
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from napari_faith.errors import FaithError
 from napari_faith.io.voxels.box_reader import BoxReader
+from napari_faith.typing import Json
 from napari_faith.volume import Volume
 
 #: What file browsers leave in folders.
@@ -20,7 +20,7 @@ _SAMPLED_FILES = 16
 _SAMPLE_BYTES = 2**16
 
 
-def identify(volume: Volume) -> dict[str, Any]:
+def identify(volume: Volume) -> Json:
     """Plain JSON data. `files` is None for an array that was not opened from files."""
     identity = {
         "path": volume.path and str(volume.path.absolute()),
@@ -30,13 +30,13 @@ def identify(volume: Volume) -> dict[str, Any]:
         "geometry": asdict(volume.geometry),
         "files": _describe(volume.files) if volume.files else None,
     }
-    plain: dict[str, Any] = json.loads(json.dumps(identity, default=_plain))
+    plain: Json = json.loads(json.dumps(identity, default=_plain))
     return plain
 
 
 def input_paths(volume: Volume) -> list[Path]:
     """All that the voxels are known to come from, also for an array that the caller opened."""
-    places: list[Any] = [volume.path, *volume.files]
+    places: list[object] = [volume.path, *volume.files]
     for array in _arrays_behind(volume.array):
         places += [
             array.path if isinstance(array, BoxReader) else None,
@@ -47,7 +47,7 @@ def input_paths(volume: Volume) -> list[Path]:
     return [Path(place) for place in places if isinstance(place, str | Path)]
 
 
-def _arrays_behind(array: Any) -> Iterator[Any]:
+def _arrays_behind(array: object) -> Iterator[object]:
     yield array
     # Dask keeps an array that it wraps in a layer of its own. A slice of `Volume.data` names its `whole`.
     for layer in getattr(getattr(array, "dask", None), "layers", {}).values():
@@ -55,11 +55,11 @@ def _arrays_behind(array: Any) -> Iterator[Any]:
             yield from (getattr(value, "whole", value) for value in layer.values())
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _describe(roots: tuple[Path, ...]) -> dict[str, Any]:
+def _describe(roots: tuple[Path, ...]) -> Json:
     """`sample` hashes some of the bytes, and survives copying. `stamp` hashes every name, size and time."""
     count = size = stamp = 0
     # Where the slices in a folder are listed, what else the user keeps there does not matter.

@@ -5,11 +5,11 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
 from napari_faith.run.output.identity import LITTER
+from napari_faith.typing import Json, PathLike
 
 FORMAT_VERSION = 1
 ATTRIBUTE = "faith"
@@ -25,7 +25,7 @@ def record_beside(mask: Path) -> Path:
     return mask.with_name(mask.name + SUFFIX)
 
 
-def find_record(mask: Path) -> dict[str, Any] | None:
+def find_record(mask: Path) -> Json | None:
     file = mask / "zarr.json" if is_zarr(mask) else mask if mask.name.endswith(SUFFIX) else record_beside(mask)
     try:
         if file.stat().st_size > MAX_TEXT_BYTES:
@@ -37,7 +37,7 @@ def find_record(mask: Path) -> dict[str, Any] | None:
     return record if isinstance(record, dict) and isinstance(record.get("format_version"), int) else None
 
 
-def read_record(mask: str | os.PathLike[str]) -> dict[str, Any]:
+def read_record(mask: PathLike) -> Json:
     """The model, version, input, options and counts of the run that wrote `mask`."""
     path = Path(mask).expanduser().absolute()
     if (record := find_record(path)) is None:

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -16,6 +15,7 @@ from napari_faith.errors import FaithError, WouldOverwrite
 from napari_faith.run.blocks.layout import Layout
 from napari_faith.run.output.destination import Destination
 from napari_faith.system.atomic import is_full_disk, remove, write_whole
+from napari_faith.typing import Json
 
 FORMAT_VERSION = 1
 
@@ -38,7 +38,7 @@ class Staging:
     def __init__(self, destination: Destination) -> None:
         self.destination = destination
         self.folder = staging_folder(destination.path)
-        self._state: dict[str, Any] = {}
+        self._state: Json = {}
         self._unreadable = False
 
     @property
@@ -94,7 +94,7 @@ class Staging:
                     (self.folder / "lock").unlink(missing_ok=True)
                 self.folder.rmdir()
 
-    def recover(self, purpose: dict[str, Any]) -> list[int] | None:
+    def recover(self, purpose: Json) -> list[int] | None:
         """Mend what a kill during `publish` left. The counts, if this very run had in fact finished."""
         if (counts := self._state.get("publishing")) is None:
             return None
@@ -108,7 +108,7 @@ class Staging:
         self.clear()
         return None
 
-    def resume(self, purpose: dict[str, Any], *, overwrite: bool) -> bool:
+    def resume(self, purpose: Json, *, overwrite: bool) -> bool:
         """Whether there is work to go on with. Work for another purpose is given up only to `overwrite`."""
         if self._holds_work() or self._unreadable:
             before = self._state.get("purpose", {})
@@ -129,7 +129,7 @@ class Staging:
             f"Resume it as it was started, or start afresh with --overwrite or by deleting {self.folder}.",
         )
 
-    def start(self, purpose: dict[str, Any], layout: Layout) -> None:
+    def start(self, purpose: Json, layout: Layout) -> None:
         self.clear()
         self._state = {"work": uuid.uuid4().hex[:8], "purpose": purpose, "layout": asdict(layout)}
         self.scratch.mkdir(parents=True)
@@ -165,7 +165,7 @@ class Staging:
         if self._unreadable:
             self._state = {}
 
-    def _save(self, **changes: Any) -> None:
+    def _save(self, **changes: object) -> None:
         state = self._state | changes | {"format_version": FORMAT_VERSION}
         write_whole(self.folder / "run.json", json.dumps(state).encode(), scratch=self.folder)
         self._state = state

@@ -11,7 +11,7 @@ from napari_faith.model.drawing import Drawing
 from napari_faith.training.guided import variants
 from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import ScanSample
-from napari_faith.typing import Floats, Points
+from napari_faith.typing import Bools, Floats, Points
 from napari_faith.volume.regions import are_inside, whole
 
 #: A seed that would not be drawn, and lies below this share of the height beside it, points at its neighbour.
@@ -36,25 +36,25 @@ class Clicks(NamedTuple):
     """
 
     points: Points
-    wanted: NDArray[np.bool_]
+    wanted: Bools
     own: Floats
     relief: Floats
-    drawn: NDArray[np.bool_]
+    drawn: Bools
     rows: Floats
-    akin: NDArray[np.bool_]
-    sound: NDArray[np.bool_]
-    teaches: NDArray[np.bool_]
+    akin: Bools
+    sound: Bools
+    teaches: Bools
 
     @property
     def level(self) -> Floats:
         return self.own[:, 0]
 
     @property
-    def wrong(self) -> NDArray[np.bool_]:
+    def wrong(self) -> Bools:
         """By the global threshold."""
         return np.not_equal(self.level >= 0, self.wanted)
 
-    def where(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> "Clicks":
+    def where(self, chosen: Bools | NDArray[np.intp]) -> "Clicks":
         return Clicks._make(column[chosen] for column in self)
 
 
@@ -63,7 +63,7 @@ def interpret(
     extractor: FeatureExtractor,
     drawing: Drawing,
     seeds: Points,
-    wanted: NDArray[np.bool_],
+    wanted: Bools,
     *,
     snap: bool,
 ) -> Clicks:
@@ -95,7 +95,7 @@ def interpret(
 
 
 def _pointed_at(
-    sample: ScanSample, extractor: FeatureExtractor, drawing: Drawing, seeds: Points, wanted: NDArray[np.bool_]
+    sample: ScanSample, extractor: FeatureExtractor, drawing: Drawing, seeds: Points, wanted: Bools
 ) -> Points:
     """The brightest neighbour that would be drawn, for a seed on a shoulder, or on the surface of a solid."""
     around = extractor.reliefs(sample.windows, seeds, around=True)
@@ -108,7 +108,7 @@ def _pointed_at(
     return np.asarray(seeds + OFFSETS[np.where(drawn, heights, -np.inf).argmax(axis=1)] * moves[:, None])
 
 
-def _are_stray(relief: Floats, missed: NDArray[np.bool_], floor: float) -> NDArray[np.bool_]:
+def _are_stray(relief: Floats, missed: Bools, floor: float) -> Bools:
     """Include seeds in featureless background, unless they are so many as to be no accident."""
     featureless = relief[:, HIGH] - relief[:, LOW] < _FEATURELESS
     feet = relief[missed & ~featureless, LOW]
@@ -117,9 +117,7 @@ def _are_stray(relief: Floats, missed: NDArray[np.bool_], floor: float) -> NDArr
     return np.asarray(stray & (2 * stray.sum() <= missed.sum()))
 
 
-def _inwards(
-    sample: ScanSample, extractor: FeatureExtractor, points: Points, relief: Floats
-) -> tuple[Points, NDArray[np.bool_]]:
+def _inwards(sample: ScanSample, extractor: FeatureExtractor, points: Points, relief: Floats) -> tuple[Points, Bools]:
     """Each point's structure followed away from the border, and whether it could be."""
     shape, points = np.array(sample.shape), points.copy()
     border = np.minimum(_BORDER, (shape - 1) // 2)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.features.relief import HIGH, LOOKS, LOW, SOFT
 from napari_faith.features.window import CENTRE
@@ -18,7 +17,7 @@ from napari_faith.training.guided.clicks import Clicks
 from napari_faith.training.guided.finding import Examples, LinearFit
 from napari_faith.training.sampling.anchors import Anchors
 from napari_faith.training.sampling.extractor import FeatureExtractor
-from napari_faith.typing import Floats
+from napari_faith.typing import Doubles, Floats, Points
 
 #: The threshold goes past the farthest seed by this share of the seeds' contrast, and at least by so many noise levels.
 BEYOND, LEAST_BEYOND = 0.25, 3.0
@@ -44,7 +43,7 @@ class GuidedFit(NamedTuple):
     raising: LinearFit | None
     limits: tuple[float, float]
     drawing: Drawing
-    mends: tuple[float, NDArray[np.int64], Floats, Floats]
+    mends: tuple[float, Points, Floats, Floats]
 
 
 def fit(
@@ -107,14 +106,14 @@ def _with_neighbours(clicks: Clicks) -> Examples:
     return Examples(clicks.rows[weights > 0], weights[weights > 0])
 
 
-def _above(rows: Floats, rule: LinearFit) -> NDArray[np.float64]:
+def _above(rows: Floats, rule: LinearFit) -> Doubles:
     """How far voxels lie above their local threshold, in levels."""
     return scores(rows, np.r_[1, -rule.weights])
 
 
 def _mends(
     clicks: Clicks, lowering: LinearFit | None, raising: LinearFit | None, aspect: Sequence[float], contrast: float
-) -> tuple[float, NDArray[np.int64], Floats, Floats]:
+) -> tuple[float, Points, Floats, Floats]:
     clicks, tolerance = clicks.where(np.lexsort(clicks.points.T[::-1])), TOLERANCE * contrast
     places, looks = np.divide(clicks.points * np.array(aspect), mends.REACH, dtype=float), clicks.relief[:, :LOOKS]
     amounts = np.zeros((len(places), 3), np.float32)

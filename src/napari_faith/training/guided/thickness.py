@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_faith.features.relief import AROUND, SOFT
@@ -11,7 +10,7 @@ from napari_faith.features.window import OFFSETS
 from napari_faith.model.drawing import Drawing
 from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import ScanSample
-from napari_faith.typing import Points
+from napari_faith.typing import Doubles, Points
 from napari_faith.volume.regions import are_inside, whole
 
 #: Widths at half height, over that of the blur. Up to the first a structure's brightness tells only its mass, so the
@@ -72,7 +71,7 @@ def _climb(sample: ScanSample, extractor: FeatureExtractor, points: Points) -> P
     return np.asarray(points + OFFSETS[np.where(inside, soft, -np.inf).argmax(axis=1)])
 
 
-def _rays(sample: ScanSample, extractor: FeatureExtractor, points: Points, length: int) -> NDArray[np.float64]:
+def _rays(sample: ScanSample, extractor: FeatureExtractor, points: Points, length: int) -> Doubles:
     """(n, axis, side, step): the levels from each point outwards."""
     levels = extractor.levels(sample.windows(points, (length,) * 3))
     levels = ndimage.gaussian_filter(levels, np.multiply(extractor.relief.blur, _STEADYING), axes=(1, 2, 3))
@@ -80,7 +79,7 @@ def _rays(sample: ScanSample, extractor: FeatureExtractor, points: Points, lengt
     return np.stack([lines[..., length:], lines[..., length::-1]], axis=2)
 
 
-def _distances(rays: NDArray[np.float64], levels: NDArray[np.float64]) -> NDArray[np.float64]:
+def _distances(rays: Doubles, levels: Doubles) -> Doubles:
     """How far each ray goes before it falls below its point's level."""
     above = rays - levels[:, None, None, None]
     step = np.maximum((above < 0).argmax(axis=3), 1)[..., None]
@@ -89,7 +88,7 @@ def _distances(rays: NDArray[np.float64], levels: NDArray[np.float64]) -> NDArra
     return np.where((above < 0).any(axis=3), crossed, 1e3)
 
 
-def _beyond_the_surface(rays: NDArray[np.float64], blur: float, floor: float) -> float:
+def _beyond_the_surface(rays: Doubles, blur: float, floor: float) -> float:
     """The level of what surrounds a solid, which need not be the scan's darkest material."""
     rays = rays.reshape(-1, rays.shape[3])
     falls = -np.diff(rays)

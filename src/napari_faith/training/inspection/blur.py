@@ -7,12 +7,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.features.relief import LEAST_BLUR, MOST_BLUR
 from napari_faith.features.space import FeatureSpace, global_mask
 from napari_faith.training.sampling.scan_sample import Block
-from napari_faith.typing import Triple
+from napari_faith.typing import Bools, Doubles, Triple
 
 #: That of a well sampled reconstruction, for a scan that shows no edge.
 USUAL_BLUR = 0.8
@@ -35,7 +34,7 @@ def measure_blur(blocks: Sequence[Block], space: FeatureSpace) -> Triple | None:
     return z, y, x
 
 
-def _profiles(blocks: Sequence[Block], inside: list[NDArray[np.bool_]], axis: int) -> NDArray[np.float64]:
+def _profiles(blocks: Sequence[Block], inside: list[Bools], axis: int) -> Doubles:
     """(n, 2 · length, 3, 3) bundles of lines along `axis`, which enter the mask at their middle."""
     views = [(np.moveaxis(b.grey, axis, 0), np.moveaxis(mask, axis, 0)) for b, mask in zip(blocks, inside, strict=True)]
     crossings = [np.flatnonzero(mask[1:] != mask[:-1]) for _, mask in views]
@@ -51,7 +50,7 @@ def _profiles(blocks: Sequence[Block], inside: list[NDArray[np.bool_]], axis: in
     return np.asarray(joined[np.isfinite(joined).all(axis=(1, 2, 3))])
 
 
-def _width(profiles: NDArray[np.float64]) -> float | None:
+def _width(profiles: Doubles) -> float | None:
     if len(profiles) < _LEAST_EDGES:
         return None
     middle = _LENGTH - 1

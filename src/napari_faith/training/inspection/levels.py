@@ -10,6 +10,7 @@ from napari_faith.errors import FaithError, warn
 from napari_faith.features.space import global_mask
 from napari_faith.features.window import CENTRE
 from napari_faith.training.sampling.scan_sample import Block, ScanSample, grey_range
+from napari_faith.typing import Bools
 from napari_faith.volume.regions import are_inside, corner
 
 _CELL = 16
@@ -83,7 +84,7 @@ def _surface_cells(block: Block, threshold: float, sign: int) -> NDArray[np.int6
     return np.argwhere(_in_any_voxel(inside) & _in_any_voxel(~inside))
 
 
-def _in_any_voxel(found: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _in_any_voxel(found: Bools) -> Bools:
     for axis in range(3):
         slabs = np.split(found, range(_CELL, found.shape[axis], _CELL), axis)
         found = np.stack([slab.any(axis) for slab in slabs], axis)

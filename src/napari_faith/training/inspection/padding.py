@@ -1,12 +1,12 @@
 """Padding: the one grey value with which a reconstruction fills the space outside its field of view."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.features.space import global_mask
 from napari_faith.training.sampling.scan_sample import ScanSample
+from napari_faith.typing import Voxels
 
 
 class Padding(NamedTuple):
@@ -40,7 +40,7 @@ def find_padding(sample: ScanSample) -> Padding | None:
     return Padding(value, only_outside, flat.count(value) == 8) if 2 * repeats < others else None
 
 
-def _is_convex(real: NDArray[Any]) -> bool:
+def _is_convex(real: Voxels) -> bool:
     """Whether no line along an axis leaves the field of view and enters it again."""
     lines = (np.moveaxis(real, axis, 0) for axis in range(3))
     return all(((line[1:] > line[:-1]).sum(axis=0) + line[0]).max() <= 1 for line in lines)

@@ -18,7 +18,7 @@ from napari_faith.model.confinement import Confinement
 from napari_faith.system.jit import kernel
 from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import Block, ScanSample
-from napari_faith.typing import Floats, Points
+from napari_faith.typing import Bools, Doubles, Floats, Points
 from napari_faith.volume.regions import extent, split, widest, within
 
 _ANCHORS, _ANCHORS_PER_SEED_BLOCK = 20_000, 250
@@ -32,16 +32,16 @@ class Anchors(NamedTuple):
     """Voxels that each stand for `weight` others. `peak` is the highest level next to each."""
 
     points: Points
-    weight: NDArray[np.float64]
-    peak: NDArray[np.float64]
+    weight: Doubles
+    peak: Doubles
     rows: Floats
     relief: Floats
 
     @property
-    def level(self) -> NDArray[np.float32]:
+    def level(self) -> Floats:
         return self.rows[:, 0]
 
-    def where(self, chosen: NDArray[np.bool_]) -> "Anchors":
+    def where(self, chosen: Bools) -> "Anchors":
         return Anchors._make(column[chosen] for column in self)
 
 
@@ -136,9 +136,7 @@ def _histogram(labels: NDArray[np.uint16]) -> NDArray[np.int64]:
 
 
 @kernel
-def _every_nth(
-    labels: NDArray[np.uint16], step: NDArray[np.float64], due: NDArray[np.float64], most: int
-) -> NDArray[np.int64]:
+def _every_nth(labels: NDArray[np.uint16], step: Doubles, due: Doubles, most: int) -> NDArray[np.int64]:
     """Every `step`-th voxel of each stratum. `due` counts down to the next one, from call to call."""
     chosen, count = np.empty(most, np.int64), 0
     for i in range(len(labels)):

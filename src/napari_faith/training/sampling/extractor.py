@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
 from napari_faith.features.relief import Relief
 from napari_faith.features.space import FeatureSpace, without_padding
-from napari_faith.typing import Floats, Points
+from napari_faith.typing import Doubles, Floats, Points, Voxels
 
 #: Gives the (n, z, y, x) windows of some radius around points.
-Windows = Callable[[Points, tuple[int, ...]], NDArray[Any]]
+Windows = Callable[[Points, tuple[int, ...]], Voxels]
 
 _WINDOW_VOXELS_AT_ONCE = 2**22
 #: Keeps sums of squares within single precision.
@@ -29,7 +28,7 @@ class FeatureExtractor(NamedTuple):
     names: tuple[str, ...] = ()
     custom: Mapping[str, CustomFeature] = {}
 
-    def levels(self, grey: NDArray[Any]) -> NDArray[np.float64]:
+    def levels(self, grey: Voxels) -> Doubles:
         values = self.space.grey(without_padding(grey, self.padding))
         return np.asarray(self.space.level(values).clip(-_LARGEST, _LARGEST))
 
@@ -41,7 +40,7 @@ class FeatureExtractor(NamedTuple):
         return self._each(lambda grey: self.relief.of(grey, self.space), windows, points, self.relief.halo, around)
 
     def _each(
-        self, of: Callable[[Any], Floats], windows: Windows, points: Points, halo: Sequence[int], around: bool
+        self, of: Callable[[Voxels], Floats], windows: Windows, points: Points, halo: Sequence[int], around: bool
     ) -> Floats:
         radius = tuple(h + around for h in halo)
         patches = (
@@ -50,7 +49,7 @@ class FeatureExtractor(NamedTuple):
         rows = np.concatenate([of(some) for some in patches])
         return rows if around else rows[:, 0]
 
-    def _rows(self, patches: NDArray[Any]) -> Floats:
+    def _rows(self, patches: Voxels) -> Floats:
         space = self.space
         core = patches[:, *(slice(h, n - h) for h, n in zip(space.halo, patches.shape[1:], strict=True))]
         features = space.features(patches, self.names, self.custom) / [space.unit(name) for name in self.names]

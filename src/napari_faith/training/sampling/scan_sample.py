@@ -10,15 +10,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
 from napari_faith.features.window import mirrored
 from napari_faith.system.resources import available_cpus
-from napari_faith.typing import Points, Region, Sliceable
+from napari_faith.typing import Doubles, Points, Region, Sliceable, Voxels
 from napari_faith.volume.arrays import chunk_shape, read
 from napari_faith.volume.regions import extent, grow, overlap, split, whole, within
 
@@ -40,7 +39,7 @@ class Block(NamedTuple):
     """Voxels of a scan of `shape`, from `region`. It stands for `weight` blocks like itself."""
 
     region: Region
-    grey: NDArray[Any]
+    grey: Voxels
     shape: tuple[int, ...]
     weight: float = 1.0
 
@@ -51,14 +50,14 @@ class Block(NamedTuple):
             for s, h, n in zip(self.region, halo, self.shape, strict=True)
         )
 
-    def window(self, point: list[int], halo: tuple[int, ...]) -> NDArray[Any]:
+    def window(self, point: list[int], halo: tuple[int, ...]) -> Voxels:
         """One of `windows`, but much quicker."""
         spans = [(i - h - s.start, i + h + 1 - s.start) for i, h, s in zip(point, halo, self.region, strict=True)]
         if all(start >= 0 and stop <= n for (start, stop), n in zip(spans, self.grey.shape, strict=True)):
             return self.grey[*(slice(*span) for span in spans)]
         return np.asarray(self.windows(np.array([point]), halo)[0])
 
-    def windows(self, points: Points, halo: tuple[int, ...]) -> NDArray[Any]:
+    def windows(self, points: Points, halo: tuple[int, ...]) -> Voxels:
         """(n, z, y, x) windows around `points` of the scan, mirrored at its border."""
         local = points - [s.start for s in self.region]
         windows = np.empty((len(points), *(2 * h + 1 for h in halo)), self.grey.dtype)
@@ -84,7 +83,7 @@ class ScanSample:
         self._near: dict[tuple[int, ...], Block] = {}
 
     @cached_property
-    def glimpse(self) -> NDArray[np.float64]:
+    def glimpse(self) -> Doubles:
         """Finite grey values for a histogram. Of a large scan, they are one slice of each cell."""
         if self.is_whole:
             parts = [self.spread[0].grey]
@@ -92,7 +91,7 @@ class ScanSample:
             middles = [((z.start + z.stop) // 2, y, x) for z, y, x in self._cells]
             parts = [block.grey for block in self._read([(slice(z, z + 1), y, x) for z, y, x in middles])]
         values = np.concatenate([_thinned(part, len(parts)) for part in parts]).astype(np.float64)
-        finite: NDArray[np.float64] = values[np.isfinite(values)]
+        finite: Doubles = values[np.isfinite(values)]
         return finite
 
     @cached_property
@@ -103,7 +102,7 @@ class ScanSample:
         return _most_varied(self._read([block for cell in self._cells for block in split(cell, self._block_shape)]))
 
     @cached_property
-    def corners(self) -> list[NDArray[Any]]:
+    def corners(self) -> list[Voxels]:
         """A few voxels from each of the scan's eight corners."""
         ends = [(slice(0, min(k, n)), slice(max(n - k, 0), n)) for n, k in zip(self.shape, (1, 3, 3), strict=True)]
         if self.is_whole:
@@ -120,7 +119,7 @@ class ScanSample:
         self._near = {corner: self._near[corner] for corner in chosen}
         return list(self._near.values())
 
-    def windows(self, seeds: Points, halo: tuple[int, ...]) -> NDArray[Any]:
+    def windows(self, seeds: Points, halo: tuple[int, ...]) -> Voxels:
         if self.is_whole or not len(seeds):
             return self.spread[0].windows(seeds, halo)
         reach = max(*halo, _LEAST_SEED_RADIUS)
@@ -132,7 +131,7 @@ class ScanSample:
             self._around.update(zip(missing, self._read(boxes), strict=True))
         return np.stack([self._around[key].window(seed, halo) for key, seed in zip(keys, seeds.tolist(), strict=True)])
 
-    def everything(self) -> Iterator[NDArray[Any]]:
+    def everything(self) -> Iterator[Voxels]:
         return (read(self.scan, part) for part in split(whole(self.shape), self._whole_chunks((16, 512, 512))))
 
     @cached_property
@@ -207,7 +206,7 @@ def _most_varied(blocks: list[Block]) -> list[Block]:
     return [blocks[i]._replace(weight=chances.max() / chances[i]) for i in np.flatnonzero(kept)]
 
 
-def grey_range(parts: Iterable[NDArray[Any]]) -> tuple[float, float]:
+def grey_range(parts: Iterable[Voxels]) -> tuple[float, float]:
     """The least and greatest finite value in some arrays; (inf, -inf) if there is none."""
     low, high = math.inf, -math.inf
     for part in parts:
@@ -217,7 +216,7 @@ def grey_range(parts: Iterable[NDArray[Any]]) -> tuple[float, float]:
     return low, high
 
 
-def _thinned(grey: NDArray[Any], parts: int) -> NDArray[Any]:
+def _thinned(grey: Voxels, parts: int) -> Voxels:
     most = _GLIMPSE_VOXELS // parts
     if grey.size <= most:
         return grey.ravel()

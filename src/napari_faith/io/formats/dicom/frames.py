@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pydicom
@@ -12,6 +11,7 @@ from napari_faith.inputs.limits import MAX_SLICE_FILES
 from napari_faith.io.checks import check_shape, damaged, reading, truncated
 from napari_faith.io.formats.dicom.pixels import frame_planes
 from napari_faith.io.voxels.planes import Plane
+from napari_faith.typing import DType
 
 Numbers = tuple[float, ...]
 
@@ -24,7 +24,7 @@ class Frame:
 
     plane: Plane
     shape: tuple[int, ...]
-    stored: np.dtype[Any]
+    stored: DType
     bits: int
     identity: str
     series: str
@@ -67,7 +67,13 @@ def read_frames(path: Path) -> list[Frame]:
 
 
 def _frame(
-    header: Any, groups: list[Any], plane: Plane, shape: tuple[int, ...], stored: Any, index: int, count: int
+    header: pydicom.Dataset,
+    groups: list[pydicom.Dataset],
+    plane: Plane,
+    shape: tuple[int, ...],
+    stored: DType,
+    index: int,
+    count: int,
 ) -> Frame:
     def numbers(name: str, length: int, sequence: str = "") -> Numbers | None:
         nested = [item for group in groups if sequence for item in group.get(sequence) or ()]
@@ -109,7 +115,7 @@ def _frame(
     )
 
 
-def _numbers(owner: Any, name: str, length: int) -> Numbers | None:
+def _numbers(owner: pydicom.Dataset, name: str, length: int) -> Numbers | None:
     if name not in owner:
         return None
     # pydicom cannot convert decimal commas, so the bytes are read before it tries.

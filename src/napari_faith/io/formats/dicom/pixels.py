@@ -7,12 +7,11 @@ import struct
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 import pydicom
-from numpy.typing import NDArray
 from pydicom import uid
 
 from napari_faith.errors import FaithError
@@ -20,6 +19,7 @@ from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import damaged, truncated
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.planes import Plane, RawPlane, read_stretches
+from napari_faith.typing import DType, Voxels
 
 _CODECS = {
     **dict.fromkeys(uid.JPEGTransferSyntaxes, "jpeg"),
@@ -32,7 +32,7 @@ _ITEM, _END_OF_ITEMS = b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
 _FRAME_MARKS = (b"\xff\xd8\xff", b"\xff\x4f\xff")
 
 
-def frame_planes(path: Path, file: BinaryIO, header: Any, count: int) -> tuple[list[Plane], np.dtype[Any]]:
+def frame_planes(path: Path, file: BinaryIO, header: pydicom.Dataset, count: int) -> tuple[list[Plane], DType]:
     """The frames and their stored type. `file` stands where pydicom stopped, at the pixel data."""
     syntax = header.file_meta.get("TransferSyntaxUID")
     implicit, little = header.original_encoding
@@ -88,9 +88,9 @@ class _EncodedFrame:
     fragments: tuple[tuple[int, int], ...]
     codec: str
     shape: tuple[int, int]
-    stored: np.dtype[Any]
+    stored: DType
 
-    def decode(self, rows: range, columns: range) -> NDArray[Any]:
+    def decode(self, rows: range, columns: range) -> Voxels:
         data = read_stretches(self.path, self.fragments)
         if self.codec == "dicomrle":
             flat = np.frombuffer(imagecodecs.dicomrle_decode(data, self.stored), self.stored)
@@ -104,11 +104,11 @@ class _DeflatedFrame:
     path: Path
     index: int
     shape: tuple[int, ...]
-    stored: np.dtype[Any]
+    stored: DType
 
-    def decode(self, rows: range, columns: range) -> NDArray[Any]:
+    def decode(self, rows: range, columns: range) -> Voxels:
         pixels = np.frombuffer(pydicom.dcmread(self.path).PixelData, self.stored, int(np.prod(self.shape)))
-        image: NDArray[Any] = pixels.reshape(self.shape)[self.index]
+        image: Voxels = pixels.reshape(self.shape)[self.index]
         return image
 
 
@@ -120,7 +120,7 @@ class StoredBits(BoxReader):
         self.words, self.chunks = words, words.chunks
         self.spare = 8 * words.dtype.itemsize - bits
 
-    def read_box(self, z: range, y: range, x: range) -> NDArray[Any]:
+    def read_box(self, z: range, y: range, x: range) -> Voxels:
         box = self.words.read_box(z, y, x)
         box <<= self.spare
         box >>= self.spare

@@ -5,10 +5,8 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_SLICE_FILES
@@ -21,6 +19,7 @@ from napari_faith.io.metadata.geometry import from_xyz
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
 from napari_faith.io.voxels.planes import PlaneStack
+from napari_faith.typing import Doubles, DType
 from napari_faith.volume import Geometry, Volume
 
 _AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
@@ -123,11 +122,11 @@ def _check_alike(series: Sequence[Frame]) -> None:
         )
 
 
-def _axes(series: Sequence[Frame]) -> NDArray[np.float64]:
+def _axes(series: Sequence[Frame]) -> Doubles:
     """As columns: along a row, down a column, and through the slices."""
     along, down = np.reshape(series[0].orientation or _AXIAL, (2, 3))
     axes = np.column_stack([along, down, np.cross(along, down)])
-    unit_axes: NDArray[np.float64] = axes / np.linalg.norm(axes, axis=0)
+    unit_axes: Doubles = axes / np.linalg.norm(axes, axis=0)
     return unit_axes
 
 
@@ -194,7 +193,7 @@ def _array(path: Path, series: Sequence[Frame]) -> BoxReader:
     return Rescaled(array, slopes, intercepts, _rescaled_type(stored, bits, slopes, intercepts))
 
 
-def _rescaled_type(stored: np.dtype[Any], bits: int, slopes: NDArray[Any], intercepts: NDArray[Any]) -> type:
+def _rescaled_type(stored: DType, bits: int, slopes: Doubles, intercepts: Doubles) -> type:
     """The smallest type that holds every value that the stored bits could give."""
     if stored.kind != "f" and not (slopes % 1).any() and not (intercepts % 1).any():
         low = -(2 ** (bits - 1)) if stored.kind == "i" else 0

@@ -4,33 +4,33 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import h5py
 import imagecodecs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
+from napari_faith.typing import DType, Voxels
 from napari_faith.volume.slicing import as_slice, select
 
 _GZIP, _SHUFFLE = 1, 2
 
 
-def filters(dataset: Any) -> list[int]:
+def filters(dataset: h5py.Dataset) -> list[int]:
     layout = dataset.id.get_create_plist()
     return [layout.get_filter(n)[0] for n in range(layout.get_nfilters())]
 
 
-def has_plain_numbers(dataset: Any) -> bool:
+def has_plain_numbers(dataset: h5py.Dataset) -> bool:
     """Whether the stored bytes are those of a NumPy type."""
     return bool(dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype))
 
 
-def read_part(dataset: Any, key: tuple[Any, ...]) -> Any:
+def read_part(dataset: h5py.Dataset, key: tuple[int | slice, ...]) -> ArrayLike:
     """`dataset[key]`, for integers and ascending slices."""
     applied = filters(dataset)
     if applied not in ([_GZIP], [_SHUFFLE, _GZIP]) or not has_plain_numbers(dataset):
-        return dataset[key]
+        return np.asarray(dataset[key])
     ranges, finish = select(key, dataset.shape)
     sides, dtype = dataset.chunks, dataset.dtype
     box = np.empty([len(indices) for indices in ranges], dtype)
@@ -54,7 +54,7 @@ def _overlaps(indices: range, side: int) -> Iterator[tuple[int, slice, slice]]:
             yield start, part, as_slice(indices[part], start)
 
 
-def _unpack(packed: bytes, sides: tuple[int, ...], dtype: np.dtype[Any], *, shuffled: bool) -> NDArray[Any]:
+def _unpack(packed: bytes, sides: tuple[int, ...], dtype: DType, *, shuffled: bool) -> Voxels:
     data = np.frombuffer(imagecodecs.deflate_decode(packed, out=math.prod(sides) * dtype.itemsize), np.uint8)
     if shuffled:
         data = np.stack(list(data.reshape(dtype.itemsize, -1)), axis=1)

@@ -5,10 +5,10 @@ from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.text import shape_text
@@ -49,7 +49,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
         return Volume(array, geometry, files=(home, *_sources(home, dataset)), is_mask=ours is not None)
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r")
     except OSError:
@@ -57,19 +57,19 @@ def _open(path: Path) -> Any:
         return h5py.File(path, "r", locking=False)
 
 
-def _fetch(path: Path, name: str, needs_plugin: bool, key: tuple[Any, ...]) -> Any:
+def _fetch(path: Path, name: str, needs_plugin: bool, key: tuple[int | slice, ...]) -> ArrayLike:
     if needs_plugin:
         import_module("hdf5plugin")
     with _open(path) as file:
         return read_part(file[name], key)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     value = value.ravel()[0] if isinstance(value, np.ndarray) and value.size else value
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else "" if value is None else str(value)
 
 
-def _datasets(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
+def _datasets(group: h5py.Group, prefix: str, seen: set[object]) -> Iterator[tuple[str, h5py.Dataset]]:
     """Unlike h5py's own walk, this follows the links with which NeXus files point at their data."""
     for key in group:
         if (member := group.get(key)) is None or member.id in seen:
@@ -81,7 +81,7 @@ def _datasets(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, An
             yield f"{prefix}/{key}", member
 
 
-def _choose(path: Path, file: Any, options: OpenOptions) -> str:
+def _choose(path: Path, file: h5py.Group, options: OpenOptions) -> str:
     wanted = options.take("dataset")
     if wanted is not None and isinstance(file.get(str(wanted)), h5py.Dataset):
         return str(wanted)
@@ -94,7 +94,7 @@ def _choose(path: Path, file: Any, options: OpenOptions) -> str:
     return str(options.pick("dataset", {name: f"{shape_text(d.shape)}, {d.dtype}" for name, d in found.items()}))
 
 
-def _nexus_signal(file: Any) -> str | None:
+def _nexus_signal(file: h5py.Group) -> str | None:
     """The volume that a NeXus file names as its default."""
     name = ""
     for _ in range(5):
@@ -107,7 +107,7 @@ def _nexus_signal(file: Any) -> str | None:
     return None
 
 
-def _plain_offset(dataset: Any) -> int | None:
+def _plain_offset(dataset: h5py.Dataset) -> int | None:
     """Where the voxels begin, if they are one run of ordinary numbers, which we read without h5py's lock."""
     scattered = dataset.chunks or dataset.is_virtual or dataset.external
     if scattered or dataset.file.userblock_size or not has_plain_numbers(dataset):
@@ -116,7 +116,7 @@ def _plain_offset(dataset: Any) -> int | None:
     return offset
 
 
-def _needs_plugin(path: Path, dataset: Any) -> bool:
+def _needs_plugin(path: Path, dataset: h5py.Dataset) -> bool:
     others = set(filters(dataset)) - _BUILT_IN_FILTERS
     if not others:
         return False
@@ -128,7 +128,7 @@ def _needs_plugin(path: Path, dataset: Any) -> bool:
     return False
 
 
-def _sources(home: Path, dataset: Any) -> list[Path]:
+def _sources(home: Path, dataset: h5py.Dataset) -> list[Path]:
     """The files behind a virtual dataset. HDF5 would silently read a missing one as zeros."""
     names = {source.file_name for source in dataset.virtual_sources()} if dataset.is_virtual else set()
     files = []
@@ -141,7 +141,7 @@ def _sources(home: Path, dataset: Any) -> list[Path]:
     return files
 
 
-def _nexus_geometry(group: Any, shape: Sequence[int], axes: str) -> Geometry | None:
+def _nexus_geometry(group: h5py.Group, shape: Sequence[int], axes: str) -> Geometry | None:
     listed = np.atleast_1d(group.attrs.get("axes", ()))
     names = [name for entry in listed for name in _text(entry).replace(",", ":").split(":")]
     if len(names) != len(shape) or "z" not in axes:
@@ -162,7 +162,7 @@ def _nexus_geometry(group: Any, shape: Sequence[int], axes: str) -> Geometry | N
     return make_geometry(np.multiply(spacing, factors), units[-1], np.multiply(origin, factors))
 
 
-def _attribute_geometry(*owners: Any) -> Geometry:
+def _attribute_geometry(*owners: h5py.HLObject) -> Geometry:
     for attributes in (owner.attrs for owner in owners):
         for key in ("element_size_um", "spacing", "voxel_size", "pixel_size"):
             steps = np.ravel(attributes.get(key, ()))

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, record_text
+from napari_faith.typing import Mask
 from napari_faith.volume import Geometry
 
 
-def write(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
     # With a chunk cache, HDF5 crashes the process when it cannot flush it to a full disk.
     with h5py.File(path, "w", rdcc_nbytes=0) as file:
         chunks = (1, min(shape[1], 512), min(shape[2], 512))

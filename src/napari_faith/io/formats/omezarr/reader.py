@@ -1,7 +1,7 @@
 """OME-Zarr 0.4 and 0.5, and plain Zarr."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.metadata.geometry import RECORD_KEY, conversion, from_record, make_geometry
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import LibraryArray
+from napari_faith.typing import Json
 from napari_faith.volume import Geometry, Volume
 
 
@@ -99,7 +100,7 @@ def _read_image(path: Path, group: Any, options: OpenOptions) -> Volume:
     return Volume(full, geometry, levels=tuple(coarser), is_mask=is_mask)
 
 
-def _geometry(image: Mapping[str, Any], described: Sequence[Mapping[str, Any]], axes: str) -> Geometry:
+def _geometry(image: Json, described: Sequence[Json], axes: str) -> Geometry:
     scale, shift = np.ones(len(axes)), np.zeros(len(axes))
     for owner in (image["datasets"][0], image):
         for step in owner.get("coordinateTransformations") or ():

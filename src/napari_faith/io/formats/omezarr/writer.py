@@ -10,15 +10,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numcodecs import Blosc  # type: ignore[import-untyped]
-from numpy.typing import NDArray
 
 from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, to_record
 from napari_faith.system.atomic import write_whole
-from napari_faith.typing import Region
+from napari_faith.typing import Bools, Json, Mask, Region
 from napari_faith.volume import Geometry
 from napari_faith.volume.regions import extent, split, whole, within
 
@@ -67,7 +65,7 @@ class ZarrMask:
             levels.append(Level(_divided(shape, step), chunk, step))
         return levels
 
-    def write(self, region: Region, mask: NDArray[np.uint8]) -> None:
+    def write(self, region: Region, mask: Mask) -> None:
         """Store the zeros and ones of the chunk at `region`."""
         if not np.count_nonzero(mask.view(np.bool_)):
             return
@@ -101,14 +99,14 @@ class ZarrMask:
     def file(self, level: int, region: Region) -> Path:
         return self._file(level, self._cell(level, region))
 
-    def finish(self, attributes: dict[str, Any]) -> None:
+    def finish(self, attributes: Json) -> None:
         factors = np.cumprod([level.step for level in self.levels], axis=0).tolist()
         for number, level in enumerate(self.levels):
             self._describe(self.path / str(number), "array", _array_metadata(level))
         multiscales = multiscales_attributes(self.geometry, [tuple(factor) for factor in factors])
         self._describe(self.path, "group", {"attributes": multiscales | attributes})
 
-    def _describe(self, folder: Path, node_type: str, metadata: dict[str, Any]) -> None:
+    def _describe(self, folder: Path, node_type: str, metadata: Json) -> None:
         text = json.dumps({"zarr_format": 3, "node_type": node_type, **metadata}, indent=1)
         write_whole(folder / "zarr.json", text.encode(), scratch=self.scratch)
 
@@ -118,12 +116,12 @@ class ZarrMask:
     def _file(self, level: int, cell: Sequence[int]) -> Path:
         return self.path / "{}/c/{}/{}/{}".format(level, *cell)
 
-    def _store(self, level: int, cell: Sequence[int], chunk: NDArray[np.uint8]) -> None:
+    def _store(self, level: int, cell: Sequence[int], chunk: Mask) -> None:
         values = chunk if self.value == 1 else chunk * np.uint8(self.value)
         write_whole(self._file(level, cell), _CODEC.encode(values), scratch=self.scratch)
 
 
-def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]]) -> dict[str, Any]:
+def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]]) -> Json:
     """The attributes of an OME-Zarr 0.5 group whose level "n" is shrunk by `factors[n]` along z, y and x.
 
     The arrays need `dimension_names=("z", "y", "x")`. OME-Zarr 0.5 has no field for the orientation.
@@ -145,7 +143,7 @@ def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]])
     }
 
 
-def _array_metadata(level: Level) -> dict[str, Any]:
+def _array_metadata(level: Level) -> Json:
     return {
         "shape": level.shape,
         "data_type": "uint8",
@@ -162,7 +160,7 @@ def _divided(shape: Sequence[int], step: Sequence[int]) -> tuple[int, ...]:
     return tuple(math.ceil(n / s) for n, s in zip(shape, step, strict=True))
 
 
-def _padded(mask: NDArray[np.uint8], shape: tuple[int, ...]) -> NDArray[np.uint8]:
+def _padded(mask: Mask, shape: tuple[int, ...]) -> Mask:
     if mask.shape == shape:
         return np.ascontiguousarray(mask)
     chunk = np.zeros(shape, np.uint8)
@@ -170,12 +168,12 @@ def _padded(mask: NDArray[np.uint8], shape: tuple[int, ...]) -> NDArray[np.uint8
     return chunk
 
 
-def _pooled(chunk: NDArray[np.uint8], step: Sequence[int]) -> NDArray[np.uint8]:
+def _pooled(chunk: Mask, step: Sequence[int]) -> Mask:
     """1 where any of the `step` voxels is not 0."""
     if step[0] == 2:
         chunk = chunk[::2] | chunk[1::2]
     if step[1] == 2:
         chunk = chunk[:, ::2] | chunk[:, 1::2]
     # Two neighbours in x are one 16-bit number, which spares a strided pass.
-    any_set: NDArray[np.bool_] = chunk.view(f"u{step[2]}") != 0
+    any_set: Bools = chunk.view(f"u{step[2]}") != 0
     return any_set.view(np.uint8)

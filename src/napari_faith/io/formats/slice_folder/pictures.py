@@ -7,10 +7,10 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from numpy.typing import NDArray
 from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin
 
 from napari_faith.io.checks import check_shape, damaged, truncated
+from napari_faith.typing import DType, Voxels
 
 # Unlike Image.open, these take a large slice without suspecting a decompression bomb.
 _KINDS: dict[bytes, Any] = {
@@ -28,7 +28,7 @@ def _open(path: Path) -> Any:
     return kind(str(path))
 
 
-def picture_layout(path: Path) -> tuple[tuple[int, ...], np.dtype[Any], int]:
+def picture_layout(path: Path) -> tuple[tuple[int, ...], DType, int]:
     """The height and width, the type of the grey values, and the number of samples per pixel."""
     with _open(path) as picture, path.open("rb") as file:
         head = file.read(32)
@@ -50,7 +50,7 @@ class PicturePlane:
     path: Path
     sample: int
 
-    def decode(self, rows: range, columns: range) -> NDArray[Any]:
+    def decode(self, rows: range, columns: range) -> Voxels:
         with _open(self.path) as picture:
             if picture.format == "PNG" and picture.mode not in ("P", "1"):
                 # Pillow cuts 16-bit colour to 8 bits.
@@ -62,11 +62,11 @@ class PicturePlane:
         return image if image.ndim == 2 else image[..., self.sample]
 
 
-def _through_palette(indices: NDArray[Any], palette: list[int]) -> NDArray[Any]:
+def _through_palette(indices: Voxels, palette: list[int]) -> Voxels:
     """A grey palette holds the values, perhaps reordered to save space. One in colour only displays them."""
     colours = np.zeros((256, 3), np.uint8)
     colours[: len(palette) // 3] = np.reshape(palette, (-1, 3))[:256]
     if (colours != colours[:, :1]).any():
         return indices
-    greys: NDArray[Any] = colours[:, 0][indices]
+    greys: Voxels = colours[:, 0][indices]
     return greys

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
@@ -23,6 +22,7 @@ from napari_faith.io.formats.tiff.pages import open_plainly, page_layout, page_p
 from napari_faith.io.metadata.geometry import make_geometry
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.planes import Plane, PlaneStack, grey_channel
+from napari_faith.typing import DType
 from napari_faith.volume import Geometry, Volume
 
 
@@ -30,7 +30,7 @@ from napari_faith.volume import Geometry, Volume
 class _Slice:
     path: Path
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: DType
     #: One for each colour sample.
     planes: tuple[Plane, ...]
     piece: tuple[int, ...] | None = None
@@ -108,7 +108,7 @@ def _inspect(path: Path) -> _Slice:
             return _Slice(path, shape, dtype, planes, piece_shape(page))
 
 
-def _check_alike(slices: Sequence[_Slice]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+def _check_alike(slices: Sequence[_Slice]) -> tuple[tuple[int, ...], DType]:
     shape, dtype = Counter((image.shape, image.dtype) for image in slices).most_common(1)[0][0]
     for image in slices:
         if (image.shape, image.dtype) != (shape, dtype):

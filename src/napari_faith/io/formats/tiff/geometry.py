@@ -1,7 +1,8 @@
 """The voxel size in a TIFF's OME, ImageJ or baseline metadata."""
 
-from typing import Any
 from xml.etree import ElementTree
+
+import tifffile
 
 from napari_faith.io.metadata.geometry import conversion, from_record, make_geometry, unit_symbol
 from napari_faith.volume import Geometry
@@ -14,11 +15,11 @@ _MILLIMETRES_PER_UNIT = {2: 25.4, 3: 10.0}
 _PRINTING_RESOLUTIONS = (1, 2.54, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 600)
 
 
-def own_geometry(tiff: Any) -> Geometry | None:
+def own_geometry(tiff: tifffile.TiffFile) -> Geometry | None:
     return from_record(tiff.pages.first.tags.valueof(RECORD_TAG))
 
 
-def tiff_geometry(tiff: Any, series: int = 0) -> Geometry:
+def tiff_geometry(tiff: tifffile.TiffFile, series: int = 0) -> Geometry:
     if ours := own_geometry(tiff):
         return ours
     if (pixels := ome_pixels(tiff, series)) is not None and pixels.get("PhysicalSizeX"):
@@ -41,7 +42,7 @@ def tiff_geometry(tiff: Any, series: int = 0) -> Geometry:
     return Geometry()
 
 
-def ome_pixels(tiff: Any, series: int) -> ElementTree.Element | None:
+def ome_pixels(tiff: tifffile.TiffFile, series: int) -> ElementTree.Element | None:
     try:
         images = ElementTree.fromstring(tiff.ome_metadata or "").findall("{*}Image/{*}Pixels")
     except ElementTree.ParseError:
@@ -49,14 +50,14 @@ def ome_pixels(tiff: Any, series: int) -> ElementTree.Element | None:
     return images[series] if series < len(images) else None
 
 
-def _pixel_size(resolution: Any) -> float:
+def _pixel_size(resolution: object) -> float:
     match resolution:
         case (int(pixels), int(length)) if pixels > 0 and length > 0:
             return length / pixels
     return 1.0
 
 
-def _imagej_geometry(imagej: dict[str, Any], y: float, x: float) -> Geometry:
+def _imagej_geometry(imagej: dict[str, object], y: float, x: float) -> Geometry:
     unit = unit_symbol(imagej.get("unit"))
     z = _number(imagej.get("spacing"), 1.0) * conversion(imagej.get("zunit"), unit)
     spacing = (abs(z) or 1.0, y * conversion(imagej.get("yunit"), unit), x)
@@ -65,7 +66,7 @@ def _imagej_geometry(imagej: dict[str, Any], y: float, x: float) -> Geometry:
     return make_geometry(spacing, unit, origin)
 
 
-def _number(value: Any, default: float) -> float:
+def _number(value: object, default: float) -> float:
     try:
         return float(str(value).replace(",", "."))
     except ValueError:

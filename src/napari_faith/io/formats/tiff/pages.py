@@ -4,26 +4,35 @@ import math
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
-from numpy.typing import NDArray
 
 from napari_faith.io.checks import check_dtype, check_shape, damaged, truncated
 from napari_faith.io.voxels.planes import Plane, RawPlane
+from napari_faith.typing import DType, Voxels
+
+#: A frame is a page that shares its layout with another.
+Page = tifffile.TiffPage | tifffile.TiffFrame
 
 _PALETTE = 3
 
 
-def open_plainly(path: Path) -> Any:
+def open_plainly(path: Path) -> tifffile.TiffFile:
     """The file as a list of pages. Skipping the search for OME and vendor metadata makes this much faster."""
     return tifffile.TiffFile(path, is_ome=False, is_lsm=False, is_ndpi=False, is_scanimage=False)
 
 
-def page_layout(path: Path, page: Any) -> tuple[tuple[int, int], np.dtype[Any], int]:
+def layout_page(page: Page) -> tifffile.TiffPage:
+    """The page whose tags say how this one is laid out."""
+    if page.keyframe is None:
+        raise ValueError("a page does not say how it is laid out")
+    return page.keyframe
+
+
+def page_layout(path: Path, page: Page) -> tuple[tuple[int, int], DType, int]:
     """The height and width, the type of the grey values, and the number of samples per pixel."""
-    key = page.keyframe
+    key = layout_page(page)
     if key.dtype is None:
         raise damaged(path, f"its {key.bitspersample}-bit sample format is not supported")
     height, width = check_shape(path, (key.imagelength, key.imagewidth))
@@ -31,36 +40,36 @@ def page_layout(path: Path, page: Any) -> tuple[tuple[int, int], np.dtype[Any], 
     return (height, width), dtype, int(key.samplesperpixel)
 
 
-def piece_shape(page: Any) -> tuple[int, int]:
-    key = page.keyframe
+def piece_shape(page: Page) -> tuple[int, int]:
+    key = layout_page(page)
     return (key.tilelength, key.tilewidth) if key.is_tiled else (key.rowsperstrip, key.imagewidth)
 
 
-def page_plane(path: Path, page: Any, *, sample: int = 0, depth: int = 0) -> Plane:
-    key, size = page.keyframe, page.parent.filehandle.size
+def page_plane(path: Path, page: Page, *, sample: int = 0, depth: int = 0) -> Plane:
+    key, size = layout_page(page), page.parent.filehandle.size
     offsets, counts = page.dataoffsets, page.databytecounts
     if not offsets or len(offsets) != len(counts) or max(map(int.__add__, offsets, counts)) > size:
         raise truncated(path)
     palette = _grey_palette(key)
     in_one_run = all(start + n == following for start, n, following in zip(offsets, counts, offsets[1:], strict=False))
-    if key.is_final and in_one_run and palette is None and key.bitspersample == 8 * key.dtype.itemsize:
+    if key.is_final and in_one_run and palette is None and key.bitspersample == 8 * np.dtype(key.dtype).itemsize:
         if offsets[0] + key.nbytes > size:
             raise truncated(path)
         return raw_plane(path, key, offsets[0], sample, depth)
     return TiffPlane(path, int(page.offset), sample, depth, palette)
 
 
-def raw_plane(path: Path, key: Any, start: int, sample: int, depth: int) -> RawPlane:
+def raw_plane(path: Path, key: tifffile.TiffPage, start: int, sample: int, depth: int) -> RawPlane:
     """A slice of uncompressed data at `start` that is laid out like the page `key`."""
     _, slices, height, width, interleaved = key.shaped
-    stored = np.dtype(key.parent.byteorder + key.dtype.char)
+    stored = np.dtype(key.parent.byteorder + np.dtype(key.dtype).char)
     pixel = interleaved * stored.itemsize
     separate, within = divmod(sample, interleaved)
     start += (separate * slices + depth) * height * width * pixel + within * stored.itemsize
     return RawPlane(path, int(start), stored, (width * pixel, pixel))
 
 
-def _grey_palette(key: Any) -> bytes | None:
+def _grey_palette(key: tifffile.TiffPage) -> bytes | None:
     """The grey value of each index, if the palette is grey and reorders them.
 
     A palette in colour, or any that ImageJ saved, is a way to display the stored values.
@@ -84,7 +93,7 @@ class TiffPlane:
     depth: int
     palette: bytes | None
 
-    def decode(self, rows: range, columns: range) -> NDArray[Any]:
+    def decode(self, rows: range, columns: range) -> Voxels:
         with open_plainly(self.path) as tiff:
             page = tiff.pages.first
             if page.offset != self.directory:
@@ -93,7 +102,7 @@ class TiffPlane:
             image = self._assemble(page, rows, columns)
         return image if self.palette is None else np.frombuffer(self.palette, np.uint8)[image.astype(np.uint8)]
 
-    def _assemble(self, page: Any, rows: range, columns: range) -> NDArray[Any]:
+    def _assemble(self, page: tifffile.TiffPage, rows: range, columns: range) -> Voxels:
         _, slices, height, width, interleaved = page.shaped
         tall, wide = piece_shape(page)
         deep = page.tiledepth if page.is_tiled else 1
@@ -112,6 +121,7 @@ class TiffPlane:
             if len(data := file.read(count)) < count:
                 raise truncated(self.path)
             piece = page.decode(data, index, jpegtables=page.jpegtables, jpegheader=page.jpegheader)[0]
+            assert piece is not None  # as there is data
             top, left = row * tall - rows.start, column * wide - columns.start
             target = image[max(top, 0) : top + tall, max(left, 0) : left + wide]
             part = piece[self.depth % deep, max(-top, 0) :, max(-left, 0) :, within]

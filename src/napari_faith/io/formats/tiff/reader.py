@@ -5,7 +5,6 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tifffile
@@ -15,12 +14,13 @@ from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_shape, damaged, truncated
 from napari_faith.io.formats.tiff.geometry import ome_pixels, own_geometry, tiff_geometry
-from napari_faith.io.formats.tiff.pages import page_layout, page_plane, piece_shape, raw_plane
+from napari_faith.io.formats.tiff.pages import Page, layout_page, page_layout, page_plane, piece_shape, raw_plane
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.planes import Plane, PlaneStack, RawPlane, grey_channel
 from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.typing import DType
 from napari_faith.volume import Volume
 
 _MOST_COLOURS = 7
@@ -33,7 +33,7 @@ class _Stack:
     `start` is where the voxels begin, if they all follow the first page's without a gap.
     """
 
-    pages: Sequence[Any]
+    pages: Sequence[Page]
     axes: str
     shape: tuple[int, ...]
     start: int | None = None
@@ -67,7 +67,7 @@ def holds_one_picture(path: Path) -> bool:
         return depth == 1 and sum(other.shape == series.shape for other in tiff.series) == 1
 
 
-def _find_stack(path: Path, tiff: Any, options: OpenOptions) -> tuple[int, _Stack]:
+def _find_stack(path: Path, tiff: tifffile.TiffFile, options: OpenOptions) -> tuple[int, _Stack]:
     first = tiff.pages.first
     page_layout(path, first)
     claimed = 1 if tiff.is_ome else int((tiff.imagej_metadata or {}).get("images", 1))
@@ -112,19 +112,20 @@ def _find_stack(path: Path, tiff: Any, options: OpenOptions) -> tuple[int, _Stac
     if start is not None and isinstance(page_plane(path, key), RawPlane):
         return number, _Stack([key], axes[: len(shape)], tuple(shape), start)
     check_shape(path, shape)
-    pages = list(series.pages)
-    if len(pages) < count or None in pages:
-        missing = pages.index(None) if None in pages else len(pages)
+    listed = list(series.pages)
+    pages = [page for page in listed if page is not None]
+    if len(pages) < max(count, len(listed)):
+        missing = listed.index(None) if None in listed else len(listed)
         raise damaged(path, f"slice {missing} of {count} is missing, or the file that holds it")
     return number, _Stack(pages, axes[: len(shape)], tuple(shape))
 
 
-def _check_chain(path: Path, tiff: Any) -> None:
+def _check_chain(path: Path, tiff: tifffile.TiffFile) -> None:
     """tifffile stops quietly at a page that points past the end of the file."""
     if len(tiff.pages) > MAX_AXIS_LENGTH:
         check_shape(path, [len(tiff.pages)])
     file, form = tiff.filehandle, tiff.tiff
-    file.seek(tiff.pages.next_page_offset)
+    file.seek(tiff.pages.next_page_offset or 0)
     pointer = file.read(form.offsetsize)
     broken = len(pointer) < form.offsetsize or struct.unpack(form.offsetformat, pointer)[0]
     # ImageJ's files over 4 GB hold all their slices after a single page entry.
@@ -132,7 +133,7 @@ def _check_chain(path: Path, tiff: Any) -> None:
         raise truncated(path)
 
 
-def _check_alike(path: Path, pages: Sequence[Any]) -> None:
+def _check_alike(path: Path, pages: Sequence[Page]) -> None:
     layouts = [page_layout(path, page) for page in pages]
     usual = max(dict.fromkeys(layouts), key=layouts.count)
     for index, layout in enumerate(layouts):
@@ -143,7 +144,7 @@ def _check_alike(path: Path, pages: Sequence[Any]) -> None:
             )
 
 
-def _slices_as_samples(key: Any) -> bool:
+def _slices_as_samples(key: tifffile.TiffPage) -> bool:
     """tifffile saves an array of three or four slices as one page of colour planes."""
     return bool(key.shaped[0] > 1 and (key.is_shaped or key.is_ome) and '"SYX"' not in key.description)
 
@@ -164,7 +165,7 @@ def _page_roles(stack: _Stack, options: OpenOptions, channels: Sequence[str], wi
 
 
 def _stack_array(path: Path, stack: _Stack, options: OpenOptions, channels: Sequence[str]) -> BoxReader:
-    key = stack.pages[0].keyframe
+    key = layout_page(stack.pages[0])
     shape, dtype, samples = page_layout(path, key)
     as_slices = _slices_as_samples(key) and math.prod(stack.shape) == 1 and "channel" not in options.given
     roles = _page_roles(stack, options, channels, key.imagedepth > 1)
@@ -192,7 +193,7 @@ def _stack_array(path: Path, stack: _Stack, options: OpenOptions, channels: Sequ
     return array(range(samples)) if as_slices else grey_channel(lambda n: array([n]), samples, options)
 
 
-def _joined(path: Path, planes: list[Plane], shape: tuple[int, int], dtype: Any, key: Any) -> BoxReader:
+def _joined(path: Path, planes: list[Plane], shape: tuple[int, int], dtype: DType, key: tifffile.TiffPage) -> BoxReader:
     raw = [plane for plane in planes if isinstance(plane, RawPlane) and plane.path == path]
     if len(raw) == len(planes) and all(plane.strides[1] == np.dtype(dtype).itemsize for plane in raw):
         return RawArray(path, (len(raw), *shape), raw[0].stored, starts=[plane.start for plane in raw])

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from numpy.typing import NDArray
 
 from napari_faith.io.formats.tiff.geometry import RECORD_TAG
 from napari_faith.io.metadata.geometry import UNITS, ascii_unit, record_text
+from napari_faith.typing import Mask
 from napari_faith.volume import Geometry
 
 #: How well a mask compresses is not known in advance, so one that might not fit 4 GB becomes a BigTIFF.
 BIGTIFF_VOXELS = 2**32 - 2**26
 
 
-def write_stack(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+def write_stack(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
     # ImageJ's own format has no BigTIFF form. Fiji opens those through Bio-Formats, which reads OME.
     big = math.prod(shape) > BIGTIFF_VOXELS
     ome = big or path.name.lower().endswith((".ome.tif", ".ome.tiff"))
@@ -28,7 +28,7 @@ def write_stack(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence
         tiff.write(slices, shape=stored, dtype=np.uint8, metadata=metadata, **_page_options(geometry))
 
 
-def write_folder(path: Path, slices: Iterator[NDArray[np.uint8]], shape: Sequence[int], geometry: Geometry) -> None:
+def write_folder(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
     path.mkdir(exist_ok=True)
     digits = max(4, len(str(shape[0] - 1)))
     metadata = {**_imagej_metadata(geometry), "axes": "YX"}
@@ -51,8 +51,8 @@ def _page_options(geometry: Geometry) -> dict[str, Any]:
     }
 
 
-def _imagej_metadata(geometry: Geometry) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": "ZYXS", "spacing": float(geometry.spacing[0])}
+def _imagej_metadata(geometry: Geometry) -> dict[str, object]:
+    metadata: dict[str, object] = {"axes": "ZYXS", "spacing": float(geometry.spacing[0])}
     metadata["unit"] = "micron" if geometry.unit == "µm" else ascii_unit(geometry.unit or "pixel")
     for name, place, step in zip("zyx", geometry.origin, geometry.spacing, strict=True):
         if place:
@@ -60,8 +60,8 @@ def _imagej_metadata(geometry: Geometry) -> dict[str, Any]:
     return metadata
 
 
-def _ome_metadata(geometry: Geometry) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": "ZYX"}
+def _ome_metadata(geometry: Geometry) -> dict[str, object]:
+    metadata: dict[str, object] = {"axes": "ZYX"}
     unit = {"inch": "in"}.get(geometry.unit, geometry.unit) if geometry.unit in UNITS else "pixel"
     for name, step in zip("ZYX", geometry.spacing, strict=True):
         metadata |= {f"PhysicalSize{name}": float(step), f"PhysicalSize{name}Unit": unit}
