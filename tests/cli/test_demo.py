@@ -60,6 +60,14 @@ def test_with_a_display_it_opens_a_window_and_writes_nothing(monkeypatch):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.parametrize("missing", ["napari", "qtpy.QtWidgets"])
+def test_without_napari_or_qt_it_says_so_and_writes_files(missing, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, missing, None)
+    assert main(["demo"]) == 0
+    assert "pip install" in capsys.readouterr().err
+    assert Path("faith-demo/mask.tif").exists()
+
+
 @pytest.mark.parametrize("output", ["mine", "mine/scan.tif"])
 def test_it_never_writes_among_the_users_files(output, capsys):
     Path("mine").mkdir()

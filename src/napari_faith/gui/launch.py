@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,11 +17,13 @@ WIDGET = "Adaptive threshold"
 def open_demo() -> None:
     """Show the demo scan, its seeds and the widget, until the user closes the window."""
     try:
+        if find_spec("napari") is None:  # it can be imported only once it has a home to write to
+            raise ImportError("napari is not installed")
         import qtpy.QtWidgets  # noqa: F401
     except ImportError as error:
         raise FaithError(
-            f"napari needs Qt to open a window, and it could not be loaded ({error}). "
-            'Install it with: pip install "napari[pyqt6]"'
+            f"A window needs napari and Qt, and they could not be loaded ({error}). "
+            'Install them with: pip install "napari[pyqt6]"'
         ) from error
     with _writable_home():
         import napari
