@@ -10,6 +10,7 @@ from napari.components import ViewerModel
 from napari_faith import FaithError
 from napari_faith.gui import compat
 from napari_faith.gui import napari_types as types
+from tests.gui.user import wait_until
 
 
 class Witness:
@@ -51,6 +52,9 @@ def test_the_first_listener_hears_before_napari_slices_and_can_be_disconnected()
 def test_the_canvas_and_the_closing_of_the_window_are_seen(viewers):
     viewer = viewers()
     canvas = viewer.window._qt_viewer.canvas.native
+    viewer.add_image(np.zeros((3, 3)))  # until then, a welcome page stands in for the canvas
+    wait_until(canvas.isVisible)
+    assert canvas.height() != canvas.width()
     assert compat.canvas_size(viewer) == (canvas.height(), canvas.width())
     assert compat.is_open(viewer)
     viewer.close()
@@ -67,7 +71,7 @@ def test_napari_has_all_that_our_types_describe(viewers):
     examples = {
         types.Viewer: viewer,
         types.KeyOwner: viewer,
-        types.Window: viewer.window,
+        types.MainWindow: viewer.window,
         types.Dims: viewer.dims,
         types.Camera: compat.camera(viewer),
         types.LayerList: viewer.layers,

@@ -12,7 +12,7 @@ import pytest
 import napari_faith as faith
 from napari_faith.run import plan
 from napari_faith.run.blocks.layout import Grid, ReadCost, choose_layout, choose_window
-from napari_faith.run.blocks.stages import NotZero
+from napari_faith.run.blocks.stages import ExistingMask
 from tests.run.scenes import Cancelled, use_blocks, voxels
 
 GIB = 2**30
@@ -98,7 +98,7 @@ def test_the_memory_limit_holds_whatever_the_workers(chunks):
 def test_no_more_blocks_are_computed_at_once_than_allowed(workers, cpus, most, monkeypatch):
     use_blocks(monkeypatch, (2, 2, 2))
     monkeypatch.setattr(plan, "available_cpus", lambda: cpus)
-    busy, counts, mask_of = set(), [], NotZero.mask_of
+    busy, counts, mask_of = set(), [], ExistingMask.mask_of
     together = threading.Barrier(most, timeout=30)
 
     def watched(*arguments, **options):
@@ -109,7 +109,7 @@ def test_no_more_blocks_are_computed_at_once_than_allowed(workers, cpus, most, m
         busy.remove(threading.get_ident())
         return mask_of(*arguments, **options)
 
-    monkeypatch.setattr(NotZero, "mask_of", watched)
+    monkeypatch.setattr(ExistingMask, "mask_of", watched)
     faith.clean(np.ones((24, 2, 2)), "mask.zarr", workers=workers)
     assert max(counts) == most
 
@@ -117,7 +117,7 @@ def test_no_more_blocks_are_computed_at_once_than_allowed(workers, cpus, most, m
 def test_the_next_block_is_read_while_one_is_computed(monkeypatch):
     use_blocks(monkeypatch, (2, 2, 2))
     monkeypatch.setattr(plan, "available_cpus", lambda: 1)
-    reads, overlapped, mask_of = threading.Semaphore(0), [], NotZero.mask_of
+    reads, overlapped, mask_of = threading.Semaphore(0), [], ExistingMask.mask_of
 
     class Announcing(Reader):
         def __getitem__(self, box):
@@ -129,6 +129,6 @@ def test_the_next_block_is_read_while_one_is_computed(monkeypatch):
             overlapped.append(reads.acquire(timeout=30) and reads.acquire(timeout=30))
         return mask_of(*arguments, **options)
 
-    monkeypatch.setattr(NotZero, "mask_of", waiting)
+    monkeypatch.setattr(ExistingMask, "mask_of", waiting)
     assert faith.clean(Announcing(np.ones((8, 2, 2))), "mask.zarr").kept == math.prod((8, 2, 2))
     assert overlapped == [True]

@@ -101,6 +101,8 @@ def test_the_next_write_removes_what_a_killed_mesh_left():
     assert subprocess.run([sys.executable, "-c", KILLED_MESH]).returncode not in (0, 1)
     (draft,) = listing()
     assert draft.endswith(".partial")
+    if os.name == "nt":  # where a draft is spared for some seconds
+        os.utime(draft, (0, 0))
     Path(".faith-notes.partial").write_text("mine")
     faith.mesh(NOISE, "second.stl")
     assert listing() == [".faith-notes.partial", "second.stl"]
@@ -113,7 +115,6 @@ def test_a_draft_in_use_is_left_alone():
     assert [Path(name).read_text() for name in listing()] == ["quick", "slow"]
 
 
-@pytest.mark.skipif(os.name == "nt", reason="has no such locks")
 def test_writers_that_share_a_folder_never_remove_each_others_drafts():
     def write(number):
         atomic.write_whole(Path(str(number % 4)), b"whole")

@@ -1,6 +1,6 @@
 import numpy as np
 
-from napari_faith.volume.slicing import enclosing
+from napari_faith.volume.slicing import box_of_index
 
 
 def test_any_index_of_the_enclosing_box_equals_numpys():
@@ -14,5 +14,5 @@ def test_any_index_of_the_enclosing_box_equals_numpys():
         parts.insert(rng.integers(len(parts) + 1), None if rng.random() < 0.5 else np.s_[...])
         if any(part is ... for part in parts) and len(parts) < 4:
             parts = [part for part in parts if isinstance(part, slice) or part is ...]
-        box, rest = enclosing(tuple(parts), voxels.shape)
+        box, rest = box_of_index(tuple(parts), voxels.shape)
         np.testing.assert_array_equal(voxels[box][rest], voxels[*parts], strict=True)

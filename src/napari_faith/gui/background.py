@@ -16,7 +16,7 @@ _POLL_MS = 8
 
 
 T = TypeVar("T")
-Job = Callable[[Ticket], object]
+_Job = Callable[[Ticket], object]
 
 
 @dataclass(frozen=True)
@@ -94,10 +94,10 @@ class _Worker:
     def __init__(self) -> None:
         self.answers: SimpleQueue[tuple[str, Ticket, object]] = SimpleQueue()
         self.running = False
-        self._waiting: dict[str, tuple[Ticket, Job]] = {}
+        self._waiting: dict[str, tuple[Ticket, _Job]] = {}
         self._lock = threading.Lock()
 
-    def add(self, topic: str, ticket: Ticket, job: Job) -> None:
+    def add(self, topic: str, ticket: Ticket, job: _Job) -> None:
         with self._lock:
             self._waiting.pop(topic, None)
             self._waiting[topic] = ticket, job

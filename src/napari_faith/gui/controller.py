@@ -20,10 +20,10 @@ from napari_faith.gui.napari_types import ImageLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.work import Work
+from napari_faith.gui.state.work import ScanWork
 
 #: By image layer. It outlasts the dock, so that closing that loses no setting.
-_WORK: WeakKeyDictionary[ImageLayer, Work] = WeakKeyDictionary()
+_WORK: WeakKeyDictionary[ImageLayer, ScanWork] = WeakKeyDictionary()
 
 
 class Controller(QObject):
@@ -174,7 +174,7 @@ class Controller(QObject):
         work = None if image is None else _WORK.get(image)
         is_new = work is None
         if work is None:
-            work = Work.starting_at(None if image is None else image.metadata.get("faith_threshold"))
+            work = ScanWork.starting_at(None if image is None else image.metadata.get("faith_threshold"))
         if image is not None:
             _WORK[image] = work
         self.preview.clear()

@@ -152,7 +152,7 @@ class Camera(Protocol):
     events: Emitters
 
 
-class Window(Protocol):
+class MainWindow(Protocol):
     dock_widgets: Mapping[str, object]
 
     def remove_dock_widget(self, widget: object) -> None: ...
@@ -163,6 +163,6 @@ class Viewer(KeyOwner, Protocol):
 
     layers: LayerList
     dims: Dims
-    window: Window
+    window: MainWindow
     theme: str
     events: Emitters

@@ -15,7 +15,7 @@ from napari_faith.gui.state.jobs import Ticket, giving_way
 from napari_faith.gui.state.overview import ScanOverview, look_over
 from napari_faith.gui.state.scan import Point, Scan
 from napari_faith.gui.state.seed_history import Seeds
-from napari_faith.gui.state.work import Work
+from napari_faith.gui.state.work import ScanWork
 from napari_faith.inputs.settings import Settings
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Session(QObject):
         self.jobs = JobQueue(self)
         self.scan: Scan | None = None
         self.overview: ScanOverview | None = None
-        self.work = Work()
+        self.work = ScanWork()
         self.model: ModelCore | None = None
         self.shown: ModelCore | None = None
         self._notices = notices
@@ -82,7 +82,7 @@ class Session(QObject):
         """Whether the kernels may still have to be compiled."""
         return self.jobs.awaits("warm-up")
 
-    def open(self, scan: Scan | None, work: Work) -> None:
+    def open(self, scan: Scan | None, work: ScanWork) -> None:
         for topic in ("overview", "warm-up", "fit", "suggest"):
             self.jobs.drop(topic)
         self.scan, self.work = scan, work

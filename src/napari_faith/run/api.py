@@ -14,12 +14,12 @@ from napari_faith.inputs.boxes import BoxLike, region_of
 from napari_faith.inputs.values import mask_value, worker_count
 from napari_faith.io import open_volume
 from napari_faith.io.opening import volume_from
-from napari_faith.run.blocks.stages import NotZero
+from napari_faith.run.blocks.stages import ExistingMask
 from napari_faith.run.executors.cluster import Scheduler
 from napari_faith.run.options import CleanUp, memory_bytes
 from napari_faith.run.output.identity import identify
 from napari_faith.run.output.record import find_record, read_record
-from napari_faith.run.pipeline import Conditions, carry_out
+from napari_faith.run.pipeline import RunConditions, carry_out
 from napari_faith.run.plan import Job
 from napari_faith.run.report import Report
 from napari_faith.typing import Json, PathLike, Progress, Sliceable
@@ -102,7 +102,7 @@ def segment(
         before_after(scan, trained, path, mask=mask, origin=(z, y, x))
 
     limit = memory_bytes(memory_limit)
-    conditions = Conditions(worker_count(workers), scheduler, limit, progress, overwrite, picture, draw)
+    conditions = RunConditions(worker_count(workers), scheduler, limit, progress, overwrite, picture, draw)
     return replace(carry_out(job, output, conditions), notes=trained.notes)
 
 
@@ -129,9 +129,9 @@ def clean(
     old = volume_from(mask)
     notes = {"command": "clean", "input_record": old.path and find_record(old.path.absolute())}
     steps = CleanUp(False, min_size, largest, fill_holes)
-    job = Job(old, NotZero(), region_of(roi, old.shape), steps, mask_value(value), notes=notes)
+    job = Job(old, ExistingMask(), region_of(roi, old.shape), steps, mask_value(value), notes=notes)
     limit = memory_bytes(memory_limit)
-    return carry_out(job, output, Conditions(worker_count(workers), scheduler, limit, progress, overwrite))
+    return carry_out(job, output, RunConditions(worker_count(workers), scheduler, limit, progress, overwrite))
 
 
 def repeat(

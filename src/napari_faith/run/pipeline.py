@@ -44,7 +44,7 @@ class AlreadyDone(WouldOverwrite):
 
 
 @dataclass(frozen=True)
-class Conditions:
+class RunConditions:
     """How a job is carried out. None of it changes the mask, so all may differ when a run resumes."""
 
     workers: int | None
@@ -77,7 +77,7 @@ class _Meter:
             self._progress(sum(self._done.values()), sum(self._shares.values()))
 
 
-def carry_out(job: Job, output: PathLike, conditions: Conditions) -> Report:
+def carry_out(job: Job, output: PathLike, conditions: RunConditions) -> Report:
     destination = Destination.of(output, job.shape)
     pictures = [] if conditions.picture is None else [checked_picture(conditions.picture, destination.path)]
     staging = Staging(destination)
@@ -96,7 +96,7 @@ def carry_out(job: Job, output: PathLike, conditions: Conditions) -> Report:
 
 
 class _Run:
-    def __init__(self, job: Job, staging: Staging, conditions: Conditions, picture: Path | None) -> None:
+    def __init__(self, job: Job, staging: Staging, conditions: RunConditions, picture: Path | None) -> None:
         self.job, self.staging, self.conditions, self.picture = job, staging, conditions, picture
         self.identity = identify(job.volume)
         roi = [[span.start, span.stop] for span in job.region]

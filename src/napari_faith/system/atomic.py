@@ -150,12 +150,17 @@ def _draft_beside(path: Path) -> tuple[Path, BinaryIO]:
 
 def _remove_if_abandoned(draft: Path) -> None:
     if os.name == "nt":
-        draft.unlink()  # which fails while its writer has it open
+        if _age(draft) > 2 * sum(_PAUSES):  # or it may be closed and waiting to be renamed
+            draft.unlink()  # which fails while its writer has it open
     elif draft.is_file():
         with draft.open("r+b") as file:
             locked = _lock(file)
-            if locked or (locked is None and time.time() - draft.stat().st_mtime > _IDLE):
+            if locked or (locked is None and _age(draft) > _IDLE):
                 draft.unlink()
+
+
+def _age(path: Path) -> float:
+    return time.time() - path.stat().st_mtime
 
 
 def _lock(file: BinaryIO) -> bool | None:

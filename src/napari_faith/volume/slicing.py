@@ -38,7 +38,7 @@ def select(key: object, shape: Sequence[int]) -> tuple[tuple[range, ...], tuple[
     return tuple(ranges), tuple(finish)
 
 
-def enclosing(key: object, shape: Sequence[int]) -> tuple[Region, Index]:
+def box_of_index(key: object, shape: Sequence[int]) -> tuple[Region, Index]:
     """The least box that holds `array[key]`, and the index that turns that box into it."""
     ranges, finish = select(key, shape)
     steps = (indices.step for indices in ranges)

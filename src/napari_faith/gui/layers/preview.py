@@ -122,7 +122,7 @@ class Preview(QObject):
         _, placement, scan, model = self._subject
         if self._viewer.dims.ndisplay == 3:
             shape = scan.volume.shape
-            view: viewport.View | None = viewport.box_view(shape, self._focus or [n // 2 for n in shape])
+            view: viewport.ViewedRegion | None = viewport.box_view(shape, self._focus or [n // 2 for n in shape])
         elif view := viewport.slice_view(self._viewer, placement, scan, model.halo):
             self._focus = viewport.middle(view.seen)
         self._say(_note(view))
@@ -132,7 +132,7 @@ class Preview(QObject):
         self.jobs.submit("preview", partial(request.answer, self._cache), self._draw, self._failed)
         self.changed.emit()
 
-    def _serves(self, asked: viewport.View, view: viewport.View) -> bool:
+    def _serves(self, asked: viewport.ViewedRegion, view: viewport.ViewedRegion) -> bool:
         if asked.axis != view.axis or not contains(asked.region, view.seen):
             return False
         # Once the last neighbour of a slab is on screen, fetch the next slab before it is missed.
@@ -197,7 +197,7 @@ class Preview(QObject):
             self.changed.emit()
 
 
-def _note(view: viewport.View | None) -> str:
+def _note(view: viewport.ViewedRegion | None) -> str:
     if view is None:
         return "No slice of the scan is in view."
     if view.axis is None:

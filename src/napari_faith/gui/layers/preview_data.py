@@ -11,7 +11,7 @@ import numpy as np
 from dask.tokenize import tokenize
 
 from napari_faith.gui import compat
-from napari_faith.gui.layers.viewport import MAX_PLANE_SIDE, View
+from napari_faith.gui.layers.viewport import MAX_PLANE_SIDE, ViewedRegion
 from napari_faith.gui.state.jobs import Ticket
 from napari_faith.gui.state.scan import Point, Scan
 from napari_faith.system.resources import available_cpus
@@ -28,7 +28,7 @@ from napari_faith.volume.regions import (
     split_between_chunks,
     within,
 )
-from napari_faith.volume.slicing import enclosing
+from napari_faith.volume.slicing import box_of_index
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
@@ -39,7 +39,7 @@ _LABELS = np.array([0, REMOVED, ADDED, KEPT], np.uint8)
 _TILE = (128, 128, 2048)
 _MAX_THREADS = 8
 
-Measure = Callable[["ModelCore", Voxels, Region, tuple[int, ...]], Voxels]
+OfBlock = Callable[["ModelCore", Voxels, Region, tuple[int, ...]], Voxels]
 
 
 def compare(model: "ModelCore", block: Voxels, region: Region, origin: tuple[int, ...]) -> Voxels:
@@ -84,7 +84,7 @@ class VoxelCache:
 class PreviewRequest:
     scan: Scan
     model: "ModelCore"
-    view: View
+    view: ViewedRegion
     with_map: bool
 
     @property
@@ -98,15 +98,15 @@ class PreviewRequest:
         with ThreadPoolExecutor(min(available_cpus(), _MAX_THREADS), "faith-preview") as pool:
             block = cache.get(self.scan, grown, pool, ticket)
 
-            def compute(measure: Measure, dtype: type, blank: float) -> PreviewArray:
+            def compute(of_block: OfBlock, dtype: type, blank: float) -> PreviewArray:
                 values: Voxels = np.empty(extent(region), dtype)
 
                 def fill(tile: Region) -> None:
                     ticket.check()
-                    values[within(tile, region)] = measure(self.model, block, within(tile, grown), corner(grown))
+                    values[within(tile, region)] = of_block(self.model, block, within(tile, grown), corner(grown))
 
                 list(pool.map(fill, split(region, _TILE)))
-                return PreviewArray.of(self, measure, values, blank)
+                return PreviewArray.of(self, of_block, values, blank)
 
             labels = compute(compare, np.uint8, 0)
             if not self.with_map:
@@ -133,7 +133,7 @@ class _Computed:
 
     data: Sliceable
     model: "ModelCore"
-    measure: Measure
+    of_block: OfBlock
     window: Region
     shape: tuple[int, ...]
     dtype: DType
@@ -147,11 +147,11 @@ class _Computed:
         if 0 in extent(region):
             return np.empty(extent(region), self.dtype)[rest]
         grown = grow(region, self.model.halo, self.data.shape)
-        return self.measure(self.model, read(self.data, grown), within(region, grown), corner(grown))[rest]
+        return self.of_block(self.model, read(self.data, grown), within(region, grown), corner(grown))[rest]
 
     def locate(self, key: object) -> tuple[Region, Index]:
         """The box of the scan that `key` touches, and the index that turns that box into the result."""
-        box, rest = enclosing(key, self.shape)
+        box, rest = box_of_index(key, self.shape)
         region = shifted((slice(0, 1), *box)[-3:], corner(self.window))
         lead = [None for index in rest[:-3] if isinstance(index, slice)]
         return region, (*lead, *(0, *rest)[-3:])
@@ -169,14 +169,14 @@ class PreviewArray(da.Array):
     _blank: float
 
     @classmethod
-    def of(cls, request: PreviewRequest, measure: Measure, ready: Voxels, blank: float) -> "PreviewArray":
+    def of(cls, request: PreviewRequest, of_block: OfBlock, ready: Voxels, blank: float) -> "PreviewArray":
         scan, view = request.scan, request.view
         ndim = len(scan.layer_shape)
         shape = ((1,) * ndim + extent(view.window))[-ndim:]
         # One chunk to a slice: thicker ones compute what nobody sees, and smaller ones swell the graph.
         chunks = ((1,) * ndim + tuple(1 if axis == view.axis else -1 for axis in range(3)))[-ndim:]
-        source = _Computed(scan.volume.array, request.model, measure, view.window, shape, ready.dtype)
-        name = tokenize(scan.token, request.model.fingerprint, measure.__name__, str(view.window), chunks)
+        source = _Computed(scan.volume.array, request.model, of_block, view.window, shape, ready.dtype)
+        name = tokenize(scan.token, request.model.fingerprint, of_block.__name__, str(view.window), chunks)
         meta = np.empty((0,) * ndim, ready.dtype)
         lazy = da.from_array(source, chunks, name=f"faith-preview-{name}", fancy=False, meta=meta)
         array: PreviewArray = cls(lazy.dask, lazy.name, lazy.chunks, meta=meta)

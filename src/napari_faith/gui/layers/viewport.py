@@ -28,7 +28,7 @@ _PAN_MARGIN = 48
 
 
 @dataclass(frozen=True)
-class View:
+class ViewedRegion:
     """`seen` lies in `region`, which is computed, and that in `window`, which the preview layer spans.
 
     `axis` is the one that is sliced, or None in 3D view. If `partial`, more is on screen than `seen`.
@@ -41,7 +41,7 @@ class View:
     partial: bool
 
 
-def slice_view(viewer: Viewer, placement: Placement, scan: Scan, halo: Sequence[int]) -> View | None:
+def slice_view(viewer: Viewer, placement: Placement, scan: Scan, halo: Sequence[int]) -> ViewedRegion | None:
     """None if no slice of the scan is on screen."""
     shape = scan.volume.shape
     shown = [axis + 3 - placement.ndim for axis in placement.displayed(viewer.dims)]
@@ -67,12 +67,12 @@ def slice_view(viewer: Viewer, placement: Placement, scan: Scan, halo: Sequence[
     margin[axis] = min(_QUICK_VOXELS // area // 2, _MAX_NEIGHBOURS)
     region = grow(seen, margin, shape)
     window = tuple(slice(0, n) if i == axis or n <= MAX_PLANE_SIDE else region[i] for i, n in enumerate(shape))
-    return View(seen, region, window, axis, seen != on_screen)
+    return ViewedRegion(seen, region, window, axis, seen != on_screen)
 
 
-def box_view(shape: Sequence[int], centre: Sequence[int]) -> View:
+def box_view(shape: Sequence[int], centre: Sequence[int]) -> ViewedRegion:
     box = _around(centre, np.minimum(shape, MAX_BOX_SIDE), shape)
-    return View(box, box, box, None, box != whole(shape))
+    return ViewedRegion(box, box, box, None, box != whole(shape))
 
 
 def middle(region: Region) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ from napari_faith.inputs.settings import Settings
 
 
 @dataclass
-class Work:
+class ScanWork:
     """The threshold is automatic until one is `chosen`."""
 
     settings: Settings = field(default_factory=lambda: Settings(0))
@@ -17,5 +17,5 @@ class Work:
     run: RunChoices = field(default_factory=RunChoices)
 
     @classmethod
-    def starting_at(cls, threshold: float | None) -> "Work":
+    def starting_at(cls, threshold: float | None) -> "ScanWork":
         return cls() if threshold is None else cls(Settings(threshold), chosen=True)

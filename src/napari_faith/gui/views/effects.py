@@ -11,7 +11,7 @@ _ROWS, _ROW_HEIGHT = 4, 14
 _HELP = "What the model looks for, and by how many grey values each feature moves the threshold at your seeds."
 
 
-class Effects(QWidget):
+class EffectBars(QWidget):
     def __init__(self) -> None:
         super().__init__()
         #: Plain words and effect, the strongest first.

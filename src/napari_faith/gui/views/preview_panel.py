@@ -12,7 +12,7 @@ from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.box_layer import in_words
 from napari_faith.gui.views.advanced import AdvancedForm
 from napari_faith.gui.views.box_controls import BoxControls
-from napari_faith.gui.views.effects import Effects
+from napari_faith.gui.views.effects import EffectBars
 from napari_faith.gui.views.parts import (
     Fold,
     button,
@@ -58,7 +58,7 @@ class PreviewPanel(QWidget):
             "Show the threshold at each voxel: pink where it is lowered, green where it is raised.",
             controller.set_with_map,
         )
-        self.effects = Effects()
+        self.effects = EffectBars()
         self.boxes = BoxControls(controller.confinement, HELP["boxes"])
         self.reach = spin(
             HELP["reach"],

@@ -56,7 +56,7 @@ class RegionMasker(Protocol):
     def mask_of(self, data: Voxels, region: Region, *, origin: Sequence[int]) -> Mask: ...
 
 
-class NotZero:
+class ExistingMask:
     """The rule that reads an existing mask."""
 
     halo = (0, 0, 0)

@@ -14,7 +14,7 @@ from napari_faith.run.blocks.layout import Grid
 from napari_faith.system.atomic import write_whole
 from napari_faith.typing import Bools, Mask, Region, Shape, Voxels
 from napari_faith.volume.regions import extent, split, within
-from napari_faith.volume.slicing import enclosing
+from napari_faith.volume.slicing import box_of_index
 
 #: A mask of shape (z, y, x) as (z, y, ⌈x / 64⌉): voxel x is bit x % 64 of word x // 64. Spare bits are 0.
 Bits = NDArray[np.uint64]
@@ -92,7 +92,7 @@ class BitReader:
         )
 
     def __getitem__(self, key: object) -> Mask:
-        box, rest = enclosing(key, self.shape)
+        box, rest = box_of_index(key, self.shape)
         return self._box(box)[rest]
 
     def _box(self, box: Region) -> Mask:

@@ -29,7 +29,7 @@ _CODEC_METADATA = {"cname": "zstd", "clevel": 1, "shuffle": "bitshuffle", "types
 
 
 @dataclass(frozen=True)
-class Level:
+class PyramidLevel:
     shape: tuple[int, ...]
     chunk: tuple[int, ...]
     #: By how much, 1 or 2, each axis is shorter than in the level before.
@@ -52,8 +52,8 @@ class ZarrMask:
     value: int = 1
 
     @cached_property
-    def levels(self) -> list[Level]:
-        levels = [Level(self.shape, self.chunk, (1, 1, 1))]
+    def levels(self) -> list[PyramidLevel]:
+        levels = [PyramidLevel(self.shape, self.chunk, (1, 1, 1))]
         spacing = [abs(side) for side in self.geometry.spacing]
         while max(shape := levels[-1].shape) > _COARSEST:
             # Thick slices are left alone until the other axes have caught up with them.
@@ -62,7 +62,7 @@ class ZarrMask:
             spacing = [side * s for side, s in zip(spacing, step, strict=True)]
             # Level 1 has a chunk for each of level 0, so that it is made while the voxels are in the cache.
             chunk = _divided(self.chunk, step) if len(levels) == 1 else self.chunk
-            levels.append(Level(_divided(shape, step), chunk, step))
+            levels.append(PyramidLevel(_divided(shape, step), chunk, step))
         return levels
 
     def write(self, region: Region, mask: Mask) -> None:
@@ -143,7 +143,7 @@ def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]])
     }
 
 
-def _array_metadata(level: Level) -> Json:
+def _array_metadata(level: PyramidLevel) -> Json:
     return {
         "shape": level.shape,
         "data_type": "uint8",
