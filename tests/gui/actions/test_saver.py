@@ -81,6 +81,17 @@ def test_a_loaded_model_is_edited_further_and_saved(started, answer):
     assert [list(map(tuple, kind)) for kind in faith.read_seeds("seeds.csv")] == [INCLUDE, EXCLUDE]
 
 
+def test_an_open_box_is_drawn_to_the_edge_of_the_scan_and_stays_open(started, answer):
+    user, model = started, trained(boxes=[":,10:,:70"])
+    model.save("open.json")
+    answer("open.json")
+    user.press(user.widget.scan.load)
+    (rectangle,) = user.viewer.layers["Adapt only here"].data
+    assert (rectangle.min(axis=0).tolist(), rectangle.max(axis=0).tolist()) == ([5, 9.5, -0.5], [5, 55.5, 69.5])
+    assert user.widget.preview.boxes.extent.text() == "z 0–end, y 10–end, x 0–69"
+    assert user.session.settings.boxes == model.settings.boxes
+
+
 def test_seed_files_are_added_and_bad_files_change_nothing(started, answer):
     user = started
     user.seed("include", INCLUDE[0])
