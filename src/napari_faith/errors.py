@@ -15,6 +15,10 @@ class WouldOverwrite(FaithError):
         self.cause = cause
 
 
+class HopelessRun(FaithError):
+    """Found only once a run is under way. The same run could never end otherwise, so its work is not kept."""
+
+
 class WriteError(OSError):
     """The system failed to write a file, as on a full disk. Its message is fit to show, too."""
 

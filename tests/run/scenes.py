@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage.segmentation import clear_border
 
 import napari_faith as faith
 from napari_faith.demo import demo_scan
@@ -33,17 +34,23 @@ def use_blocks(patch, chunk=(4, 24, 32), *, pile=2):
     patch.setattr(writer, "_COARSEST", 16)
 
 
-def cleaned(mask, plain=None, *, attached=False, min_size=0, largest=False, fill_holes=0):
+def cleaned(
+    mask, plain=None, *, attached=False, min_size=0, largest=False, fill_holes=0, keep=(), drop=(), drop_border=False
+):
     """The clean-up by SciPy, on the whole volume."""
     labels, _ = ndimage.label(mask, np.ones((3, 3, 3)))
     sizes = np.bincount(labels.ravel())
-    keep = sizes >= min_size
-    keep[0] = False
+    stays, numbers = sizes >= min_size, np.arange(sizes.size)
+    stays[[0, *(labels[*point] for point in drop)]] = False
     if attached:
-        keep &= np.isin(np.arange(keep.size), labels[plain])
-    if largest and keep.any():
-        keep = np.arange(keep.size) == np.argmax(sizes * keep)
-    result = keep[labels]
+        stays &= np.isin(numbers, labels[plain])
+    if drop_border:
+        stays &= np.isin(numbers, clear_border(labels.squeeze()))
+    if largest and stays.any():
+        stays = numbers == np.argmax(sizes * stays)
+    if len(keep):
+        stays = np.isin(numbers, [labels[*point] for point in keep])
+    result = stays[labels]
     holes, _ = ndimage.label(ndimage.binary_fill_holes(result) & ~result)
     return result | (holes > 0) & (np.bincount(holes.ravel()) <= fill_holes)[holes]
 

@@ -9,7 +9,7 @@ from typing import Any
 from napari_faith.inputs.boxes import SYNTAX
 
 #: The flags that change the mask, and those that change only how it is made, by their names in `segment`.
-MASK_OPTIONS = ("roi", "min_size", "largest", "fill_holes", "value")
+MASK_OPTIONS = ("roi", "min_size", "largest", "fill_holes", "keep", "drop", "drop_border", "value")
 CONDITIONS = ("workers", "scheduler", "memory_limit", "overwrite")
 
 
@@ -24,6 +24,9 @@ def add_run_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 
     steps = parser.add_argument_group("clean-up")
     add = steps.add_argument
+    add("--keep", action="append", metavar="Z,Y,X", help="keep just the part under this voxel; repeat it for more")
+    add("--drop", action="append", metavar="Z,Y,X", help="drop the part under this voxel; repeat it for more")
+    add("--drop-border", action="store_true", help="drop the parts that touch the border, such as the air around")
     add("--min-size", type=int, metavar="VOXELS", help="drop parts of fewer voxels")
     add("--largest", action="store_true", help="keep only the largest part")
     add("--fill-holes", type=int, metavar="VOXELS", help="fill enclosed holes of up to this many voxels")

@@ -2,6 +2,8 @@
 
 MAX_SIZE = 51
 MAX_SEEDS = 10_000
+#: Of each kind: on objects to keep, and on objects to drop.
+MAX_OBJECT_POINTS = 1_000
 MAX_SMOOTH = 20
 MAX_WORKERS = 4096
 MAX_AXIS_LENGTH = 1_000_000

@@ -1,4 +1,4 @@
-"""Seeds as users give them, checked against the scan, and sets of such points."""
+"""Seeds and other points as users give them, checked against the scan, and sets of such points."""
 
 from collections.abc import Iterable, Sequence
 
@@ -6,11 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
-from napari_faith.inputs.limits import MAX_SEEDS
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_OBJECT_POINTS, MAX_SEEDS
 from napari_faith.inputs.text import shape_text
 from napari_faith.typing import Bools, Points
 
 KINDS = ("include", "exclude")
+
+Point = tuple[int, ...]
+#: One point or several, as numbers or as text.
+PointsLike = Iterable[float] | Iterable[Iterable[float] | str] | str
 
 
 def checked_seeds(
@@ -23,6 +27,26 @@ def checked_seeds(
     if len(include) + len(exclude) > MAX_SEEDS:
         raise _too_many(len(include) + len(exclude))
     return include, exclude
+
+
+def object_points(kind: str, given: PointsLike | None) -> tuple[Point, ...]:
+    """The voxels of one point or of several, each once and in order. A point may be a text such as "4,50,60"."""
+    try:
+        listed = [] if given is None else [given] if isinstance(given, str) else list(given)
+        points = np.atleast_2d(
+            np.array([point.split(",") if isinstance(point, str) else point for point in listed], float)
+        )
+    except (TypeError, ValueError, OverflowError):
+        points = np.full((1, 1), np.nan)
+    if points.size and (points.shape[1:] != (3,) or not (np.abs(points) <= MAX_AXIS_LENGTH).all()):
+        raise FaithError(f"A point to {kind} is a voxel's Z,Y,X, such as 40,120,95. That is not so in {given!r:.80}.")
+    if len(points) > MAX_OBJECT_POINTS:
+        raise FaithError(f"There are {len(points):,} points to {kind}, and the limit is {MAX_OBJECT_POINTS:,}.")
+    return tuple(sorted(set(as_tuples(np.round(points).astype(np.int64).reshape(-1, 3)))))
+
+
+def point_text(point: Point) -> str:
+    return ",".join(map(str, point))
 
 
 def distinct(points: Points) -> Points:

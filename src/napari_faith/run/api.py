@@ -11,11 +11,13 @@ import numpy as np
 
 from napari_faith.errors import FaithError, FaithWarning
 from napari_faith.inputs.boxes import BoxLike, region_of
+from napari_faith.inputs.points import PointsLike, object_points
 from napari_faith.inputs.values import mask_value, worker_count
 from napari_faith.io import open_volume
 from napari_faith.io.opening import volume_from
 from napari_faith.run.blocks.stages import ExistingMask
 from napari_faith.run.executors.cluster import Scheduler
+from napari_faith.run.objects import check_points
 from napari_faith.run.options import CleanUp, memory_bytes
 from napari_faith.run.output.identity import identify
 from napari_faith.run.output.record import find_record, read_record
@@ -44,6 +46,9 @@ def segment(
     attached: bool = False,
     largest: bool = False,
     fill_holes: int = 0,
+    keep: PointsLike = (),
+    drop: PointsLike = (),
+    drop_border: bool = False,
     value: int = 1,
     picture: PathLike | None = None,
 ) -> Report:
@@ -76,6 +81,10 @@ def segment(
     attached, min_size, largest
         Keep only those 26-connected parts that contain a voxel of the global threshold, that have at least
         this many voxels, and of these only the largest.
+    drop, drop_border
+        Before that, drop the parts under these (z, y, x) voxels of the scan, and those that touch the mask's border.
+    keep
+        Keep just the parts under these voxels, whatever the steps above say.
     fill_holes
         Then fill each enclosed, 6-connected hole of at most this many voxels.
     value
@@ -90,10 +99,13 @@ def segment(
         raise FaithError(f"The model must come from train or load_model, not be a {type(model).__name__}.")
     trained, scan = core_of(loaded), volume_from(volume)
     _check_threshold(trained.threshold, scan)
-    steps = CleanUp(attached, min_size, largest, fill_holes)
+    steps = CleanUp(
+        attached, min_size, largest, fill_holes, object_points("keep", keep), object_points("drop", drop), drop_border
+    )
     notes = {"command": "segment", "model": trained.to_dict(), "fingerprint": trained.fingerprint}
     trained = trained.for_scan(scan.array)
     job = Job(scan, trained, region_of(roi, scan.shape), steps, mask_value(value), trained.fingerprint, notes)
+    check_points(steps, trained, scan.array, job.region)
 
     def draw(mask: Sliceable, path: Path) -> None:
         from napari_faith.picture import before_after
@@ -119,6 +131,9 @@ def clean(
     min_size: int = 0,
     largest: bool = False,
     fill_holes: int = 0,
+    keep: PointsLike = (),
+    drop: PointsLike = (),
+    drop_border: bool = False,
     value: int = 1,
 ) -> Report:
     """Clean up a mask that exists, and write the result to `output`. With no step, only convert it.
@@ -128,8 +143,11 @@ def clean(
     """
     old = volume_from(mask)
     notes = {"command": "clean", "input_record": old.path and find_record(old.path.absolute())}
-    steps = CleanUp(False, min_size, largest, fill_holes)
+    steps = CleanUp(
+        False, min_size, largest, fill_holes, object_points("keep", keep), object_points("drop", drop), drop_border
+    )
     job = Job(old, ExistingMask(), region_of(roi, old.shape), steps, mask_value(value), notes=notes)
+    check_points(steps, job.rule, old.array, job.region)
     limit = memory_bytes(memory_limit)
     return carry_out(job, output, RunConditions(worker_count(workers), scheduler, limit, progress, overwrite))
 
@@ -148,6 +166,9 @@ def repeat(
         before = record["input"]
         path, how, was = before["path"], dict(before["options"]), _content(before)
         options = {name: record["options"][name] for name in ("roi", "min_size", "largest", "fill_holes", "value")}
+        options |= {
+            name: record["options"][name] for name in ("keep", "drop", "drop_border") if name in record["options"]
+        }
         inspect.signature(open_volume).bind(path, **how)
         attached = record["options"]["attached"]
         model = Model.from_dict(record["model"]) if record["command"] == "segment" else None

@@ -4,13 +4,13 @@ import json
 import os
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from napari_faith import __version__
-from napari_faith.errors import FaithError, WouldOverwrite
+from napari_faith.errors import FaithError, HopelessRun, WouldOverwrite
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.io.outputs import already_exists
 from napari_faith.run.blocks.stages import Stage, Tally, stored_bytes
@@ -87,7 +87,11 @@ def carry_out(job: Job, output: PathLike, conditions: RunConditions) -> Report:
         if (counts := staging.recover(run.purpose)) is None:
             run.check_free()
             with nullcontext() if conditions.scheduler is None else connected(conditions.scheduler) as client:
-                counts = run.complete(client)
+                try:
+                    counts = run.complete(client)
+                except HopelessRun:
+                    staging.clear()
+                    raise
         run.hand_over_picture()
         with suppress(OSError):  # the result is whole, and the next run clears what is left
             staging.clear()
@@ -100,7 +104,7 @@ class _Run:
         self.job, self.staging, self.conditions, self.picture = job, staging, conditions, picture
         self.identity = identify(job.volume)
         roi = [[span.start, span.stop] for span in job.region]
-        self.options = {"roi": roi, **asdict(job.steps), "value": job.value}
+        self.options = {"roi": roi, **job.steps.to_dict(), "value": job.value}
         self.purpose = {
             "model": job.fingerprint,
             "input": self.identity | {"path": None},  # a folder may be moved, or mounted elsewhere
@@ -139,8 +143,7 @@ class _Run:
         for stage in plan.pyramid:
             self._work_through(stage)
         if identify(self.job.volume) != self.identity:
-            self.staging.clear()
-            raise FaithError("The input changed while it was being read. Run again once it is complete.")
+            raise HopelessRun("The input changed while it was being read. Run again once it is complete.")
         self._write_result(plan, total)
         self._draw(plan)
         self.meter.note("finish", 1, 1)

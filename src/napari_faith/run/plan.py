@@ -54,7 +54,7 @@ class Job:
 
     @property
     def cleans(self) -> bool:
-        return self.steps.drops_parts or self.steps.fill_holes > 0
+        return self.steps.acts
 
     @property
     def read_cost(self) -> ReadCost:
@@ -140,8 +140,8 @@ def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
     grid = Grid(job.shape, layout.clean_up_block)
     if job.steps.drops_parts:
         sink = bits("sieved") if job.steps.fill_holes else result
-        masking += ComponentFilter(job.steps, False, mask, reference, sink, store("parts"), grid).stages()
+        masking += ComponentFilter(job.steps, False, mask, reference, sink, store("parts"), grid, job.corner).stages()
         mask = bits("sieved")
     if job.steps.fill_holes:
-        masking += ComponentFilter(job.steps, True, mask, reference, result, store("holes"), grid).stages()
+        masking += ComponentFilter(job.steps, True, mask, reference, result, store("holes"), grid, job.corner).stages()
     return Plan(threshold, masking, pyramid, result)

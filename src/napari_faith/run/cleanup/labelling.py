@@ -22,6 +22,8 @@ FACES = 0b111111
 #: This bit says that it shares a voxel with the reference mask.
 ON_REFERENCE = 0b1000000
 
+#: These say that a point to keep, or one to drop, lies on it.
+KEPT, DROPPED = 1 << 7, 1 << 8
 #: The columns of the table of components that reach beyond their block.
 PARENT, SIZE, FIRST, FLAG = range(4)
 
@@ -43,6 +45,12 @@ def find_runs(bits: Bits, width: int) -> Runs:
     rows = np.zeros(bits.shape[0] * bits.shape[1] + 1, np.int32)
     _find_edges(bits.reshape(-1, bits.shape[2]), width, edges, rows)
     return Runs(edges[: 2 * int(rows[-1])], rows)
+
+
+def run_at(runs: Runs, row: int, x: int) -> int:
+    """The number of the run that holds a voxel, which must be set."""
+    first, end = runs.rows[row : row + 2]
+    return int(first + np.searchsorted(runs.edges[2 * first : 2 * end], x, "right") // 2)
 
 
 def inverted(bits: Bits, width: int) -> Bits:

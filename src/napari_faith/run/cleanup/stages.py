@@ -9,8 +9,9 @@ Dropping parts and filling holes both flip whole components, of the mask or of i
 """
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import product
 from pathlib import Path
 from typing import ClassVar
@@ -18,6 +19,8 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.errors import HopelessRun
+from napari_faith.inputs.points import as_points, point_text
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.run.blocks.layout import Grid
 from napari_faith.run.blocks.stages import Checkpoint, Stage, Tally
@@ -25,8 +28,8 @@ from napari_faith.run.blocks.stores import ArrayStore, BitMask, Bits, unpacked
 from napari_faith.run.cleanup import labelling
 from napari_faith.run.cleanup.labelling import FIRST, FLAG, PARENT, SIZE, Int64s, Runs
 from napari_faith.run.options import CleanUp
-from napari_faith.typing import Bools, Region
-from napari_faith.volume.regions import extent, split, within
+from napari_faith.typing import Bools, Points, Region, Shape
+from napari_faith.volume.regions import are_inside, corner, extent, split, within
 
 #: The code of a run: it stays, it flips, or it belongs to the block's open component number `code - _OPEN`.
 _STAYS, _FLIPS, _OPEN = range(3)
@@ -44,6 +47,8 @@ class ComponentFilter:
     sink: ZarrMask | BitMask
     notes: ArrayStore
     grid: Grid
+    #: Where the mask starts in the scan.
+    corner: Shape
 
     def stages(self) -> list[Stage]:
         return [LabelStage(self), LinkStage(self), MergeStage(self), FlipStage(self)]
@@ -54,13 +59,35 @@ class ComponentFilter:
 
     @property
     def only_largest(self) -> bool:
-        return self.steps.largest and not self.holes
+        return self.steps.largest and not self.holes and not self.steps.keep
 
     def flips(self, sizes: NDArray[np.integer], flags: NDArray[np.integer]) -> Bools:
-        """A part is flagged if it is attached; a piece of background if it reaches the mask's border."""
+        """The `flags` of a component are its faces that are the whole mask's, and the further bits of `labelling`."""
+        steps = self.steps
         if self.holes:
-            return np.asarray((sizes <= self.steps.fill_holes) & (flags == 0))
-        return np.asarray((sizes < self.steps.min_size) | ((flags == 0) & self.steps.attached))
+            return np.asarray((sizes <= steps.fill_holes) & (flags & labelling.FACES == 0))
+        if steps.keep:
+            return np.asarray(flags & labelling.KEPT == 0)
+        flips = np.asarray(sizes < steps.min_size)
+        flips |= flags & labelling.FACES != 0
+        flips |= flags >= labelling.DROPPED  # the highest bit, for which a block's own flags have no room
+        if steps.attached:
+            flips |= flags & labelling.ON_REFERENCE == 0
+        return flips
+
+    def border(self, region: Region) -> int:
+        """The marks of those faces of a block that count as faces of the whole mask."""
+        # All of a single slice lies on the faces across it. It has no holes then, but its parts stay.
+        return sum(
+            (span.start == 0) + 2 * (span.stop == length) << 2 * axis
+            for axis, (span, length) in enumerate(zip(region, self.grid.shape, strict=True))
+            if self.holes or (self.steps.drop_border and length > 1)
+        )
+
+    @cached_property
+    def points(self) -> Points:
+        """Those to keep and then those to drop, in the mask's own indices."""
+        return as_points(() if self.holes else self.steps.keep + self.steps.drop) - self.corner
 
     def runs(self, bits: Bits, region: Region) -> Runs:
         width = extent(region)[2]
@@ -93,8 +120,12 @@ class LabelStage(_FilterStage):
         attached = filtering.steps.attached and not filtering.holes
         reference = filtering.reference.pile(region) if attached else np.empty((0, 0, 0), np.uint64)
         sizes, firsts, marks = labelling.measure(*runs, labels, count, shape, reference)
-        flags = marks & (self._border(region) if filtering.holes else labelling.ON_REFERENCE)
+        flags = marks & (filtering.border(region) | labelling.ON_REFERENCE)
         is_open = marks & labelling.FACES != 0
+        clicks = np.flatnonzero(are_inside(filtering.points, region))
+        rows = (filtering.points[clicks] - corner(region)).tolist()
+        clicked = labels[[labelling.run_at(runs, z * shape[1] + y, x) for z, y, x in rows]]
+        is_open[clicked] = True  # the merge settles them, and sees which lie on one part
         flips = filtering.flips(sizes, flags)
         if filtering.only_largest and count:
             # Of the enclosed parts only one can be the largest of all, so it competes with the open ones.
@@ -103,11 +134,16 @@ class LabelStage(_FilterStage):
         opened = np.flatnonzero(is_open)
         codes = flips.astype(np.int32)
         codes[opened] = np.arange(opened.size) + _OPEN
+        clicked = codes[clicked] - _OPEN
         codes = codes[labels]
         del labels
 
         nodes = np.zeros((opened.size, 4), np.int64)
         nodes[:, SIZE], nodes[:, FLAG] = sizes[opened], flags[opened]
+        if len(filtering.points):
+            kinds = np.where(clicks < len(filtering.steps.keep), labelling.KEPT, labelling.DROPPED)
+            np.bitwise_or.at(nodes[:, FLAG], clicked, kinds)
+            filtering.notes.save("clicks", region, np.column_stack([clicks, clicked]))
         z, y, x = (i + s.start for i, s in zip(np.unravel_index(firsts[opened], shape), region, strict=True))
         nodes[:, FIRST] = (z * self.grid.shape[1] + y) * self.grid.shape[2] + x
         narrow = np.min_scalar_type(opened.size + _OPEN)
@@ -118,15 +154,8 @@ class LabelStage(_FilterStage):
         return Tally()
 
     def files(self, index: int) -> list[Path]:
-        names = ("nodes", "codes", "faces0", "faces1", "faces2")
+        names = ("nodes", "codes", "faces0", "faces1", "faces2", "clicks")
         return [self.filtering.notes.file(name, self.grid.region(index)) for name in names]
-
-    def _border(self, region: Region) -> int:
-        """The marks of those faces of the block that are faces of the whole mask."""
-        return sum(
-            (span.start == 0) + 2 * (span.stop == length) << 2 * axis
-            for axis, (span, length) in enumerate(zip(region, self.grid.shape, strict=True))
-        )
 
 
 class LinkStage(_FilterStage):
@@ -202,6 +231,10 @@ class MergeStage(_FilterStage):
             for block, region in each_block():
                 other, ours, theirs = notes.load("links", region).T
                 labelling.unite(table(), starts[block] + ours, starts[other] + theirs)
+            if self.filtering.steps.keep and len(self.filtering.points) > len(self.filtering.steps.keep):
+                self._check_clicks(
+                    (notes.load("clicks", region), partial(components, block)) for block, region in each_block()
+                )
             if self.filtering.only_largest:
                 _, winner = min(self._largest(components(block)) for block, _ in each_block())
             for block, region in each_block():
@@ -215,6 +248,18 @@ class MergeStage(_FilterStage):
     def files(self, index: int) -> Iterator[Path]:
         blocks = self.filtering.grid
         return (self.filtering.notes.file("verdicts", blocks.region(block)) for block in range(len(blocks)))
+
+    def _check_clicks(self, blocks: Iterable[tuple[Int64s, Callable[[], Int64s]]]) -> None:
+        """Of each block: the number and the open component of its clicks, and what gives those components' rows."""
+        parts = {click: components()[node, FIRST] for clicks, components in blocks for click, node in clicks.tolist()}
+        steps = self.filtering.steps
+        kept = {parts[click]: point for click, point in enumerate(steps.keep)}
+        for click, point in enumerate(steps.drop, len(steps.keep)):
+            if parts[click] in kept:
+                raise HopelessRun(
+                    f"The point to keep at {point_text(kept[parts[click]])} and the point to drop at "
+                    f"{point_text(point)} lie on one object. Remove one of them, or part the object with exclude seeds."
+                )
 
     def _largest(self, rows: Int64s) -> tuple[int, int]:
         """Minus the size of the largest part that the other steps keep, and its first voxel."""
