@@ -1,13 +1,15 @@
 """A picture of slices through the seeds: the global threshold beside the result."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
+from napari_faith.io.metadata.legend import Label
 from napari_faith.typing import Bools, PathLike, Points, Region, Sliceable, Voxels
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.arrays import chunk_shape, read
@@ -25,7 +27,7 @@ ADDED = (240, 228, 66)
 REMOVED = (213, 94, 0)
 
 _PAPER, _INK = (24, 24, 28), (255, 255, 255)
-_SLICES = 3
+_SLICES, _MOST_ROWS = 3, 24
 _MOST_VOXELS = 280  # along a side of a slice, so that a one-voxel wall stays two pixels wide
 _MOST_DECODED = 2**28  # voxels that a slice across the stack may cost
 _PANEL, _GAP, _LINE = 560, 12, 30  # pixels
@@ -46,22 +48,45 @@ def before_after(
     """
     volume = as_volume(volume)
     model = model.for_scan(volume.array) if mask is None else model
+    _page(list(_rows(volume, model, mask, origin))).save(path, format="PNG")
+
+
+def before_after_each(
+    volume: Volume,
+    materials: Sequence[tuple[Label, "ModelCore"]],
+    path: PathLike,
+    *,
+    mask: Sliceable,
+    origin: Sequence[int],
+) -> None:
+    """The same for each material of a label map, one below the other, as far as a picture has room."""
+    if len(materials) == 1:
+        return before_after(volume, materials[0][1], path, mask=mask, origin=origin)
+    rows = (row for label, model in materials for row in _rows(volume, model, mask, origin, label))
+    return _page(list(islice(rows, _MOST_ROWS))).save(path, format="PNG")
+
+
+def _rows(
+    volume: Volume, model: "ModelCore", mask: Sliceable | None, origin: Sequence[int], label: Label | None = None
+) -> Iterator[list[tuple[str, "Image"]]]:
+    """For each slice, the titles and the panels before and after."""
     box = whole(volume.shape) if mask is None else _placed(mask.shape, origin, volume.shape)
     include, exclude = _inside(model.include, box), _inside(model.exclude, box)
     slices = _choose_slices(volume, box, np.concatenate([include, exclude]))
     greys = [read(volume.array, region) for _, region in slices]
     window = _grey_window(greys, model.threshold)
-
-    rows = []
     for (axis, region), grey in zip(slices, greys, strict=True):
-        before = model.global_mask(grey)
-        after = model.mask_of(volume.array, region) if mask is None else read(mask, within(region, box))
-        panels = [
-            _panel(_coloured(grey, window, before, shown), axis, region, volume, include, exclude)
-            for shown in (before, after != 0)
+        values = model.mask_of(volume.array, region) if mask is None else read(mask, within(region, box))
+        before, after, place = model.global_mask(grey), values != 0, f"{'zyx'[axis]} = {region[axis].start}"
+        if label:  # what a later material covers was not removed
+            before, after, place = before & (values <= label.value), values == label.value, f"{label.name:.20}, {place}"
+        yield [
+            (
+                f"{place}, {title}",
+                _panel(_coloured(grey, window, before, shown), axis, region, volume, include, exclude),
+            )
+            for title, shown in ((f"global threshold {model.threshold:g}", before), ("FAITH", after))
         ]
-        rows.append((f"{'zyx'[axis]} = {region[axis].start}", panels))
-    _page(rows, (f"global threshold {model.threshold:g}", "FAITH")).save(path, format="PNG")
 
 
 def _placed(shape: Sequence[int], origin: Sequence[int], scan: Sequence[int]) -> Region:
@@ -159,10 +184,10 @@ def _mark(draw: "ImageDraw", x: float, y: float, *, included: bool) -> None:
                 draw.line((x - radius + 2, y - rise, x + radius - 2, y + rise), colour, width)
 
 
-def _page(rows: list[tuple[str, list["Image"]]], titles: tuple[str, str]) -> "Image":
+def _page(rows: list[list[tuple[str, "Image"]]]) -> "Image":
     from PIL import Image, ImageDraw, ImageFont
 
-    height = _LINE + sum(_LINE + panels[0].height for _, panels in rows) + 2 * _GAP
+    height = _LINE + sum(_LINE + row[0][1].height for row in rows) + 2 * _GAP
     page = Image.new("RGB", (2 * _PANEL + 3 * _GAP, height), _PAPER)
     draw, font = ImageDraw.Draw(page), ImageFont.load_default(17)
 
@@ -177,10 +202,10 @@ def _page(rows: list[tuple[str, list["Image"]]], titles: tuple[str, str]) -> "Im
         x += 50 + round(font.getlength(label))
 
     top = _GAP + _LINE
-    for place, panels in rows:
-        for column, (title, panel) in enumerate(zip(titles, panels, strict=True)):
+    for row in rows:
+        for column, (title, panel) in enumerate(row):
             left = _GAP + column * (_PANEL + _GAP)
-            draw.text((left, top + 5), f"{place}, {title}", _INK, font)
+            draw.text((left, top + 5), title, _INK, font)
             page.paste(panel, (left, top + _LINE))
-        top += _LINE + panels[0].height
+        top += _LINE + row[0][1].height
     return page

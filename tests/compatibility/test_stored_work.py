@@ -47,7 +47,7 @@ def test_an_interrupted_run_goes_on_from_its_finished_blocks(monkeypatch):
     done, perform = [], threads.perform
 
     def spy(stage, index, checkpoint):
-        if stage.name == "threshold" and stage.sink is not None:  # with no sink, it only checks the input
+        if stage.name == "threshold" and stage.targets:  # with none, it only checks the input
             done.append(index)
         return perform(stage, index, checkpoint)
 

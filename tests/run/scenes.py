@@ -59,6 +59,14 @@ def expected(scan, model, **steps):
     return cleaned(model.apply(scan), scan >= model.threshold, **steps)
 
 
+def overlaid(masks):
+    return np.max([np.uint8(label) * (mask > 0) for label, mask in enumerate(masks, 1)], axis=0)
+
+
+def label_map(scan, models, **steps):
+    return overlaid([cleaned(model.apply(scan), **steps) for model in models])
+
+
 def voxels(path):
     return faith.open_volume(path).array[...]
 

@@ -14,6 +14,7 @@ def add_parser(commands: Commands) -> None:
         description="Drop specks and fill holes in a mask of any size. With no step, only convert it.",
     )
     parser.add_argument("mask", metavar="MASK", help="a volume in which every value but 0 is foreground")
+    parser.add_argument("--label", type=int, metavar="N", help="of a label map, take only this value")
     add_run_options(parser)
     add_volume_options(parser)
     parser.set_defaults(run=run)
@@ -24,5 +25,5 @@ def run(args: argparse.Namespace) -> None:
 
     mask = open_from_args(args.mask, args)
     with progress_bar("Cleaning") as progress:
-        report = clean(mask, args.output, progress=progress, **given(args, *MASK_OPTIONS, *CONDITIONS))
+        report = clean(mask, args.output, progress=progress, **given(args, "label", *MASK_OPTIONS, *CONDITIONS))
     print(report.summary())

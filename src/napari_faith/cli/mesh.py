@@ -13,6 +13,7 @@ def add_parser(commands: Commands) -> None:
         description="Write the watertight surface of a mask, in its physical units and at its place.",
     )
     parser.add_argument("mask", metavar="MASK", help="a volume in which every value but 0 is foreground")
+    parser.add_argument("--label", type=int, metavar="N", help="of a label map, take only this value")
     parser.add_argument("-o", "--output", required=True, metavar="SURFACE", help="a .stl, .ply or .obj file")
     parser.add_argument(
         "--smooth",
@@ -42,6 +43,7 @@ def run(args: argparse.Namespace) -> None:
         surface = mesh(
             mask,
             args.output,
+            label=args.label,
             smooth=args.smooth,
             workers=args.workers,
             progress=progress,

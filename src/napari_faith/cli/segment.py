@@ -36,7 +36,12 @@ def add_parser(commands: Commands) -> None:
     )
     parser.add_argument("volumes", nargs="*", metavar="VOLUME", help="a scan: a file, or a folder of slices")
     source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("--model", metavar="MODEL.json", help="from faith train or the widget")
+    source.add_argument(
+        "--model",
+        action="append",
+        metavar="MODEL.json",
+        help="from faith train or the widget; several give the labels 1, 2, ..., and a later one wins a voxel",
+    )
     source.add_argument("--repeat", metavar="MASK", help="make this mask again, as its record says")
     steps = add_run_options(parser)
     steps.add_argument("--attached", action="store_true", help="keep only parts with a voxel of the global threshold")
@@ -52,16 +57,16 @@ def run(args: argparse.Namespace) -> int:
         return _repeat(args)
     tasks = _tasks(args)
 
-    from napari_faith.model import load_model
     from napari_faith.run import segment
+    from napari_faith.run.materials import materials_of
 
-    model = load_model(args.model)
+    materials = materials_of(args.model)
     options = given(args, *_MASK_OPTIONS, *CONDITIONS)
 
     def carry_out(task: _Task, title: str) -> "Report":
         scan = open_from_args(task.scan, args)
         with progress_bar(title) as progress:
-            return segment(scan, model, task.output, picture=task.picture, progress=progress, **options)
+            return segment(scan, materials, task.output, picture=task.picture, progress=progress, **options)
 
     if len(tasks) > 1:
         return _each(tasks, carry_out)

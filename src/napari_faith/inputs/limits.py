@@ -4,6 +4,9 @@ MAX_SIZE = 51
 MAX_SEEDS = 10_000
 #: Of each kind: on objects to keep, and on objects to drop.
 MAX_OBJECT_POINTS = 1_000
+#: A label map has a byte for each voxel.
+MAX_MATERIALS = 255
+MAX_NAME_LENGTH = 100
 MAX_SMOOTH = 20
 MAX_WORKERS = 4096
 MAX_AXIS_LENGTH = 1_000_000

@@ -3,7 +3,7 @@
 import math
 from numbers import Integral, Real
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, HopelessRun
 from napari_faith.inputs.limits import MAX_SIZE, MAX_SMOOTH, MAX_WORKERS
 
 
@@ -45,6 +45,14 @@ def window_size(size: object) -> int:
 
 def mask_value(value: object) -> int:
     return whole_number("The value of the foreground", value, 1, 255)
+
+
+def label_value(label: object) -> int | None:
+    return None if label is None else whole_number("The label", label, 0, 2**63 - 1)
+
+
+def missing_label(label: int) -> HopelessRun:
+    return HopelessRun(f"No voxel has the label {label}. Give one that the label map holds, or leave it out.")
 
 
 def smoothing_passes(smooth: object) -> int:

@@ -1,7 +1,8 @@
 """Streaming a mask into the formats that other tools open. OME-Zarr is written block by block, by the run."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.inputs.text import shape_text
 from napari_faith.inputs.values import mask_value
 from napari_faith.io.detect import suffix_of
-from napari_faith.typing import Mask, PathLike, Sliceable
+from napari_faith.io.metadata.legend import Label
+from napari_faith.typing import Mask, PathLike, Progress, Sliceable
 from napari_faith.volume import Geometry
 from napari_faith.volume.arrays import chunk_shape, read
 
@@ -83,9 +85,13 @@ def write_mask(
     geometry: Geometry,
     *,
     value: int = 1,
-    progress: Callable[[int, int], object] | None = None,
+    legend: Sequence[Label] = (),
+    progress: Progress | None = None,
 ) -> None:
-    """Write `value` where `mask` is not 0. `progress(done, total)` counts slices, and may raise to cancel."""
+    """Write `value` where `mask` is not 0. `progress(done, total)` counts slices, and may raise to cancel.
+
+    With a `legend` of several labels, `mask` is a label map, and is written as it is.
+    """
     check_output(path, mask.shape)
     value = mask_value(value)
     if (suffix := mask_format(path)) not in _WRITERS:
@@ -93,12 +99,15 @@ def write_mask(
     module, function = _WRITERS[suffix]
     write = getattr(import_module(f"napari_faith.io.formats.{module}"), function)
     shape = tuple(int(n) for n in mask.shape)
-    write(Path(path), _slices(mask, value, progress), shape, geometry)
+    is_label_map = len(legend) > 1
+    if suffix == ".nrrd" and (is_label_map or Path(path).name.lower().endswith(".seg.nrrd")):
+        write = partial(write, legend=legend)
+    write(Path(path), _slices(mask, None if is_label_map else value, progress), shape, geometry)
     if progress:
         progress(shape[0], shape[0])
 
 
-def _slices(mask: Sliceable, value: int, progress: Callable[[int, int], object] | None) -> Iterator[Mask]:
+def _slices(mask: Sliceable, value: int | None, progress: Progress | None) -> Iterator[Mask]:
     depth, height, width = mask.shape
     thickness = _slab_thickness(mask)
     for start in range(0, depth, thickness):
@@ -106,8 +115,11 @@ def _slices(mask: Sliceable, value: int, progress: Callable[[int, int], object] 
         for offset in range(len(slab)):
             if progress:
                 progress(start + offset, depth)
-            image = np.not_equal(slab[offset], 0, order="C").view(np.uint8)
-            yield image if value == 1 else np.multiply(image, value, out=image)
+            if value is None:
+                yield slab[offset].astype(np.uint8, order="C")
+            else:
+                image = np.not_equal(slab[offset], 0, order="C").view(np.uint8)
+                yield image if value == 1 else np.multiply(image, value, out=image)
         del slab  # or two slabs would be held while the next is read
 
 

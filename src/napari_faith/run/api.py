@@ -5,35 +5,34 @@ import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from napari_faith.errors import FaithError, FaithWarning
 from napari_faith.inputs.boxes import BoxLike, region_of
 from napari_faith.inputs.points import PointsLike, object_points
-from napari_faith.inputs.values import mask_value, worker_count
+from napari_faith.inputs.values import label_value, mask_value, worker_count
 from napari_faith.io import open_volume
+from napari_faith.io.metadata.legend import Label
 from napari_faith.io.opening import volume_from
 from napari_faith.run.blocks.stages import ExistingMask
 from napari_faith.run.executors.cluster import Scheduler
-from napari_faith.run.objects import check_points
+from napari_faith.run.materials import Material, Models, default_colour, materials_in, materials_of
+from napari_faith.run.objects import share_out
 from napari_faith.run.options import CleanUp, memory_bytes
 from napari_faith.run.output.identity import identify
 from napari_faith.run.output.record import find_record, read_record
 from napari_faith.run.pipeline import RunConditions, carry_out
-from napari_faith.run.plan import Job
+from napari_faith.run.plan import Job, Recipe
 from napari_faith.run.report import Report
 from napari_faith.typing import Json, PathLike, Progress, Sliceable
 from napari_faith.volume import Volume, as_volume
 
-if TYPE_CHECKING:
-    from napari_faith.model import Model
-
 
 def segment(
     volume: Volume | Sliceable | PathLike,
-    model: "Model | PathLike",
+    model: Models,
     output: PathLike,
     *,
     workers: int | None = None,
@@ -62,7 +61,8 @@ def segment(
     volume
         A Volume, a path, or any 3-D array in z, y, x order.
     model
-        A Model, or the path of a saved one.
+        A Model, or the path of a saved one. A list of them, or a dict by their names, gives a label map: the first
+        is label 1, and a later one wins a voxel. Each is cleaned up before that.
     output
         Its suffix sets the format; ".zarr" is multiscale OME-Zarr.
     workers
@@ -92,30 +92,29 @@ def segment(
     picture
         Also write this PNG of slices through the seeds, before and after.
     """
-    from napari_faith.model import Model, core_of, load_model
-
-    loaded = load_model(model) if isinstance(model, str | os.PathLike) else model
-    if not isinstance(loaded, Model):
-        raise FaithError(f"The model must come from train or load_model, not be a {type(model).__name__}.")
-    trained, scan = core_of(loaded), volume_from(volume)
-    _check_threshold(trained.threshold, scan)
+    materials, scan = materials_of(model), volume_from(volume)
+    for material in materials:
+        _check_threshold(material.model.threshold, scan)
+    if (value := mask_value(value)) != 1 and len(materials) > 1:
+        raise FaithError("Several models give the labels 1, 2 and so on. Leave out the value.")
     steps = CleanUp(
         attached, min_size, largest, fill_holes, object_points("keep", keep), object_points("drop", drop), drop_border
     )
-    notes = {"command": "segment", "model": trained.to_dict(), "fingerprint": trained.fingerprint}
-    trained = trained.for_scan(scan.array)
-    job = Job(scan, trained, region_of(roi, scan.shape), steps, mask_value(value), trained.fingerprint, notes)
-    check_points(steps, trained, scan.array, job.region)
+    region, limit, workers = region_of(roi, scan.shape), memory_bytes(memory_limit), worker_count(workers)
+    rules = [material.model.for_scan(scan.array) for material in materials]
+    own = [(rule, material.steps) for rule, material in zip(rules, materials, strict=True)]
+    legend = [Label(value + number, material.name, material.colour) for number, material in enumerate(materials)]
+    recipes = tuple(map(Recipe, rules, share_out(steps, own, scan.array, region), legend))
+    job = Job(scan, recipes, region, " ".join(rule.fingerprint for rule in rules), _described(materials))
 
     def draw(mask: Sliceable, path: Path) -> None:
-        from napari_faith.picture import before_after
+        from napari_faith.picture import before_after_each
 
-        z, y, x = job.corner
-        before_after(scan, trained, path, mask=mask, origin=(z, y, x))
+        before_after_each(scan, list(zip(legend, rules, strict=True)), path, mask=mask, origin=job.corner)
 
-    limit = memory_bytes(memory_limit)
-    conditions = RunConditions(worker_count(workers), scheduler, limit, progress, overwrite, picture, draw)
-    return replace(carry_out(job, output, conditions), notes=trained.notes)
+    report = carry_out(job, output, RunConditions(workers, scheduler, limit, progress, overwrite, picture, draw))
+    titles = [f"{label.name}: " if job.is_label_map else "" for label in legend]
+    return replace(report, notes=tuple(t + note for t, rule in zip(titles, rules, strict=True) for note in rule.notes))
 
 
 def clean(
@@ -135,19 +134,21 @@ def clean(
     drop: PointsLike = (),
     drop_border: bool = False,
     value: int = 1,
+    label: int | None = None,
 ) -> Report:
     """Clean up a mask that exists, and write the result to `output`. With no step, only convert it.
 
-    `mask` is a Volume, a path or any 3-D array, in which all but 0 and NaN is foreground. The options are
-    those of `segment`, and the report compares the result with `mask`.
+    `mask` is a Volume, a path or any 3-D array, in which all but 0 and NaN is foreground, or else just `label`.
+    The other options are those of `segment`, and the report compares the result with `mask`.
     """
     old = volume_from(mask)
     notes = {"command": "clean", "input_record": old.path and find_record(old.path.absolute())}
     steps = CleanUp(
         False, min_size, largest, fill_holes, object_points("keep", keep), object_points("drop", drop), drop_border
     )
-    job = Job(old, ExistingMask(), region_of(roi, old.shape), steps, mask_value(value), notes=notes)
-    check_points(steps, job.rule, old.array, job.region)
+    rule, region = ExistingMask(label_value(label)), region_of(roi, old.shape)
+    (steps,) = share_out(steps, [(rule, CleanUp())], old.array, region)
+    job = Job(old, (Recipe(rule, steps, Label(mask_value(value), "material", default_colour(1))),), region, notes=notes)
     limit = memory_bytes(memory_limit)
     return carry_out(job, output, RunConditions(worker_count(workers), scheduler, limit, progress, overwrite))
 
@@ -159,19 +160,17 @@ def repeat(
 
     `conditions` are the options of `segment` that do not change the mask, such as `workers`.
     """
-    from napari_faith.model import Model
-
     record = read_record(mask)
     try:
         before = record["input"]
         path, how, was = before["path"], dict(before["options"]), _content(before)
-        options = {name: record["options"][name] for name in ("roi", "min_size", "largest", "fill_holes", "value")}
-        options |= {
-            name: record["options"][name] for name in ("keep", "drop", "drop_border") if name in record["options"]
-        }
         inspect.signature(open_volume).bind(path, **how)
-        attached = record["options"]["attached"]
-        model = Model.from_dict(record["model"]) if record["command"] == "segment" else None
+        stored = dict(record["options"])
+        options = {"roi": stored["roi"]} | ({} if "materials" in stored else {"value": stored["value"]})
+        materials = materials_in(record) if record["command"] == "segment" else None
+        if materials is None:
+            options |= CleanUp.from_dict(stored).to_dict() | {"label": stored.get("label")}
+            del options["attached"]
     except FaithError:
         raise
     except (LookupError, TypeError, ValueError):
@@ -181,11 +180,17 @@ def repeat(
     scan = open_volume(volume, **how) if isinstance(volume, str | os.PathLike) else as_volume(volume)
     if _content(identify(scan)) != was:
         warnings.warn(f"This is not the input that {mask} was made from, or it has changed.", FaithWarning, 2)
-    if model is not None:
-        return segment(scan, model, output, attached=attached, **options, **conditions)
+    if materials is not None:
+        return segment(scan, materials, output, **options, **conditions)
     if conditions.pop("picture", None) is not None:
         raise FaithError(f"{mask} was made by a clean-up, which has no seeds to draw. Leave out the picture.")
     return clean(scan, output, **options, **conditions)
+
+
+def _described(materials: list[Material]) -> Json:
+    """For the record."""
+    models = [{"model": material.model.to_dict(), "fingerprint": material.model.fingerprint} for material in materials]
+    return {"command": "segment", **(models[0] if len(models) == 1 else {"models": models})}
 
 
 def _content(identity: Json) -> list[object]:

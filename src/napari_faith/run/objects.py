@@ -1,4 +1,6 @@
-"""Points on whole objects, checked before a run starts."""
+"""Points on whole objects, checked and given to their materials before a run starts."""
+
+from collections.abc import Sequence
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.boxes import box_text
@@ -10,15 +12,39 @@ from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import contains, corner, grow, whole, within
 
 
-def check_points(steps: CleanUp, rule: RegionMasker, scan: Sliceable, region: Region) -> None:
-    for kind, points in (("keep", steps.keep), ("drop", steps.drop)):
-        for point in points:
-            check_inside(kind, point, scan, region)
-            if not is_set(rule, scan, point):
-                raise on_no_part(kind, point)
+def share_out(
+    steps: CleanUp, own: Sequence[tuple[RegionMasker, CleanUp]], scan: Sliceable, region: Region
+) -> list[CleanUp]:
+    """Each material's `own` clean-up, with the whole run's `steps`, whose points go to the material on top."""
+    rules = [rule for rule, _ in own]
+    points: list[dict[str, list[Point]]] = [{"keep": [], "drop": []} for _ in own]
+    for kind in ("keep", "drop"):
+        wishes = [(point, range(len(own))) for point in getattr(steps, kind)]
+        wishes += [(point, range(n, n + 1)) for n, (_, its) in enumerate(own) for point in getattr(its, kind)]
+        for point, candidates in wishes:
+            _check_inside(kind, point, scan, region)
+            owner = next((n for n in reversed(candidates) if _is_set(rules[n], scan, point)), None)
+            if owner is None:
+                raise FaithError(
+                    f"The point to {kind} at {point_text(point)} lies on no part of the mask. "
+                    "Give a voxel inside the object, in the order z, y, x."
+                )
+            points[owner][kind].append(point)
+    return [
+        CleanUp(
+            steps.attached or its.attached,
+            max(steps.min_size, its.min_size),
+            steps.largest or its.largest,
+            max(steps.fill_holes, its.fill_holes),
+            tuple(clicked["keep"]),
+            tuple(clicked["drop"]),
+            steps.drop_border or its.drop_border,
+        )
+        for (_, its), clicked in zip(own, points, strict=True)
+    ]
 
 
-def check_inside(kind: str, point: Point, scan: Sliceable, region: Region) -> None:
+def _check_inside(kind: str, point: Point, scan: Sliceable, region: Region) -> None:
     for name, box in (("scan", whole(scan.shape)), ("region", region)):
         if not contains(box, _voxel(point)):
             raise FaithError(
@@ -27,17 +53,10 @@ def check_inside(kind: str, point: Point, scan: Sliceable, region: Region) -> No
             )
 
 
-def is_set(rule: RegionMasker, scan: Sliceable, point: Point) -> bool:
+def _is_set(rule: RegionMasker, scan: Sliceable, point: Point) -> bool:
     """A voxel gets the same answer in any block, so it alone is enough."""
     around = grow(_voxel(point), rule.halo, scan.shape)
     return bool(rule.mask_of(read(scan, around), within(_voxel(point), around), origin=corner(around)).item())
-
-
-def on_no_part(kind: str, point: Point) -> FaithError:
-    return FaithError(
-        f"The point to {kind} at {point_text(point)} lies on no part of the mask. "
-        "Give a voxel inside the object, in the order z, y, x."
-    )
 
 
 def _voxel(point: Point) -> Region:

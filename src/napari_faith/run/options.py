@@ -1,7 +1,7 @@
 """The choices of a run, checked before anything is written."""
 
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_VOXELS
@@ -42,6 +42,12 @@ class CleanUp:
     @property
     def acts(self) -> bool:
         return self.drops_parts or self.fill_holes > 0
+
+    @classmethod
+    def from_dict(cls, stored: Json) -> "CleanUp":
+        """From a record's options, among which there are others."""
+        names = (field.name for field in fields(cls))
+        return cls(**{name: stored[name] for name in names if name in STEPS_OF_VERSION_1 or name in stored})
 
     def to_dict(self) -> Json:
         """A step that format version 1 lacks is left out while it is off, so that such runs know themselves again."""

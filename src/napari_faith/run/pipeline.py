@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING
 
 from napari_faith import __version__
 from napari_faith.errors import FaithError, HopelessRun, WouldOverwrite
+from napari_faith.inputs.values import missing_label
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.io.outputs import already_exists
+from napari_faith.run.blocks.label_map import BitPlanes, LabelReader, OverlayStage
 from napari_faith.run.blocks.stages import Stage, Tally, stored_bytes
-from napari_faith.run.blocks.stores import BitReader
+from napari_faith.run.blocks.stores import BitMask, BitReader
 from napari_faith.run.executors.cluster import ClusterExecutor, Scheduler, capacity, connected
 from napari_faith.run.executors.threads import ThreadExecutor
 from napari_faith.run.output import record
@@ -23,10 +25,10 @@ from napari_faith.run.output.identity import identify, input_paths
 from napari_faith.run.output.journal import Journal
 from napari_faith.run.output.staging import Staging
 from napari_faith.run.plan import Job, Plan, Resources, make_plan
-from napari_faith.run.report import Report
+from napari_faith.run.report import MaterialCounts, Report
 from napari_faith.system.atomic import explaining_a_full_disk, remove, write_whole
 from napari_faith.system.resources import at_most
-from napari_faith.typing import PathLike, Progress, Sliceable
+from napari_faith.typing import Json, PathLike, Progress, Sliceable
 from napari_faith.volume.arrays import is_dask
 
 if TYPE_CHECKING:
@@ -95,16 +97,22 @@ def carry_out(job: Job, output: PathLike, conditions: RunConditions) -> Report:
         run.hand_over_picture()
         with suppress(OSError):  # the result is whole, and the next run clears what is left
             staging.clear()
-    kept, added, removed = counts
-    return Report(destination.path, kept, added, removed, job.shape, job.geometry)
+    materials = _counted(job, counts)
+    kept, added, removed = (sum(counts[kind::3]) for kind in range(3))
+    return Report(destination.path, kept, added, removed, job.shape, job.geometry, materials=materials)
+
+
+def _counted(job: Job, counts: list[int]) -> tuple[MaterialCounts, ...]:
+    """`counts` are the voxels kept, added and removed, of one material after the other."""
+    each = zip(job.legend, *(counts[kind::3] for kind in range(3)), strict=True)
+    return tuple(MaterialCounts(label.value, label.name, *numbers) for label, *numbers in each)
 
 
 class _Run:
     def __init__(self, job: Job, staging: Staging, conditions: RunConditions, picture: Path | None) -> None:
         self.job, self.staging, self.conditions, self.picture = job, staging, conditions, picture
         self.identity = identify(job.volume)
-        roi = [[span.start, span.stop] for span in job.region]
-        self.options = {"roi": roi, **job.steps.to_dict(), "value": job.value}
+        self.options = job.options
         self.purpose = {
             "model": job.fingerprint,
             "input": self.identity | {"path": None},  # a folder may be moved, or mounted elsewhere
@@ -140,16 +148,19 @@ class _Run:
             plan = self._prepare(client)
 
         total = [self._work_through(stage) for stage in plan.masking][-1]
+        last = plan.masking[-1]
+        counts: list[int] = last.counts().ravel().tolist() if isinstance(last, OverlayStage) else list(total[:3])
+        if "label" in self.options and not total.kept + total.removed:
+            raise missing_label(self.options["label"])
         for stage in plan.pyramid:
             self._work_through(stage)
         if identify(self.job.volume) != self.identity:
             raise HopelessRun("The input changed while it was being read. Run again once it is complete.")
-        self._write_result(plan, total)
+        self._write_result(plan, counts)
         self._draw(plan)
         self.meter.note("finish", 1, 1)
         self.meter.show()
         self.check_free()  # hours may have passed
-        counts = [total.kept, total.added, total.removed]
         self.staging.publish(counts)
         return counts
 
@@ -210,7 +221,7 @@ class _Run:
                 changed.append(index)
 
         if plan.threshold.checksums and journal.done.any():
-            check = replace(plan.threshold, sink=None, reference=None)
+            check = replace(plan.threshold, targets=())
             self.executor.run(check, journal.blocks(done=True), compare, self.meter.show)
         return not changed
 
@@ -228,14 +239,19 @@ class _Run:
             self.executor.run(stage, journal.blocks(done=False), finished, self.meter.show)
         return journal.total()
 
-    def _write_result(self, plan: Plan, total: Tally) -> None:
-        account = {
-            "format_version": record.FORMAT_VERSION,
+    def _write_result(self, plan: Plan, counts: list[int]) -> None:
+        kinds = "kept", "added", "removed"
+        account: Json = {
+            "format_version": record.version_for(self.options),
             "version": __version__,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "input": self.identity,
             "options": self.options,
-            "counts": {"kept": total.kept, "added": total.added, "removed": total.removed},
+            "counts": {kind: sum(counts[n::3]) for n, kind in enumerate(kinds)},
+            "labels": [
+                label._asdict() | {"counts": dict(zip(kinds, counts[3 * n :], strict=False))}
+                for n, label in enumerate(self.job.legend)
+            ],
             **self.job.notes,
         }
         if isinstance(plan.result, ZarrMask):
@@ -255,8 +271,8 @@ class _Run:
         clear()
         try:
             with at_most(self.conditions.workers):
-                mask = BitReader(plan.result)
-                write_mask(path, mask, self.job.geometry, value=self.job.value, progress=exported)
+                job, mask = self.job, _as_array(plan.result)
+                write_mask(path, mask, job.geometry, value=job.value, legend=job.legend, progress=exported)
         except BaseException:
             clear()  # it cannot be resumed, and may be what filled the disk
             raise
@@ -266,16 +282,17 @@ class _Run:
         record.record_beside(path).write_text(json.dumps(account, indent=1), encoding="utf-8")
 
     def _draw(self, plan: Plan) -> None:
-        if self.picture is None or self.conditions.draw is None:
-            return
-        if isinstance(plan.result, ZarrMask):
-            import zarr
-
-            mask: Sliceable = zarr.open_array(plan.result.path / "0", mode="r")
-        else:
-            mask = BitReader(plan.result)
-        self.conditions.draw(mask, self.staging.scratch / _PICTURE)
+        if self.picture and self.conditions.draw:
+            self.conditions.draw(_as_array(plan.result), self.staging.scratch / _PICTURE)
 
     def hand_over_picture(self) -> None:
         if self.picture and (draft := self.staging.scratch / _PICTURE).exists():
             write_whole(self.picture, draft.read_bytes())  # it may be bound for another disk
+
+
+def _as_array(result: ZarrMask | BitMask | BitPlanes) -> Sliceable:
+    if isinstance(result, ZarrMask):
+        import zarr
+
+        return zarr.open_array(result.path / "0", mode="r")
+    return BitReader(result) if isinstance(result, BitMask) else LabelReader(result)

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.io.formats.omezarr.writer import ZarrMask
+from napari_faith.io.metadata.legend import Label
+from napari_faith.run.blocks.label_map import BitPlanes, OverlayStage
 from napari_faith.run.blocks.layout import Grid, Layout, ReadCost, choose_layout, choose_window
 from napari_faith.run.blocks.source import WindowReader
-from napari_faith.run.blocks.stages import PyramidStage, RegionMasker, Stage, ThresholdStage
+from napari_faith.run.blocks.stages import ExistingMask, PyramidStage, RegionMasker, Stage, Target, ThresholdStage
 from napari_faith.run.blocks.stores import ArrayStore, BitMask
 from napari_faith.run.options import CleanUp
 from napari_faith.run.output.record import is_zarr
@@ -18,22 +21,28 @@ from napari_faith.system.resources import available_cpus, available_memory
 from napari_faith.typing import Json, Region, Shape
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.arrays import decoded_unit
-from napari_faith.volume.regions import corner, extent, whole
+from napari_faith.volume.regions import corner, extent, whole, widest
 
 #: What Python, the libraries and the compiled kernels take in each process, before any voxel.
 BASE_BYTES = 300 * 2**20
 
 
+class Recipe(NamedTuple):
+    """For one material's mask."""
+
+    rule: RegionMasker
+    steps: CleanUp
+    label: Label
+
+
 @dataclass(frozen=True)
 class Job:
-    """All that decides what the mask is."""
+    """All that decides what the mask is. With several recipes, it is a label map."""
 
     volume: Volume
-    rule: RegionMasker
+    recipes: tuple[Recipe, ...]
     region: Region
-    steps: CleanUp
-    value: int
-    #: The model's fingerprint, if there is a model.
+    #: The models' fingerprint, if there are any.
     fingerprint: str | None = None
     #: What else the record is to say.
     notes: Json = field(default_factory=dict)
@@ -54,12 +63,35 @@ class Job:
 
     @property
     def cleans(self) -> bool:
-        return self.steps.acts
+        return any(recipe.steps.acts for recipe in self.recipes)
+
+    @property
+    def is_label_map(self) -> bool:
+        return len(self.recipes) > 1
+
+    @property
+    def legend(self) -> tuple[Label, ...]:
+        return tuple(recipe.label for recipe in self.recipes)
+
+    @property
+    def value(self) -> int:
+        """What a mask's foreground is stored as."""
+        return self.legend[0].value
+
+    @property
+    def options(self) -> Json:
+        """As the record and an interrupted run hold them."""
+        options: Json = {"roi": [[span.start, span.stop] for span in self.region]}
+        if self.is_label_map:
+            return options | {"materials": [recipe.steps.to_dict() for recipe in self.recipes]}
+        ((rule, steps, _),) = self.recipes
+        label = {"label": rule.label} if isinstance(rule, ExistingMask) and rule.label is not None else {}
+        return options | steps.to_dict() | {"value": self.value} | label
 
     @property
     def read_cost(self) -> ReadCost:
-        scan = self.volume
-        return ReadCost(self.shape, scan.shape, scan.dtype.itemsize, self.rule.halo, decoded_unit(scan.array))
+        scan, halo = self.volume, widest(*(recipe.rule.halo for recipe in self.recipes))
+        return ReadCost(self.shape, scan.shape, scan.dtype.itemsize, halo, decoded_unit(scan.array))
 
 
 @dataclass(frozen=True)
@@ -104,10 +136,10 @@ class Resources:
 @dataclass(frozen=True)
 class Plan:
     threshold: ThresholdStage
-    #: The stages up to the finished mask; the last one's tallies are the run's counts.
+    #: The stages up to the finished mask. The last one has the run's counts.
     masking: list[Stage]
     pyramid: list[Stage]
-    result: ZarrMask | BitMask
+    result: ZarrMask | BitMask | BitPlanes
 
 
 def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
@@ -119,29 +151,48 @@ def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
     def bits(name: str) -> BitMask:
         return BitMask(store("masks"), name, job.shape, layout.chunk)
 
-    result: ZarrMask | BitMask = bits("result")
-    pyramid: list[Stage] = []
+    zarr, pyramid = None, list[Stage]()
     if is_zarr(output := staging.new / staging.destination.path.name):
-        result = ZarrMask(output, staging.scratch, job.shape, layout.chunk, job.geometry, job.value)
-        pyramid = [PyramidStage(result, level) for level in range(2, len(result.levels))]
+        legend = job.legend if job.is_label_map else ()
+        zarr = ZarrMask(output, staging.scratch, job.shape, layout.chunk, job.geometry, job.value, legend)
+        pyramid += [PyramidStage(zarr, level) for level in range(2, len(zarr.levels))]
+    piles = Grid(job.shape, layout.clean_up_block)
+
+    def material(recipe: Recipe, result: ZarrMask | BitMask, tag: str) -> tuple[Target, list[Stage]]:
+        """From the scan to one material's cleaned mask. `tag` sets its files and journals apart."""
+        steps = recipe.steps
+        if not steps.acts:
+            return Target(recipe.rule, result, bits(f"global{tag}") if tag else None), []
+        from napari_faith.run.cleanup.stages import ComponentFilter
+
+        found, stages = bits(f"found{tag}"), list[Stage]()
+        reference = bits(f"global{tag}") if job.fingerprint else found
+        parts = bits(f"sieved{tag}") if steps.drops_parts else found
+        if steps.drops_parts:
+            sink = parts if steps.fill_holes else result
+            stages += ComponentFilter(
+                steps, False, found, reference, sink, store(f"parts{tag}"), piles, job.corner
+            ).stages()
+        if steps.fill_holes:
+            stages += ComponentFilter(
+                steps, True, parts, reference, result, store(f"holes{tag}"), piles, job.corner
+            ).stages()
+        return Target(recipe.rule, found, None if reference is found else reference), stages
+
+    result: ZarrMask | BitMask | BitPlanes
+    if job.is_label_map:
+        tags = [f"_{label.value}" for label in job.legend]
+        masks, references = (tuple(bits(name + tag) for tag in tags) for name in ("result", "global"))
+        materials = list(map(material, job.recipes, masks, tags))
+        result = zarr or BitPlanes(tuple(bits(f"digit_{n}") for n in range(len(tags).bit_length())))
+        ending: list[Stage] = [OverlayStage(masks, references, result, store("overlay"), piles)]
+    else:
+        result = zarr or bits("result")
+        materials, ending = [material(job.recipes[0], result, "")], []
 
     source = WindowReader(job.volume.array, whole(job.volume.shape), job.read_cost, window)
-    grid = Grid(job.shape, layout.block)
-    threshold = ThresholdStage(job.rule, source, job.corner, grid, layout.chunk, not job.volume.files, result)
-    if not job.cleans:
-        return Plan(threshold, [threshold], pyramid, result)
-
-    from napari_faith.run.cleanup.stages import ComponentFilter
-
-    mask = bits("found")
-    reference = bits("global") if job.fingerprint else mask
-    threshold = replace(threshold, sink=mask, reference=None if reference is mask else reference)
-    masking: list[Stage] = [threshold]
-    grid = Grid(job.shape, layout.clean_up_block)
-    if job.steps.drops_parts:
-        sink = bits("sieved") if job.steps.fill_holes else result
-        masking += ComponentFilter(job.steps, False, mask, reference, sink, store("parts"), grid, job.corner).stages()
-        mask = bits("sieved")
-    if job.steps.fill_holes:
-        masking += ComponentFilter(job.steps, True, mask, reference, result, store("holes"), grid, job.corner).stages()
-    return Plan(threshold, masking, pyramid, result)
+    targets, grid = tuple(target for target, _ in materials), Grid(job.shape, layout.block)
+    threshold = ThresholdStage(targets, source, job.corner, grid, layout.chunk, not job.volume.files)
+    return Plan(
+        threshold, [threshold, *(stage for _, stages in materials for stage in stages), *ending], pyramid, result
+    )

@@ -3,8 +3,23 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from napari_faith.volume import Geometry
+
+
+class MaterialCounts(NamedTuple):
+    """One label's share of a `Report`."""
+
+    label: int
+    name: str
+    kept: int
+    added: int
+    removed: int
+
+    @property
+    def voxels(self) -> int:
+        return self.kept + self.added
 
 
 @dataclass(frozen=True)
@@ -22,6 +37,8 @@ class Report:
     geometry: Geometry
     #: What the user should know about how the model was applied.
     notes: tuple[str, ...] = ()
+    #: In the order of their labels. The counts above are their sums.
+    materials: tuple[MaterialCounts, ...] = ()
 
     @property
     def voxels(self) -> int:
@@ -35,15 +52,25 @@ class Report:
 
 def summary_of(report: Report, *, aligned: bool) -> str:
     """`aligned` lays the counts out as a table, for a font of fixed width."""
-    counts = {"kept": report.kept, "added": report.added, "removed": report.removed, "in mask": report.voxels}
-    width = len(f"{max(counts.values()):,}")
     lines = [f"Wrote {report.output}"]
-    for name, count in counts.items():
-        start = f"  {name:<8}{count:>{width},}" if aligned else f"{name} {count:,}"
-        lines.append(("  " if aligned else ", ").join([f"{start} voxels", *_volume(count, report.geometry)]))
+    width = len(f"{max(report.voxels, report.removed):,}")
+    is_label_map = len(report.materials) > 1
+    for part in report.materials if is_label_map else (report,):
+        if isinstance(part, MaterialCounts):
+            lines.append(f"Label {part.label}: {part.name}" + ("" if part.voxels else " (empty)"))
+        for name, count in {
+            "kept": part.kept,
+            "added": part.added,
+            "removed": part.removed,
+            "in mask": part.voxels,
+        }.items():
+            start = f"  {name:<8}{count:>{width},}" if aligned else f"{name} {count:,}"
+            lines.append(("  " if aligned else ", ").join([f"{start} voxels", *_volume(count, report.geometry)]))
     if not report.voxels:
         lines.append("The mask is empty. Check the threshold, the region and the clean-up.")
-    elif report.voxels == math.prod(report.shape):
+    elif not all(part.voxels for part in report.materials):
+        lines.append("A label is empty. Check its threshold, and that no later model covers it.")
+    elif report.voxels == math.prod(report.shape) and not is_label_map:
         lines.append("The mask is full: every voxel is set. Check the threshold and the region.")
     return "\n".join([*lines, *report.notes])
 

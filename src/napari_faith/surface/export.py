@@ -2,7 +2,7 @@
 
 import tempfile
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Integral
 from pathlib import Path
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.inputs.values import smoothing_passes
+from napari_faith.inputs.values import label_value, missing_label, smoothing_passes
 from napari_faith.io.opening import volume_from
 from napari_faith.io.outputs import check_output_file
 from napari_faith.surface import smoothing
@@ -20,6 +20,7 @@ from napari_faith.system.atomic import replacing
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Doubles, PathLike, Progress, Sliceable
 from napari_faith.volume import Geometry, Volume
+from napari_faith.volume.arrays import OneLabel
 
 # Marching cubes and the writing are serial, so further threads would only hold more blocks in memory.
 _USEFUL_WORKERS = 4
@@ -48,6 +49,7 @@ def mesh(
     mask: Volume | Sliceable | PathLike,
     output: PathLike,
     *,
+    label: int | None = None,
     smooth: int = 0,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -59,6 +61,7 @@ def mesh(
     ----------
     mask : a path, a Volume or a 3-D array, in which every value but zero and NaN is foreground
     output : a name ending in .stl, .ply or .obj; the file appears only when it is complete
+    label : of a label map, the one value that is foreground
     smooth : passes of smoothing, from 0 to 20
     workers : threads, which do not change the result
     progress : called with (done, total); if it raises, nothing is written
@@ -68,12 +71,19 @@ def mesh(
     if output.suffix.lower() not in WRITERS:
         raise FaithError(f"The name {output.name!r} must end in {', '.join(WRITERS)} to say which format to write.")
     volume = volume_from(mask)
+    if (label := label_value(label)) is not None:
+        volume = replace(volume, array=OneLabel(volume.array, label))
     check_output_file(output, volume.files, overwrite=overwrite)
     double = _needs_double(volume, smooth)
 
     with replacing(output) as file, tempfile.TemporaryFile(dir=output.parent) as scratch:
         writer = WRITERS[output.suffix.lower()](file, scratch, unit=volume.unit, double=double)
         area, enclosed = _write(writer, volume, smooth, workers, progress)
+        if not writer.triangles and label is not None:
+            raise missing_label(label)
+        if not writer.triangles:
+            raise FaithError("The mask is empty, so it has no surface. Check the threshold and the clean-up.")
+        writer.finish()
         check_output_file(output, volume.files, overwrite=overwrite)  # hours may have passed
     return Surface(output, writer.vertices, writer.triangles, area, enclosed, volume.unit)
 
@@ -92,9 +102,6 @@ def _write(writer: Writer, volume: Volume, smooth: int, workers: int, progress: 
             normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
             area += float(np.linalg.norm(normals, axis=1).sum()) / 2
             enclosed += float(((corners[:, 0] - volume.geometry.origin[::-1]) * normals).sum()) / 6
-    if not writer.triangles:
-        raise FaithError("The mask is empty, so it has no surface. Check the threshold and the clean-up.")
-    writer.finish()
     return area, enclosed
 
 

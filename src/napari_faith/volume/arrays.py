@@ -36,7 +36,22 @@ def chunk_shape(array: Sliceable) -> Shape:
     return decoded_unit(array) or (1,) * len(array.shape)
 
 
-def foreground(mask: Voxels) -> Bools:
-    """Of a mask that any program wrote: whatever is neither zero nor NaN."""
+def foreground(mask: Voxels, label: int | None = None) -> Bools:
+    """Of a mask that any program wrote: one `label`, or else whatever is neither zero nor NaN."""
+    if label is not None:
+        return np.asarray(mask == label)
     found: Bools = np.abs(mask) > 0 if mask.dtype.kind == "f" else mask != 0
     return found
+
+
+class OneLabel:
+    """The mask of one label of a label map."""
+
+    dtype = np.dtype(bool)
+
+    def __init__(self, labels: Sliceable, label: int) -> None:
+        self._labels, self._label = labels, label
+        self.shape, self.chunks = tuple(labels.shape), decoded_unit(labels)
+
+    def __getitem__(self, region: Region) -> Bools:
+        return foreground(read(self._labels, region), self._label)

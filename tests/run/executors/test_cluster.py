@@ -12,7 +12,7 @@ import napari_faith as faith
 from napari_faith.cli import main
 from napari_faith.features import custom
 from napari_faith.run.executors import cluster as cluster_module
-from tests.run.scenes import CLEAN_UP, expected, interrupt, names, voxels
+from tests.run.scenes import CLEAN_UP, cleaned, expected, interrupt, names, overlaid, voxels
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.usefixtures("small_blocks")
@@ -51,6 +51,18 @@ def test_workers_read_segment_clean_and_write_without_qt(client, scan, model, fi
     modules = set().union(*client.run(lambda: list(__import__("sys").modules)).values())
     assert "napari_faith.io.formats.tiff.pages" in modules
     assert not modules & {"napari", "qtpy", "PyQt6"}
+
+
+@pytest.mark.parametrize(("source", "name"), [("file", "labels.zarr"), ("array", "labels.seg.nrrd")])
+def test_a_label_map_with_whole_objects(client, scan, model, source, name, finished_blocks):
+    models, point = [model, faith.Model.plain(30_000)], np.argwhere(scan >= 30_000)[0]
+    report = faith.segment("scan.npy" if source == "file" else scan, models, name, scheduler=client, drop=point)
+    right = overlaid([model.apply(scan), cleaned(scan >= 30_000, drop=[point])])
+    np.testing.assert_array_equal(voxels(name), right)
+    assert [material.voxels for material in report.materials] == [(right == 1).sum(), (right == 2).sum()]
+    assert not finished_blocks
+    with pytest.raises(faith.FaithError, match="lie on one object"):
+        faith.segment("scan.npy", models, "other.zarr", scheduler=client, keep=point, drop=point)
 
 
 def test_the_command_takes_an_address(client, scan, model, finished_blocks):

@@ -15,6 +15,7 @@ from napari_faith.io.checks import check_file_size, check_shape, damaged
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.metadata.geometry import ascii_unit, from_xyz, to_xyz
 from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_attached
+from napari_faith.io.metadata.legend import Label, slicer_fields
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.deflate import write_deflated
@@ -148,7 +149,9 @@ def _geometry(header: Mapping[str, Any], fields: HeaderFields, axes: str) -> Geo
     return from_xyz(steps * to_lps[:, None], origin * to_lps, units[0] if units else None)
 
 
-def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
+def write(
+    path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry, legend: Sequence[Label] = ()
+) -> None:
     steps, origin = to_xyz(geometry)
     lines = [
         "NRRD0004",
@@ -162,9 +165,10 @@ def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Ge
         f"space origin: {_vector(origin)}",
         *(["space units:" + f' "{ascii_unit(geometry.unit)}"' * 3] if geometry.unit else []),
         f"{_MASK_KEY}:=1",
+        *(f"{key}:={value}" for key, value in (slicer_fields(legend, shape) if legend else {}).items()),
     ]
     with path.open("wb") as file:
-        file.write("\n".join([*lines, "", ""]).encode("ascii"))
+        file.write("\n".join([*lines, "", ""]).encode())
         write_deflated(file, (image.data for image in slices), "gzip")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.run.blocks.layout import Grid
 from napari_faith.run.blocks.source import WindowReader
-from napari_faith.run.blocks.stores import BitMask
+from napari_faith.run.blocks.stores import BitMask, Bits
 from napari_faith.typing import Bools, Mask, Region, Shape, Voxels
 from napari_faith.volume.arrays import foreground
 from napari_faith.volume.regions import corner, extent, shifted, split, within
@@ -31,6 +31,11 @@ class Tally(NamedTuple):
     checksum: int = 0
     #: The size of the block's files, by which a resumed run sees that they are still whole.
     stored: int = 0
+
+    @classmethod
+    def comparing(cls, bits: Bits, reference: Bits) -> "Tally":
+        found, plain, both = (int(np.bitwise_count(some).sum()) for some in (bits, reference, bits & reference))
+        return cls(both, found - both, plain - both)
 
 
 class Stage(Protocol):
@@ -56,13 +61,15 @@ class RegionMasker(Protocol):
     def mask_of(self, data: Voxels, region: Region, *, origin: Sequence[int]) -> Mask: ...
 
 
+@dataclass(frozen=True)
 class ExistingMask:
-    """The rule that reads an existing mask."""
+    """The rule that reads an existing mask, or one label of a label map."""
 
+    label: int | None = None
     halo = (0, 0, 0)
 
     def global_mask(self, values: Voxels) -> Bools:
-        return foreground(values)
+        return foreground(values, self.label)
 
     def mask_of(self, data: Voxels, region: Region, *, origin: Sequence[int]) -> Mask:
         return self.global_mask(data[region]).view(np.uint8)
@@ -80,20 +87,25 @@ def perform(stage: Stage, index: int, checkpoint: Checkpoint) -> Tally:
     return stage.run(index, checkpoint)._replace(stored=stored_bytes(stage, index))
 
 
-@dataclass(frozen=True)
-class ThresholdStage:
-    """Apply the rule to the scan. Without a `sink`, only take the checksums."""
+class Target(NamedTuple):
+    """A rule and where its mask goes. Later stages may need the global threshold's mask too, the `reference`."""
 
     rule: RegionMasker
+    sink: ZarrMask | BitMask
+    reference: BitMask | None = None
+
+
+@dataclass(frozen=True)
+class ThresholdStage:
+    """Read the scan once, and apply each rule to it. With no `targets`, only take the checksums."""
+
+    targets: tuple[Target, ...]
     source: WindowReader
     #: Where the mask starts in the scan.
     corner: Shape
     grid: Grid
     chunk: Shape
     checksums: bool
-    sink: ZarrMask | BitMask | None
-    #: Where to keep the global threshold's mask, for the clean-up.
-    reference: BitMask | None = None
     name = "threshold"
 
     def run(self, index: int, checkpoint: Checkpoint) -> Tally:
@@ -103,23 +115,23 @@ class ThresholdStage:
             if self.checksums:
                 for part in split(pile, self.chunk):
                     checksum += _checksum(voxels[within(self.source.needed(part), held)], part)
-            if self.sink is None:
-                continue
-            masks = self.rule.mask_of(voxels, within(pile, held), origin=corner(held))
-            for part in split(pile, self.chunk):
-                region = shifted(part, [-start for start in self.corner])
-                mask = masks[within(part, pile)]
-                reference = self.rule.global_mask(voxels[within(part, held)])
-                self.sink.write(region, mask)
-                if self.reference:
-                    self.reference.write(region, reference)
-                found += int(np.count_nonzero(mask.view(np.bool_)))
-                plain += int(np.count_nonzero(reference))
-                both += int(np.count_nonzero(reference & mask.view(np.bool_)))
+            for rule, sink, keeps_reference in self.targets:
+                checkpoint()
+                masks = rule.mask_of(voxels, within(pile, held), origin=corner(held))
+                for part in split(pile, self.chunk):
+                    region = shifted(part, [-start for start in self.corner])
+                    mask = masks[within(part, pile)]
+                    reference = rule.global_mask(voxels[within(part, held)])
+                    sink.write(region, mask)
+                    if keeps_reference:
+                        keeps_reference.write(region, reference)
+                    found += int(np.count_nonzero(mask.view(np.bool_)))
+                    plain += int(np.count_nonzero(reference))
+                    both += int(np.count_nonzero(reference & mask.view(np.bool_)))
         return Tally(both, found - both, plain - both, checksum % 2**63)
 
     def files(self, index: int) -> Iterator[Path]:
-        for store in (self.sink, self.reference):
+        for store in (store for _, *stores in self.targets for store in stores):
             yield from store.files(self.grid.region(index)) if store else ()
 
     def needed(self, index: int) -> Region:

@@ -286,9 +286,7 @@ class FlipStage(_FilterStage):
                 filtering.sink.store.save(filtering.sink.name, part, piece)
             else:
                 filtering.sink.write(part, unpacked(piece, extent(part)[2]))
-        reference = filtering.reference.pile(region)
-        found, plain, both = (int(np.bitwise_count(b).sum()) for b in (bits, reference, bits & reference))
-        return Tally(both, found - both, plain - both)
+        return Tally.comparing(bits, filtering.reference.pile(region))
 
     def files(self, index: int) -> Iterator[Path]:
         return self.filtering.sink.files(self.grid.region(index))

@@ -8,13 +8,19 @@ from pathlib import Path
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
+from napari_faith.run.options import STEPS_OF_VERSION_1
 from napari_faith.run.output.identity import LITTER
 from napari_faith.typing import Json, PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ATTRIBUTE = "faith"
 SUFFIX = ".faith.json"
 _ZARR_FILE = re.compile(r"(\d+/)?zarr\.json|\d+/c/\d+/\d+/\d+")
+
+
+def version_for(options: Json) -> int:
+    """The lowest that holds these, so that a release that would overlook one of them refuses the record."""
+    return 1 if set(options) <= {"roi", "value", *STEPS_OF_VERSION_1} else FORMAT_VERSION
 
 
 def is_zarr(mask: Path) -> bool:

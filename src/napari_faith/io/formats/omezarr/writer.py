@@ -15,6 +15,7 @@ import numpy as np
 from numcodecs import Blosc  # type: ignore[import-untyped]
 
 from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, to_record
+from napari_faith.io.metadata.legend import Label, image_label
 from napari_faith.system.atomic import write_whole
 from napari_faith.typing import Bools, Json, Mask, Region
 from napari_faith.volume import Geometry
@@ -50,6 +51,8 @@ class ZarrMask:
     chunk: tuple[int, ...]
     geometry: Geometry
     value: int = 1
+    #: Of a label map, whose coarse voxels have the highest label under them. A mask has none.
+    legend: tuple[Label, ...] = ()
 
     @cached_property
     def levels(self) -> list[PyramidLevel]:
@@ -66,14 +69,14 @@ class ZarrMask:
         return levels
 
     def write(self, region: Region, mask: Mask) -> None:
-        """Store the zeros and ones of the chunk at `region`."""
-        if not np.count_nonzero(mask.view(np.bool_)):
+        """Store the labels, or the zeros and ones, of the chunk at `region`."""
+        if not np.count_nonzero(mask if self.legend else mask.view(np.bool_)):
             return
         cell = self._cell(0, region)
         chunk = _padded(mask, self.chunk)
         self._store(0, cell, chunk)
         if len(self.levels) > 1:
-            self._store(1, cell, _pooled(chunk, self.levels[1].step))
+            self._store(1, cell, self._shrunk(chunk, self.levels[1].step))
 
     def files(self, region: Region) -> Iterator[Path]:
         """All that `write` may create for the chunks of `region`."""
@@ -94,7 +97,7 @@ class ZarrMask:
                 gathered[within(part, under)] = chunk[whole(extent(part))]
                 found = True
         if found:
-            self._store(level, self._cell(level, region), _pooled(gathered, step))
+            self._store(level, self._cell(level, region), self._shrunk(gathered, step))
 
     def file(self, level: int, region: Region) -> Path:
         return self._file(level, self._cell(level, region))
@@ -104,7 +107,16 @@ class ZarrMask:
         for number, level in enumerate(self.levels):
             self._describe(self.path / str(number), "array", _array_metadata(level))
         multiscales = multiscales_attributes(self.geometry, [tuple(factor) for factor in factors])
+        if self.legend:
+            multiscales["ome"]["image-label"] = image_label(self.legend)
         self._describe(self.path, "group", {"attributes": multiscales | attributes})
+
+    def _shrunk(self, chunk: Mask, step: Sequence[int]) -> Mask:
+        if not self.legend:
+            return _pooled(chunk, step)
+        for axis in np.flatnonzero(np.equal(step, 2)):
+            chunk = np.maximum(*(chunk[(slice(None),) * axis + (slice(first, None, 2),)] for first in (0, 1)))
+        return np.ascontiguousarray(chunk)
 
     def _describe(self, folder: Path, node_type: str, metadata: Json) -> None:
         text = json.dumps({"zarr_format": 3, "node_type": node_type, **metadata}, indent=1)
