@@ -12,7 +12,7 @@ import pytest
 import napari_faith as faith
 
 STORED = Path(__file__).parent / "v1"
-RUN = "workers scheduler progress overwrite memory_limit roi min_size largest fill_holes value"
+RUN = "workers scheduler progress overwrite memory_limit roi min_size largest fill_holes value keep drop drop_border"
 #: The arguments that can be given by position, and those that need their name.
 FUNCTIONS = {
     "open_volume": ("path", "channel series dataset time shape dtype byte_order offset spacing unit"),
@@ -20,8 +20,8 @@ FUNCTIONS = {
     "train": ("volume include exclude threshold size method features", "dark generosity snap lam mu boxes reach"),
     "load_model": ("path", ""),
     "segment": ("volume model output", f"{RUN} attached picture"),
-    "clean": ("mask output", RUN),
-    "mesh": ("mask output", "smooth workers progress overwrite"),
+    "clean": ("mask output", f"{RUN} label"),
+    "mesh": ("mask output", "label smooth workers progress overwrite"),
     "register_feature": ("name function", "description"),
 }
 TYPES = "FaithError FaithWarning Geometry Model Report Surface Volume"

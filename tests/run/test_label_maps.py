@@ -254,3 +254,11 @@ def test_one_label_is_cleaned_repeated_and_meshed(scan, models):
         with pytest.raises(faith.FaithError, match="No voxel has the label 300"):
             run("labels.zarr", name, label=300)
     assert names(Path()) == before
+
+
+@pytest.mark.parametrize(("command", "output"), [("clean", "merged.tif"), ("mesh", "merged.stl")])
+def test_taking_all_labels_as_one_mask_is_pointed_out(scan, model, command, output, capsys):
+    for models, warns in (([model], False), ([model, DENSE], True)):
+        faith.segment(scan, models, "labels.nrrd", overwrite=True)
+        assert main([command, "labels.nrrd", "-o", output, "--overwrite"]) == 0
+        assert ("Pick one with --label" in capsys.readouterr().err) == warns

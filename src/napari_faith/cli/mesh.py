@@ -31,9 +31,12 @@ def add_parser(commands: Commands) -> None:
 def run(args: argparse.Namespace) -> None:
     from tqdm import tqdm
 
+    from napari_faith.run.output.record import warn_of_merged_labels
     from napari_faith.surface import mesh
 
     mask = open_from_args(args.mask, args)
+    if args.label is None:
+        warn_of_merged_labels(mask.path)
     with tqdm(desc="Meshing", unit="block", disable=None, leave=False, delay=0.5) as bar:
 
         def progress(done: int, total: int) -> None:

@@ -22,7 +22,7 @@ from napari_faith.run.materials import Material, Models, default_colour, materia
 from napari_faith.run.objects import share_out
 from napari_faith.run.options import CleanUp, memory_bytes
 from napari_faith.run.output.identity import identify
-from napari_faith.run.output.record import find_record, read_record
+from napari_faith.run.output.record import find_record, read_record, warn_of_merged_labels
 from napari_faith.run.pipeline import RunConditions, carry_out
 from napari_faith.run.plan import Job, Recipe
 from napari_faith.run.report import Report
@@ -146,6 +146,8 @@ def clean(
     steps = CleanUp(
         False, min_size, largest, fill_holes, object_points("keep", keep), object_points("drop", drop), drop_border
     )
+    if label is None:
+        warn_of_merged_labels(old.path)
     rule, region = ExistingMask(label_value(label)), region_of(roi, old.shape)
     (steps,) = share_out(steps, [(rule, CleanUp())], old.array, region)
     job = Job(old, (Recipe(rule, steps, Label(mask_value(value), "material", default_colour(1))),), region, notes=notes)

@@ -6,7 +6,7 @@ import os
 import re
 from pathlib import Path
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
 from napari_faith.run.options import STEPS_OF_VERSION_1
 from napari_faith.run.output.identity import LITTER
@@ -52,6 +52,13 @@ def read_record(mask: PathLike) -> Json:
     if record["format_version"] > FORMAT_VERSION:
         raise FaithError(f"The record of {mask} is from a newer napari-faith. Update to read it.")
     return record
+
+
+def warn_of_merged_labels(mask: Path | None) -> None:
+    """For whoever takes a label map of ours as one mask."""
+    labels = ((mask and find_record(mask.absolute())) or {}).get("labels")
+    if isinstance(labels, list) and len(labels) > 1:
+        warn(f"{mask} has {len(labels)} materials, which are taken as one mask. Pick one with --label.")
 
 
 def listing(folder: Path) -> str:

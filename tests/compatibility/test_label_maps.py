@@ -1,0 +1,36 @@
+"""A label map with its record of format version 2, and the same run stopped in its last stage."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import napari_faith as faith
+from napari_faith.run import read_record, repeat
+from tests.run.scenes import cleaned, overlaid, voxels
+
+POINT = (5, 30, 5)
+
+
+@pytest.fixture
+def right(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "v2", tmp_path / "work"))
+    shutil.unpack_archive("label-map.zip")
+    return overlaid([cleaned(voxels("guided.tif"), keep=[POINT]), cleaned(voxels("scan.npy") >= 30_000, min_size=3)])
+
+
+def test_its_record_repeats_it(right):
+    repeat("labels.seg.nrrd", "again.tif", volume=np.load("scan.npy"))
+    for name in ("labels.seg.nrrd", "again.tif"):
+        np.testing.assert_array_equal(voxels(name), right)
+        assert [label["name"] for label in read_record(name)["labels"]] == ["bone", "dense"]
+    assert right.max() == 2
+
+
+def test_its_run_goes_on(right, finished_blocks):
+    models = {"bone": "guided.json", "dense": faith.Model.plain(30_000)}
+    report = faith.segment(np.load("scan.npy"), models, "stopped.tif", keep=POINT, min_size=3)
+    np.testing.assert_array_equal(voxels("stopped.tif"), right)
+    assert report.voxels == np.count_nonzero(right)
+    assert [block for block in finished_blocks if block[0] != "threshold"] == [("overlay", 1)]  # which only checks
