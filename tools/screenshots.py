@@ -57,7 +57,7 @@ def follow_the_tutorial():
         user.seed(kind, *seeds[seeds[:, 0] == 48])
     photograph(user, "demo")
 
-    user.press(widget.run.segment)
+    user.press(widget.run_bar.segment)
     user.press(widget.run.surface.title)
     user.type(widget.run.smooth, 5)
     user.press(widget.run.show_surface)

@@ -74,8 +74,8 @@ def hold_a_run(user):
     user.begin(scan := Watched(SCAN))
     user.seed("include", *INCLUDE)
     scan.gate.clear()
-    user.press(user.widget.run.segment, settle=False)
-    wait_until(lambda: scan.waiting.is_set() and user.widget.run.cancel.isVisible())
+    user.press(user.widget.run_bar.segment, settle=False)
+    wait_until(lambda: scan.waiting.is_set() and user.widget.run_bar.cancel.isVisible())
     return scan
 
 

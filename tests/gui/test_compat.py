@@ -10,7 +10,7 @@ from napari.components import ViewerModel
 from napari_faith import FaithError
 from napari_faith.gui import compat
 from napari_faith.gui import napari_types as types
-from tests.gui.user import wait_until
+from tests.gui.user import mouse, wait_until
 
 
 class Witness:
@@ -62,13 +62,16 @@ def test_the_canvas_and_the_closing_of_the_window_are_seen(viewers):
 
 
 def test_napari_has_all_that_our_types_describe(viewers):
-    viewer, events = viewers(), []
+    viewer, events, clicks = viewers(), [], []
     image, points = viewer.add_image(np.zeros((3, 3)), units=("mm", "mm")), viewer.add_points()
     viewer.layers.events.connect(events.append)
     points.events.data.connect(edits := (edited := []).append)
     points.add((1, 1))
     points.events.data.disconnect(edits)
+    viewer.mouse_drag_callbacks.append(lambda _, event: clicks.append(event))
+    mouse(viewer.window._qt_viewer.canvas.native, (5, 5))
     examples = {
+        types.MouseEvent: clicks[0],
         types.Viewer: viewer,
         types.KeyOwner: viewer,
         types.MainWindow: viewer.window,

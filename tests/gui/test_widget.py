@@ -42,7 +42,7 @@ def test_from_a_dropped_file_and_clicks_to_a_mask_on_disk(user, tmp_path):
     user.settle()
     model = faith.train(faith.open_volume("skull.tif"), DEMO.include, DEMO.exclude, threshold=22000)
     assert np.array_equal(user.shown(), compared(model, DEMO.volume.array)[48])
-    user.press(widget.run.segment)
+    user.press(widget.run_bar.segment)
 
     mask = tifffile.imread(tmp_path / "skull-mask.tif")
     assert np.array_equal(mask, model.apply(DEMO.volume.array))
@@ -100,7 +100,7 @@ def test_the_dock_fits_a_small_screen_in_both_themes_and_explains_every_control(
         assert started.window.width() <= 1366
         assert started.window.height() <= 700
         assert widget.scroller.verticalScrollBar().maximum() == 0
-        backgrounds.add(widget.run.segment.grab().toImage().pixel(4, 8))
+        backgrounds.add(widget.run_bar.segment.grab().toImage().pixel(4, 8))
     assert len(backgrounds) == 2
     for fold in widget.findChildren(Fold):
         started.press(fold.title)

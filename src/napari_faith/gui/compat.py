@@ -11,10 +11,11 @@ from importlib import import_module
 from operator import attrgetter
 
 import napari
+import numpy as np
 from napari.utils.events import EventEmitter
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.napari_types import Camera, Emitter, Viewer
+from napari_faith.gui.napari_types import Camera, Emitter, Layer, Viewer
 
 OLDEST = "0.6.6"
 
@@ -70,6 +71,23 @@ def connect_first(event: Emitter, callback: Callable[[], None]) -> Emitter:
     relay.connect(callback)
     event.connect(relay, position="first")
     return relay
+
+
+def light_from_the_front(viewer: Viewer, surface: Layer) -> None:
+    """napari lights a surface so far from the side that much of it shows no relief, and offers no setting.
+
+    It places the light anew at each turn of the camera. Should this stop working, surfaces look as napari lights them.
+    """
+    view, up = (np.array(direction)[::-1] for direction in (camera(viewer).view_direction, camera(viewer).up_direction))
+    with suppress(AttributeError, KeyError):
+        visual = attrgetter("_qt_viewer.layer_to_visual")(viewer.window)[surface]
+        visual.node.shading_filter.light_dir = tuple(up + np.cross(up, view) - 4 * view)
+
+
+def camera_turned(viewer: Viewer) -> Emitter:
+    """The event at which napari does so."""
+    events = camera(viewer).events
+    return events.view_direction if hasattr(events, "view_direction") else events.angles
 
 
 def preload() -> None:

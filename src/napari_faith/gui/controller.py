@@ -66,6 +66,8 @@ class Controller(QObject):
         self.results.shown.connect(self._make_way)
         for part in (notices, chooser, session, self.seed_layers, self.preview, self.runner):
             part.changed.connect(self.changed)
+        for change in (session.changed, self.runner.changed, self.results.painted):
+            change.connect(self._mark_results)
         for boxes in (self.confinement, self.trial):
             boxes.edited.connect(self.changed)
             boxes.layer_added.connect(self._shortcuts.bind)
@@ -207,6 +209,10 @@ class Controller(QObject):
         self.preview.set_visible(True)
         if before != self.preview.before:
             self.preview.set_before(before)
+
+    def _mark_results(self, _: object = None) -> None:
+        if not self.runner.is_of_another_scan:
+            self.results.mark_out_of_date(self.runner.is_out_of_date)
 
     def _on_boxes(self) -> None:
         self.session.change(boxes=self.confinement.boxes)

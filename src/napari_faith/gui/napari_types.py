@@ -116,6 +116,13 @@ class EditEvent(Protocol):
     source: PointsLayer
 
 
+class MouseEvent(Protocol):
+    """It changes as a drag goes on."""
+
+    type: str
+    position: Sequence[float]
+
+
 class Selection(Protocol):
     active: Layer | None
     events: Emitters
@@ -149,6 +156,9 @@ class Dims(Protocol):
 class Camera(Protocol):
     center: Sequence[float]
     zoom: float
+    mouse_pan: bool
+    view_direction: Sequence[float]
+    up_direction: Sequence[float]
     events: Emitters
 
 
@@ -165,4 +175,5 @@ class Viewer(KeyOwner, Protocol):
     dims: Dims
     window: MainWindow
     theme: str
+    mouse_drag_callbacks: list[Callable[..., object]]
     events: Emitters

@@ -75,7 +75,17 @@ class Session(QObject):
 
     @property
     def training(self) -> bool:
-        return self.jobs.awaits("overview") or self.jobs.awaits("fit")
+        return self.is_reading or self.jobs.awaits("fit")
+
+    @property
+    def is_reading(self) -> bool:
+        """Whether the first look at the scan is under way."""
+        return self.jobs.awaits("overview")
+
+    @property
+    def is_usable(self) -> bool:
+        """Settings are taken while the scan is still being read, too."""
+        return self.overview is not None or self.is_reading
 
     @property
     def cold(self) -> bool:

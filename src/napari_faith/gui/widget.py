@@ -18,11 +18,13 @@ from napari_faith.gui.napari_types import Viewer
 from napari_faith.gui.views.notice_board import NoticeBoard
 from napari_faith.gui.views.parts import Scroller, WheelGuard, column
 from napari_faith.gui.views.preview_panel import PreviewPanel
+from napari_faith.gui.views.run_bar import RunBar
 from napari_faith.gui.views.run_panel import RunPanel
 from napari_faith.gui.views.scan_panel import ScanPanel
 from napari_faith.gui.views.seeds_panel import SeedsPanel
 from napari_faith.gui.views.threshold_panel import ThresholdPanel
 
+_NOTICE_SHARE = 0.35
 _STYLE = """
 QPushButton {{ padding: 3px 6px; }}
 QPushButton:checked {{ background: {current}; }}
@@ -59,7 +61,7 @@ class FaithWidget(QWidget):
             PreviewPanel(controller),
             RunPanel(controller),
         )
-        self.notices = NoticeBoard(controller)
+        self.run_bar, self.notices = RunBar(controller), NoticeBoard(controller)
         self._panels = self.scan, self.threshold, self.seeds, self.preview, self.run
 
         steps = QWidget()
@@ -68,7 +70,9 @@ class FaithWidget(QWidget):
         layout.setContentsMargins(0, 0, 2, 0)
         layout.addStretch()
         self.scroller = Scroller(steps)
-        column(self, self.scroller, self.notices).setContentsMargins(6, 4, 4, 4)
+        self.notice_scroller = Scroller(self.notices)
+        column(self, self.scroller, self.run_bar, self.notice_scroller).setContentsMargins(6, 4, 4, 4)
+        self.notices.posted.connect(self.notice_scroller.reveal)
         wheel = WheelGuard(self)
         for kind in (QAbstractSpinBox, QComboBox, QAbstractSlider):
             for control in (control for panel in self._panels for control in panel.findChildren(kind)):
@@ -97,6 +101,9 @@ class FaithWidget(QWidget):
     def sizeHint(self) -> QSize:
         return QSize(360, 640)
 
+    def resizeEvent(self, event: QEvent) -> None:
+        self._share_height()
+
     def event(self, event: QEvent) -> bool:
         # All that napari does to the widget of a dock that the user closes is to take it out.
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
@@ -105,8 +112,17 @@ class FaithWidget(QWidget):
         return bool(super().event(event))
 
     def _refresh(self) -> None:
-        for view in (*self._panels, self.notices):
+        for view in (*self._panels, self.run_bar, self.notices):
             view.refresh()
+        self._share_height()
+
+    def _share_height(self) -> None:
+        """Notices get what they need, up to a share past which they scroll."""
+        area, board = self.notice_scroller, self.notices
+        border = 2 * area.frameWidth()
+        width = area.width() - border - area.verticalScrollBar().sizeHint().width()
+        needed = max(board.heightForWidth(width), board.minimumSizeHint().height()) + border
+        area.setFixedHeight(min(needed, round(_NOTICE_SHARE * self.height())))
 
     def _restyle(self, _: object = None) -> None:
         colours = get_theme(self._viewer.theme).to_rgb_dict()

@@ -22,19 +22,19 @@ GLOBAL = SCAN >= 22_000
 
 def test_a_run_is_cancelled_and_taken_up_again(user):
     scan = hold_a_run(user)
-    assert user.widget.run.bar.text().startswith("Segmenting")
-    user.press(user.widget.run.cancel, settle=False)
+    assert user.widget.run_bar.bar.text().startswith("Segmenting")
+    user.press(user.widget.run_bar.cancel, settle=False)
     scan.gate.set()
     user.settle()
     assert "Stopped" in user.told
     assert not Path("scan-mask.tif").exists()
-    user.press(user.widget.run.segment)
+    user.press(user.widget.run_bar.segment)
     assert np.array_equal(tifffile.imread("scan-mask.tif"), trained().apply(SCAN))
 
 
 def test_segment_waits_for_the_last_click(user):
     slow = hold_training(user)
-    user.press(user.widget.run.segment, settle=False)
+    user.press(user.widget.run_bar.segment, settle=False)
     slow.gate.set()
     user.settle()
     assert np.array_equal(tifffile.imread("scan-mask.tif"), trained(INCLUDE[:1]).apply(SCAN))
@@ -46,7 +46,7 @@ def test_a_run_keeps_its_model_and_does_not_cover_newer_work(user):
     scan.gate.set()
     user.settle()
     assert np.array_equal(tifffile.imread("scan-mask.tif"), trained().apply(SCAN))
-    assert (user.viewer.layers["FAITH preview"].visible, user.viewer.layers["scan-mask"].visible) == (
+    assert (user.viewer.layers["FAITH preview"].visible, user.viewer.layers["scan-mask (out of date)"].visible) == (
         True,
         False,
     )
@@ -83,25 +83,25 @@ def test_nothing_is_replaced_unasked_and_bad_outputs_are_explained(started, answ
     user, panel = started, started.widget.run
     for name, words in (("nowhere/mask.tif", "does not exist"), ("mask.docx", "not a format")):
         user.type(panel.output, name)
-        user.press(panel.segment)
+        user.press(user.widget.run_bar.segment)
         assert words in user.told
     Path("my mask.tif").write_text("mine")
     answer(Path("my mask.tif").absolute())
     user.press(panel.browse)
-    user.press(panel.segment)
+    user.press(user.widget.run_bar.segment)
     assert "already exists" in user.told
     assert "--overwrite" not in user.told
     assert Path("my mask.tif").read_text() == "mine"
     user.type(user.widget.threshold.value, 30_000)
     assert "already exists" not in user.told  # its button would run what is no longer shown
-    user.press(panel.segment)
+    user.press(user.widget.run_bar.segment)
     user.press("Replace it")
     assert np.array_equal(tifffile.imread("my mask.tif"), SCAN >= 30_000)
 
 
 def test_the_mask_can_be_painted_and_the_paint_is_never_lost(started):
     user, layers = started, started.viewer.layers
-    user.press(user.widget.run.segment)
+    user.press(user.widget.run_bar.segment)
     assert not layers["FAITH preview"].visible
     layers.selection.active = mask = layers["scan-mask"]
     mask.mode = "paint"
@@ -113,7 +113,7 @@ def test_the_mask_can_be_painted_and_the_paint_is_never_lost(started):
     user.seed("include", *INCLUDE)
     assert layers["FAITH preview"].visible
     assert not mask.visible
-    user.press(user.widget.run.segment)
+    user.press(user.widget.run_bar.segment)
     user.press("Replace it")
     assert mask in layers
     assert np.array_equal(user.controller.results.mask.layer.data, trained().apply(SCAN))
@@ -122,7 +122,7 @@ def test_the_mask_can_be_painted_and_the_paint_is_never_lost(started):
 def test_a_mask_too_large_for_memory_stays_on_disk(started, monkeypatch):
     monkeypatch.setattr(painting, "MAX_PAINTABLE_BYTES", 1000)
     started.type(started.widget.run.output, "large.zarr")
-    started.press(started.widget.run.segment)
+    started.press(started.widget.run_bar.segment)
     layer = started.viewer.layers["large"]
     assert not layer.editable
     assert not isinstance(layer.data, np.ndarray)
@@ -144,7 +144,7 @@ def test_clean_up_on_a_trial_region_and_the_command_that_repeats_it(user):
     user.press(panel.picture)
     user.press(panel.boxes.draw)
     user.drag((6, 3.5, 1.5), (6, 50.5, 60.5))
-    user.press(panel.segment)
+    user.press(user.widget.run_bar.segment)
 
     raw = trained(threshold=19_500).apply(SCAN)[:, 4:51, 2:61]
     parts, _ = ndimage.label(raw, np.ones((3, 3, 3)))
@@ -156,17 +156,19 @@ def test_clean_up_on_a_trial_region_and_the_command_that_repeats_it(user):
     assert read_record(output)["options"]["min_size"] == 9
     assert user.viewer.layers[output.stem].data_to_world((0, 0, 0)) == pytest.approx((0, 2, 1))
 
-    user.press(panel.show_command)
+    user.press(user.widget.run_bar.show_command)
     output.unlink()
     output.with_suffix(".png").unlink()
-    program, *words = (w.strip('"') for w in shlex.split(panel.command.toPlainText(), posix=os.name != "nt"))
+    program, *words = (
+        w.strip('"') for w in shlex.split(user.widget.run_bar.command.toPlainText(), posix=os.name != "nt")
+    )
     assert program == "faith"
     assert not cli.main(words)
     again = faith.open_volume(output)
     assert np.array_equal(again.data.compute(), expected)
     assert (again.spacing, again.unit) == (pytest.approx((0.5,) * 3), "mm")
     user.press(panel.largest)
-    assert not panel.command.isVisible()
+    assert not user.widget.run_bar.command.isVisible()
 
 
 def test_the_surface_is_shown_and_saved(user, answer):
@@ -175,7 +177,7 @@ def test_the_surface_is_shown_and_saved(user, answer):
     user.press(panel.surface.title)
     assert not panel.show_surface.isEnabled()
     assert panel.smooth.maximum() == MAX_SMOOTH
-    user.press(panel.segment)
+    user.press(user.widget.run_bar.segment)
     answer("bone.stl")
     user.press(panel.export_surface)
     surface = trimesh.load("bone.stl")
@@ -190,7 +192,7 @@ def test_the_surface_is_shown_and_saved(user, answer):
     assert (layer.visible, image.visible) == (False, True)
 
     user.type(user.widget.threshold.value, 60_000)
-    user.press(panel.segment)
+    user.press(user.widget.run_bar.segment)
     user.press("Replace it")
     assert "The mask is empty" in user.told
     user.press(panel.show_surface)

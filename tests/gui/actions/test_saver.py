@@ -42,7 +42,7 @@ def test_work_autosaved_in_format_version_1_is_found_restored_and_segmented(user
     user.begin(scan := np.load(stored / "scan.npy"), threshold=30_000)
     assert "3 seeds, threshold 22000" in user.told
     user.press("Restore")
-    user.press(user.widget.run.segment)
+    user.press(user.widget.run_bar.segment)
     model = faith.train(scan, *faith.read_seeds(stored / "seeds.csv"), 22_000)
     np.testing.assert_array_equal(voxels("scan-mask.tif"), expected(scan, model, min_size=5))
     assert read_record("scan-mask.tif")["options"]["min_size"] == 5

@@ -154,7 +154,7 @@ def test_errors_are_told_in_words_and_clear_with_their_cause(user):
     user.seed("include", INCLUDE[0])
     user.type(user.widget.threshold.value, 60_000)
     assert "outside the scan's range" in user.told
-    assert not user.widget.run.segment.isEnabled()
+    assert not user.widget.run_bar.segment.isEnabled()
     user.type(user.widget.threshold.value, 22_000)
     assert not user.controller.notices.current
 

@@ -36,7 +36,7 @@ def assert_lies_on(layer, image, corner=0):
 def test_lazy_layers_give_what_numpy_gives(user, wrap):
     user.begin(wrap(SCAN))
     user.seed("include", *INCLUDE)
-    user.press(user.widget.run.segment)
+    user.press(user.widget.run_bar.segment)
     assert np.array_equal(tifffile.imread("scan-mask.tif"), trained().apply(SCAN))
     user.key("B")
     assert np.array_equal(user.shown(), compared(trained())[6])
@@ -51,7 +51,7 @@ def test_a_scaled_moved_and_turned_layer_with_units(user):
     model = trained(scan=Volume(SCAN, Geometry(spacing)))
     assert user.session.seeds.include == tuple(INCLUDE)
     assert np.array_equal(user.shown(), compared(model)[6])
-    user.press(user.widget.run.segment)
+    user.press(user.widget.run_bar.segment)
     saved = faith.open_volume("scan-mask.tif")
     assert (saved.spacing, saved.unit) == (pytest.approx(spacing), "µm")
     for layer in user.viewer.layers:
@@ -89,7 +89,7 @@ def test_each_time_point_has_its_own_seeds(user, wrap):
     user.settle()
     user.seed("include", *[(1, *point) for point in INCLUDE])
     assert np.array_equal(user.shown(), compared(trained())[6])
-    user.press(user.widget.run.segment)
+    user.press(user.widget.run_bar.segment)
     assert np.array_equal(tifffile.imread("scan-1-mask.tif"), trained().apply(SCAN))
     assert_lies_on(user.viewer.layers["scan-1-mask"], user.viewer.layers["scan"], (1, 0, 0, 0))
 
@@ -105,7 +105,7 @@ def test_a_2d_image(user):
     user.seed("include", *[point[1:] for point in INCLUDE])
     model = trained([(0, *point[1:]) for point in INCLUDE], scan=SCAN[6:7])
     assert np.array_equal(user.shown(), compared(model, SCAN[6:7])[0])
-    user.press(user.widget.run.segment)
+    user.press(user.widget.run_bar.segment)
     assert np.array_equal(user.viewer.layers["scan-mask"].data, model.apply(SCAN[6:7])[0])
 
 
@@ -156,5 +156,5 @@ def test_a_file_that_napari_opened_itself_keeps_its_voxel_size(user):
     tifffile.imwrite("part.tif", SCAN, imagej=True, resolution=(4, 4), metadata=metadata)
     user.viewer.open("part.tif", plugin="napari")
     widget = user.open_widget()
-    user.press(widget.run.segment)
+    user.press(widget.run_bar.segment)
     assert faith.open_volume("part-mask.tif").spacing == pytest.approx((0.5, 0.25, 0.25))

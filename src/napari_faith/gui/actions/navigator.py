@@ -8,7 +8,9 @@ from napari.layers import Points
 
 from napari_faith.gui import compat
 from napari_faith.gui.layers import seed_style as style
+from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.managed_layer import ManagedLayer
+from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import SeedLayers
 from napari_faith.gui.layers.viewport import go_to, slice_view
@@ -17,6 +19,7 @@ from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
 from napari_faith.inputs.points import KINDS
+from napari_faith.typing import Doubles
 
 _RING_PIXELS = 40
 #: Pixels to a voxel at which a single one can be judged.
@@ -31,7 +34,11 @@ class Navigator:
         self._viewer, self._chooser, self._session = viewer, chooser, session
         self._seed_layers, self._notices = seed_layers, notices
         self._visited: Point | None = None
+        self._last_scan: tuple[Placement, Doubles] | None = None
         notices.changed.connect(self._on_notices)
+        self._moves = viewer.dims.events.point, viewer.dims.events.order
+        for event in self._moves:
+            event.connect(self._on_slice)
         compat.camera(viewer).events.zoom.connect(self._size_ring)
 
     def step(self, by: int, *, unmet_only: bool = False) -> None:
@@ -62,6 +69,11 @@ class Navigator:
         for layer in (*covered, *(self._seed_layers.layers[kind].layer for kind in reversed(KINDS))):
             if layer is not None and layer is not layers[-1]:
                 layers.move(layers.index(layer), len(layers))
+        corners = np.array([scan.point((0, 0, 0)), scan.point(n - 1 for n in scan.volume.shape)], float)
+        last, self._last_scan = self._last_scan, (placement, corners)
+        if last and not self._lie_together(last, self._last_scan):  # the view was set for the last one
+            viewport.fit(self._viewer, placement, np.add(corners, [[-0.5], [0.5]]))
+            go_to(self._viewer, placement, scan.point(n // 2 for n in scan.volume.shape))
         if sample and seeds:
             slices = Counter(point[:-2] for point in seeds)
             go_to(self._viewer, placement, max(seeds, key=lambda point: slices[point[:-2]]))
@@ -69,7 +81,21 @@ class Navigator:
             go_to(self._viewer, placement, scan.point(n // 2 for n in scan.volume.shape))
 
     def close(self) -> None:
+        for event in self._moves:
+            event.disconnect(self._on_slice)
         compat.camera(self._viewer).events.zoom.disconnect(self._size_ring)
+
+    def _lie_together(self, *scans: tuple[Placement, Doubles]) -> bool:
+        one, other = (viewport.world_box(self._viewer, *scan)[:, -3:] for scan in scans)
+        return one.shape == other.shape and bool(np.allclose(one, other, rtol=0, atol=np.ptp(other, axis=0).max() / 10))
+
+    def _on_slice(self, _: object) -> None:
+        """What is said about the voxel in the ring ends when the user leaves its slice."""
+        ring, placement, dims = self.ring.layer, self._chooser.placement, self._viewer.dims
+        if "navigator" in self._notices.current and placement and ring is not None and len(ring.data):
+            across = np.delete(placement.drawn_at(self._viewer, dims.point) - ring.data[0], placement.displayed(dims))
+            if (np.abs(across) > 0.5).any():
+                self._notices.clear("navigator")
 
     def _ask(self, point: Point | None) -> None:
         if point is None:

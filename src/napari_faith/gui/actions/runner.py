@@ -77,6 +77,42 @@ class Runner(QObject):
             return proposed.parent / (str(Path.home()) + named[1:] if re.match(r"~[/\\]", named) else named)
         return beside(proposed, f"-trial{proposed.suffix}") if self.roi else proposed
 
+    @property
+    def is_of_another_scan(self) -> bool:
+        """Whether the newest mask, if there is one, belongs to another layer, time point or channel."""
+        made, scan = self._results.newest, self._session.scan
+        return made is not None and (
+            scan is None or (made.image_id, made.scan.lead) != (self._chooser.image_id, scan.lead)
+        )
+
+    @property
+    def is_out_of_date(self) -> bool:
+        """Whether it belongs to this scan, for which Segment would now give another."""
+        made, scan, model = self._results.newest, self._session.scan, self._session.model
+        if made is None or scan is None or self.is_of_another_scan:
+            return False
+        now = self._chooser.revision, scan.volume.geometry, model and model.fingerprint, self._session.work.run.steps
+        return now != (made.revision, made.scan.volume.geometry, made.model.fingerprint, made.clean_up)
+
+    @property
+    def caveat(self) -> str:
+        """What speaks against using it."""
+        if self.is_of_another_scan:
+            return "The mask is of another scan."
+        return "The mask is out of date." if self.is_out_of_date else ""
+
+    def with_newest_mask(self, action: Callable[[], None], anyway: str) -> None:
+        """At once, unless there is a `caveat`. `anyway` is then the button that goes on."""
+
+        def go_on() -> None:
+            self._notices.clear("run")
+            action()
+
+        if self.caveat:
+            self._notices.post("run", self.caveat, ("Segment again", self.segment), (anyway, go_on), error=True)
+        else:
+            action()
+
     def segment(self) -> None:
         self._session.with_model(self._segment)
 
@@ -139,7 +175,7 @@ class Runner(QObject):
         if scan is None or placement is None or output is None:
             return
         options = self._session.work.run.options(output, roi)
-        image_id = self._chooser.image_id
+        image_id, revision, steps = self._chooser.image_id, self._chooser.revision, self._session.work.run.steps
         corner = scan.point(start for start, _ in roi) if roi else scan.point((0, 0, 0))
 
         def run(progress: JobProgress, overwrite: bool) -> tuple[FinishedMask, str]:
@@ -149,9 +185,8 @@ class Runner(QObject):
 
             report = segment(scan.volume, Model(model), output, progress=progress, overwrite=overwrite, **options)
             mask = read_mask(report.output, report.geometry)
-            return FinishedMask(scan, image_id, placement, corner, model, report.output, mask), summary_of(
-                report, aligned=False
-            )
+            finished = FinishedMask(scan, image_id, placement, corner, model, report.output, mask, revision, steps)
+            return finished, summary_of(report, aligned=False)
 
         def done(answer: tuple[FinishedMask, str]) -> None:
             result, summary = answer

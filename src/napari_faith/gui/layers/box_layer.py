@@ -1,20 +1,21 @@
 """Boxes of voxels, drawn as rectangles on a shapes layer."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache
 
 import numpy as np
 from napari.layers import Shapes
 from qtpy.QtCore import QObject, Signal
 
+from napari_faith.gui import compat
 from napari_faith.gui.background import JobQueue
 from napari_faith.gui.layers.managed_layer import ManagedLayer
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import FINISHED_EDITS
-from napari_faith.gui.napari_types import EditEvent, ShapesLayer, Viewer
+from napari_faith.gui.napari_types import EditEvent, MouseEvent, ShapesLayer, Viewer
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.state.jobs import Ticket, giving_way
+from napari_faith.gui.state.jobs import giving_way
 from napari_faith.gui.state.scan import Scan
 from napari_faith.inputs.boxes import Box, cut_to
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
@@ -47,6 +48,7 @@ class BoxLayer(QObject):
             self._notices.post("seeds", "Boxes are drawn on a slice. Switch to 2D view first.", error=True)
         else:
             self._with_layer(self._hand_over)
+            self._stand_in()
 
     def set_depth(self, depth: int) -> None:
         self.depth = depth
@@ -77,19 +79,55 @@ class BoxLayer(QObject):
         self._let_go()
         self.jobs.close()
 
+    def _stand_in(self) -> None:
+        """Take drags ourselves until napari's tool is ready, which the first time takes seconds."""
+        if self._on_drag not in self._viewer.mouse_drag_callbacks:
+            self._viewer.mouse_drag_callbacks.append(self._on_drag)
+        self._viewer.layers.selection.active = None  # or its tool would act too
+        compat.camera(self._viewer).mouse_pan = False
+        self._notices.post("seeds", "Drag a rectangle on the slice. The first one takes a few seconds to show.")
+
+    def _stand_down(self) -> None:
+        if self._on_drag in self._viewer.mouse_drag_callbacks:
+            self._viewer.mouse_drag_callbacks.remove(self._on_drag)
+            if self._viewer.layers.selection.active is None:
+                compat.camera(self._viewer).mouse_pan = True
+
+    def _on_drag(self, _: Viewer, event: MouseEvent) -> Iterator[None]:
+        start = event.position
+        yield
+        while event.type == "mouse_move":
+            yield
+        scan, placement = self._chooser.scan, self._chooser.placement
+        if scan is None or placement is None:
+            return
+        ends = np.array([placement.drawn_at(self._viewer, end) for end in (start, event.position)])
+        if np.count_nonzero(np.ptp(ends, axis=0) >= 1) == 2 and (box := box_of(ends, self.depth, scan.volume.shape)):
+            self._let_go()
+            self.shapes.remove()
+            self.boxes += (box,)
+            self.draw()
+            self.edited.emit()
+
     def _let_go(self) -> None:
+        self._stand_down()
         self.jobs.drop("layer")
         if self._heard is not None:
             self._heard.events.data.disconnect(self._on_data)
             self._heard = None
 
     def _with_layer(self, use: Callable[[ShapesLayer], None]) -> None:
+        def failed(error: Exception) -> None:
+            self._stand_down()
+            self._notices.fail("seeds", error)
+
         def ready(_: None) -> None:
+            self._stand_down()
             scan, placement = self._chooser.scan, self._chooser.placement
             if scan is not None and placement is not None:
                 use(self.shapes.layer or self._add_layer(scan, placement))
 
-        self.jobs.submit("layer", _compile_shapes, ready, partial(self._notices.fail, "seeds"))
+        self.jobs.submit("layer", lambda _: _compile_shapes(), ready, failed)
 
     def _add_layer(self, scan: Scan, placement: Placement) -> ShapesLayer:
         rectangles = []
@@ -134,8 +172,9 @@ class BoxLayer(QObject):
             self._notices.post("seeds", "A box lies outside the scan and is ignored.", error=True)
 
 
+@cache
 @giving_way()
-def _compile_shapes(_: Ticket) -> None:
+def _compile_shapes() -> None:
     """napari's first shapes layer has numba compile for many seconds, on whichever thread makes it."""
     Shapes()
     Shapes([np.array([(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 0)], float)])

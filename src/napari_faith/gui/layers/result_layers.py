@@ -1,5 +1,6 @@
 """Finished masks and their surfaces, as layers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +19,7 @@ from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLa
 from napari_faith.gui.layers.painting import paintable
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
+from napari_faith.gui.layers.surface_view import SurfaceView
 from napari_faith.gui.napari_types import ArrayLayer, Layer, Viewer
 from napari_faith.gui.state.run_choices import stem
 from napari_faith.gui.state.scan import Point, Scan
@@ -27,6 +29,7 @@ from napari_faith.volume import Geometry, Volume
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
 
+_OUT_OF_DATE = " (out of date)"
 _BONE_WHITE = (0.93, 0.9, 0.82, 1)
 
 
@@ -41,6 +44,9 @@ class FinishedMask:
     model: "ModelCore"
     path: Path
     mask: Volume
+    #: The layer's revision and the clean-up that made it.
+    revision: int
+    clean_up: Mapping[str, int]
 
 
 def read_mask(path: Path, geometry: Geometry) -> Volume:
@@ -63,7 +69,8 @@ class ResultLayers(QObject):
         self.surface: ManagedLayer[Layer] = ManagedLayer(viewer)
         self._viewer, self._chooser, self._hidden_layers = viewer, chooser, hidden_layers
         self._result: FinishedMask | None = None
-        self._is_painted = False
+        self._is_painted = self._surface_is_painted_over = False
+        self._view = SurfaceView(viewer)
         viewer.dims.events.ndisplay.connect(self._on_view)
 
     @property
@@ -123,7 +130,7 @@ class ResultLayers(QObject):
             return
         self.surface.remove()
         self._hidden_layers.hide(self._viewer.layers)
-        self._viewer.dims.ndisplay = 3
+        self._view.enter()
         layer = Surface(
             (np.pad(vertices, ((0, 0), (len(result.scan.lead), 0))), faces),
             name=f"{stem(result.path.name)} surface",
@@ -134,9 +141,22 @@ class ResultLayers(QObject):
             **result.placement.options(result.corner),
         )
         self.surface.add(layer)
+        self._surface_is_painted_over = False
         self._viewer.layers.selection.active = layer
+        ends = [(*result.scan.lead, *end) for end in (vertices.min(axis=0), vertices.max(axis=0))]
+        self._view.show(layer, result.placement, np.add(ends, (0,) * len(result.scan.lead) + result.corner[-3:]))
+
+    def mark_out_of_date(self, is_out_of_date: bool) -> None:
+        """In the names of the layers, whatever the user has called them."""
+        for layer, marked in (
+            (self.mask.layer, is_out_of_date),
+            (self.surface.layer, is_out_of_date or self._surface_is_painted_over),
+        ):
+            if layer is not None and (_OUT_OF_DATE in layer.name) != marked:
+                layer.name = layer.name + _OUT_OF_DATE if marked else layer.name.replace(_OUT_OF_DATE, "")
 
     def close(self) -> None:
+        self._view.close()
         self._viewer.dims.events.ndisplay.disconnect(self._on_view)
         self._stop_listening()
 
@@ -145,7 +165,7 @@ class ResultLayers(QObject):
             self.mask.layer.events.paint.disconnect(self._on_paint)
 
     def _on_paint(self, _: object) -> None:
-        self._is_painted = True
+        self._is_painted = self._surface_is_painted_over = True
         self.painted.emit(self._result)
 
     def _on_view(self, _: object) -> None:

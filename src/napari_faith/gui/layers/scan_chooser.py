@@ -1,5 +1,6 @@
 """Which image layer is the scan, as layers come, go, move and change."""
 
+from collections import Counter
 from uuid import UUID
 
 from napari.layers import Image
@@ -30,7 +31,7 @@ class ScanChooser(QObject):
         self.in_use = False
         self._viewer, self._notices = viewer, notices
         self._known: set[UUID] = set()
-        self._edited: set[UUID] = set()
+        self._edits: Counter[UUID] = Counter()
         self._moved = self._rewritten = False
         # napari's events come amid its own loops over the layers, when we must not add or remove any.
         self._soon = deferred(self, self._catch_up)
@@ -50,6 +51,11 @@ class ScanChooser(QObject):
     def image_id(self) -> UUID | None:
         """That of the chosen layer, if it holds a scan."""
         return self.image.unique_id if self.image is not None and self.scan else None
+
+    @property
+    def revision(self) -> int:
+        """How often the chosen layer's voxels have been replaced."""
+        return 0 if self.image is None else self._edits[self.image.unique_id]
 
     @property
     def candidates(self) -> list[ImageLayer]:
@@ -78,7 +84,7 @@ class ScanChooser(QObject):
     def _on_any_layer_event(self, event: LayerEvent) -> None:
         layer = event.sources[0]
         if event.type == "data" and isinstance(layer, Image) and OUTPUT_TAG not in layer.metadata:
-            self._edited.add(layer.unique_id)
+            self._edits[layer.unique_id] += 1
             self._rewritten |= layer is self.image
         elif event.type in ATTRIBUTES and layer is self.image:
             self._moved = True
@@ -125,7 +131,7 @@ class ScanChooser(QObject):
         placement = Placement.of(self.image)
         lead = current_lead(self._viewer, self.image, placement)
         try:
-            self.scan = scan_of(self.image, placement, lead, edited=self.image.unique_id in self._edited)
+            self.scan = scan_of(self.image, placement, lead, edited=self.image.unique_id in self._edits)
             self.placement = placement
         except FaithError as error:
             self._notices.fail("scan", error)

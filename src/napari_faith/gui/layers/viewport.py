@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from napari_faith.gui import compat
 from napari_faith.gui.layers.placement import Placement
@@ -90,6 +90,21 @@ def go_to(viewer: Viewer, placement: Placement, point: Point, pixels_per_voxel: 
     if closer > 1.01 or away.max() > 0.45 or viewer.dims.ndisplay == 3:
         camera.center = tuple(shown)
         camera.zoom *= closer
+
+
+def world_box(viewer: Viewer, placement: Placement, corners: ArrayLike) -> Doubles:
+    """The least and the greatest position in the viewer of a box between two points of the image layer."""
+    positions = [placement.position_of(viewer, corner) for corner in product(*np.transpose(corners))]
+    return np.array([np.min(positions, axis=0), np.max(positions, axis=0)])
+
+
+def fit(viewer: Viewer, placement: Placement, corners: ArrayLike) -> None:
+    """Have all of such a box on the canvas: in 3D view, from any side."""
+    low, high = world_box(viewer, placement, corners)[:, placement.displayed(viewer.dims)]
+    sides = np.maximum(high - low, 1e-30)
+    camera, canvas = compat.camera(viewer), np.array(compat.canvas_size(viewer))
+    camera.center = tuple((low + high) / 2)
+    camera.zoom = float(0.95 * np.min(canvas / sides) if len(sides) == 2 else canvas.min() / np.linalg.norm(sides))
 
 
 def _canvas_corners(viewer: Viewer) -> list[Doubles]:

@@ -38,6 +38,11 @@ class RunChoices:
         """The steps that are on, in words."""
         return [words for name, words in _STEP_WORDS.items() if getattr(self, name)]
 
+    @property
+    def steps(self) -> dict[str, int]:
+        """Those of the choices that change the mask."""
+        return {name: getattr(self, name) for name in _STEP_WORDS}
+
     def options(self, output: Path, roi: Box | None) -> dict[str, Any]:
         """The keyword arguments of `segment` that differ from its defaults."""
         options = asdict(self) | {"output": None, "picture": self.picture and beside(output, ".png")}

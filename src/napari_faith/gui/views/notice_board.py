@@ -1,6 +1,6 @@
 """The foot of the dock: notices with their buttons or, without any, what to do next."""
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QFrame, QWidget
 
 from napari_faith.gui.controller import Controller
@@ -9,6 +9,8 @@ from napari_faith.gui.views.parts import button, column, label, row, say
 
 
 class NoticeBoard(QWidget):
+    posted = Signal(object)
+
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._controller = controller
@@ -49,4 +51,5 @@ class NoticeBoard(QWidget):
             layout.addLayout(row(*answers, None))
         self._column.addWidget(card)
         card.show()
+        self.posted.emit(card)
         return card

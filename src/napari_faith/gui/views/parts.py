@@ -162,21 +162,22 @@ class Scroller(QScrollArea):
         self.setWidgetResizable(True)
         self.setFrameShape(QScrollArea.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self._opened: QWidget = content
-        # A fold has its place only once the layouts have settled.
-        self._soon = deferred(self, self._reveal)
+        self._wanted: QWidget = content
+        # A part has its place only once the layouts have settled.
+        self._soon = deferred(self, self._scroll)
         for fold in content.findChildren(Fold):
-            fold.opened.connect(self._on_opened)
+            fold.opened.connect(self.reveal)
 
     def keyPressEvent(self, event: QKeyEvent) -> None:
         event.ignore()
 
-    def _on_opened(self, fold: QWidget) -> None:
-        self._opened = fold
+    def reveal(self, part: QWidget) -> None:
+        self._wanted = part
         self._soon.start(40)
 
-    def _reveal(self) -> None:
-        self.ensureWidgetVisible(self._opened, 0, 4)
+    def _scroll(self) -> None:
+        if self._wanted in self.findChildren(QWidget):  # a notice may be gone by now
+            self.ensureWidgetVisible(self._wanted, 0, 4)
 
 
 class WheelGuard(QObject):

@@ -91,7 +91,7 @@ class PreviewPanel(QWidget):
     def refresh(self) -> None:
         session = self._session
         settings, model, overview = session.settings, session.shown, session.overview
-        self.setEnabled(overview is not None)
+        self.setEnabled(session.is_usable)
         show_value(self.before, self._preview.before)
         show_value(self.threshold_map, self._preview.with_map)
         show_value(self.generosity, round(settings.generosity * _NOTCHES))

@@ -4,8 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from qtpy.QtGui import QGuiApplication
-from qtpy.QtWidgets import QLineEdit, QPlainTextEdit, QProgressBar, QWidget
+from qtpy.QtWidgets import QLineEdit, QWidget
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.box_layer import in_words
@@ -37,26 +36,10 @@ class RunPanel(QWidget):
         super().__init__()
         self._controller = controller
         self._session = controller.session
-        self._runner = runner = controller.runner
+        self._runner = controller.runner
         self.output = QLineEdit()
         self.output.editingFinished.connect(self._typed)
         self.browse = button("…", "Choose the mask's file and format.", self._browse)
-        self.segment = button("Segment", "Apply the result to the whole scan and save the mask.", runner.segment)
-        self.segment.setObjectName("main")
-        self.show_command = button(
-            "Command",
-            "Save the model beside the mask, and show the command that makes this run without napari.",
-            lambda: runner.hide_command() if runner.command else runner.show_command(),
-            checkable=True,
-        )
-        self.bar = QProgressBar()
-        tip(self.bar, "You can go on working. The run keeps the seeds and settings with which it began.")
-        self.cancel = button("Cancel", "Stop. A later run goes on from the blocks already done.", runner.cancel)
-        self.command = QPlainTextEdit()
-        self.command.setReadOnly(True)
-        self.command.setFixedHeight(76)
-        tip(self.command, "Run this in a terminal. If it says SCAN, put the scan's file there.")
-        self.copy = button("Copy", "Copy the command.", self._copy)
         self.picture = checkbox(
             "Picture",
             "Also save a PNG beside the mask, of slices through the seeds before and after.",
@@ -71,33 +54,16 @@ class RunPanel(QWidget):
             row(*(fold.title for fold in folds), None, self.picture),
             *folds,
             self.not_previewed,
-            row(self.segment, self.show_command, self.bar, self.cancel, grow=(0, 2)),
-            row(self.command, self.copy, grow=(0,)),
         )
 
     def refresh(self) -> None:
         session, runner = self._session, self._runner
         choices, progress, roi = session.work.run, runner.progress, runner.roi
-        self.setEnabled(session.overview is not None or progress is not None)
+        self.setEnabled(session.is_usable)
         output = str(runner.output or "")
         if output != self.output.text() and not (self.output.hasFocus() and self.output.isModified()):
             self.output.setText(output)
         tip(self.output, f"The mask's file. Its ending sets the format.\n{output}")
-        for control in (self.segment, self.show_command):
-            control.setVisible(progress is None)
-            control.setEnabled(session.model is not None or session.training)
-        self.segment.setText("Segment the trial region" if roi else "Segment")
-        for shown in (self.bar, self.cancel):
-            shown.setVisible(progress is not None)
-        if progress:
-            self.bar.setValue(int(100 * progress.fraction))
-            self.bar.setFormat(progress.describe())
-        show_value(self.show_command, bool(runner.command))
-        if runner.command != self.command.toPlainText():
-            self.command.setPlainText(runner.command)
-        for shown in (self.command, self.copy):
-            shown.setVisible(bool(runner.command))
-
         for name in ("attached", "min_size", "largest", "fill_holes", "picture"):
             show_value(getattr(self, name), getattr(choices, name))
         steps = choices.clean_up
@@ -109,7 +75,10 @@ class RunPanel(QWidget):
         has_surface = result is not None and not result.scan.flat
         for control in (self.show_surface, self.export_surface):
             control.setEnabled(has_surface and progress is None)
-        say(self.no_surface, "" if has_surface else "Segment a 3-D scan first.")
+        say(
+            self.no_surface,
+            runner.caveat if has_surface else "Segment a 3-D scan first.",
+        )
 
     def _clean_up_fold(self) -> Fold:
         def choosing(name: str) -> Callable[[object], None]:
@@ -145,8 +114,16 @@ class RunPanel(QWidget):
             zero="not smoothed",
             suffix=" × smoothed",
         )
-        self.show_surface = button("Show", "Show the mask's surface in 3D view.", runner.show_surface)
-        self.export_surface = button("Save…", "Save a watertight surface, in physical units.", self._export)
+        self.show_surface = button(
+            "Show",
+            "Show the mask's surface in 3D view.",
+            partial(runner.with_newest_mask, runner.show_surface, "Show it anyway"),
+        )
+        self.export_surface = button(
+            "Save…",
+            "Save a watertight surface, in physical units.",
+            partial(runner.with_newest_mask, self._export, "Save it anyway"),
+        )
         self.no_surface = label(wrap=True)
         controls = row(self.smooth, self.show_surface, self.export_surface, grow=(0,))
         return Fold("Surface", "See the finished mask in 3D, or save it for printing.", controls, self.no_surface)
@@ -173,7 +150,3 @@ class RunPanel(QWidget):
             proposed = beside(result.path, ".stl")
             if path := dialogs.file_to_write(self, "Save the surface as", proposed, _SURFACE_FORMATS):
                 self._runner.export_surface(path)
-
-    def _copy(self) -> None:
-        if clipboard := QGuiApplication.clipboard():
-            clipboard.setText(self._runner.command)

@@ -1,12 +1,14 @@
 """Step 1: the global threshold."""
 
-from qtpy.QtWidgets import QDoubleSpinBox, QWidget
+from qtpy.QtWidgets import QDoubleSpinBox, QProgressBar, QWidget
 from superqt.utils import signals_blocked
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.views.histogram import Histogram
-from napari_faith.gui.views.parts import button, checkbox, column, heading, prepare_spin, row, show_value, tip
+from napari_faith.gui.views.parts import button, checkbox, column, heading, label, prepare_spin, row, show_value, tip
 from napari_faith.inputs.settings import HELP
+
+_MOST_DECIMALS = 9
 
 
 class ThresholdPanel(QWidget):
@@ -20,10 +22,18 @@ class ThresholdPanel(QWidget):
             self.histogram,
             "Drag until the solid parts are right. Thin parts may still have holes: seeds fill those.",
         )
+        self.reading = QWidget()
+        self.reading.setFixedHeight(self.histogram.height())
+        column(self.reading, label("Reading the scan…"), pulse := QProgressBar())
+        pulse.setRange(0, 0)
+        tip(self.reading, "A sample of the scan is read for the histogram. You can type a threshold meanwhile.")
         self.value = QDoubleSpinBox()
         self.value.setRange(-1e30, 1e30)
         prepare_spin(self.value, HELP["threshold"])
         self.value.valueChanged.connect(lambda value: session.change(threshold=value))
+        self._is_typing = False
+        self.value.lineEdit().textEdited.connect(lambda _: setattr(self, "_is_typing", True))
+        self.value.editingFinished.connect(self._typed)
         self.automatic = button(
             "Auto",
             "Choose the threshold from the histogram. Press again for another material, such as bone.",
@@ -34,13 +44,23 @@ class ThresholdPanel(QWidget):
             self,
             row(heading("1  Threshold"), self.value, self.automatic, self.dark, grow=(1,)),
             self.histogram,
+            self.reading,
         )
 
     def refresh(self) -> None:
-        overview, settings = self._session.overview, self._session.settings
-        self.setEnabled(overview is not None)
+        session = self._session
+        overview, settings = session.overview, session.settings
+        self.setEnabled(session.is_usable)
+        self.automatic.setEnabled(overview is not None)
+        self.histogram.setVisible(not session.is_reading)
+        self.reading.setVisible(session.is_reading)
+        show_value(self.dark, settings.dark)
         self.histogram.display(overview, settings.threshold, settings.dark)
-        decimals = overview.decimals if overview else 0
+        if self._is_typing:
+            return  # the automatic threshold must not replace what is being typed
+        # Until the scan is read, any fraction may be meant.
+        is_whole = session.scan is None or session.scan.volume.dtype.kind != "f"
+        decimals = overview.decimals if overview else 0 if is_whole else _MOST_DECIMALS
         # A loaded threshold may be finer than the slider's.
         decimals = next(
             (d for d in range(decimals, decimals + 3) if round(settings.threshold, d) == settings.threshold),
@@ -51,4 +71,9 @@ class ThresholdPanel(QWidget):
                 self.value.setDecimals(decimals)
         self.value.setSingleStep(overview.step if overview else 1)
         show_value(self.value, round(settings.threshold, decimals))
-        show_value(self.dark, settings.dark)
+
+    def _typed(self) -> None:
+        """A typed value counts even if it is the one shown, such as 0 before the scan is read."""
+        if self._is_typing:
+            self._is_typing = False
+            self._session.change(threshold=self.value.value())
