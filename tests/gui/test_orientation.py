@@ -210,3 +210,26 @@ def test_the_surface_is_shown_whole_and_lit_from_any_side_and_the_slice_view_com
         assert np.bincount(grey.ravel())[1:100].max() < 0.05 * np.count_nonzero(grey)
     user.viewer.dims.ndisplay = 2
     assert (user.viewer.dims.point, camera.center[1:], camera.zoom) == before
+
+
+@pytest.mark.parametrize("keeps_the_last", [True, False])
+def test_scans_with_any_number_of_axes_follow_each_other(started, keeps_the_last):
+    user, panel = started, started.widget.run
+    user.press(panel.surface.title)
+    for number, data in enumerate((np.stack([SCAN] * 2), SCAN[6], np.stack([SCAN] * 2), SCAN)):
+        if not keeps_the_last:
+            user.viewer.layers.remove(user.controller.chooser.image)
+            user.settle()
+        scale = (1,) * (data.ndim - 3) + (2.0 + number,) * min(data.ndim, 3)
+        layer = user.viewer.add_image(data, name=f"scan {number}", contrast_limits=(0, 45_000), scale=scale)
+        user.settle()
+        assert user.controller.chooser.image is layer
+        left, _ = user.pixel((0, 6, 0, 0)[-data.ndim :])
+        assert 0 < left < 0.1 * user.canvas.width()
+        if number == 0:
+            user.press(user.widget.run_bar.segment)
+            user.press(panel.show_surface)
+            assert compat.camera(user.viewer).center == pytest.approx((11, 55, 79), abs=12)
+            user.viewer.dims.ndisplay = 2
+            user.viewer.layers.remove("scan-0-0-mask surface")
+            user.viewer.layers.remove("scan-0-0-mask")

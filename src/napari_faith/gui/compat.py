@@ -1,6 +1,6 @@
 """All that we need from napari beyond the public interface that versions 0.6.6 and later share.
 
-`tests/gui/test_compat.py` fails when napari changes something that these rely on.
+A test fails when napari changes something that these rely on: most are in `tests/gui/test_compat.py`.
 """
 
 import re
