@@ -81,6 +81,18 @@ def test_a_loaded_model_is_edited_further_and_saved(started, answer):
     assert [list(map(tuple, kind)) for kind in faith.read_seeds("seeds.csv")] == [INCLUDE, EXCLUDE]
 
 
+def test_the_save_dialog_offers_a_model_and_seeds(started, monkeypatch):
+    offered = []
+
+    def cancel(parent, title, proposed, kinds, *_):
+        offered.append(kinds)
+        return "", ""
+
+    monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getSaveFileName", cancel)
+    started.press(started.widget.scan.save)
+    assert offered == ["Model (*.json);;Seeds (*.csv)"]
+
+
 def test_an_open_box_is_drawn_to_the_edge_of_the_scan_and_stays_open(started, answer):
     user, model = started, trained(boxes=[":,10:,:70"])
     model.save("open.json")

@@ -42,7 +42,7 @@ class ScanPanel(QWidget):
             self._controller.saver.load(path)
 
     def _save(self) -> None:
-        output, formats = self._controller.runner.output, {".json": "ModelCore", ".csv": "Seeds"}
+        output, formats = self._controller.runner.output, {".json": "Model", ".csv": "Seeds"}
         if output and (
             path := dialogs.file_to_write(self, "Save the model as", beside(output, "-model.json"), formats)
         ):
