@@ -1,3 +1,4 @@
+import logging
 import os
 import socket
 from pathlib import Path
@@ -16,6 +17,15 @@ from tests.run.scenes import CLEAN_UP, cleaned, expected, interrupt, names, over
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.usefixtures("small_blocks")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def plain_log_records():
+    """Those of napari's pytest plugin fail on a dict, which the scheduler logs when results die with their worker."""
+    factory = logging.getLogRecordFactory()
+    logging.setLogRecordFactory(logging.LogRecord)
+    yield
+    logging.setLogRecordFactory(factory)
 
 
 def local_cluster(*, processes=True):
