@@ -4,7 +4,6 @@ import hashlib
 import inspect
 import sysconfig
 import threading
-import warnings
 from collections.abc import Callable, Iterable
 from functools import cache, cached_property, partial
 from importlib.metadata import entry_points
@@ -13,7 +12,7 @@ from types import CodeType
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.errors import FaithError, warn
 from napari_faith.features.catalogue import BUILT_IN
 from napari_faith.typing import Doubles, Shape
 
@@ -57,7 +56,7 @@ def _installed() -> dict[str, "CustomFeature"]:
         try:
             found[entry.name] = _checked(entry.name, entry.load())
         except Exception as error:
-            warnings.warn(f"The feature {entry.name!r} could not be loaded: {error}", FaithWarning, stacklevel=2)
+            warn(f"The feature {entry.name!r} could not be loaded: {error}")
     return found
 
 
@@ -106,8 +105,7 @@ class CustomFeature:
             signature = "void(float64[:, :, ::1], intp[:, ::1], UniTuple(intp, 3), float64[::1])"
             compiled: Callable[..., None] = numba.njit(signature, nogil=True)(_sweep_of(function))
         except Exception:  # numba has many ways to say that it does not support something
-            message = f"numba cannot compile the feature {self.name!r}, so it runs slowly, as plain Python."
-            warnings.warn(message, FaithWarning, stacklevel=2)
+            warn(f"numba cannot compile the feature {self.name!r}, so it runs slowly, as plain Python.")
             return _sweep_of(self.function)
         return compiled
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_faith.features import CustomFeature, custom_among
 from napari_faith.features.space import FeatureSpace
-from napari_faith.inputs.points import as_points
+from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import blockwise, storage
 from napari_faith.model.confinement import Confinement
@@ -171,7 +171,7 @@ class ModelCore:
         if not self.snapped_to:
             return self.include
         moves = dict(zip(self.snapped, self.snapped_to, strict=True))
-        voxels = dict.fromkeys(moves.get(seed, seed) for seed in map(tuple, self.include.tolist()))
+        voxels = dict.fromkeys(moves.get(seed, seed) for seed in as_tuples(self.include))
         return as_points(voxels)
 
     @property
@@ -180,8 +180,8 @@ class ModelCore:
         if self.mends is None:
             return _no_seeds(), _no_seeds()
         # An unmet voxel that is a seed of both kinds is unmet as an include seed.
-        include, unmet = set(map(tuple, self._meant.tolist())), set(self.unmet)
-        put_in, left_out = include - unmet, set(map(tuple, self.exclude.tolist())) - (unmet - include)
+        include, unmet = set(as_tuples(self._meant)), set(self.unmet)
+        put_in, left_out = include - unmet, set(as_tuples(self.exclude)) - (unmet - include)
         return as_points(sorted(put_in)), as_points(sorted(left_out))
 
     @cached_property

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_faith.features.kernels import LevelRange
 from napari_faith.features.relief import LOOKS
+from napari_faith.inputs.points import as_tuples
 from napari_faith.system.jit import inline, kernel
 from napari_faith.typing import Doubles, Floats, Points, Region, Sliceable, Voxels
 from napari_faith.volume.arrays import read
@@ -38,7 +39,7 @@ class ScanSignature:
     @classmethod
     def of(cls, shape: tuple[int, ...], seeds: Points, windows: Callable[..., Voxels]) -> "ScanSignature":
         """`windows(points, radius)` reads the scan around points."""
-        unsigned = cls(shape, tuple(map(tuple, seeds[:_WITNESSES].tolist())), "")
+        unsigned = cls(shape, as_tuples(seeds[:_WITNESSES]), "")
         cubes = zip(windows(seeds[:_WITNESSES], (1, 1, 1)), unsigned.boxes, seeds, strict=False)
         return replace(unsigned, digest=_digest(cube[shifted(box, 1 - seed)] for cube, box, seed in cubes))
 

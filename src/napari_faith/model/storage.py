@@ -15,7 +15,7 @@ from napari_faith.errors import FaithError, WriteError
 from napari_faith.features.relief import AROUND, LEAST_BLUR, MOST_BLUR
 from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
-from napari_faith.inputs.points import as_points
+from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
 from napari_faith.inputs.values import number, positive, window_size
@@ -142,7 +142,7 @@ def _decode(stored: Json) -> dict[str, Any]:
         "mends": None if stored["mends"] is None else _mends(stored["mends"]),
         "effects": {name: number(f"The effect of {name!r}", e) for name, e in stored["effects"].items()},
         **seeds,
-        **{kind: tuple(map(tuple, seeds[kind].tolist())) for kind in _SEED_LISTS[2:]},
+        **{kind: as_tuples(seeds[kind]) for kind in _SEED_LISTS[2:]},
     }
 
 
@@ -170,7 +170,7 @@ def _mends(stored: Json) -> Mends:
         tables.append(np.array(numbers, np.float32).reshape(-1, 3))
     tolerance = positive("The mends' tolerance", stored["tolerance"])
     _single("The inverse of the mends' tolerance", 1 / tolerance)
-    signature = ScanSignature(shape, tuple(map(tuple, witnesses.tolist())), str(scan["digest"]))
+    signature = ScanSignature(shape, as_tuples(witnesses), str(scan["digest"]))
     return Mends(signature, tolerance, points, *tables)
 
 

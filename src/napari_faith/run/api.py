@@ -18,7 +18,7 @@ from napari_faith.io.metadata.legend import Label
 from napari_faith.io.opening import volume_from
 from napari_faith.run.blocks.stages import ExistingMask
 from napari_faith.run.executors.cluster import Scheduler
-from napari_faith.run.materials import Material, Models, default_colour, materials_in, materials_of
+from napari_faith.run.materials import DEFAULT_NAME, Material, Models, default_colour, materials_in, materials_of
 from napari_faith.run.objects import share_out
 from napari_faith.run.options import CleanUp, memory_bytes
 from napari_faith.run.output.identity import identify
@@ -150,7 +150,8 @@ def clean(
         warn_of_merged_labels(old.path)
     rule, region = ExistingMask(label_value(label)), region_of(roi, old.shape)
     (steps,) = share_out(steps, [(rule, CleanUp())], old.array, region)
-    job = Job(old, (Recipe(rule, steps, Label(mask_value(value), "material", default_colour(1))),), region, notes=notes)
+    recipe = Recipe(rule, steps, Label(mask_value(value), DEFAULT_NAME, default_colour(1)))
+    job = Job(old, (recipe,), region, notes=notes)
     limit = memory_bytes(memory_limit)
     return carry_out(job, output, RunConditions(worker_count(workers), scheduler, limit, progress, overwrite))
 

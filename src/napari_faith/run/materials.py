@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 ModelLike: TypeAlias = "Model | PathLike"
 Models: TypeAlias = "ModelLike | Sequence[ModelLike | Material] | Mapping[str, ModelLike]"
 
+DEFAULT_NAME = "material"
 # Okabe and Ito's, which stay apart in colour blindness, less the two that mean added and removed.
 _COLOURS = ((86, 180, 233), (230, 159, 0), (0, 158, 115), (204, 121, 167), (0, 114, 178))
 
@@ -74,7 +75,7 @@ def materials_in(record: Json) -> list[Material]:
     from napari_faith.model import ModelCore
 
     models, steps = record.get("models", [record]), record["options"].get("materials", [record["options"]])
-    labels = record.get("labels", [{"name": "material", "colour": default_colour(1)}])  # the first records have none
+    labels = record.get("labels", [{"name": DEFAULT_NAME, "colour": default_colour(1)}])  # the first records have none
     return [
         Material(ModelCore.from_dict(model["model"]), label["name"], label["colour"], CleanUp.from_dict(own))
         for model, label, own in zip(models, labels, steps, strict=True)
@@ -86,5 +87,5 @@ def _names(models: list[object]) -> list[str]:
         text = Path(model).stem if isinstance(model, str | os.PathLike) else ""
         return "".join(letter if letter.isprintable() else " " for letter in text[: MAX_NAME_LENGTH - 4]).strip()
 
-    stems = [stem(model) or "material" for model in models]
+    stems = [stem(model) or DEFAULT_NAME for model in models]
     return [name if stems.count(name) == 1 else f"{name} {label}" for label, name in enumerate(stems, 1)]

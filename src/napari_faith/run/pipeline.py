@@ -98,7 +98,7 @@ def carry_out(job: Job, output: PathLike, conditions: RunConditions) -> Report:
         with suppress(OSError):  # the result is whole, and the next run clears what is left
             staging.clear()
     materials = _counted(job, counts)
-    kept, added, removed = (sum(counts[kind::3]) for kind in range(3))
+    kept, added, removed = _summed(*materials).values()
     return Report(destination.path, kept, added, removed, job.shape, job.geometry, materials=materials)
 
 
@@ -106,6 +106,10 @@ def _counted(job: Job, counts: list[int]) -> tuple[MaterialCounts, ...]:
     """`counts` are the voxels kept, added and removed, of one material after the other."""
     each = zip(job.legend, *(counts[kind::3] for kind in range(3)), strict=True)
     return tuple(MaterialCounts(label.value, label.name, *numbers) for label, *numbers in each)
+
+
+def _summed(*materials: MaterialCounts) -> dict[str, int]:
+    return {kind: sum(getattr(material, kind) for material in materials) for kind in ("kept", "added", "removed")}
 
 
 class _Run:
@@ -240,17 +244,17 @@ class _Run:
         return journal.total()
 
     def _write_result(self, plan: Plan, counts: list[int]) -> None:
-        kinds = "kept", "added", "removed"
+        materials = _counted(self.job, counts)
         account: Json = {
             "format_version": record.version_for(self.options),
             "version": __version__,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "input": self.identity,
             "options": self.options,
-            "counts": {kind: sum(counts[n::3]) for n, kind in enumerate(kinds)},
+            "counts": _summed(*materials),
             "labels": [
-                label._asdict() | {"counts": dict(zip(kinds, counts[3 * n :], strict=False))}
-                for n, label in enumerate(self.job.legend)
+                label._asdict() | {"counts": _summed(material)}
+                for label, material in zip(self.job.legend, materials, strict=True)
             ],
             **self.job.notes,
         }

@@ -70,15 +70,16 @@ class Navigator:
             if layer is not None and layer is not layers[-1]:
                 layers.move(layers.index(layer), len(layers))
         corners = np.array([scan.point((0, 0, 0)), scan.point(n - 1 for n in scan.volume.shape)], float)
+        middle = scan.point(n // 2 for n in scan.volume.shape)
         last, self._last_scan = self._last_scan, (placement, corners)
         if last and not self._lie_together(last, self._last_scan):  # the view was set for the last one
             viewport.fit(self._viewer, placement, np.add(corners, [[-0.5], [0.5]]))
-            go_to(self._viewer, placement, scan.point(n // 2 for n in scan.volume.shape))
+            go_to(self._viewer, placement, middle)
         if sample and seeds:
             slices = Counter(point[:-2] for point in seeds)
             go_to(self._viewer, placement, max(seeds, key=lambda point: slices[point[:-2]]))
         elif self._viewer.dims.ndisplay == 2 and slice_view(self._viewer, placement, scan, (0, 0, 0)) is None:
-            go_to(self._viewer, placement, scan.point(n // 2 for n in scan.volume.shape))
+            go_to(self._viewer, placement, middle)
 
     def close(self) -> None:
         for event in self._moves:

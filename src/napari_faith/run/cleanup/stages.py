@@ -9,9 +9,9 @@ Dropping parts and filling holes both flip whole components, of the mask or of i
 """
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import ClassVar
@@ -232,9 +232,12 @@ class MergeStage(_FilterStage):
                 other, ours, theirs = notes.load("links", region).T
                 labelling.unite(table(), starts[block] + ours, starts[other] + theirs)
             if self.filtering.steps.keep and len(self.filtering.points) > len(self.filtering.steps.keep):
-                self._check_clicks(
-                    (notes.load("clicks", region), partial(components, block)) for block, region in each_block()
-                )
+                parts: dict[int, int] = {}
+                for block, region in each_block():
+                    if len(clicks := notes.load("clicks", region)):
+                        rows = components(block)
+                        parts |= {click: int(rows[node, FIRST]) for click, node in clicks.tolist()}
+                self._check_clicks(parts)
             if self.filtering.only_largest:
                 _, winner = min(self._largest(components(block)) for block, _ in each_block())
             for block, region in each_block():
@@ -249,9 +252,8 @@ class MergeStage(_FilterStage):
         blocks = self.filtering.grid
         return (self.filtering.notes.file("verdicts", blocks.region(block)) for block in range(len(blocks)))
 
-    def _check_clicks(self, blocks: Iterable[tuple[Int64s, Callable[[], Int64s]]]) -> None:
-        """Of each block: the number and the open component of its clicks, and what gives those components' rows."""
-        parts = {click: components()[node, FIRST] for clicks, components in blocks for click, node in clicks.tolist()}
+    def _check_clicks(self, parts: dict[int, int]) -> None:
+        """`parts` has, for the number of each click, the first voxel of the part that it lies on."""
         steps = self.filtering.steps
         kept = {parts[click]: point for click, point in enumerate(steps.keep)}
         for click, point in enumerate(steps.drop, len(steps.keep)):

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from napari_faith import __version__
-from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.errors import FaithError, warn
 from napari_faith.run.blocks.stages import Stage, Tally, ThresholdStage, perform
 from napari_faith.run.executors.threads import PULSE
 from napari_faith.typing import Region, Sliceable, Voxels
@@ -139,7 +139,7 @@ class ClusterExecutor:
             if threads:
                 staffed = counted
             elif counted > staffed + _PATIENCE_SECONDS:
-                warnings.warn("The cluster has no workers. Waiting for some to join.", FaithWarning, 2)
+                warn("The cluster has no workers. Waiting for some to join.")
                 staffed = np.inf
             while time.monotonic() < counted + 2:
                 yield threads

@@ -1,10 +1,8 @@
 """What a scan tells before the first click: its noise, its darkest material, its blur and its padding."""
 
-import warnings
-
 import numpy as np
 
-from napari_faith.errors import FaithWarning
+from napari_faith.errors import warn
 from napari_faith.features.relief import Relief
 from napari_faith.features.space import FeatureSpace, without_padding
 from napari_faith.training.inspection import levels
@@ -33,11 +31,9 @@ def inspect(
     if padding and (counts or padding.only_outside):
         blocks = [block._replace(grey=without_padding(block.grey, padding.value)) for block in blocks]
     if padding and counts and not padding.only_outside:
-        warnings.warn(
+        warn(
             f"The corners of the scan are padded with {padding.value:g}. That value also occurs inside it, so the "
-            "padding stays in the mask. Segment a region inside the field of view to leave it out.",
-            FaithWarning,
-            stacklevel=2,
+            "padding stays in the mask. Segment a region inside the field of view to leave it out."
         )
     noise, floor = levels.measure(blocks, threshold, -1 if dark else 1)
     z, y, x = np.divide(spacing, min(spacing)).round(3).tolist()
