@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
-from napari_faith.io.metadata.legend import Label
+from napari_faith.inputs.labels import Label
 from napari_faith.typing import Bools, PathLike, Points, Region, Sliceable, Voxels
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.arrays import chunk_shape, read

@@ -15,11 +15,12 @@ from skimage.measure import block_reduce
 import napari_faith as faith
 from napari_faith import picture
 from napari_faith.cli import main
+from napari_faith.inputs.clean_up import CleanUp
+from napari_faith.inputs.labels import default_colour
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.io.writing import MASK_FORMATS
 from napari_faith.run import read_record, repeat
-from napari_faith.run.materials import default_colour, materials_of
-from napari_faith.run.options import CleanUp
+from napari_faith.run.work_file import materials_of
 from tests.run.scenes import CLEAN_UP, cleaned, interrupt, label_map, names, overlaid, use_blocks, voxels
 from tests.run.victim import killed
 

@@ -40,7 +40,7 @@ def add_parser(commands: Commands) -> None:
         "--model",
         action="append",
         metavar="MODEL.json",
-        help="from faith train or the widget; several give the labels 1, 2, ..., and a later one wins a voxel",
+        help="a model, or work that the widget saved; several give the labels 1, 2, ..., and a later one wins a voxel",
     )
     source.add_argument("--repeat", metavar="MASK", help="make this mask again, as its record says")
     steps = add_run_options(parser)
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     tasks = _tasks(args)
 
     from napari_faith.run import segment
-    from napari_faith.run.materials import materials_of
+    from napari_faith.run.work_file import materials_of
 
     materials = materials_of(args.model)
     options = given(args, *_MASK_OPTIONS, *CONDITIONS)

@@ -1,6 +1,7 @@
 """Single numbers and switches. Each check returns the plain Python value, or says `what` is wrong."""
 
 import math
+import re
 from numbers import Integral, Real
 
 from napari_faith.errors import FaithError, HopelessRun
@@ -61,3 +62,20 @@ def smoothing_passes(smooth: object) -> int:
 
 def worker_count(workers: object) -> int | None:
     return None if workers is None else whole_number("The number of workers", workers, 1, MAX_WORKERS)
+
+
+def memory_bytes(limit: int | str | None) -> int | None:
+    """Bytes from a number, or from a text such as "2GB" or "512 MiB"."""
+    if limit is None:
+        return None
+    from dask.utils import parse_bytes
+
+    try:
+        if isinstance(limit, str) and not re.match(r"\s*\.?\d", limit):
+            raise ValueError(limit)
+        size = int(parse_bytes(limit))
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        size = 0
+    if size <= 0:
+        raise FaithError(f"The memory limit must be a size such as 2GB or 800MiB, not {limit!r}.")
+    return size

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from napari_faith.errors import FaithError
+from napari_faith.inputs.labels import Label
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.inputs.text import shape_text
 from napari_faith.inputs.values import mask_value
 from napari_faith.io.detect import suffix_of
-from napari_faith.io.metadata.legend import Label
 from napari_faith.typing import Mask, PathLike, Progress, Sliceable
 from napari_faith.volume import Geometry
 from napari_faith.volume.arrays import chunk_shape, read

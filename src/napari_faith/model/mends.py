@@ -43,6 +43,11 @@ class ScanSignature:
         cubes = zip(windows(seeds[:_WITNESSES], (1, 1, 1)), unsigned.boxes, seeds, strict=False)
         return replace(unsigned, digest=_digest(cube[shifted(box, 1 - seed)] for cube, box, seed in cubes))
 
+    @classmethod
+    def around(cls, points: Sequence[tuple[int, ...]], scan: Sliceable) -> "ScanSignature":
+        unsigned = cls(tuple(scan.shape), tuple(points[:_WITNESSES]), "")
+        return replace(unsigned, digest=_digest(read(scan, box) for box in unsigned.boxes))
+
     @property
     def boxes(self) -> list[Region]:
         return [grow(tuple(slice(i, i + 1) for i in point), (1, 1, 1), self.shape) for point in self.witnesses]

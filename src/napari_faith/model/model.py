@@ -131,9 +131,16 @@ def core_of(model: Model) -> ModelCore:
 
 
 def load_model(path: PathLike) -> Model:
-    """Read a model that `Model.save` wrote. Custom features that it needs must be registered first."""
+    """Read a model that `Model.save` wrote. Custom features that it needs must be registered first.
+
+    Of the widget's work on one material it reads the model, which has no clean-up.
+    """
     stored = storage.read(Path(path))
     try:
+        if materials := storage.materials_of_work(stored):
+            if len(materials) > 1:
+                raise FaithError(f"It holds {len(materials)} materials. Give the file itself to segment.")
+            stored = materials[0].get("model")
         return Model.from_dict(stored)
     except FaithError as error:
         raise FaithError(f"Cannot use the model {path}: {error}") from None

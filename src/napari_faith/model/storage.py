@@ -4,7 +4,8 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +30,9 @@ if TYPE_CHECKING:
 
 FORMAT = "napari-faith model"
 FORMAT_VERSION = 2
+#: Of the file that holds several models, each as a material.
+WORK_FORMAT = "napari-faith work"
+WORK_FORMAT_VERSION = 1
 
 _SEED_LISTS = ("include", "exclude", "unmet", "snapped", "snapped_to")
 _REMEDY = "Restore the file, or train again."
@@ -80,17 +84,40 @@ def decode(stored: object) -> dict[str, Any]:
     """A Model's fields, each one checked."""
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise FaithError("It is not a FAITH model. Choose a file that `faith train` or the widget saved.")
-    if type(version := stored.get("format_version")) is not int or not 1 <= version <= FORMAT_VERSION:
-        remedy = "Upgrade napari-faith." if isinstance(version, int) and version > FORMAT_VERSION else _REMEDY
-        raise FaithError(f"Its format_version is {version!r}, and this release reads up to {FORMAT_VERSION}. {remedy}")
+    version = _version(stored, FORMAT_VERSION)
+    with explaining_damage():
+        try:
+            return _decode(_from_version_1(stored) if version == 1 else stored)
+        except FaithError as error:
+            raise FaithError(f"{error} {_REMEDY}") from None
+
+
+def materials_of_work(stored: object) -> list[Json] | None:
+    """The entries of a work file, or None if this is none."""
+    if not isinstance(stored, dict) or stored.get("format") != WORK_FORMAT:
+        return None
+    _version(stored, WORK_FORMAT_VERSION)
+    entries = stored.get("materials")
+    if not entries or not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        raise FaithError(f"It has no list of materials. {_REMEDY}")
+    return entries
+
+
+@contextmanager
+def explaining_damage() -> Iterator[None]:
     try:
-        return _decode(_from_version_1(stored) if version == 1 else stored)
+        yield
     except KeyError as error:
         raise FaithError(f"The entry {error} is missing. {_REMEDY}") from None
     except (TypeError, AttributeError, OverflowError) as error:
         raise FaithError(f"An entry has the wrong form ({error}). {_REMEDY}") from None
-    except FaithError as error:
-        raise FaithError(f"{error} {_REMEDY}") from None
+
+
+def _version(stored: Json, newest: int) -> int:
+    if type(version := stored.get("format_version")) is not int or not 1 <= version <= newest:
+        remedy = "Upgrade napari-faith." if isinstance(version, int) and version > newest else _REMEDY
+        raise FaithError(f"Its format_version is {version!r}, and this release reads up to {newest}. {remedy}")
+    return version
 
 
 def _from_version_1(stored: Json) -> Json:
@@ -157,11 +184,15 @@ def _drawing(stored: Json) -> Drawing:
     return Drawing((blur[0], blur[1], blur[2]), growth=growth, **numbers)
 
 
-def _mends(stored: Json) -> Mends:
-    scan, points = stored["scan"], _seeds("mended", stored["points"])
+def decode_signature(scan: Json) -> ScanSignature:
     shape, witnesses = tuple(scan["shape"]), _seeds("witnessing", scan["witnesses"])
     if len(shape) != 3 or {type(n) for n in shape} != {int} or (witnesses >= shape).any():
-        raise FaithError(f"The mends name voxels outside their scan's shape, {scan['shape']}.")
+        raise FaithError(f"It names voxels outside their scan's shape, {scan['shape']}.")
+    return ScanSignature(shape, as_tuples(witnesses), str(scan["digest"]))
+
+
+def _mends(stored: Json) -> Mends:
+    signature, points = decode_signature(stored["scan"]), _seeds("mended", stored["points"])
     tables = []
     for name in ("looks", "amounts"):
         if len(stored[name]) != len(points) or any(len(row) != 3 for row in stored[name]):
@@ -170,7 +201,6 @@ def _mends(stored: Json) -> Mends:
         tables.append(np.array(numbers, np.float32).reshape(-1, 3))
     tolerance = positive("The mends' tolerance", stored["tolerance"])
     _single("The inverse of the mends' tolerance", 1 / tolerance)
-    signature = ScanSignature(shape, as_tuples(witnesses), str(scan["digest"]))
     return Mends(signature, tolerance, points, *tables)
 
 

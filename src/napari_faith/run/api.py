@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,23 +12,25 @@ import numpy as np
 
 from napari_faith.errors import FaithError, FaithWarning
 from napari_faith.inputs.boxes import BoxLike, region_of
+from napari_faith.inputs.clean_up import CleanUp
+from napari_faith.inputs.labels import Label
 from napari_faith.inputs.points import PointsLike, object_points
-from napari_faith.inputs.values import label_value, mask_value, worker_count
+from napari_faith.inputs.values import label_value, mask_value, memory_bytes, worker_count
 from napari_faith.io import open_volume
-from napari_faith.io.metadata.legend import Label
 from napari_faith.io.opening import volume_from
 from napari_faith.run.blocks.stages import ExistingMask
 from napari_faith.run.executors.cluster import Scheduler
-from napari_faith.run.materials import DEFAULT_NAME, Material, Models, default_colour, materials_in, materials_of
+from napari_faith.run.materials import Material, materials_in
 from napari_faith.run.objects import share_out
-from napari_faith.run.options import CleanUp, memory_bytes
 from napari_faith.run.output.identity import identify
 from napari_faith.run.output.record import find_record, read_record, warn_of_merged_labels
 from napari_faith.run.pipeline import RunConditions, carry_out
 from napari_faith.run.plan import Job, Recipe
 from napari_faith.run.report import Report
+from napari_faith.run.work_file import Models, materials_of
 from napari_faith.typing import Json, PathLike, Progress, Sliceable
 from napari_faith.volume import Volume, as_volume
+from napari_faith.volume.regions import whole
 
 
 def segment(
@@ -62,7 +65,8 @@ def segment(
         A Volume, a path, or any 3-D array in z, y, x order.
     model
         A Model, or the path of a saved one. A list of them, or a dict by their names, gives a label map: the first
-        is label 1, and a later one wins a voxel. Each is cleaned up before that.
+        is label 1, and a later one wins a voxel. Each is cleaned up before that. The path of work that the widget
+        saved stands for all its materials, each with its own clean-up, to which the steps below are added.
     output
         Its suffix sets the format; ".zarr" is multiscale OME-Zarr.
     workers
@@ -101,8 +105,8 @@ def segment(
         attached, min_size, largest, fill_holes, object_points("keep", keep), object_points("drop", drop), drop_border
     )
     region, limit, workers = region_of(roi, scan.shape), memory_bytes(memory_limit), worker_count(workers)
-    rules = [material.model.for_scan(scan.array) for material in materials]
-    own = [(rule, material.steps) for rule, material in zip(rules, materials, strict=True)]
+    suited, notes = zip(*(material.for_scan(scan.array) for material in materials), strict=True)
+    rules, own = [material.model for material in suited], [(material.model, material.steps) for material in suited]
     legend = [Label(value + number, material.name, material.colour) for number, material in enumerate(materials)]
     recipes = tuple(map(Recipe, rules, share_out(steps, own, scan.array, region), legend))
     job = Job(scan, recipes, region, " ".join(rule.fingerprint for rule in rules), _described(materials))
@@ -114,7 +118,7 @@ def segment(
 
     report = carry_out(job, output, RunConditions(workers, scheduler, limit, progress, overwrite, picture, draw))
     titles = [f"{label.name}: " if job.is_label_map else "" for label in legend]
-    return replace(report, notes=tuple(t + note for t, rule in zip(titles, rules, strict=True) for note in rule.notes))
+    return replace(report, notes=tuple(t + note for t, some in zip(titles, notes, strict=True) for note in some))
 
 
 def clean(
@@ -150,10 +154,24 @@ def clean(
         warn_of_merged_labels(old.path)
     rule, region = ExistingMask(label_value(label)), region_of(roi, old.shape)
     (steps,) = share_out(steps, [(rule, CleanUp())], old.array, region)
-    recipe = Recipe(rule, steps, Label(mask_value(value), DEFAULT_NAME, default_colour(1)))
+    recipe = Recipe(rule, steps, Label.numbered(1)._replace(value=mask_value(value)))
     job = Job(old, (recipe,), region, notes=notes)
     limit = memory_bytes(memory_limit)
     return carry_out(job, output, RunConditions(worker_count(workers), scheduler, limit, progress, overwrite))
+
+
+def save_edited(
+    mask: Volume, original: Path, legend: Sequence[Label], output: Path, *, progress: Progress, overwrite: bool
+) -> Report:
+    """Write a mask in memory that was painted on. Its record keeps that of the `original`, and it keeps its labels."""
+    highest = max(int(np.asarray(mask.array).max()), len(legend))
+    labels = [*legend, *map(Label.numbered, range(len(legend) + 1, highest + 1))]
+    if len(legend) == 1 and legend[0].value != 1:  # such as 255: whatever is painted is foreground
+        labels = list(legend)
+    rules = [ExistingMask(label.value if len(labels) > 1 else None) for label in labels]
+    recipes = tuple(Recipe(rule, CleanUp(), label) for rule, label in zip(rules, labels, strict=True))
+    job = Job(mask, recipes, whole(mask.shape), notes={"command": "clean", "input_record": find_record(original)})
+    return carry_out(job, output, RunConditions(None, None, None, progress, overwrite))
 
 
 def repeat(
@@ -171,6 +189,10 @@ def repeat(
         stored = dict(record["options"])
         options = {"roi": stored["roi"]} | ({} if "materials" in stored else {"value": stored["value"]})
         materials = materials_in(record) if record["command"] == "segment" else None
+        if materials is None and "materials" in stored:
+            raise FaithError(
+                f"{mask} was painted on, which cannot be repeated. Repeat the label map that it came from."
+            )
         if materials is None:
             options |= CleanUp.from_dict(stored).to_dict() | {"label": stored.get("label")}
             del options["attached"]

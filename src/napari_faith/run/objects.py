@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.boxes import box_text
+from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.points import Point, point_text
 from napari_faith.run.blocks.stages import RegionMasker
-from napari_faith.run.options import CleanUp
 from napari_faith.typing import Region, Sliceable
 from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import contains, corner, grow, whole, within
@@ -23,7 +23,7 @@ def share_out(
         wishes += [(point, range(n, n + 1)) for n, (_, its) in enumerate(own) for point in getattr(its, kind)]
         for point, candidates in wishes:
             _check_inside(kind, point, scan, region)
-            owner = next((n for n in reversed(candidates) if _is_set(rules[n], scan, point)), None)
+            owner = next((n for n in reversed(candidates) if lies_on_mask(rules[n], scan, point)), None)
             if owner is None:
                 raise FaithError(
                     f"The point to {kind} at {point_text(point)} lies on no part of the mask. "
@@ -53,7 +53,7 @@ def _check_inside(kind: str, point: Point, scan: Sliceable, region: Region) -> N
             )
 
 
-def _is_set(rule: RegionMasker, scan: Sliceable, point: Point) -> bool:
+def lies_on_mask(rule: RegionMasker, scan: Sliceable, point: Point) -> bool:
     """A voxel gets the same answer in any block, so it alone is enough."""
     around = grow(_voxel(point), rule.halo, scan.shape)
     return bool(rule.mask_of(read(scan, around), within(_voxel(point), around), origin=corner(around)).item())

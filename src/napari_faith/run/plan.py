@@ -1,20 +1,21 @@
 """From what the user asked for to a list of stages that fits the machine."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_faith.errors import FaithError
+from napari_faith.inputs.clean_up import CleanUp
+from napari_faith.inputs.labels import Label
 from napari_faith.io.formats.omezarr.writer import ZarrMask
-from napari_faith.io.metadata.legend import Label
 from napari_faith.run.blocks.label_map import BitPlanes, OverlayStage
 from napari_faith.run.blocks.layout import Grid, Layout, ReadCost, choose_layout, choose_window
 from napari_faith.run.blocks.source import WindowReader
 from napari_faith.run.blocks.stages import ExistingMask, PyramidStage, RegionMasker, Stage, Target, ThresholdStage
 from napari_faith.run.blocks.stores import ArrayStore, BitMask
-from napari_faith.run.options import CleanUp
 from napari_faith.run.output.record import is_zarr
 from napari_faith.run.output.staging import Staging
 from napari_faith.system.resources import available_cpus, available_memory
@@ -142,41 +143,61 @@ class Plan:
     result: ZarrMask | BitMask | BitPlanes
 
 
+@dataclass(frozen=True)
+class Workbench:
+    """Where a mask of `shape`, which starts at `corner` in the scan, is kept between its stages."""
+
+    store: Callable[[str], ArrayStore]
+    layout: Layout
+    shape: Shape
+    corner: Shape
+
+    @property
+    def piles(self) -> Grid:
+        return Grid(self.shape, self.layout.clean_up_block)
+
+    def bits(self, name: str) -> BitMask:
+        return BitMask(self.store("masks"), name, self.shape, self.layout.chunk)
+
+    def clean_up(
+        self, steps: CleanUp, found: BitMask, reference: BitMask, result: ZarrMask | BitMask, tag: str = ""
+    ) -> list[Stage]:
+        """`tag` sets one material's files and journals apart."""
+        from napari_faith.run.cleanup.stages import ComponentFilter
+
+        def stages(name: str, mask: BitMask, sink: ZarrMask | BitMask) -> list[Stage]:
+            notes = self.store(name + tag)
+            return ComponentFilter(
+                steps, name == "holes", mask, reference, sink, notes, self.piles, self.corner
+            ).stages()
+
+        if not steps.fill_holes:
+            return stages("parts", found, result)
+        if not steps.drops_parts:
+            return stages("holes", found, result)
+        parts = self.bits(f"sieved{tag}")
+        return stages("parts", found, parts) + stages("holes", parts, result)
+
+
 def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
     layout = staging.layout
-
-    def store(name: str) -> ArrayStore:
-        return ArrayStore(staging.work / name, staging.scratch)
-
-    def bits(name: str) -> BitMask:
-        return BitMask(store("masks"), name, job.shape, layout.chunk)
+    workbench = Workbench(lambda name: ArrayStore(staging.work / name, staging.scratch), layout, job.shape, job.corner)
+    bits = workbench.bits
 
     zarr, pyramid = None, list[Stage]()
     if is_zarr(output := staging.new / staging.destination.path.name):
         legend = job.legend if job.is_label_map else ()
         zarr = ZarrMask(output, staging.scratch, job.shape, layout.chunk, job.geometry, job.value, legend)
         pyramid += [PyramidStage(zarr, level) for level in range(2, len(zarr.levels))]
-    piles = Grid(job.shape, layout.clean_up_block)
 
     def material(recipe: Recipe, result: ZarrMask | BitMask, tag: str) -> tuple[Target, list[Stage]]:
-        """From the scan to one material's cleaned mask. `tag` sets its files and journals apart."""
+        """From the scan to one material's cleaned mask."""
         steps = recipe.steps
         if not steps.acts:
             return Target(recipe.rule, result, bits(f"global{tag}") if tag else None), []
-        from napari_faith.run.cleanup.stages import ComponentFilter
-
-        found, stages = bits(f"found{tag}"), list[Stage]()
+        found = bits(f"found{tag}")
         reference = bits(f"global{tag}") if job.fingerprint else found
-        parts = bits(f"sieved{tag}") if steps.drops_parts else found
-        if steps.drops_parts:
-            sink = parts if steps.fill_holes else result
-            stages += ComponentFilter(
-                steps, False, found, reference, sink, store(f"parts{tag}"), piles, job.corner
-            ).stages()
-        if steps.fill_holes:
-            stages += ComponentFilter(
-                steps, True, parts, reference, result, store(f"holes{tag}"), piles, job.corner
-            ).stages()
+        stages = workbench.clean_up(steps, found, reference, result, tag)
         return Target(recipe.rule, found, None if reference is found else reference), stages
 
     result: ZarrMask | BitMask | BitPlanes
@@ -185,7 +206,7 @@ def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
         masks, references = (tuple(bits(name + tag) for tag in tags) for name in ("result", "global"))
         materials = list(map(material, job.recipes, masks, tags))
         result = zarr or BitPlanes(tuple(bits(f"digit_{n}") for n in range(len(tags).bit_length())))
-        ending: list[Stage] = [OverlayStage(masks, references, result, store("overlay"), piles)]
+        ending: list[Stage] = [OverlayStage(masks, references, result, workbench.store("overlay"), workbench.piles)]
     else:
         result = zarr or bits("result")
         materials, ending = [material(job.recipes[0], result, "")], []

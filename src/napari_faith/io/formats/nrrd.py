@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from napari_faith.errors import FaithError
+from napari_faith.inputs.labels import Label
 from napari_faith.inputs.limits import MAX_HEADER_BYTES
 from napari_faith.inputs.text import read_text
 from napari_faith.io.checks import check_file_size, check_shape, damaged
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.metadata.geometry import ascii_unit, from_xyz, to_xyz
 from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_attached
-from napari_faith.io.metadata.legend import Label, slicer_fields
+from napari_faith.io.metadata.legend import slicer_fields
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.deflate import write_deflated

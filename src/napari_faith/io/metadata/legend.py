@@ -1,21 +1,10 @@
-"""What the values of a label map stand for, in the forms that other tools read."""
+"""The names and colours of a label map, in the forms that other tools read."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
+from napari_faith.inputs.labels import Label
 from napari_faith.io.metadata.headers import numbers_text
 from napari_faith.typing import Json
-
-#: Red, green and blue, from 0 to 255.
-Colour = tuple[int, int, int]
-
-
-class Label(NamedTuple):
-    """`name` is one line of printable text."""
-
-    value: int
-    name: str
-    colour: Colour
 
 
 def slicer_fields(legend: Sequence[Label], shape: Sequence[int]) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
@@ -42,7 +42,8 @@ class ArrayStore:
     """Compressed arrays, each filed under a name and the corner of its region."""
 
     folder: Path
-    scratch: Path
+    #: Where files are begun. None is the system's folder for that.
+    scratch: Path | None
 
     def file(self, name: str, region: Region) -> Path:
         return self.folder / "{}/{}/{}.{}".format(*(span.start for span in region), name)
@@ -50,12 +51,35 @@ class ArrayStore:
     def save(self, name: str, region: Region, array: Voxels) -> None:
         stream = io.BytesIO()
         np.save(stream, array, allow_pickle=False)
-        write_whole(self.file(name, region), _CODEC.encode(stream.getbuffer()), scratch=self.scratch)
+        self._put(self.file(name, region), _CODEC.encode(stream.getbuffer()))
 
     def load(self, name: str, region: Region) -> Voxels:
-        content = _CODEC.decode(self.file(name, region).read_bytes())
+        content = _CODEC.decode(self._get(self.file(name, region)))
         array: Voxels = np.load(io.BytesIO(content), allow_pickle=False)
         return array
+
+    def _put(self, file: Path, content: bytes) -> None:
+        write_whole(file, content, scratch=self.scratch)
+
+    def _get(self, file: Path) -> bytes:
+        return file.read_bytes()
+
+
+@dataclass(frozen=True)
+class MemoryStore(ArrayStore):
+    """Its files are only names."""
+
+    contents: dict[Path, bytes] = field(default_factory=dict)
+
+    @classmethod
+    def named(cls, name: str) -> "MemoryStore":
+        return cls(Path(name), None)
+
+    def _put(self, file: Path, content: bytes) -> None:
+        self.contents[file] = content
+
+    def _get(self, file: Path) -> bytes:
+        return self.contents[file]
 
 
 @dataclass(frozen=True)

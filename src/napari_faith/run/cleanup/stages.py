@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_faith.errors import HopelessRun
+from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.points import as_points, point_text
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.run.blocks.layout import Grid
@@ -27,7 +28,6 @@ from napari_faith.run.blocks.stages import Checkpoint, Stage, Tally
 from napari_faith.run.blocks.stores import ArrayStore, BitMask, Bits, unpacked
 from napari_faith.run.cleanup import labelling
 from napari_faith.run.cleanup.labelling import FIRST, FLAG, PARENT, SIZE, Int64s, Runs
-from napari_faith.run.options import CleanUp
 from napari_faith.typing import Bools, Points, Region, Shape
 from napari_faith.volume.regions import are_inside, corner, extent, split, within
 

@@ -23,15 +23,18 @@ _SAMPLE_BYTES = 2**16
 def identify(volume: Volume) -> Json:
     """Plain JSON data. `files` is None for an array that was not opened from files."""
     identity = {
-        "path": volume.path and str(volume.path.absolute()),
-        "options": volume.options,
+        **whereabouts(volume),
         "shape": volume.shape,
         "dtype": volume.dtype.name,
         "geometry": asdict(volume.geometry),
         "files": _describe(volume.files) if volume.files else None,
     }
-    plain: Json = json.loads(json.dumps(identity, default=_plain))
-    return plain
+    return _as_json(identity)
+
+
+def whereabouts(volume: Volume) -> Json:
+    """What opens it again."""
+    return _as_json({"path": volume.path and str(volume.path.absolute()), "options": volume.options})
 
 
 def input_paths(volume: Volume) -> list[Path]:
@@ -53,6 +56,11 @@ def _arrays_behind(array: object) -> Iterator[object]:
     for layer in getattr(getattr(array, "dask", None), "layers", {}).values():
         if layer.is_materialized() and len(layer) == 1:
             yield from (getattr(value, "whole", value) for value in layer.values())
+
+
+def _as_json(entries: Json) -> Json:
+    plain: Json = json.loads(json.dumps(entries, default=_plain))
+    return plain
 
 
 def _plain(value: object) -> object:

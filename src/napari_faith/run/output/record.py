@@ -7,8 +7,10 @@ import re
 from pathlib import Path
 
 from napari_faith.errors import FaithError, warn
+from napari_faith.inputs.clean_up import STEPS_OF_VERSION_1
+from napari_faith.inputs.labels import Label, checked_colour, checked_name
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
-from napari_faith.run.options import STEPS_OF_VERSION_1
+from napari_faith.inputs.values import mask_value
 from napari_faith.run.output.identity import LITTER
 from napari_faith.typing import Json, PathLike
 
@@ -54,10 +56,27 @@ def read_record(mask: PathLike) -> Json:
     return record
 
 
+def legend_in(record: Json) -> list[Label]:
+    """A damaged record may also raise LookupError or TypeError."""
+    if "labels" not in record:  # as in the first ones
+        return [Label.numbered(1)._replace(value=mask_value(record["options"]["value"]))]
+    return [
+        Label(mask_value(label["value"]), checked_name(label["name"]), checked_colour(label["colour"]))
+        for label in record["labels"]
+    ]
+
+
+def legend_of(mask: Path | None) -> list[Label]:
+    """Empty unless the mask has a sound record."""
+    try:
+        return legend_in(record) if (record := mask and find_record(mask.absolute())) else []
+    except (LookupError, TypeError, FaithError):
+        return []
+
+
 def warn_of_merged_labels(mask: Path | None) -> None:
     """For whoever takes a label map of ours as one mask."""
-    labels = ((mask and find_record(mask.absolute())) or {}).get("labels")
-    if isinstance(labels, list) and len(labels) > 1:
+    if len(labels := legend_of(mask)) > 1:
         warn(f"{mask} has {len(labels)} materials, which are taken as one mask. Pick one with --label.")
 
 

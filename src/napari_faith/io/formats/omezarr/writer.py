@@ -14,8 +14,9 @@ from pathlib import Path
 import numpy as np
 from numcodecs import Blosc  # type: ignore[import-untyped]
 
+from napari_faith.inputs.labels import Label
 from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, to_record
-from napari_faith.io.metadata.legend import Label, image_label
+from napari_faith.io.metadata.legend import image_label
 from napari_faith.system.atomic import write_whole
 from napari_faith.typing import Bools, Json, Mask, Region
 from napari_faith.volume import Geometry

@@ -1,9 +1,7 @@
-"""The choices of a run, checked before anything is written."""
+"""The steps of a clean-up, checked before anything is written."""
 
-import re
 from dataclasses import asdict, dataclass, fields
 
-from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_VOXELS
 from napari_faith.inputs.points import Point, object_points
 from napari_faith.inputs.values import switch, whole_number
@@ -53,20 +51,3 @@ class CleanUp:
         """A step that format version 1 lacks is left out while it is off, so that such runs know themselves again."""
         steps = asdict(self) | {"keep": list(map(list, self.keep)), "drop": list(map(list, self.drop))}
         return {name: value for name, value in steps.items() if value or name in STEPS_OF_VERSION_1}
-
-
-def memory_bytes(limit: int | str | None) -> int | None:
-    """Bytes from a number, or from a text such as "2GB" or "512 MiB"."""
-    if limit is None:
-        return None
-    from dask.utils import parse_bytes
-
-    try:
-        if isinstance(limit, str) and not re.match(r"\s*\.?\d", limit):
-            raise ValueError(limit)
-        size = int(parse_bytes(limit))
-    except (ValueError, TypeError, AttributeError, OverflowError):
-        size = 0
-    if size <= 0:
-        raise FaithError(f"The memory limit must be a size such as 2GB or 800MiB, not {limit!r}.")
-    return size

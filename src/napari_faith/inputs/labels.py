@@ -1,0 +1,51 @@
+"""What the values of a label map stand for: the names and colours of its materials."""
+
+import colorsys
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from napari_faith.errors import FaithError
+from napari_faith.inputs.limits import MAX_NAME_LENGTH
+from napari_faith.inputs.values import whole_number
+
+#: Red, green and blue, from 0 to 255.
+Colour = tuple[int, int, int]
+
+DEFAULT_NAME = "material"
+# Okabe and Ito's, which stay apart in colour blindness, less the two that mean added and removed.
+_COLOURS = ((86, 180, 233), (204, 121, 167), (0, 158, 115), (0, 114, 178), (230, 159, 0))
+
+
+class Label(NamedTuple):
+    """`name` is one line of printable text."""
+
+    value: int
+    name: str
+    colour: Colour
+
+    @classmethod
+    def numbered(cls, value: int) -> "Label":
+        """One that nobody has named."""
+        return cls(value, DEFAULT_NAME if value == 1 else f"{DEFAULT_NAME} {value}", default_colour(value))
+
+
+def default_colour(label: int) -> Colour:
+    if label <= len(_COLOURS):
+        return _COLOURS[label - 1]
+    # Steps of the golden angle never come back to a hue.
+    red, green, blue = (round(255 * part) for part in colorsys.hsv_to_rgb(label * 0.381966 % 1, 0.65, 0.9))
+    return red, green, blue
+
+
+def checked_name(name: object) -> str:
+    if not isinstance(name, str) or not name.strip() or not name.isprintable() or len(name) > MAX_NAME_LENGTH:
+        raise FaithError(f"A material's name is one line of 1 to {MAX_NAME_LENGTH} characters, not {name!r:.120}.")
+    return name.strip()
+
+
+def checked_colour(colour: object) -> Colour:
+    parts = list(colour) if isinstance(colour, Iterable) else []
+    if len(parts) != 3:
+        raise FaithError(f"A colour is three numbers, for red, green and blue, not {colour!r:.80}.")
+    red, green, blue = (whole_number("Each part of a colour", part, 0, 255) for part in parts)
+    return red, green, blue
