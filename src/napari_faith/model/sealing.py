@@ -134,7 +134,7 @@ def _lay_putty(marks: Marks, added: Places) -> Places:
 
 
 @inline
-def _parts_two_spaces(cube: int) -> bool:
+def parts_two_spaces(cube: int) -> bool:
     """Whether the centre's free faces fail to meet through its free faces and edges."""
     free = ~cube & (_FACES | _EDGES)
     faces = free & _FACES
@@ -155,6 +155,6 @@ def _peel(marks: Marks, putty: Places) -> None:
         for i in range(len(putty)):
             if not gone[i]:
                 cube = _cube(marks, putty[i, 0], putty[i, 1], putty[i, 2])
-                gone[i] = not cube >> (CENTRE + side) & 1 and not _parts_two_spaces(cube)
+                gone[i] = not cube >> (CENTRE + side) & 1 and not parts_two_spaces(cube)
         for k in np.flatnonzero(gone):
             marks[putty[k, 0], putty[k, 1], putty[k, 2]] &= np.uint8(255 - INSIDE - _PUTTY)
