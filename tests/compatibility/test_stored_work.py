@@ -60,6 +60,7 @@ def test_an_interrupted_run_goes_on_from_its_finished_blocks(monkeypatch):
 def test_autosaved_work_is_offered():
     from napari_faith.gui.state import autosave
 
-    saved, model = autosave.load(Path("autosave.json")), faith.load_model("guided.json")
-    assert (saved.settings, saved.run.min_size) == (model.settings, 5)
+    (work, _), model = autosave.load(Path("autosave.json")), faith.load_model("guided.json")
+    (saved,) = work.materials
+    assert (saved.settings, saved.steps.min_size) == (model.settings, 5)
     np.testing.assert_array_equal(saved.seeds.include, model.include)

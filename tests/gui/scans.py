@@ -5,6 +5,7 @@ import threading
 from functools import cache
 
 import numpy as np
+from scipy import ndimage
 
 import napari_faith as faith
 from napari_faith.demo import demo_scan
@@ -90,3 +91,22 @@ def hold_training(user):
     user.click(INCLUDE[0], settle=False)
     wait_until(slow.waiting.is_set)
     return slow
+
+
+@cache
+def cement():
+    """A cylinder in air, with pores, a faint crack that joins two of them, and grains. Returns it and its labels."""
+    rng, (z, y, x) = np.random.default_rng(3), np.indices((24, 72, 72))
+    inside, labels = np.hypot(y - 35.5, x - 35.5) < 32, np.zeros((24, 72, 72), np.uint8)
+    pores, grains = (
+        [(12, 24, 16, 4), (12, 24, 54, 5), (7, 56, 30, 3)],
+        [(12, 46, 22, 6), (10, 48, 48, 7), (0, 14, 36, 5)],
+    )
+    for label, balls in enumerate((pores, grains), 1):
+        for *centre, radius in balls:
+            labels[np.linalg.norm(np.subtract(np.stack([z, y, x], -1), centre), axis=-1) <= radius] = label
+    density = np.choose(labels, [1.0, 0.0, 2.0]) * inside
+    crack = (y == 24) & (x > 16) & (x < 54) & (abs(z - 12) <= 6) & (labels == 0)
+    density[crack], labels[crack] = 0.3, 1
+    grey = 4000 + 12_000 * ndimage.gaussian_filter(density, 0.7) + rng.normal(0, 250, density.shape)
+    return grey.astype(np.uint16), labels

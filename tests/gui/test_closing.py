@@ -3,8 +3,9 @@
 from pathlib import Path
 
 import pytest
+from qtpy.QtTest import QTest
 
-from tests.gui.scans import INCLUDE, hold_a_run, hold_training
+from tests.gui.scans import INCLUDE, SCAN, hold_a_run, hold_training
 from tests.gui.user import User, wait_until
 
 
@@ -13,7 +14,7 @@ from tests.gui.user import User, wait_until
 def test_closing_in_the_middle_of_work_stops_it_and_keeps_the_seeds(viewers, no_leaks, hold, closed):
     user = User(viewers())
     slow = hold(user)
-    queues = user.session.jobs, user.controller.runner.jobs, user.controller.saver.jobs
+    queues = user.session.jobs, user.controller.long_jobs.jobs, user.controller.autosaver.jobs
     user.close_widget() if closed == "dock" else user.viewer.close()
     wait_until(lambda: user.controller.closed)
     slow.gate.set()
@@ -22,3 +23,15 @@ def test_closing_in_the_middle_of_work_stops_it_and_keeps_the_seeds(viewers, no_
     assert not {"FAITH preview", "scan-mask"} & {layer.name for layer in user.viewer.layers}
     (saved,) = Path("autosave").iterdir()
     assert str(list(INCLUDE[0])) in saved.read_text()
+
+
+def test_the_dock_closes_while_a_surface_is_shown(viewers, no_leaks):
+    user = User(viewers())
+    user.begin(SCAN)
+    for control in (user.widget.run_bar.segment, user.widget.run.surface.title, user.widget.run.show_surface):
+        user.press(control)
+    user.canvas.setUpdatesEnabled(True)
+    QTest.qWait(300)
+    user.close_widget()
+    QTest.qWait(300)  # this frame crashed the process
+    assert user.viewer.screenshot(flash=False)[..., :3].any()

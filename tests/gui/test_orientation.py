@@ -45,7 +45,7 @@ def test_an_old_surface_is_saved_only_after_a_question(started, answer):
     user.press(panel.show_surface)
     user.press("Segment again")
     user.press("Replace it")
-    assert layer_names(user) == ["scan-mask"]
+    assert layer_names(user) == ["scan-mask", "scan-mask surface"]
     user.press(panel.export_surface)
     assert trimesh.load("second.stl").volume > trimesh.load("first.stl").volume
 
@@ -56,7 +56,7 @@ def test_each_kind_of_change_dates_the_mask_and_its_undoing_does_not(started):
     for change, undo in (
         (lambda: user.session.change(threshold=25_000), lambda: user.session.change(threshold=THRESHOLD)),
         (lambda: user.seed("include", INCLUDE[0]), user.session.undo),
-        (lambda: user.session.choose_run(largest=True), lambda: user.session.choose_run(largest=False)),
+        (lambda: user.session.choose_steps(largest=True), lambda: user.session.choose_steps(largest=False)),
         (lambda: setattr(image, "scale", (2, 1, 1)), lambda: setattr(image, "scale", (1, 1, 1))),
     ):
         for action, name in ((change, "scan-mask (out of date)"), (undo, "scan-mask")):
@@ -67,7 +67,7 @@ def test_each_kind_of_change_dates_the_mask_and_its_undoing_does_not(started):
     user.session.choose_run(output="other.tif")
     user.viewer.add_image(SCAN[::-1], name="second", contrast_limits=(0, 45_000))
     user.settle()
-    user.controller.runner.with_newest_mask(pytest.fail, "Anyway")
+    user.controller.surfaces.with_chosen(pytest.fail, "Anyway")
     assert "another scan" in user.told
     user.controller.chooser.choose(image)
     user.settle()

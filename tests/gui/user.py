@@ -28,11 +28,11 @@ def flush_deletions():
     QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
-def mouse(target, *path):
+def mouse(target, *path, using=LEFT):
     """Press at the first point, move through the others, and let go at the last."""
-    moves = [(QEvent.Type.MouseMove, point, NO_BUTTON, LEFT) for point in path[1:]]
-    press = QEvent.Type.MouseButtonPress, path[0], LEFT, LEFT
-    release = QEvent.Type.MouseButtonRelease, path[-1], LEFT, NO_BUTTON
+    moves = [(QEvent.Type.MouseMove, point, NO_BUTTON, using) for point in path[1:]]
+    press = QEvent.Type.MouseButtonPress, path[0], using, using
+    release = QEvent.Type.MouseButtonRelease, path[-1], using, NO_BUTTON
     for kind, point, button, held in (press, *moves, release):
         if len(path) > 1:
             QTest.qWait(20)  # vispy and napari drop moves that come faster than a hand's
@@ -104,9 +104,13 @@ class User:
     def pixel(self, point):
         """Where on the canvas a point of the scan's layer is, as x and y."""
         world = self.controller.chooser.image.data_to_world(point)
-        shown = np.take(world, np.subtract(self.viewer.dims.displayed[-2:], self.viewer.dims.ndim))
+        shown = np.take(world, np.subtract(self.viewer.dims.displayed, self.viewer.dims.ndim))
         camera = compat.camera(self.viewer)
-        down, right = (shown - camera.center[-2:]) * camera.zoom
+        offset = (shown - camera.center[-len(shown) :]) * camera.zoom
+        if len(shown) == 3:
+            view, up = camera.view_direction, camera.up_direction
+            offset = -offset @ up, offset @ np.cross(view, up)
+        down, right = offset
         return self.canvas.width() / 2 + right, self.canvas.height() / 2 + down
 
     def click(self, point, *, settle=True):
@@ -120,6 +124,33 @@ class User:
         self.scroll_to(start)
         mouse(self.canvas, *np.linspace(self.pixel(start), self.pixel(end), 4))
         self.settle()
+
+    def stroke(self, *points):
+        self.scroll_to(points[0])
+        mouse(self.canvas, *map(self.pixel, points))
+        self.settle()
+
+    def click_in_3d(self, point):
+        self.canvas.setUpdatesEnabled(True)  # vispy knows where things are only once it has drawn them
+        self.canvas.repaint()
+        self.canvas.setUpdatesEnabled(False)
+        mouse(self.canvas, self.pixel(point))
+        self.settle()
+
+    def add_material(self, name, threshold):
+        self.press(self.widget.scan.add_material)
+        self.type(self.widget.materials.name, name)
+        self.type(self.widget.threshold.value, threshold)
+
+    def choose_material(self, place):
+        tabs = self.widget.materials.tabs
+        mouse(tabs, (tabs.tabRect(place).center().x(), tabs.height() / 2))
+        self.settle()
+
+    @property
+    def ring(self):
+        """The point of the scan's layer in the white ring."""
+        return tuple(self.viewer.layers["Look here"].data[0].astype(int).tolist())
 
     def seed(self, kind, *points, settle=True):
         if not (button := getattr(self.widget.seeds, kind)).isChecked():

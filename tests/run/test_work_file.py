@@ -9,7 +9,7 @@ import pytest
 import napari_faith as faith
 from napari_faith.cli import main
 from napari_faith.inputs.clean_up import CleanUp
-from napari_faith.inputs.labels import Label, default_colour
+from napari_faith.inputs.labels import default_colour
 from napari_faith.model import core_of
 from napari_faith.run import read_record, repeat
 from napari_faith.run.api import save_edited
@@ -101,8 +101,7 @@ def test_a_painted_label_map_keeps_its_labels_and_the_record_that_made_it(work, 
     faith.segment("scan.npy", "work.json", "labels.tif")
     painted = voxels("labels.tif").copy()
     painted[0, 0, :3] = 4, 1, 2
-    legend = [Label(number, material.name, material.colour) for number, material in enumerate(work, 1)]
-    save_edited(faith.Volume(painted), Path("labels.tif"), legend, Path(name), progress=min, overwrite=False)
+    save_edited(faith.Volume(painted), read_record("labels.tif"), Path(name), progress=min, overwrite=False)
     np.testing.assert_array_equal(voxels(name), painted)
     record = read_record(name)
     assert [label["name"] for label in record["labels"]][1:] == ["bone", "material 3", "material 4"]

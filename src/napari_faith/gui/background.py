@@ -22,7 +22,7 @@ _Job = Callable[[Ticket], object]
 @dataclass(frozen=True)
 class _Listener:
     ticket: Ticket
-    done: Callable[[Any], None]
+    done: Callable[[Any], object]
     failed: Callable[[Exception], None]
 
 
@@ -44,7 +44,7 @@ class JobQueue(QObject):
         self._poll.timeout.connect(self._deliver)
 
     def submit(
-        self, topic: str, job: Callable[[Ticket], T], done: Callable[[T], None], failed: Callable[[Exception], None]
+        self, topic: str, job: Callable[[Ticket], T], done: Callable[[T], object], failed: Callable[[Exception], None]
     ) -> None:
         if self._closed:
             return

@@ -84,6 +84,16 @@ def light_from_the_front(viewer: Viewer, surface: Layer) -> None:
         visual.node.shading_filter.light_dir = tuple(up + np.cross(up, view) - 4 * view)
 
 
+def remove_layer(viewer: Viewer, layer: Layer) -> None:
+    """napari frees a layer's graphics in whichever OpenGL context is current.
+
+    While a dock is closing that is not the canvas's, and the next frame in 3D view would crash the process.
+    """
+    with suppress(AttributeError):
+        attrgetter("_qt_viewer.canvas.native")(viewer.window).makeCurrent()
+    viewer.layers.remove(layer)
+
+
 def camera_turned(viewer: Viewer) -> Emitter:
     """The event at which napari does so."""
     events = camera(viewer).events

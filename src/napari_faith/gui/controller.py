@@ -1,29 +1,46 @@
 """Ties the parts together. The views read their state from here and call their methods."""
 
+from functools import partial
 from uuid import UUID
 from weakref import WeakKeyDictionary
 
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith.gui import compat
+from napari_faith.gui.actions.autosaver import Autosaver
+from napari_faith.gui.actions.hole_finder import HoleFinder
+from napari_faith.gui.actions.loader import Loader
+from napari_faith.gui.actions.long_jobs import LongJobs
+from napari_faith.gui.actions.materials import MaterialList
 from napari_faith.gui.actions.navigator import Navigator
 from napari_faith.gui.actions.runner import Runner
-from napari_faith.gui.actions.saver import WorkSaver
+from napari_faith.gui.actions.saver import Saver
 from napari_faith.gui.actions.shortcuts import Shortcuts
+from napari_faith.gui.actions.surfaces import Surfaces
+from napari_faith.gui.background import JobQueue
+from napari_faith.gui.clean_up_preview import CleanUpPreview
 from napari_faith.gui.layers.box_layer import BoxLayer
 from napari_faith.gui.layers.hidden_layers import HiddenLayers, too_large_for_3d
+from napari_faith.gui.layers.managed_layer import mark_out_of_date
 from napari_faith.gui.layers.preview import Preview
-from napari_faith.gui.layers.result_layers import FinishedMask, ResultLayers
+from napari_faith.gui.layers.result_layers import ResultLayers, ShownMask
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import SeedLayers
+from napari_faith.gui.layers.volume_layers import MASK_TAG
 from napari_faith.gui.napari_types import ImageLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
+from napari_faith.gui.state.composition import Composition, ShownMaterial
 from napari_faith.gui.state.scan import Scan
+from napari_faith.gui.state.seed_history import CLICKS, OBJECT_KINDS
 from napari_faith.gui.state.work import ScanWork
 
 #: By image layer. It outlasts the dock, so that closing that loses no setting.
 _WORK: WeakKeyDictionary[ImageLayer, ScanWork] = WeakKeyDictionary()
+_OBJECT_HINTS: dict[str | None, str] = {
+    "keep": "Click on each object that is to stay. All that does not touch one of them goes.",
+    "drop": "Click on each object that is to go.",
+}
 
 
 class Controller(QObject):
@@ -37,36 +54,47 @@ class Controller(QObject):
         self.chooser = chooser = ScanChooser(self, viewer, notices)
         self.session = session = Session(self, notices)
         self.seed_layers = SeedLayers(self, viewer, chooser, session, notices)
-        self.navigator = Navigator(viewer, chooser, session, self.seed_layers, notices)
+        self.materials = MaterialList(session, notices)
+        self.navigator = Navigator(self, viewer, chooser, session, self.seed_layers, notices)
         self.hidden_layers = HiddenLayers(viewer)
         self.preview = Preview(self, viewer, notices)
-        self.saver = WorkSaver(self, session, notices)
+        self.clean_up = CleanUpPreview(self, session, notices, lambda: not self.preview.busy)
+        self.holes = HoleFinder(self, session, self.clean_up, self.navigator, notices)
         self.confinement = BoxLayer(self, viewer, chooser, notices, name="Adapt only here", colour="#f0e442")
         self.trial = BoxLayer(self, viewer, chooser, notices, name="Trial region", colour="#ff9e4a")
-        self.results = ResultLayers(self, viewer, chooser, self.hidden_layers)
-        self.runner = Runner(self, chooser, session, self.trial, self.results, notices)
+        self.results = results = ResultLayers(self, viewer, chooser, self.hidden_layers)
+        self.long_jobs = LongJobs(self, notices)
+        self.runner = runner = Runner(self, chooser, session, self.trial, results, self.long_jobs, notices)
+        self.surfaces = Surfaces(self, viewer, runner, results, self.hidden_layers, self.long_jobs, notices)
+        self.saver, self.autosaver = Saver(self, session, notices), Autosaver(self, session, notices)
+        self.loader = Loader(self, viewer, chooser, session, runner, self.trial, results, notices)
         self.closed = False
         self._image_id: UUID | None = None
         self._scan: Scan | None = None
         self._shortcuts = Shortcuts(
             viewer,
-            include=lambda: self.seed_layers.arm("include"),
-            exclude=lambda: self.seed_layers.arm("exclude"),
+            **{kind: partial(self.seed_layers.arm, kind) for kind in CLICKS},
             undo=session.undo,
             redo=session.redo,
             next=lambda: self.navigator.step(1),
             previous=lambda: self.navigator.step(-1),
             suggest=self.navigator.suggest,
+            hole=self.holes.next,
+            turn=self.navigator.turn,
             before=self.flip,
         )
         chooser.changed.connect(self._on_layers)
-        session.changed.connect(self._on_session)
+        for change in (session.changed, self.trial.edited):
+            change.connect(self._on_session)
+        self.clean_up.changed.connect(self._compose)
         session.edited.connect(self._show_preview)
         self.confinement.edited.connect(self._on_boxes)
-        self.results.shown.connect(self._make_way)
-        for part in (notices, chooser, session, self.seed_layers, self.preview, self.runner):
+        results.shown.connect(self._make_way)
+        self.navigator.moved.connect(self.changed)
+        parts = notices, chooser, session, self.seed_layers, self.preview, self.clean_up, self.long_jobs
+        for part in (*parts, runner, self.surfaces):
             part.changed.connect(self.changed)
-        for change in (session.changed, self.runner.changed, self.results.painted):
+        for change in (chooser.changed, results.shown, self.surfaces.layer.changed):
             change.connect(self._mark_results)
         for boxes in (self.confinement, self.trial):
             boxes.edited.connect(self.changed)
@@ -75,15 +103,14 @@ class Controller(QObject):
     @property
     def busy(self) -> bool:
         """Whether anything is still to be computed, drawn or written."""
-        parts = self.session, self.preview, self.saver, self.runner, self.confinement, self.trial
-        waiting = self.chooser.busy or self.seed_layers.busy or self.preview.busy
-        return waiting or any(part.jobs.busy for part in parts)
+        waiting = self.chooser, self.seed_layers, self.preview, self.clean_up, self.navigator
+        return any(part.busy for part in waiting) or any(jobs.busy for jobs in self.findChildren(JobQueue))
 
     @property
     def limitation(self) -> str:
         """What the canvas leaves out."""
-        if self.results.surface.layer is not None and self.hidden_layers.hidden:
-            return "Switch to 2D view to go on editing."
+        if self.surfaces.layer.own.layer is not None and self.hidden_layers.hidden:
+            return "Click on the surface to go to that place in the slices."
         too_large = any(map(too_large_for_3d, self.hidden_layers.hidden))
         return self.preview.note + (" Layers too large for 3D view are hidden." if too_large else "")
 
@@ -97,10 +124,15 @@ class Controller(QObject):
             return "Looking at the scan…" if session.training else ""
         if session.training:
             return "Learning from your seeds…" + (" The very first time takes longest." if session.cold else "")
+        if (armed := self.seed_layers.armed) in OBJECT_KINDS:
+            return _OBJECT_HINTS[armed]
         if session.own_seeds:
             return "Include or Exclude wherever the mask is still wrong. Then press Segment."
-        if armed := self.seed_layers.armed:
-            return f"Click on something that the mask {'misses' if armed == 'include' else 'should not hold'}."
+        if armed:
+            fault = "misses" if armed == "include" else "should not hold"
+            return (
+                f"Click on something that the mask {fault}, or drag along it. To pan, hold Space or the right button."
+            )
         return "Set the threshold so that the solid parts are right. Then Include what it misses."
 
     def flip(self) -> None:
@@ -120,8 +152,10 @@ class Controller(QObject):
         self.closed = True
         self.closing.emit()
         self.blockSignals(True)
-        self.session.jobs.close()
-        self.saver.jobs.close(finish=True)
+        for saver in (self.saver, self.autosaver):
+            saver.jobs.close(finish=True)
+        for part in (self.session, self.loader, self.holes):
+            part.jobs.close()
         views = (
             self.navigator,
             self.seed_layers,
@@ -129,10 +163,11 @@ class Controller(QObject):
             self.confinement,
             self.trial,
             self.results,
+            self.surfaces,
             self.hidden_layers,
         )
-        for part in (self.runner, self.chooser, self._shortcuts, *views):
-            part.close()
+        for closed in (self.long_jobs, self.clean_up, self.chooser, self._shortcuts, *views):
+            closed.close()
         for timer in self.findChildren(QTimer):
             timer.stop()
 
@@ -165,7 +200,7 @@ class Controller(QObject):
             if chooser.placement:
                 self.preview.follow(chooser.placement)
             self._show_preview()
-        if adopted := self.seed_layers.adopt():
+        if (adopted := self.seed_layers.adopt()).points:
             session.set_seeds(session.seeds.merged(adopted))
         self.seed_layers.catch_up()
 
@@ -182,10 +217,11 @@ class Controller(QObject):
         self.preview.clear()
         self.navigator.ring.remove()
         self.trial.show(())
-        self.confinement.show(work.settings.boxes)
-        work.history.seeds = work.history.seeds.merged(self.seed_layers.adopt())
+        self.confinement.show(work.current.settings.boxes)
+        work.current.history.seeds = work.current.seeds.merged(self.seed_layers.adopt())
         self.session.open(scan, work)
-        self.saver.open(scan, offer=is_new)
+        self.loader.forget()
+        self.autosaver.open(scan, offer=is_new)
         self.seed_layers.attach()
         self.runner.forget()
         if image is not None:
@@ -194,15 +230,29 @@ class Controller(QObject):
 
     def _on_session(self) -> None:
         chooser, session = self.chooser, self.session
-        chooser.in_use = bool(session.seeds)
-        if session.scan and session.shown and chooser.placement and chooser.image is not None:
-            self.preview.show(chooser.image, chooser.placement, session.scan, session.shown)
+        chooser.in_use = session.work.has_clicks
+        if session.overview and session.overview.is_mask and chooser.image is not None:
+            chooser.image.metadata[MASK_TAG] = True
+        self.clean_up.follow(self.runner.region)
+        self._compose()
+        self._mark_results()
+        if session.settings.boxes != self.confinement.boxes:
+            self.confinement.show(session.settings.boxes)
+
+    def _compose(self) -> None:
+        chooser, session, work = self.chooser, self.session, self.session.work
+        shown = [
+            ShownMaterial(model, material.colour, self.clean_up.effect_on(material))
+            for material in work.materials
+            if (model := session.models[material].shown)
+        ]
+        if session.scan and len(shown) == len(work.materials) and chooser.placement and chooser.image is not None:
+            composition = Composition(tuple(shown), work.materials.index(work.current))
+            self.preview.show(chooser.image, chooser.placement, session.scan, composition)
         elif session.training:
             self.preview.pause()
         else:
             self.preview.clear()
-        if session.settings.boxes != self.confinement.boxes:
-            self.confinement.show(session.settings.boxes)
 
     def _show_preview(self, *, before: bool = False) -> None:
         self.results.put_aside()
@@ -211,15 +261,18 @@ class Controller(QObject):
             self.preview.set_before(before)
 
     def _mark_results(self, _: object = None) -> None:
-        if not self.runner.is_of_another_scan:
-            self.results.mark_out_of_date(self.runner.is_out_of_date)
+        if self.results.masks and (order := self.runner.order):
+            for mask in self.results.masks:
+                if mask.result.order.is_for_the_scan_of(order):
+                    mark_out_of_date(mask.layer, not mask.result.order.gives_the_mask_of(order))
+        self.surfaces.layer.follow()
 
     def _on_boxes(self) -> None:
         self.session.change(boxes=self.confinement.boxes)
 
-    def _make_way(self, result: FinishedMask) -> None:
+    def _make_way(self, mask: ShownMask) -> None:
         """Unless the user has gone on to something newer during the run."""
-        if self.session.shown in (None, result.model):
+        if (order := self.runner.order) is None or mask.result.order.gives_the_mask_of(order):
             self.preview.set_visible(False)
         else:
             self.results.put_aside()

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from numpy.typing import ArrayLike
 
-from napari_faith.typing import Doubles, Sliceable
+from napari_faith.typing import Doubles, Points, Sliceable
 
 #: Keyword arguments of a layer's class.
 LayerOptions = dict[str, object]
@@ -95,10 +95,17 @@ class PointsLayer(Layer, Protocol):
     current_size: float
     face_color: object
     border_width: object
+    mouse_pan: bool
+    mouse_drag_callbacks: list[Callable[..., object]]
 
 
 class ShapesLayer(Layer, Protocol):
     data: Sequence[Doubles]
+
+
+class SurfaceLayer(Layer, Protocol):
+    vertices: Doubles
+    faces: Points
 
 
 class LayerEvent(Protocol):
@@ -120,7 +127,12 @@ class MouseEvent(Protocol):
     """It changes as a drag goes on."""
 
     type: str
+    button: int
+    #: On the canvas in pixels, and in the viewer's world.
+    pos: Doubles
     position: Sequence[float]
+    #: In 3D view.
+    view_direction: Sequence[float]
 
 
 class Selection(Protocol):
@@ -157,6 +169,7 @@ class Camera(Protocol):
     center: Sequence[float]
     zoom: float
     mouse_pan: bool
+    orientation: Sequence[object]
     view_direction: Sequence[float]
     up_direction: Sequence[float]
     events: Emitters

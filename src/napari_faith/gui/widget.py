@@ -7,6 +7,7 @@ from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QApplication,
     QComboBox,
+    QTabBar,
     QWidget,
 )
 
@@ -15,6 +16,7 @@ from napari_faith.gui.background import deferred
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.seed_style import COLOURS
 from napari_faith.gui.napari_types import Viewer
+from napari_faith.gui.views.materials_panel import MaterialsPanel
 from napari_faith.gui.views.notice_board import NoticeBoard
 from napari_faith.gui.views.parts import Scroller, WheelGuard, column
 from napari_faith.gui.views.preview_panel import PreviewPanel
@@ -30,6 +32,11 @@ QPushButton {{ padding: 3px 6px; }}
 QPushButton:checked {{ background: {current}; }}
 QPushButton#include {{ border-bottom: 2px solid {include}; padding: 5px 6px; }}
 QPushButton#exclude {{ border-bottom: 2px solid {exclude}; padding: 5px 6px; }}
+QPushButton#keep {{ border-bottom: 2px solid {keep}; }}
+QPushButton#drop {{ border-bottom: 2px solid {drop}; }}
+QTabBar {{ background: transparent; }}
+QTabBar::tab {{ background: {foreground}; padding: 4px 8px; border: none; margin-right: 2px; }}
+QTabBar::tab:selected {{ background: {current}; }}
 QPushButton#main {{ font-weight: bold; padding: 6px; }}
 QPushButton#main:enabled {{ background: {current}; }}
 QPushButton#fold {{ background: transparent; padding: 2px 4px; }}
@@ -62,7 +69,9 @@ class FaithWidget(QWidget):
             RunPanel(controller),
         )
         self.run_bar, self.notices = RunBar(controller), NoticeBoard(controller)
-        self._panels = self.scan, self.threshold, self.seeds, self.preview, self.run
+        self.materials = MaterialsPanel(controller)
+        self.scan.material_added.connect(self.materials.ask_for_name)
+        self._panels = self.scan, self.materials, self.threshold, self.seeds, self.preview, self.run
 
         steps = QWidget()
         layout = column(steps, *self._panels)
@@ -74,7 +83,7 @@ class FaithWidget(QWidget):
         column(self, self.scroller, self.run_bar, self.notice_scroller).setContentsMargins(6, 4, 4, 4)
         self.notices.posted.connect(self.notice_scroller.reveal)
         wheel = WheelGuard(self)
-        for kind in (QAbstractSpinBox, QComboBox, QAbstractSlider):
+        for kind in (QAbstractSpinBox, QComboBox, QAbstractSlider, QTabBar):
             for control in (control for panel in self._panels for control in panel.findChildren(kind)):
                 wheel.guard(control)
 

@@ -3,7 +3,6 @@
 import inspect
 import os
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,8 +21,8 @@ from napari_faith.run.blocks.stages import ExistingMask
 from napari_faith.run.executors.cluster import Scheduler
 from napari_faith.run.materials import Material, materials_in
 from napari_faith.run.objects import share_out
-from napari_faith.run.output.identity import identify
-from napari_faith.run.output.record import find_record, read_record, warn_of_merged_labels
+from napari_faith.run.output.identity import content_of, identify
+from napari_faith.run.output.record import find_record, legend_in, read_record, warn_of_merged_labels
 from napari_faith.run.pipeline import RunConditions, carry_out
 from napari_faith.run.plan import Job, Recipe
 from napari_faith.run.report import Report
@@ -160,17 +159,16 @@ def clean(
     return carry_out(job, output, RunConditions(worker_count(workers), scheduler, limit, progress, overwrite))
 
 
-def save_edited(
-    mask: Volume, original: Path, legend: Sequence[Label], output: Path, *, progress: Progress, overwrite: bool
-) -> Report:
-    """Write a mask in memory that was painted on. Its record keeps that of the `original`, and it keeps its labels."""
+def save_edited(mask: Volume, record: Json, output: Path, *, progress: Progress, overwrite: bool) -> Report:
+    """Write a mask in memory that was painted on. It keeps its labels, and its new record holds the old."""
+    legend = legend_in(record)
     highest = max(int(np.asarray(mask.array).max()), len(legend))
     labels = [*legend, *map(Label.numbered, range(len(legend) + 1, highest + 1))]
     if len(legend) == 1 and legend[0].value != 1:  # such as 255: whatever is painted is foreground
         labels = list(legend)
     rules = [ExistingMask(label.value if len(labels) > 1 else None) for label in labels]
     recipes = tuple(Recipe(rule, CleanUp(), label) for rule, label in zip(rules, labels, strict=True))
-    job = Job(mask, recipes, whole(mask.shape), notes={"command": "clean", "input_record": find_record(original)})
+    job = Job(mask, recipes, whole(mask.shape), notes={"command": "clean", "input_record": record})
     return carry_out(job, output, RunConditions(None, None, None, progress, overwrite))
 
 
@@ -184,7 +182,7 @@ def repeat(
     record = read_record(mask)
     try:
         before = record["input"]
-        path, how, was = before["path"], dict(before["options"]), _content(before)
+        path, how, was = before["path"], dict(before["options"]), content_of(before)
         inspect.signature(open_volume).bind(path, **how)
         stored = dict(record["options"])
         options = {"roi": stored["roi"]} | ({} if "materials" in stored else {"value": stored["value"]})
@@ -203,7 +201,7 @@ def repeat(
     if volume is None and not isinstance(volume := path, str):
         raise FaithError(f"{mask} was made from an array, not from a file. Name the scan to use.")
     scan = open_volume(volume, **how) if isinstance(volume, str | os.PathLike) else as_volume(volume)
-    if _content(identify(scan)) != was:
+    if content_of(identify(scan)) != was:
         warnings.warn(f"This is not the input that {mask} was made from, or it has changed.", FaithWarning, 2)
     if materials is not None:
         return segment(scan, materials, output, **options, **conditions)
@@ -216,12 +214,6 @@ def _described(materials: list[Material]) -> Json:
     """For the record."""
     models = [{"model": material.model.to_dict(), "fingerprint": material.model.fingerprint} for material in materials]
     return {"command": "segment", **(models[0] if len(models) == 1 else {"models": models})}
-
-
-def _content(identity: Json) -> list[object]:
-    """The part of an identity that a copy of the scan shares."""
-    files = identity["files"]
-    return [identity["shape"], identity["dtype"], files and (files["bytes"], files["sample"])]
 
 
 def _check_threshold(threshold: float, scan: Volume) -> None:

@@ -29,6 +29,11 @@ class Material:
         object.__setattr__(self, "name", checked_name(self.name))
         object.__setattr__(self, "colour", checked_colour(self.colour))
 
+    @property
+    def essence(self) -> object:
+        """Equal for two materials that give the same label."""
+        return self.model.fingerprint, self.steps, self.name, self.colour
+
     def signed(self, scan: Sliceable) -> "Material":
         """With its points bound to `scan`."""
         from napari_faith.model.mends import ScanSignature

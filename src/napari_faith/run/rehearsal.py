@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from uuid import uuid4
 
 import numpy as np
 
@@ -32,8 +33,10 @@ class CleanUpEffect:
     """The mask of a `region` of the scan, before and after its clean-up."""
 
     region: Region
+    steps: CleanUp
     before: BitReader
     after: BitReader
+    token: str = field(default_factory=lambda: uuid4().hex)
 
     def applied(self, mask: Mask, region: Region) -> Bools:
         """`mask`, which lies at `region`, less what was dropped and with what was filled.
@@ -67,7 +70,7 @@ class Rehearsal:
         result: BitMask = workbench.bits("result")
         for stage in workbench.clean_up(steps, self._found, self._reference, result):
             self._work_through(stage, pulse)
-        return CleanUpEffect(self._region, BitReader(self._found), BitReader(result))
+        return CleanUpEffect(self._region, steps, BitReader(self._found), BitReader(result))
 
     def _workbench(self) -> Workbench:
         return Workbench(MemoryStore.named, self._layout, extent(self._region), corner(self._region))

@@ -32,6 +32,7 @@ from napari_faith.training.sampling.scan_sample import ScanSample, grey_range
 from napari_faith.training.suggest import most_telling
 from napari_faith.typing import Doubles, Points, Sliceable
 from napari_faith.volume import Volume, as_volume
+from napari_faith.volume.regions import corner, grow, shifted
 
 #: So many seeds set the window and the drawing. Later clicks mend odd places, and should not change them.
 _FIRST_SEEDS = 20
@@ -101,6 +102,15 @@ class Trainer:
         margins = pool.level - np.clip(shifts, *sorted(map(space.level, model.limits)))
         drawn = (model.drawing or drawing).draws(pool.relief)
         return most_telling(pool.where(drawn), seeds, extractor.rows(self._sample.windows, seeds), margins[drawn])
+
+    def brightest_beside(self, voxel: Points, axis: int, *, dark: bool) -> tuple[int, ...]:
+        """Of the 3 × 3 voxels around one, in its slice across `axis`. With `dark`, the darkest. Of equals, itself."""
+        radius = [int(other != axis) for other in range(3)]
+        around = grow(tuple(slice(i, i + 1) for i in voxel.tolist()), radius, self._volume.shape)
+        window = self._sample.windows(voxel[None], (1, 1, 1))[0][shifted(around, (1 - voxel).tolist())].astype(float)
+        levels = np.nan_to_num(-window if dark else window, nan=-np.inf)
+        best = np.argwhere(levels == levels.max()) + corner(around)
+        return tuple(best[np.abs(best - voxel).sum(axis=1).argmin()].tolist())
 
     def _fit_paper(self, include: Points, exclude: Points, settings: Settings) -> ModelCore:
         extractor, _ = self._study(include, settings)

@@ -114,9 +114,10 @@ def test_the_mask_can_be_painted_and_the_paint_is_never_lost(started):
     assert layers["FAITH preview"].visible
     assert not mask.visible
     user.press(user.widget.run_bar.segment)
+    user.press("Go on without it")
     user.press("Replace it")
     assert mask in layers
-    assert np.array_equal(user.controller.results.mask.layer.data, trained().apply(SCAN))
+    assert np.array_equal(user.controller.results.masks[-1].layer.data, trained().apply(SCAN))
 
 
 def test_a_mask_too_large_for_memory_stays_on_disk(started, monkeypatch):
@@ -139,18 +140,20 @@ def test_clean_up_on_a_trial_region_and_the_command_that_repeats_it(user):
     user.seed("include", *INCLUDE)
     user.press(panel.clean_up.title)
     user.type(panel.min_size, 9)
-    assert panel.not_previewed.text() == "Not shown in the preview: dropping small parts."
     user.press(panel.trial.title)
     user.press(panel.picture)
     user.press(panel.boxes.draw)
     user.drag((6, 3.5, 1.5), (6, 50.5, 60.5))
+    assert "shown in the trial box" in user.widget.preview.clean_up_note.text()
+    previewed = np.isin(user.shown(), (1, 2))[4:51, 2:61]
     user.press(user.widget.run_bar.segment)
 
     raw = trained(threshold=19_500).apply(SCAN)[:, 4:51, 2:61]
     parts, _ = ndimage.label(raw, np.ones((3, 3, 3)))
     expected = raw & (np.bincount(parts.ravel()) >= 9)[parts]
     output = Path("it's a scan-mask-trial.tif")
-    assert 0 < expected.sum() < raw.sum()
+    assert 0 < expected[6].sum() < raw[6].sum()
+    assert np.array_equal(previewed, expected[6])
     assert np.array_equal(tifffile.imread(output), expected)
     assert output.with_suffix(".png").exists()
     assert read_record(output)["options"]["min_size"] == 9

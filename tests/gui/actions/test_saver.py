@@ -81,7 +81,7 @@ def test_a_loaded_model_is_edited_further_and_saved(started, answer):
     assert [list(map(tuple, kind)) for kind in faith.read_seeds("seeds.csv")] == [INCLUDE, EXCLUDE]
 
 
-def test_the_save_dialog_offers_a_model_and_seeds(started, monkeypatch):
+def test_the_save_dialog_offers_the_work_and_seeds(started, monkeypatch):
     offered = []
 
     def cancel(parent, title, proposed, kinds, *_):
@@ -90,7 +90,7 @@ def test_the_save_dialog_offers_a_model_and_seeds(started, monkeypatch):
 
     monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getSaveFileName", cancel)
     started.press(started.widget.scan.save)
-    assert offered == ["Model (*.json);;Seeds (*.csv)"]
+    assert offered == ["Work (*.json);;Seeds (*.csv)"]
 
 
 def test_an_open_box_is_drawn_to_the_edge_of_the_scan_and_stays_open(started, answer):

@@ -218,7 +218,7 @@ def test_dark_padding_is_left_out_with_a_word_before_any_click(user):
 def test_a_model_from_another_scan_is_shown_as_it_would_run(user, tmp_path):
     trained().save(tmp_path / "model.json")
     user.begin(other := SCAN[:, ::-1].copy())
-    user.controller.saver.load(tmp_path / "model.json")
+    user.controller.loader.load(tmp_path / "model.json")
     user.settle()
     user.scroll_to((6, 0, 0))
     user.settle()

@@ -1,23 +1,28 @@
-"""Taking the user to a place: the next seed, or where another click would help most."""
+"""Taking the user to a place: a seed, a hole, what was clicked in 3D view, or where another click would help most."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 from napari.layers import Points
+from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui import compat
+from napari_faith.gui.background import deferred
 from napari_faith.gui.layers import seed_style as style
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.managed_layer import ManagedLayer
+from napari_faith.gui.layers.picking import picked
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import SeedLayers
 from napari_faith.gui.layers.viewport import go_to, slice_view
-from napari_faith.gui.napari_types import PointsLayer, Viewer
+from napari_faith.gui.napari_types import Layer, MouseEvent, PointsLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
+from napari_faith.gui.state.seed_history import CLICKS
 from napari_faith.inputs.points import KINDS
 from napari_faith.typing import Doubles
 
@@ -26,38 +31,99 @@ _RING_PIXELS = 40
 _CLOSE_UP = 6
 
 
-class Navigator:
+class Navigator(QObject):
+    #: The view has another slice or direction.
+    moved = Signal()
+
     def __init__(
-        self, viewer: Viewer, chooser: ScanChooser, session: Session, seed_layers: SeedLayers, notices: Notices
+        self,
+        parent: QObject,
+        viewer: Viewer,
+        chooser: ScanChooser,
+        session: Session,
+        seed_layers: SeedLayers,
+        notices: Notices,
     ) -> None:
+        super().__init__(parent)
         self.ring: ManagedLayer[PointsLayer] = ManagedLayer(viewer)
         self._viewer, self._chooser, self._session = viewer, chooser, session
         self._seed_layers, self._notices = seed_layers, notices
-        self._visited: Point | None = None
+        self._visited: tuple[str, Point] | None = None
+        self._hit: tuple[Layer, Doubles] | None = None
+        # The view must not change while napari is still handling the click.
+        self._soon = deferred(self, self._go_to_hit)
+        viewer.mouse_drag_callbacks.append(self._on_drag)
         self._last_scan: tuple[Placement, Doubles] | None = None
         notices.changed.connect(self._on_notices)
-        self._moves = viewer.dims.events.point, viewer.dims.events.order
+        self._moves = viewer.dims.events.point, viewer.dims.events.order, viewer.dims.events.ndisplay
         for event in self._moves:
             event.connect(self._on_slice)
         compat.camera(viewer).events.zoom.connect(self._size_ring)
 
+    @property
+    def busy(self) -> bool:
+        return bool(self._soon.isActive())
+
+    @property
+    def axis(self) -> int | None:
+        """The axis of the scan across which the view is sliced."""
+        placement = self._chooser.placement
+        return viewport.sliced_axis(self._viewer, placement) if placement and self._viewer.dims.ndim >= 2 else None
+
+    def centre(self) -> Point:
+        """The voxel of the scan in the ring, or else in the middle of the view."""
+        scan, placement, ring = self._chooser.scan, self._chooser.placement, self.ring.layer
+        assert scan is not None
+        assert placement is not None
+        point = (
+            ring.data[0] if ring is not None and len(ring.data) else viewport.centre_of_view(self._viewer, placement)
+        )
+        return tuple(np.clip(np.round((0, *point)[-3:]), 0, np.subtract(scan.volume.shape, 1)).astype(int).tolist())
+
+    def slice_across(self, axis: int) -> None:
+        """Through the `centre`, which gets the ring so that the eye finds it again."""
+        scan, placement = self._chooser.scan, self._chooser.placement
+        if scan and placement and not scan.flat:
+            point, notice = scan.point(self.centre()), self._notices.current.get("navigator")
+            viewport.slice_across(self._viewer, placement, axis, point)
+            self._mark(point, pixels_per_voxel=0)
+            if notice is None:
+                self._say_where(point)
+            elif "navigator" not in self._notices.current:
+                self._notices.post("navigator", notice.text, *notice.actions)
+        self.moved.emit()
+
+    def turn(self) -> None:
+        self.slice_across(0 if self.axis is None else (self.axis + 1) % 3)
+
     def step(self, by: int, *, unmet_only: bool = False) -> None:
-        """Go to the next or previous seed and select it, so that Delete removes it."""
-        seeds, unmet, placement = self._session.seeds, self._session.unmet, self._chooser.placement
-        kinds = {point: kind for kind in KINDS for point in seeds.of(kind)}
-        points = [point for point in kinds if not unmet_only or point in unmet]
-        if not points or placement is None:
+        """Go to the next or previous seed or object click and select it, so that Delete removes it."""
+        seeds, unmet = self._session.seeds, self._session.unmet
+        clicks = [(kind, point) for kind in (KINDS if unmet_only else CLICKS) for point in seeds.of(kind)]
+        clicks = [click for click in clicks if not unmet_only or click[1] in unmet]
+        if not clicks or self._chooser.placement is None:
             return
-        last = points.index(self._visited) if self._visited in points else -1 if by > 0 else 0
-        number = (last + by) % len(points)
-        self._visited = point = points[number]
+        last = clicks.index(self._visited) if self._visited in clicks else -1 if by > 0 else 0
+        number = (last + by) % len(clicks)
+        self._visited = kind, point = clicks[number]
         self._mark(point, pixels_per_voxel=0)
-        self._seed_layers.select(kinds[point], point)
-        text = f"{'Unmet seed' if unmet_only else 'Seed'} {number + 1} of {len(points)}: {kinds[point]}."
-        self._notices.post("navigator", text, ("Remove it", partial(self._remove, point)))
+        self._seed_layers.select(kind, point)
+        what = "Unmet seed" if unmet_only else "Seed" if kind in KINDS else "Click"
+        text = f"{what} {number + 1} of {len(clicks)}: {kind}{'' if kind in KINDS else ' this object'}."
+        self._notices.post("navigator", text, ("Remove it", partial(self._remove, kind, point)))
 
     def suggest(self) -> None:
         self._session.suggest(self._ask)
+
+    def ask_about_hole(self, point: Point, go_on: Callable[[], None]) -> None:
+        self._viewer.dims.ndisplay = 2
+        self._mark(point, pixels_per_voxel=_CLOSE_UP)
+        self._notices.post(
+            "navigator",
+            "Does a wall go on through the white ring?",
+            ("Yes, include", partial(self._add, "include", point)),
+            ("No, next hole", go_on),
+        )
 
     def go_to_scan(self, *, sample: bool) -> None:
         """Have a newly chosen scan in sight, under its seeds. A `sample` opens where most of those are."""
@@ -66,7 +132,7 @@ class Navigator:
         if scan is None or placement is None:
             return
         covered = [] if chooser.candidates[0] is chooser.image else [chooser.image]
-        for layer in (*covered, *(self._seed_layers.layers[kind].layer for kind in reversed(KINDS))):
+        for layer in (*covered, *(self._seed_layers.layers[kind].layer for kind in reversed(CLICKS))):
             if layer is not None and layer is not layers[-1]:
                 layers.move(layers.index(layer), len(layers))
         corners = np.array([scan.point((0, 0, 0)), scan.point(n - 1 for n in scan.volume.shape)], float)
@@ -82,6 +148,7 @@ class Navigator:
             go_to(self._viewer, placement, middle)
 
     def close(self) -> None:
+        self._viewer.mouse_drag_callbacks.remove(self._on_drag)
         for event in self._moves:
             event.disconnect(self._on_slice)
         compat.camera(self._viewer).events.zoom.disconnect(self._size_ring)
@@ -92,11 +159,46 @@ class Navigator:
 
     def _on_slice(self, _: object) -> None:
         """What is said about the voxel in the ring ends when the user leaves its slice."""
+        self.moved.emit()
         ring, placement, dims = self.ring.layer, self._chooser.placement, self._viewer.dims
         if "navigator" in self._notices.current and placement and ring is not None and len(ring.data):
             across = np.delete(placement.drawn_at(self._viewer, dims.point) - ring.data[0], placement.displayed(dims))
             if (np.abs(across) > 0.5).any():
                 self._notices.clear("navigator")
+
+    def _on_drag(self, viewer: Viewer, event: MouseEvent) -> Iterator[None]:
+        """A click in 3D view, unless a tool such as the brush is in the user's hand."""
+        tool = viewer.layers.selection.active
+        if viewer.dims.ndisplay == 2 or event.button != viewport.LEFT_BUTTON or (tool and tool.mode != "pan_zoom"):
+            return
+        pressed = np.array(event.pos)
+        yield
+        while np.linalg.norm(event.pos - pressed) < viewport.CLICK_PIXELS:
+            if event.type != "mouse_move":
+                self._hit = picked(viewer, event)
+                self._soon.start()
+                return
+            yield
+
+    def _go_to_hit(self) -> None:
+        hit, self._hit = self._hit, None
+        if hit is None:
+            return
+        viewer, own, scan, placement = self._viewer, Placement.of(hit[0]), self._chooser.scan, self._chooser.placement
+        position = np.array(viewer.dims.point, float)
+        position[-own.ndim :] = own.position_of(viewer, hit[1])
+        inside = placement.drawn_at(viewer, position) if placement else ()
+        viewer.dims.ndisplay = 2
+        # A surface may lie half a voxel outside its scan.
+        if scan and not scan.flat and (np.abs(np.clip(inside, 0, np.subtract(scan.layer_shape, 1)) - inside) < 1).all():
+            point = tuple(np.clip(np.round(inside), 0, np.subtract(scan.layer_shape, 1)).astype(int).tolist())
+            self._mark(point, pixels_per_voxel=_CLOSE_UP)
+            self._say_where(point)
+        else:
+            go_to(viewer, own, tuple(hit[1]), _CLOSE_UP)
+
+    def _say_where(self, point: Point) -> None:
+        self._notices.post("navigator", "The white ring is at z {}, y {}, x {}.".format(*point[-3:]))
 
     def _ask(self, point: Point | None) -> None:
         if point is None:
@@ -141,5 +243,5 @@ class Navigator:
         seeds = self._session.seeds
         self._session.set_seeds(seeds.replaced(kind, (*seeds.of(kind), point)))
 
-    def _remove(self, point: Point) -> None:
-        self._session.set_seeds(self._session.seeds.where(lambda other: other != point))
+    def _remove(self, kind: str, point: Point) -> None:
+        self._session.set_seeds(self._session.seeds.without(kind, point))

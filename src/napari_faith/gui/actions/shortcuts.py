@@ -7,11 +7,15 @@ from napari_faith.gui.napari_types import KeyOwner, Viewer
 KEYS = {
     "include": "I",
     "exclude": "E",
+    "keep": "K",
+    "drop": "D",
     "undo": "Control-Z",
     "redo": "Control-Shift-Z",
     "next": "N",
     "previous": "Shift-N",
     "suggest": "G",
+    "hole": "H",
+    "turn": "T",
     "before": "B",
 }
 

@@ -26,6 +26,12 @@ class HiddenLayers:
             layer.visible = False
             self.hidden.append(layer)
 
+    def leave_hidden(self, layer: Layer) -> None:
+        """Hide it, also when 2D view returns."""
+        self.hidden = [other for other in self.hidden if other is not layer]
+        if layer.visible:
+            layer.visible = False
+
     def close(self) -> None:
         self._viewer.dims.events.ndisplay.disconnect(self._listener)
         self._viewer.dims.events.ndisplay.disconnect(self._bring_back)

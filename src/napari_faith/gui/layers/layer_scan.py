@@ -8,20 +8,21 @@ import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.gui.layers.placement import Placement
-from napari_faith.gui.napari_types import ImageLayer, Viewer
+from napari_faith.gui.layers.volume_layers import VOLUME_TAG
+from napari_faith.gui.napari_types import ArrayLayer, ImageLayer, Viewer
 from napari_faith.gui.state.scan import Point, Scan, respaced
 from napari_faith.typing import Region, Sliceable, Voxels
 from napari_faith.volume import Geometry, Volume, as_volume
 from napari_faith.volume.arrays import decoded_unit, is_dask
 
 
-def layer_array(layer: ImageLayer) -> Sliceable:
+def layer_array(layer: ArrayLayer) -> Sliceable:
     """The layer's voxels at full resolution. As an array, multiscale data would be its coarsest level."""
     data: Sliceable = layer.data[0] if layer.multiscale else layer.data
     return getattr(data, "data", data) if hasattr(data, "coords") else data  # xarray
 
 
-def current_lead(viewer: Viewer, layer: ImageLayer, placement: Placement) -> Point:
+def current_lead(viewer: Viewer, layer: ArrayLayer, placement: Placement) -> Point:
     """The time point or channel that the sliders show."""
     if layer.ndim <= 3:
         return ()
@@ -36,17 +37,17 @@ def scan_of(layer: ImageLayer, placement: Placement, lead: Point = (), *, edited
             f"“{layer.name}” is a colour (RGB) image, and a threshold needs one grey value per voxel. "
             "Right-click the layer, choose Split RGB, and pick one of the parts."
         )
-    data = layer_array(layer)
-    shape = tuple(int(n) for n in data.shape)
-    opened = layer.metadata.get("faith_volume")
-    if edited or not isinstance(opened, Volume) or opened.shape != (1, *shape)[-max(len(shape), 3) :]:
-        volume = Volume(_three_axes(data, lead), _geometry(placement))
-    else:
-        geometry = _geometry(placement)
-        as_opened = np.allclose(geometry.spacing, opened.spacing, rtol=1e-6, atol=0)
-        volume = opened if as_opened else respaced(opened, geometry)
+    volume = volume_in(layer, placement, lead, edited=edited)
     source = volume.path or (Path(layer.source.path) if layer.source.path and not edited else None)
-    return Scan(as_volume(volume), layer.name, shape, lead, source)
+    return Scan(as_volume(volume), layer.name, tuple(map(int, layer_array(layer).shape)), lead, source)
+
+
+def volume_in(layer: ArrayLayer, placement: Placement, lead: Point, *, edited: bool) -> Volume:
+    """As its file was opened, if we did that. Otherwise its voxels and its place are the layer's."""
+    data, geometry, opened = layer_array(layer), _geometry(placement), layer.metadata.get(VOLUME_TAG)
+    if edited or not isinstance(opened, Volume) or opened.shape != (1, *data.shape)[-max(len(data.shape), 3) :]:
+        return Volume(_three_axes(data, lead), geometry)
+    return opened if np.allclose(geometry.spacing, opened.spacing, rtol=1e-6, atol=0) else respaced(opened, geometry)
 
 
 def _geometry(placement: Placement) -> Geometry:

@@ -5,12 +5,14 @@ from typing import Generic, TypeVar
 import numpy as np
 from napari.utils.colormaps import CyclicLabelColormap
 
+from napari_faith.gui import compat
 from napari_faith.gui.napari_types import Layer, Viewer
 
 #: The metadata entry that marks a layer as our output, which is never offered as a scan.
 OUTPUT_TAG = "faith_output"
 #: Of masks, through which the scan should still show.
 OPACITY = 0.65
+OUT_OF_DATE = " (out of date)"
 
 
 L = TypeVar("L", bound=Layer)
@@ -44,10 +46,19 @@ class ManagedLayer(Generic[L]):
     def remove(self) -> None:
         layer, self._layer = self.layer, None
         if layer is not None:
-            self._viewer.layers.remove(layer)
+            compat.remove_layer(self._viewer, layer)
 
 
-def label_colours(*colours: tuple[int, int, int] | None) -> CyclicLabelColormap:
-    """For labels 1, 2 and so on; None is clear. A direct colormap has numba compile on the GUI thread."""
-    table = [(0, 0, 0, 0) if rgb is None else (*rgb, 255) for rgb in (None, *colours)]
+def mark_out_of_date(layer: Layer, is_out_of_date: bool) -> None:
+    """In its name, whatever the user has called it."""
+    if (OUT_OF_DATE in layer.name) != is_out_of_date:
+        layer.name = layer.name + OUT_OF_DATE if is_out_of_date else layer.name.replace(OUT_OF_DATE, "")
+
+
+def label_colours(*colours: tuple[int, ...] | None) -> CyclicLabelColormap:
+    """For labels 1, 2 and so on; None is clear, and a fourth number is the opacity.
+
+    A direct colormap has numba compile on the GUI thread.
+    """
+    table = [(0, 0, 0, 0) if rgb is None else (*rgb, 255)[:4] for rgb in (None, *colours)]
     return CyclicLabelColormap(colors=np.divide(table, 255), controls=np.linspace(0, 1, len(table) + 1))

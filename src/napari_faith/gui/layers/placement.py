@@ -89,6 +89,10 @@ class Placement:
         world[hidden] = np.linalg.pinv(inverse[np.ix_(hidden, hidden)]) @ (data - inverse[:-1, -1])[hidden]
         return world * self._unit_factors(viewer)
 
+    def positions(self, viewer: Viewer, points: ArrayLike) -> Doubles:
+        """Where 3D view has them."""
+        return self.to_world(points) * self._unit_factors(viewer)
+
     def pixels_per_voxel(self, viewer: Viewer) -> float:
         """Along the last axis, by which napari also scales the size of points."""
         return float(compat.camera(viewer).zoom * abs(self.values["scale"][-1]) * self._unit_factors(viewer)[-1])

@@ -1,9 +1,9 @@
-"""The preview and threshold-map layers, kept in step with the model and with what is on screen."""
+"""The preview and threshold-map layers, kept in step with the materials and with what is on screen."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from napari.layers import Image, Labels
 from napari.utils.colormaps import Colormap
@@ -15,17 +15,18 @@ from napari_faith.gui.background import JobQueue, deferred
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLayer, label_colours
 from napari_faith.gui.layers.placement import Placement
-from napari_faith.gui.layers.preview_data import PreviewAnswer, PreviewArray, PreviewRequest, VoxelCache
+from napari_faith.gui.layers.preview_data import PreviewAnswer, PreviewArray, PreviewCache, PreviewRequest
 from napari_faith.gui.napari_types import ArrayLayer, ImageLayer, Viewer
 from napari_faith.gui.notices import Notices
+from napari_faith.gui.state.composition import Composition
 from napari_faith.gui.state.scan import Scan
 from napari_faith.inputs.text import shape_text
 from napari_faith.volume.regions import contains, extent
 
-if TYPE_CHECKING:
-    from napari_faith.model import ModelCore
-
 L = TypeVar("L", bound=ArrayLayer)
+
+#: Faint, as it may be all the air around a sample.
+DROPPED = (*picture.REMOVED, 110)
 
 
 class Preview(QObject):
@@ -41,11 +42,12 @@ class Preview(QObject):
         self.drawn: PreviewRequest | None = None
         self.before = False
         self.with_map = False
+        self._is_visible = True
         self.note = ""
         self._viewer, self._notices = viewer, notices
-        self._subject: tuple[ImageLayer, Placement, Scan, ModelCore] | None = None
+        self._subject: tuple[ImageLayer, Placement, Scan, Composition] | None = None
         self._asked: PreviewRequest | None = None
-        self._cache = VoxelCache()
+        self._cache = PreviewCache()
         self._focus: tuple[int, ...] | None = None
         # One gesture changes several of napari's properties, which agree with each other only at its end.
         self._soon = deferred(self, self._request)
@@ -59,9 +61,8 @@ class Preview(QObject):
     def busy(self) -> bool:
         return self._soon.isActive() or self.jobs.awaits("preview")
 
-    def show(self, image: ImageLayer, placement: Placement, scan: Scan, model: "ModelCore") -> None:
-        subject = image, placement, scan, model
-        if self._subject is None or any(a is not b for a, b in zip(subject, self._subject, strict=True)):
+    def show(self, image: ImageLayer, placement: Placement, scan: Scan, composition: Composition) -> None:
+        if (subject := (image, placement, scan, composition)) != self._subject:
             self._subject, self._asked = subject, None
             self.jobs.drop("preview")
             self._soon.start()
@@ -79,15 +80,15 @@ class Preview(QObject):
 
     def clear(self) -> None:
         self.pause()
-        self.drawn, self._focus, self._cache = None, None, VoxelCache()
+        self.drawn, self._focus, self._cache, self._is_visible = None, None, PreviewCache(), True
         self.labels.remove()
         self.threshold_map.remove()
         self._say("")
 
     def set_before(self, before: bool) -> None:
         self.before = before
-        if (layer := self.labels.layer) is not None:
-            layer.colormap = _colours(before)
+        if self.drawn and (layer := self.labels.layer) is not None:
+            layer.colormap = label_colours(*_colours(self.drawn.composition, before))
         self.changed.emit()
 
     def set_with_map(self, with_map: bool) -> None:
@@ -100,6 +101,7 @@ class Preview(QObject):
 
     def set_visible(self, visible: bool) -> None:
         """The threshold map takes the place of the labels, as their colours would mix."""
+        self._is_visible = visible
         map_, labels = self.threshold_map.layer, self.labels.layer
         for layer, wanted in ((map_, visible), (labels, visible and map_ is None)):
             if layer is not None and layer.visible != wanted:
@@ -119,16 +121,16 @@ class Preview(QObject):
     def _request(self) -> None:
         if self._subject is None or self._subject[0] not in self._viewer.layers:
             return
-        _, placement, scan, model = self._subject
+        _, placement, scan, composition = self._subject
         if self._viewer.dims.ndisplay == 3:
             shape = scan.volume.shape
             view: viewport.ViewedRegion | None = viewport.box_view(shape, self._focus or [n // 2 for n in shape])
-        elif view := viewport.slice_view(self._viewer, placement, scan, model.halo):
+        elif view := viewport.slice_view(self._viewer, placement, scan, composition.halo):
             self._focus = viewport.middle(view.seen)
         self._say(_note(view))
         if view is None or (self._asked and self._serves(self._asked.view, view)):
             return
-        self._asked = request = PreviewRequest(scan, model, view, self.with_map)
+        self._asked = request = PreviewRequest(scan, composition, view, self.with_map)
         self.jobs.submit("preview", partial(request.answer, self._cache), self._draw, self._failed)
         self.changed.emit()
 
@@ -145,14 +147,14 @@ class Preview(QObject):
     def _draw(self, answer: PreviewAnswer) -> None:
         if self._subject is None or self._subject[0] not in self._viewer.layers:
             return
-        image, placement, _, model = self._subject
-        offset = answer.request.corner
+        image, placement, _, composition = self._subject
+        model, offset = composition.model, answer.request.corner
         common = {"multiscale": False, "cache": False, "metadata": {OUTPUT_TAG: True}}
 
         def swap(own: ManagedLayer[L], data: PreviewArray, kind: Callable[..., L], **options: object) -> L:
             if (layer := own.layer) is None or layer.ndim != data.ndim:
                 own.add(layer := kind(data, **common, **options, **placement.options(offset)), above=image)
-                self.set_visible(True)
+                self.set_visible(self._is_visible)
             else:
                 # The smaller extent goes first, so that napari's sliders never span more than the scan.
                 shrinks = data.size < math.prod(layer.data.shape)
@@ -164,14 +166,11 @@ class Preview(QObject):
             layer.editable = False  # lazy data cannot be painted
             return layer
 
-        swap(
-            self.labels,
-            answer.labels,
-            Labels,
-            name="FAITH preview",
-            opacity=OPACITY,
-            colormap=_colours(self.before),
-        )
+        colours = _colours(composition, self.before)
+        if self.drawn and self.labels.layer is not None and colours != _colours(self.drawn.composition, self.before):
+            self.labels.layer.colormap = label_colours(*colours)
+        look = {"name": "FAITH preview", "opacity": OPACITY, "colormap": label_colours(*colours)}
+        swap(self.labels, answer.labels, Labels, **look)
         if answer.threshold_map is not None:
             swing = answer.swing or abs(model.threshold) / 100 or 1
             limits = (model.threshold - swing, model.threshold + swing)
@@ -202,14 +201,16 @@ def _note(view: viewport.ViewedRegion | None) -> str:
         return "No slice of the scan is in view."
     if view.axis is None:
         box = f"only {shape_text(extent(view.region))} voxels around where you last looked"
-        return f"3D view previews {box if view.partial else 'all of this small scan'}. Place seeds in 2D view."
+        return f"3D view previews {box if view.partial else 'all of this small scan'}. Click on it to go to that slice."
     return "The preview covers only the middle of this view. Zoom in or pan." if view.partial else ""
 
 
-def _colours(before: bool) -> Colormap:
+def _colours(composition: Composition, before: bool) -> list[tuple[int, ...] | None]:
+    """In the order of the composition's labels."""
+    own, others = composition.materials[composition.current].colour, (one.colour for one in composition.materials)
     if before:
-        return label_colours(picture.KEPT, None, picture.KEPT)
-    return label_colours(picture.KEPT, picture.ADDED, picture.REMOVED)
+        return [own, None, own, own, None, *others]
+    return [own, picture.ADDED, picture.REMOVED, DROPPED, DROPPED, *others]
 
 
 def _map_colours() -> Colormap:

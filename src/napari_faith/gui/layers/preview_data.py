@@ -12,10 +12,11 @@ from dask.tokenize import tokenize
 
 from napari_faith.gui import compat
 from napari_faith.gui.layers.viewport import MAX_PLANE_SIDE, ViewedRegion
+from napari_faith.gui.state.composition import Composition
 from napari_faith.gui.state.jobs import Ticket
 from napari_faith.gui.state.scan import Point, Scan
 from napari_faith.system.resources import available_cpus
-from napari_faith.typing import DType, Index, Region, Sliceable, Voxels
+from napari_faith.typing import DType, Halo, Index, Mask, Region, Sliceable, Voxels
 from napari_faith.volume.arrays import chunk_shape, read
 from napari_faith.volume.regions import (
     contains,
@@ -33,22 +34,10 @@ from napari_faith.volume.slicing import box_of_index
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
 
-#: The preview's labels: how the result compares with the global threshold.
-KEPT, ADDED, REMOVED = 1, 2, 3
-_LABELS = np.array([0, REMOVED, ADDED, KEPT], np.uint8)
 _TILE = (128, 128, 2048)
 _MAX_THREADS = 8
 
-OfBlock = Callable[["ModelCore", Voxels, Region, tuple[int, ...]], Voxels]
-
-
-def compare(model: "ModelCore", block: Voxels, region: Region, origin: tuple[int, ...]) -> Voxels:
-    labels: Voxels = _LABELS[2 * model.mask_of(block, region, origin=origin) + model.global_mask(block[region])]
-    return labels
-
-
-def thresholds(model: "ModelCore", block: Voxels, region: Region, origin: tuple[int, ...]) -> Voxels:
-    return model.thresholds_of(block, region, origin=origin)
+OfBlock = Callable[[Voxels, Region, tuple[int, ...]], Voxels]
 
 
 class VoxelCache:
@@ -80,38 +69,61 @@ class VoxelCache:
         return block
 
 
+class PreviewCache:
+    """Also keeps each model's mask of the region last computed: a click changes only one of them."""
+
+    def __init__(self) -> None:
+        self.voxels = VoxelCache()
+        self.masks: dict[object, Mask] = {}
+
+
 @dataclass(frozen=True, eq=False)
 class PreviewRequest:
     scan: Scan
-    model: "ModelCore"
+    composition: Composition
     view: ViewedRegion
     with_map: bool
+
+    @property
+    def model(self) -> "ModelCore":
+        """That of the material being edited."""
+        return self.composition.model
 
     @property
     def corner(self) -> Point:
         """Where the preview's layer begins in the scan's."""
         return self.scan.point(corner(self.view.window))
 
-    def answer(self, cache: VoxelCache, ticket: Ticket) -> "PreviewAnswer":
-        region = self.view.region
-        grown = grow(region, self.model.halo, self.scan.volume.shape)
+    def answer(self, cache: PreviewCache, ticket: Ticket) -> "PreviewAnswer":
+        composition, region = self.composition, self.view.region
+        grown = grow(region, composition.halo, self.scan.volume.shape)
+        models = [material.model for material in composition.materials]
+        keys = [(self.scan.token, str(region), model.fingerprint) for model in models]
+        cache.masks = {key: cache.masks[key] for key in keys if key in cache.masks}
         with ThreadPoolExecutor(min(available_cpus(), _MAX_THREADS), "faith-preview") as pool:
-            block = cache.get(self.scan, grown, pool, ticket)
+            block = cache.voxels.get(self.scan, grown, pool, ticket)
 
-            def compute(of_block: OfBlock, dtype: type, blank: float) -> PreviewArray:
+            def compute(of_region: Callable[..., Voxels], dtype: type) -> Voxels:
                 values: Voxels = np.empty(extent(region), dtype)
 
                 def fill(tile: Region) -> None:
                     ticket.check()
-                    values[within(tile, region)] = of_block(self.model, block, within(tile, grown), corner(grown))
+                    values[within(tile, region)] = of_region(block, within(tile, grown), origin=corner(grown))
 
                 list(pool.map(fill, split(region, _TILE)))
-                return PreviewArray.of(self, of_block, values, blank)
+                return values
 
-            labels = compute(compare, np.uint8, 0)
+            def mask_of(key: object, model: "ModelCore") -> Mask:
+                if key not in cache.masks:
+                    cache.masks[key] = np.packbits(compute(model.mask_of, np.uint8))
+                return np.unpackbits(cache.masks[key], count=math.prod(extent(region))).reshape(extent(region))
+
+            ready = composition.laid_over(map(mask_of, keys, models), block[within(region, grown)], region)
+            labels = PreviewArray.of(self, composition.labels, ready, 0)
             if not self.with_map:
                 return PreviewAnswer(self, labels)
-            levels = compute(thresholds, np.float32, self.model.threshold)
+            ready = compute(self.model.thresholds_of, np.float32)
+            levels = PreviewArray.of(self, composition.thresholds, ready, self.model.threshold)
         moves = np.abs(levels.ready - self.model.threshold)
         moves = moves[moves > 1e-6 * abs(self.model.threshold)]
         return PreviewAnswer(self, labels, levels, float(np.quantile(moves, 0.98)) if moves.size else 0.0)
@@ -129,10 +141,10 @@ class PreviewAnswer:
 
 @dataclass(frozen=True, eq=False)
 class _Computed:
-    """A window of the scan, put through the model as it is sliced."""
+    """A window of the scan, put through the models as it is sliced."""
 
     data: Sliceable
-    model: "ModelCore"
+    halo: Halo
     of_block: OfBlock
     window: Region
     shape: tuple[int, ...]
@@ -146,8 +158,8 @@ class _Computed:
         region, rest = self.locate(key)
         if 0 in extent(region):
             return np.empty(extent(region), self.dtype)[rest]
-        grown = grow(region, self.model.halo, self.data.shape)
-        return self.of_block(self.model, read(self.data, grown), within(region, grown), corner(grown))[rest]
+        grown = grow(region, self.halo, self.data.shape)
+        return self.of_block(read(self.data, grown), within(region, grown), corner(grown))[rest]
 
     def locate(self, key: object) -> tuple[Region, Index]:
         """The box of the scan that `key` touches, and the index that turns that box into the result."""
@@ -175,8 +187,8 @@ class PreviewArray(da.Array):
         shape = ((1,) * ndim + extent(view.window))[-ndim:]
         # One chunk to a slice: thicker ones compute what nobody sees, and smaller ones swell the graph.
         chunks = ((1,) * ndim + tuple(1 if axis == view.axis else -1 for axis in range(3)))[-ndim:]
-        source = _Computed(scan.volume.array, request.model, of_block, view.window, shape, ready.dtype)
-        name = tokenize(scan.token, request.model.fingerprint, of_block.__name__, str(view.window), chunks)
+        source = _Computed(scan.volume.array, request.composition.halo, of_block, view.window, shape, ready.dtype)
+        name = tokenize(scan.token, request.composition.identity, of_block.__name__, str(view.window), chunks)
         meta = np.empty((0,) * ndim, ready.dtype)
         lazy = da.from_array(source, chunks, name=f"faith-preview-{name}", fancy=False, meta=meta)
         array: PreviewArray = cls(lazy.dask, lazy.name, lazy.chunks, meta=meta)

@@ -1,4 +1,4 @@
-"""The points layers on which seeds are clicked, kept equal to the session's seeds in both directions."""
+"""The points layers on which seeds and objects are clicked, kept equal to the session's seeds in both directions."""
 
 import numpy as np
 from napari.layers import Points
@@ -11,17 +11,18 @@ from napari_faith.gui.layers import seed_style as style
 from napari_faith.gui.layers.managed_layer import ManagedLayer
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
+from napari_faith.gui.layers.strokes import Strokes
 from napari_faith.gui.napari_types import EditEvent, PointsLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
-from napari_faith.gui.state.seed_history import Seeds, counted
+from napari_faith.gui.state.seed_history import CLICKS, Seeds, counted
 from napari_faith.inputs.points import KINDS
 
 # Each edit is announced twice, before and after.
 FINISHED_EDITS = ("added", "removed", "changed")
 _ZOOM_MS = 60
-_NO_DEPTH = "A click in 3D view has no depth, so it cannot place a seed. Switch to 2D view first."
+_NO_DEPTH = "A click in 3D view has no depth. Place it on a slice: a click on the mask takes you there."
 
 
 class SeedLayers(QObject):
@@ -31,14 +32,16 @@ class SeedLayers(QObject):
         self, parent: QObject, viewer: Viewer, chooser: ScanChooser, session: Session, notices: Notices
     ) -> None:
         super().__init__(parent)
-        self.layers: dict[str, ManagedLayer[PointsLayer]] = {kind: ManagedLayer(viewer) for kind in KINDS}
+        self.layers: dict[str, ManagedLayer[PointsLayer]] = {kind: ManagedLayer(viewer) for kind in CLICKS}
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
         self._heard: dict[str, PointsLayer] = {}
         self._owed: list[str] = []
-        self._writing = self._just_clicked = False
+        self._writing = self._just_clicked = self._just_stroked = False
+        self._material: object = None
+        self._strokes = Strokes(viewer, chooser, self.catch_up, self._on_stroke)
         # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
         self._soon = deferred(self, self._write)
-        session.changed.connect(self.catch_up)
+        session.changed.connect(self._on_session)
         self._events = [viewer.layers.selection.events.active, viewer.dims.events.ndisplay]
         for event in self._events:
             event.connect(self._on_tool)
@@ -82,7 +85,7 @@ class SeedLayers(QObject):
             self._forget(kind)
             if lost := len(self._session.seeds.of(kind)):
                 self._set(kind, ())
-                text = f"{counted(lost, kind + ' seed')} went with the layer."
+                text = f"{counted(lost, kind + (' seed' if kind in KINDS else ' click'))} went with the layer."
                 self._notices.post("seeds", text, ("Undo", self._session.undo))
 
     def arm(self, kind: str) -> None:
@@ -116,7 +119,7 @@ class SeedLayers(QObject):
         for event in self._events:
             event.disconnect(self._on_tool)
         compat.camera(self._viewer).events.zoom.disconnect(self._on_zoom)
-        for kind in KINDS:
+        for kind in CLICKS:
             self._forget(kind)
 
     def _adoptable_as(self, layer: PointsLayer) -> str | None:
@@ -125,7 +128,7 @@ class SeedLayers(QObject):
             return None
         by_name = {name: kind for kind, name in style.NAMES.items()}
         kind: str | None = layer.metadata.get(style.KIND_TAG) or by_name.get(layer.name)
-        if kind not in KINDS:
+        if kind not in CLICKS:
             return None
         owner = layer.metadata.get(style.SCAN_TAG)
         free = owner is None or (owner == str(self._chooser.image_id) and self.layers[kind].layer is None)
@@ -144,7 +147,10 @@ class SeedLayers(QObject):
         layer.metadata.update({style.KIND_TAG: kind, style.SCAN_TAG: str(self._chooser.image_id)})
         layer.events.data.connect(self._on_data)
         layer.events.mode.connect(self._on_tool)
+        if kind in KINDS:
+            layer.mouse_drag_callbacks.append(self._strokes.on_drag)
         self._heard[kind] = layer
+        self._claim_drags()
         self.catch_up()
 
     def _forget(self, kind: str) -> None:
@@ -152,6 +158,9 @@ class SeedLayers(QObject):
             layer = self._heard.pop(kind)
             layer.events.data.disconnect(self._on_data)
             layer.events.mode.disconnect(self._on_tool)
+            if kind in KINDS:
+                layer.mouse_drag_callbacks.remove(self._strokes.on_drag)
+                layer.mouse_pan |= layer.mode == "add"
 
     def _read(self, layer: PointsLayer) -> tuple[Point, ...]:
         assert self._chooser.placement is not None
@@ -169,6 +178,8 @@ class SeedLayers(QObject):
         kind = layer.metadata[style.KIND_TAG]
         points = self._read(layer)
         self.catch_up()
+        if self._just_stroked:  # napari takes one that ends where it began for a click
+            return
         if layer.mode == "add" and str(event.action) == "added" and tuple(event.data_indices) == (-1,):
             if self._viewer.dims.ndisplay == 3 and not scan.flat:
                 self._notices.post("seeds", _NO_DEPTH, error=True)
@@ -188,7 +199,26 @@ class SeedLayers(QObject):
             self._heard[kind].mode = "pan_zoom"
         elif (notice := self._notices.current.get("seeds")) and notice.text == _NO_DEPTH:
             self._notices.clear("seeds")
+        self._claim_drags()
         self.changed.emit()
+
+    def _claim_drags(self) -> None:
+        """napari pans when a layer that is taking points is dragged on."""
+        for kind, layer in self._heard.items():
+            if kind in KINDS and layer.mode == "add":
+                layer.mouse_pan = False
+
+    def _on_stroke(self, kind: str, points: tuple[Point, ...], axis: int) -> None:
+        self._just_stroked = True
+        self._session.add_stroke(kind, points, axis)
+        self.catch_up()
+
+    def _on_session(self) -> None:
+        """A click is read from its whole layer, which must never still hold another material's seeds by then."""
+        is_another, self._material = self._material is not self._session.material, self._session.material
+        if is_another and self._session.overview:
+            self._write()
+        self.catch_up()
 
     def _on_zoom(self, _: object) -> None:
         self._soon.start(_ZOOM_MS)
@@ -203,8 +233,8 @@ class SeedLayers(QObject):
             self.catch_up()
         self._writing = True
         try:
-            for kind in KINDS:
-                points = self._session.seeds.of(kind)
+            for kind in CLICKS:
+                points = self._session.seeds.of(kind) + (self._strokes.points if kind == self._strokes.kind else ())
                 if self.layers[kind].layer is None and (kind in self._heard or not points):
                     continue
                 layer = self._layer(kind, placement)
@@ -219,14 +249,14 @@ class SeedLayers(QObject):
                     layer.selected_data = set()
                 if differs:
                     layer.data = np.array(points, float).reshape(-1, placement.ndim)
-                _mark(layer, kind, [point in unmet for point in points])
+                _mark(layer, kind, [kind in KINDS and point in unmet for point in points])
                 # napari's least size on the canvas would also show the dot that it hides on an empty slice.
                 if points and not np.allclose(layer.size, size):
                     layer.size = size
                 if layer.current_size != size:
                     layer.current_size = size
         finally:
-            self._writing = self._just_clicked = False
+            self._writing = self._just_clicked = self._just_stroked = False
 
 
 def _mark(layer: PointsLayer, kind: str, unmet: list[bool]) -> None:

@@ -19,6 +19,9 @@ from napari_faith.volume.regions import extent, grow, whole
 MAX_PLANE_SIDE = 4096
 #: The longest side of the preview in 3D view.
 MAX_BOX_SIDE = 256
+LEFT_BUTTON = 1
+#: A pointer that moves less while a button is down has clicked. napari's points layers draw the same line.
+CLICK_PIXELS = 5
 _MAX_BLOCK_BYTES = 256 * 2**20
 # About this many voxels take no time to speak of. What a small slice leaves of them goes to its neighbours,
 # so that scrolling finds those ready.
@@ -41,13 +44,17 @@ class ViewedRegion:
     partial: bool
 
 
+def sliced_axis(viewer: Viewer, placement: Placement) -> int | None:
+    """Of the scan's three. None in 3D view, or if time or channel has been rolled onto the screen."""
+    hidden = {0, 1, 2} - {axis + 3 - placement.ndim for axis in placement.displayed(viewer.dims)}
+    return hidden.pop() if len(hidden) == 1 and viewer.dims.ndisplay == 2 else None
+
+
 def slice_view(viewer: Viewer, placement: Placement, scan: Scan, halo: Sequence[int]) -> ViewedRegion | None:
     """None if no slice of the scan is on screen."""
     shape = scan.volume.shape
-    shown = [axis + 3 - placement.ndim for axis in placement.displayed(viewer.dims)]
-    if min(shown) < 0:  # time or channel has been rolled onto the screen
+    if (axis := sliced_axis(viewer, placement)) is None:
         return None
-    (axis,) = {0, 1, 2} - set(shown)
     corners = np.array([(0, *placement.drawn_at(viewer, corner))[-3:] for corner in _canvas_corners(viewer)])
     # Halfway between two slices, rounding errors decide which one napari shows, so take both.
     starts, stops = np.floor(corners.min(axis=0) + 0.49), np.floor(corners.max(axis=0) + 0.51) + 1
@@ -90,6 +97,23 @@ def go_to(viewer: Viewer, placement: Placement, point: Point, pixels_per_voxel: 
     if closer > 1.01 or away.max() > 0.45 or viewer.dims.ndisplay == 3:
         camera.center = tuple(shown)
         camera.zoom *= closer
+
+
+def centre_of_view(viewer: Viewer, placement: Placement) -> Doubles:
+    """In the layer's data coordinates."""
+    position = np.array(viewer.dims.point, float)
+    position[list(viewer.dims.displayed)] = compat.camera(viewer).center[-len(viewer.dims.displayed) :]
+    return placement.drawn_at(viewer, position)
+
+
+def slice_across(viewer: Viewer, placement: Placement, axis: int, point: Point) -> None:
+    """Show the slice across that axis of the scan through a point of its layer, centred and magnified as before."""
+    camera, ndim = compat.camera(viewer), viewer.dims.ndim
+    viewer.dims.ndisplay = 2
+    zoom, last = camera.zoom, range(ndim - 3, ndim)
+    viewer.dims.order = (*range(ndim - 3), last[axis], *(other for other in last if other != last[axis]))
+    go_to(viewer, placement, point)
+    camera.center, camera.zoom = tuple(np.take(viewer.dims.point, viewer.dims.displayed)), zoom
 
 
 def world_box(viewer: Viewer, placement: Placement, corners: ArrayLike) -> Doubles:

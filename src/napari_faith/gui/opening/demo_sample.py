@@ -2,15 +2,15 @@
 
 from napari_faith.demo import demo_scan
 from napari_faith.gui.layers.seed_style import seed_layer_options
+from napari_faith.gui.layers.volume_layers import VOLUME_TAG, layer_placement
 from napari_faith.gui.napari_types import LayerData
-from napari_faith.gui.opening.reader import layer_placement
 
 
 def demo_layers() -> list[LayerData]:
     """The scan and its seeds, marked so that the widget takes them up."""
     demo = demo_scan()
     placement = layer_placement(demo.volume.geometry)
-    metadata = {"faith_volume": demo.volume, "faith_threshold": demo.threshold}
+    metadata = {VOLUME_TAG: demo.volume, "faith_threshold": demo.threshold}
     return [
         (demo.volume.array, {"name": "Demo scan", "metadata": metadata, **placement}, "image"),
         (demo.exclude, {**seed_layer_options("exclude"), **placement}, "points"),

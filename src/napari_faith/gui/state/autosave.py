@@ -1,4 +1,4 @@
-"""Seeds and settings on disk, one small file per scan, so that a crash loses no click."""
+"""The work on disk, one small file per scan, so that a crash loses no click."""
 
 import hashlib
 import json
@@ -9,23 +9,26 @@ from pathlib import Path
 
 from napari_faith.gui.state.run_choices import RunChoices
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.seed_history import Seeds
+from napari_faith.gui.state.seed_history import CLICKS, Seeds
+from napari_faith.gui.state.work import MOST_MATERIALS, SavedMaterial
+from napari_faith.inputs.clean_up import CleanUp
+from napari_faith.inputs.labels import Label, checked_colour, checked_name
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
-from napari_faith.inputs.points import KINDS
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
 from napari_faith.system.atomic import write_whole
+from napari_faith.typing import Json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FOLDER_VARIABLE = "FAITH_AUTOSAVE_DIR"
 
 
 @dataclass(frozen=True)
 class SavedWork:
-    seeds: Seeds
-    settings: Settings
+    materials: tuple[SavedMaterial, ...]
+    #: The place among them of the one that was being edited.
+    current: int
     run: RunChoices
-    time: datetime
 
 
 def path_for(scan: Scan, user_data: Path) -> Path:
@@ -37,29 +40,50 @@ def path_for(scan: Scan, user_data: Path) -> Path:
     return folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:24]}.json"
 
 
-def save(path: Path, name: str, seeds: Seeds, settings: Settings, run: RunChoices) -> None:
-    content = {
-        "format_version": FORMAT_VERSION,
-        "scan": name,
-        "settings": asdict(settings),
-        "run": asdict(run),
-        "include": seeds.include,
-        "exclude": seeds.exclude,
-    }
+def save(path: Path, name: str, work: SavedWork) -> None:
+    materials = [
+        {
+            "name": material.name,
+            "colour": material.colour,
+            "settings": asdict(material.settings),
+            "clean_up": material.steps.to_dict(),
+            **{kind: material.seeds.of(kind) for kind in CLICKS},
+        }
+        for material in work.materials
+    ]
+    content = {"format_version": FORMAT_VERSION, "scan": name, "run": asdict(work.run), "current": work.current}
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(path, json.dumps(content).encode())
+    write_whole(path, json.dumps(content | {"materials": materials}).encode())
 
 
-def load(path: Path) -> SavedWork | None:
-    """None if there is nothing that can be offered."""
+def load(path: Path) -> tuple[SavedWork, datetime] | None:
+    """With the time at which it was saved. None if there is nothing that can be offered."""
     try:
         content = json.loads(read_text(path, limit=MAX_TEXT_BYTES))
-        if content["format_version"] != FORMAT_VERSION:
+        if content["format_version"] not in (1, FORMAT_VERSION):
             return None
-        seeds = Seeds(*(tuple(tuple(map(int, point)) for point in content[kind]) for kind in KINDS))
-        run = RunChoices(
-            **{name: type(default)(content["run"][name]) for name, default in asdict(RunChoices()).items()}
-        )
-        return SavedWork(seeds, Settings(**content["settings"]), run, datetime.fromtimestamp(path.stat().st_mtime))
+        if content["format_version"] == 1:
+            content = _from_version_1(content)
+        materials, current = tuple(map(_material, content["materials"])), int(content["current"])
+        if not 0 <= current < len(materials) <= MOST_MATERIALS:
+            return None
+        run = RunChoices(str(content["run"]["output"]), bool(content["run"]["picture"]))
+        return SavedWork(materials, current, run), datetime.fromtimestamp(path.stat().st_mtime)
     except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError):
         return None
+
+
+def _from_version_1(content: Json) -> Json:
+    """It has one material, whose clean-up is among the choices for the run."""
+    material: Json = content | Label.numbered(1)._asdict() | {"clean_up": content["run"], "keep": [], "drop": []}
+    return {"run": content["run"], "current": 0, "materials": [material]}
+
+
+def _material(entry: Json) -> SavedMaterial:
+    return SavedMaterial(
+        checked_name(entry["name"]),
+        checked_colour(entry["colour"]),
+        Settings(**entry["settings"]),
+        Seeds(*(tuple(tuple(map(int, point)) for point in entry[kind]) for kind in CLICKS)),
+        CleanUp.from_dict(entry["clean_up"]),
+    )

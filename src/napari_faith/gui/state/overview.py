@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from napari_faith.training import Trainer
 
 _BINS = 128
+_MOST_LABELS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +31,18 @@ class ScanOverview:
     #: The automatic threshold, and then other boundaries between materials.
     proposals: tuple[float, ...]
     features: dict[str, str]
+    #: Whether it has so few grey values that it is rather a mask.
+    is_mask: bool
 
     @property
     def step(self) -> float:
         """A round amount by which to nudge the threshold."""
         return float(10.0 ** max(math.floor(math.log10((self.high - self.low) / 100)), -self.decimals))
+
+    def threshold_above(self, taken: float) -> float:
+        """For a further material, which must not start by covering those that there are."""
+        above = [proposal for proposal in self.proposals if proposal > taken + (self.high - self.low) / 16]
+        return min(above, default=round((min(taken, self.high) + self.high) / 2, self.decimals))
 
 
 def look_over(scan: Scan) -> ScanOverview:
@@ -65,9 +73,10 @@ def look_over(scan: Scan) -> ScanOverview:
     counts, _ = np.histogram(values, edges)
     others = [round(float(edge), decimals) for edge in _boundaries(counts, edges)]
     proposals = automatic, *(other for other in others if abs(other - automatic) > (high - low) / 16)
+    is_mask = len(np.unique(values)) <= _MOST_LABELS
     _ = trainer.padding  # found now, so that the slider never waits for it
     features = {name: describe(name) for name in feature_names()}
-    return ScanOverview(scan, trainer, counts, float(low), float(high), decimals, proposals, features)
+    return ScanOverview(scan, trainer, counts, float(low), float(high), decimals, proposals, features, is_mask)
 
 
 def _boundaries(counts: NDArray[np.intp], edges: Doubles) -> list[float]:

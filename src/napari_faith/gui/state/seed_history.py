@@ -7,41 +7,57 @@ from dataclasses import dataclass, replace
 from napari_faith.gui.state.scan import Point
 from napari_faith.inputs.points import KINDS
 
+#: Clicks on whole objects, which belong to the clean-up and teach the model nothing.
+OBJECT_KINDS = ("keep", "drop")
+CLICKS = KINDS + OBJECT_KINDS
+
 _UNDO_STEPS = 500
 
 
 @dataclass(frozen=True)
 class Seeds:
+    """With the clicks on objects, which are placed and undone in the same way. Its length counts only seeds."""
+
     include: tuple[Point, ...] = ()
     exclude: tuple[Point, ...] = ()
+    keep: tuple[Point, ...] = ()
+    drop: tuple[Point, ...] = ()
 
     def __len__(self) -> int:
         return len(self.include) + len(self.exclude)
 
-    def of(self, kind: str) -> tuple[Point, ...]:
-        return self.include if kind == "include" else self.exclude
+    @property
+    def points(self) -> tuple[Point, ...]:
+        return self.include + self.exclude + self.keep + self.drop
 
-    def where(self, keep: Callable[[Point], bool]) -> "Seeds":
-        return Seeds(tuple(filter(keep, self.include)), tuple(filter(keep, self.exclude)))
+    def of(self, kind: str) -> tuple[Point, ...]:
+        points: tuple[Point, ...] = getattr(self, kind)
+        return points
+
+    def where(self, is_wanted: Callable[[Point], bool]) -> "Seeds":
+        return Seeds(*(tuple(filter(is_wanted, self.of(kind))) for kind in CLICKS))
+
+    def without(self, kind: str, point: Point) -> "Seeds":
+        return self.replaced(kind, tuple(other for other in self.of(kind) if other != point))
 
     def replaced(self, kind: str, points: tuple[Point, ...]) -> "Seeds":
-        """A voxel holds one seed, so a click on a seed of the other kind changes the user's mind."""
-        own = dict.fromkeys(points)
-        return replace(self.where(lambda point: point not in own), **{kind: tuple(own)})
+        """A click on a voxel that holds one of the opposite kind changes the user's mind."""
+        own, opposite = dict.fromkeys(points), CLICKS[CLICKS.index(kind) ^ 1]
+        return replace(self, **{kind: tuple(own), opposite: tuple(p for p in self.of(opposite) if p not in own)})
 
     def moved(self, targets: Mapping[Point, Point]) -> "Seeds":
         """With some include seeds in other places."""
         return self.replaced("include", tuple(targets.get(point, point) for point in self.include))
 
     def merged(self, other: "Seeds") -> "Seeds":
-        return Seeds(*(tuple(dict.fromkeys(self.of(kind) + other.of(kind))) for kind in KINDS))
+        return Seeds(*(tuple(dict.fromkeys(self.of(kind) + other.of(kind))) for kind in CLICKS))
 
 
 class SeedHistory:
     """napari's points layers have no undo of their own."""
 
-    def __init__(self) -> None:
-        self.seeds = Seeds()
+    def __init__(self, seeds: Seeds | None = None) -> None:
+        self.seeds = Seeds() if seeds is None else seeds
         self.past: deque[Seeds] = deque(maxlen=_UNDO_STEPS)
         self.future: list[Seeds] = []
 

@@ -7,6 +7,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_faith import picture
 from napari_faith.gui.state.overview import ScanOverview
+from napari_faith.inputs.labels import Colour
 
 _EDGE = 6
 
@@ -20,15 +21,15 @@ class Histogram(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self._overview: ScanOverview | None = None
-        self._threshold, self._dark = 0.0, False
+        self._threshold, self._dark, self._colour = 0.0, False, picture.KEPT
         self.setFixedHeight(52)
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         self.setCursor(Qt.CursorShape.SizeHorCursor)
         self.setAccessibleName("Threshold")
 
-    def display(self, overview: ScanOverview | None, threshold: float, dark: bool) -> None:
-        if (overview, threshold, dark) != (self._overview, self._threshold, self._dark):
-            self._overview, self._threshold, self._dark = overview, threshold, dark
+    def display(self, overview: ScanOverview | None, threshold: float, dark: bool, colour: Colour) -> None:
+        if (overview, threshold, dark, colour) != (self._overview, self._threshold, self._dark, self._colour):
+            self._overview, self._threshold, self._dark, self._colour = overview, threshold, dark, colour
             self.update()
 
     def x_of(self, value: float) -> float:
@@ -70,7 +71,7 @@ class Histogram(QWidget):
         for left, right, height in zip(lefts, lefts[1:], heights.tolist(), strict=False):
             inside = ((left + right) / 2 >= handle) != self._dark
             bar = QRectF(left, self.height() - round(height), right - left, round(height))
-            painter.fillRect(bar, QColor(*picture.KEPT) if inside else faint)
+            painter.fillRect(bar, QColor(*self._colour) if inside else faint)
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         painter.setPen(QPen(ink, 2))
         painter.drawLine(QPointF(handle, 6), QPointF(handle, self.height()))

@@ -8,6 +8,7 @@ from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QCheckBox,
+    QComboBox,
     QHBoxLayout,
     QLabel,
     QPushButton,
@@ -98,6 +99,14 @@ def show_value(widget: QWidget, value: object) -> None:
     if read() != value:
         with signals_blocked(widget):
             write(value)
+
+
+def show_choices(widget: QComboBox, texts: list[str], index: int) -> None:
+    with signals_blocked(widget):
+        if texts != [widget.itemText(number) for number in range(widget.count())]:
+            widget.clear()
+            widget.addItems(texts)
+        widget.setCurrentIndex(index)
 
 
 def row(*widgets: QWidget | None, grow: tuple[int, ...] = ()) -> QHBoxLayout:

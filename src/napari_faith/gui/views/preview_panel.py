@@ -1,6 +1,7 @@
 """Step 3: the preview, and the settings that shape it."""
 
 import math
+from functools import partial
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QLabel, QSlider, QWidget
@@ -10,6 +11,7 @@ from napari_faith import picture
 from napari_faith.gui.actions.shortcuts import key_name
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.box_layer import in_words
+from napari_faith.gui.layers.preview import DROPPED
 from napari_faith.gui.views.advanced import AdvancedForm
 from napari_faith.gui.views.box_controls import BoxControls
 from napari_faith.gui.views.effects import EffectBars
@@ -21,10 +23,12 @@ from napari_faith.gui.views.parts import (
     heading,
     label,
     row,
+    say,
     show_value,
     spin,
     tip,
 )
+from napari_faith.inputs.labels import Colour
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SIZE
 from napari_faith.inputs.settings import HELP
 
@@ -36,7 +40,23 @@ class PreviewPanel(QWidget):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._session = session = controller.session
-        self._preview = controller.preview
+        self._preview, self._clean_up, self._navigator = controller.preview, controller.clean_up, controller.navigator
+        self.slices = [
+            button(
+                name,
+                f"Show the slice across {name}, through the white ring or else the middle of the view. "
+                f"Key for the next direction: {key_name('turn')}",
+                partial(self._navigator.slice_across, axis),
+                checkable=True,
+            )
+            for axis, name in enumerate("zyx")
+        ]
+        self.legend, self.clean_up_note = QLabel(), label(wrap=True)
+        tip(
+            self.legend,
+            "This material compared with its global threshold. Its mask is what is kept and what is added. "
+            "What the clean-up drops is faint.",
+        )
         self.before = button(
             "Before",
             f"Flip between the global threshold alone and the result. Key: {key_name('before')}",
@@ -78,8 +98,9 @@ class PreviewPanel(QWidget):
         self.advanced = Fold("Advanced", "The method, its features and its penalty.", self.form.form.native)
         column(
             self,
-            row(heading("3  Preview"), None, self.before),
-            _legend(),
+            row(heading("3  Preview"), None, label("Slice"), *self.slices, None, self.before),
+            self.legend,
+            self.clean_up_note,
             row(label("Cautious"), self.generosity, label("Generous"), grow=(1,)),
             row(label("Window K"), self.size_choice, None, self.threshold_map),
             self.effects,
@@ -92,6 +113,13 @@ class PreviewPanel(QWidget):
         session = self._session
         settings, model, overview = session.settings, session.shown, session.overview
         self.setEnabled(session.is_usable)
+        for axis, control in enumerate(self.slices):
+            show_value(control, axis == self._navigator.axis)
+            control.setEnabled(session.scan is not None and not session.scan.flat)
+        self.legend.setText(
+            _legend(session.material.colour, drops=self._clean_up.effect_on(session.material) is not None)
+        )
+        say(self.clean_up_note, self._clean_up.note)
         show_value(self.before, self._preview.before)
         show_value(self.threshold_map, self._preview.with_map)
         show_value(self.generosity, round(settings.generosity * _NOTCHES))
@@ -109,8 +137,9 @@ class PreviewPanel(QWidget):
         self.advanced.set_in_use(self.form.in_use)
 
 
-def _legend() -> QLabel:
-    colours = {"kept": picture.KEPT, "added": picture.ADDED, "removed": picture.REMOVED}
-    legend = QLabel(" &nbsp; ".join(f'<span style="color: rgb{rgb}">■</span> {word}' for word, rgb in colours.items()))
-    tip(legend, "The result compared with the global threshold. The mask is what is kept and what is added.")
-    return legend
+def _legend(own: Colour, *, drops: bool) -> str:
+    colours = {"kept": own, "added": picture.ADDED, "removed": picture.REMOVED} | (
+        {"dropped": DROPPED} if drops else {}
+    )
+    squares = {word: f"rgba{(*rgb, 255)[:4]}" for word, rgb in colours.items()}
+    return " &nbsp; ".join(f'<span style="color: {colour}">■</span> {word}' for word, colour in squares.items())

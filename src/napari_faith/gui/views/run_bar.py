@@ -11,18 +11,21 @@ class RunBar(QWidget):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._session = controller.session
+        self._long_jobs = controller.long_jobs
         self._runner = runner = controller.runner
         self.segment = button("Segment", "Apply the result to the whole scan and save the mask.", runner.segment)
         self.segment.setObjectName("main")
         self.show_command = button(
             "Command",
-            "Save the model beside the mask, and show the command that makes this run without napari.",
+            "Save the work beside the mask, and show the command that makes this run without napari.",
             lambda: runner.hide_command() if runner.command else runner.show_command(),
             checkable=True,
         )
         self.bar = QProgressBar()
         tip(self.bar, "You can go on working. The run keeps the seeds and settings with which it began.")
-        self.cancel = button("Cancel", "Stop. A later run goes on from the blocks already done.", runner.cancel)
+        self.cancel = button(
+            "Cancel", "Stop. A later run goes on from the blocks already done.", self._long_jobs.cancel
+        )
         self.command = QPlainTextEdit()
         self.command.setReadOnly(True)
         self.command.setFixedHeight(76)
@@ -36,10 +39,10 @@ class RunBar(QWidget):
 
     def refresh(self) -> None:
         session, runner = self._session, self._runner
-        progress, roi = runner.progress, runner.roi
+        progress, roi = self._long_jobs.progress, runner.roi
         for control in (self.segment, self.show_command):
             control.setVisible(progress is None)
-            control.setEnabled(session.model is not None or session.training)
+            control.setEnabled(session.is_trained or session.training)
         self.segment.setText("Segment the trial region" if roi else "Segment")
         for shown in (self.bar, self.cancel):
             shown.setVisible(progress is not None)

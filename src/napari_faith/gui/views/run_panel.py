@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from qtpy.QtWidgets import QLineEdit, QWidget
+from qtpy.QtWidgets import QComboBox, QLineEdit, QSizePolicy, QWidget
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.box_layer import in_words
-from napari_faith.gui.state.run_choices import beside
+from napari_faith.gui.layers.open_masks import OpenMask
 from napari_faith.gui.views import dialogs
 from napari_faith.gui.views.box_controls import BoxControls
 from napari_faith.gui.views.parts import (
@@ -21,6 +21,7 @@ from napari_faith.gui.views.parts import (
     label,
     row,
     say,
+    show_choices,
     show_value,
     spin,
     tip,
@@ -28,6 +29,7 @@ from napari_faith.gui.views.parts import (
 from napari_faith.inputs.limits import MAX_SMOOTH
 
 _MOST_VOXELS = 2**31 - 1  # that a spin box can hold
+_STEPS = ("attached", "min_size", "largest", "fill_holes", "drop_border")
 _SURFACE_FORMATS = {".stl": "STL", ".ply": "PLY", ".obj": "OBJ"}
 
 
@@ -36,16 +38,16 @@ class RunPanel(QWidget):
         super().__init__()
         self._controller = controller
         self._session = controller.session
-        self._runner = controller.runner
+        self._runner, self._surfaces = controller.runner, controller.surfaces
+        self._masks: list[OpenMask] = []
         self.output = QLineEdit()
         self.output.editingFinished.connect(self._typed)
         self.browse = button("…", "Choose the mask's file and format.", self._browse)
         self.picture = checkbox(
             "Picture",
             "Also save a PNG beside the mask, of slices through the seeds before and after.",
-            partial(self._choose, "picture"),
+            lambda picture: self._session.choose_run(picture=picture),
         )
-        self.not_previewed = label(wrap=True)
         folds = self._clean_up_fold(), self._trial_fold(), self._surface_fold()
         self.clean_up, self.trial, self.surface = folds
         column(
@@ -53,36 +55,35 @@ class RunPanel(QWidget):
             row(heading("4  Run"), self.output, self.browse, grow=(1,)),
             row(*(fold.title for fold in folds), None, self.picture),
             *folds,
-            self.not_previewed,
         )
 
     def refresh(self) -> None:
         session, runner = self._session, self._runner
-        choices, progress, roi = session.work.run, runner.progress, runner.roi
-        self.setEnabled(session.is_usable)
+        steps, roi = session.material.steps, runner.roi
+        for control in (self.output, self.browse, self.picture, self.clean_up, self.trial):
+            control.setEnabled(session.is_usable)
         output = str(runner.output or "")
         if output != self.output.text() and not (self.output.hasFocus() and self.output.isModified()):
             self.output.setText(output)
         tip(self.output, f"The mask's file. Its ending sets the format.\n{output}")
-        for name in ("attached", "min_size", "largest", "fill_holes", "picture"):
-            show_value(getattr(self, name), getattr(choices, name))
-        steps = choices.clean_up
-        say(self.not_previewed, f"Not shown in the preview: {', '.join(steps)}." if steps else "")
-        self.clean_up.set_in_use(bool(steps))
+        for name in _STEPS:
+            show_value(getattr(self, name), min(getattr(steps, name), _MOST_VOXELS))
+        show_value(self.picture, session.work.run.picture)
+        self.clean_up.set_in_use(steps.acts)
         self.boxes.refresh(f"Only {in_words(roi)}" if roi else "")
         self.trial.set_in_use(bool(roi))
-        result = self._controller.results.newest
-        has_surface = result is not None and not result.scan.flat
-        for control in (self.show_surface, self.export_surface):
-            control.setEnabled(has_surface and progress is None)
-        say(
-            self.no_surface,
-            runner.caveat if has_surface else "Segment a 3-D scan first.",
+        self._masks, chosen = self._surfaces.choices, self._surfaces.chosen
+        show_choices(
+            self.mask_choice, [mask.title for mask in self._masks], self._masks.index(chosen) if chosen else -1
         )
+        self.mask_choice.setVisible(len(self._masks) > 1)
+        for control in (self.show_surface, self.export_surface):
+            control.setEnabled(chosen is not None and self._controller.long_jobs.progress is None)
+        say(self.no_surface, self._surfaces.caveat if chosen else "Segment a 3-D scan first, or open a mask.")
 
     def _clean_up_fold(self) -> Fold:
         def choosing(name: str) -> Callable[[object], None]:
-            return partial(self._choose, name)
+            return lambda value: self._session.choose_steps(**{name: value})
 
         voxels: dict[str, Any] = {"most": _MOST_VOXELS, "zero": "off", "suffix": " voxels"}
         self.attached = checkbox(
@@ -91,12 +92,18 @@ class RunPanel(QWidget):
             choosing("attached"),
         )
         self.largest = checkbox("Largest part only", "Keep only the largest connected part.", choosing("largest"))
+        self.drop_border = checkbox(
+            "Drop parts that touch the border",
+            "Such as the air around a sample whose pores you want.",
+            choosing("drop_border"),
+        )
         self.min_size = spin("Drop connected parts of fewer voxels than this.", choosing("min_size"), **voxels)
         self.fill_holes = spin("Fill enclosed holes of up to this many voxels.", choosing("fill_holes"), **voxels)
         return Fold(
             "Clean-up",
-            "Remove specks and fill holes. This needs the whole mask, so the preview does not show it.",
+            "Remove specks and fill holes. Each material has its own clean-up.",
             row(self.attached, self.largest, None),
+            self.drop_border,
             row(label("Drop parts under"), self.min_size, grow=(0, 1)),
             row(label("Fill holes up to"), self.fill_holes, grow=(0, 1)),
         )
@@ -106,10 +113,14 @@ class RunPanel(QWidget):
         return Fold("Trial", "Try the run on a box first.", self.boxes)
 
     def _surface_fold(self) -> Fold:
-        runner = self._runner
+        surfaces = self._surfaces
+        self.mask_choice = QComboBox()
+        self.mask_choice.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.mask_choice.currentIndexChanged.connect(lambda index: surfaces.choose(self._masks[index]))
+        tip(self.mask_choice, "The open mask, or the material of a label map, whose surface you want.")
         self.smooth = spin(
             "Passes of smoothing, which evens out the steps of the voxels.",
-            runner.set_smooth,
+            surfaces.set_smooth,
             most=MAX_SMOOTH,
             zero="not smoothed",
             suffix=" × smoothed",
@@ -117,36 +128,34 @@ class RunPanel(QWidget):
         self.show_surface = button(
             "Show",
             "Show the mask's surface in 3D view.",
-            partial(runner.with_newest_mask, runner.show_surface, "Show it anyway"),
+            partial(surfaces.with_chosen, surfaces.show, "Show it anyway"),
         )
         self.export_surface = button(
             "Save…",
             "Save a watertight surface, in physical units.",
-            partial(runner.with_newest_mask, self._export, "Save it anyway"),
+            partial(surfaces.with_chosen, self._export, "Save it anyway"),
         )
         self.no_surface = label(wrap=True)
         controls = row(self.smooth, self.show_surface, self.export_surface, grow=(0,))
-        return Fold("Surface", "See the finished mask in 3D, or save it for printing.", controls, self.no_surface)
-
-    def _choose(self, name: str, value: object) -> None:
-        self._session.choose_run(**{name: value})
+        return Fold(
+            "Surface", "See a mask in 3D, or save it for printing.", self.mask_choice, controls, self.no_surface
+        )
 
     def _typed(self) -> None:
         if self.output.isModified():
             self.output.setModified(False)
-            self._choose("output", self.output.text().strip().strip('"'))
+            self._session.choose_run(output=self.output.text().strip().strip('"'))
         hand_back_focus(self.output)
 
     def _browse(self) -> None:
         from napari_faith.io.writing import MASK_FORMATS
 
         # The run itself asks before it replaces anything.
-        output = self._runner.output
-        if output and (path := dialogs.file_to_write(self, "Save the mask as", output, MASK_FORMATS, confirm=False)):
-            self._choose("output", str(path))
+        output, formats = self._runner.output, {".seg.nrrd": "3D Slicer segmentation", **MASK_FORMATS}
+        if output and (path := dialogs.file_to_write(self, "Save the mask as", output, formats, confirm=False)):
+            self._session.choose_run(output=str(path))
 
     def _export(self) -> None:
-        if result := self._controller.results.newest:
-            proposed = beside(result.path, ".stl")
-            if path := dialogs.file_to_write(self, "Save the surface as", proposed, _SURFACE_FORMATS):
-                self._runner.export_surface(path)
+        proposed = self._surfaces.proposed_file
+        if proposed and (path := dialogs.file_to_write(self, "Save the surface as", proposed, _SURFACE_FORMATS)):
+            self._surfaces.export(path)

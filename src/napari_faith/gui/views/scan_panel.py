@@ -1,16 +1,20 @@
 """The choice of scan, and loading and saving the work on it."""
 
+from pathlib import Path
+
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QSizePolicy, QWidget
-from superqt.utils import signals_blocked
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.napari_types import ImageLayer
 from napari_faith.gui.state.run_choices import beside
 from napari_faith.gui.views import dialogs
-from napari_faith.gui.views.parts import button, column, heading, row, tip
+from napari_faith.gui.views.parts import button, column, heading, row, show_choices, tip
 
 
 class ScanPanel(QWidget):
+    material_added = Signal()
+
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._controller, self._chooser = controller, controller.chooser
@@ -19,31 +23,39 @@ class ScanPanel(QWidget):
         self.layer.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.layer.currentIndexChanged.connect(lambda index: self._chooser.choose(self._layers[index]))
         tip(self.layer, "The image layer to segment. Each layer keeps its own seeds and settings.")
-        self.load = button("Load…", "Load a model to go on editing it, or add seeds from a CSV file.", self._load)
-        self.save = button("Save…", "Save the model with its seeds and settings, or just the seeds.", self._save)
-        column(self, row(heading("Scan"), self.layer, self.load, self.save, grow=(1,)))
+        self.load = button(
+            "Load…", "Go on from saved work, a model or a mask, or add seeds from a CSV file.", self._load
+        )
+        self.save = button(
+            "Save…", "Save every material, click and setting in one file, or just the seeds.", self._save
+        )
+        self.add_material = button(
+            "+ Material", "Add a material with its own threshold and seeds. All go into one label map.", self._add
+        )
+        column(self, row(heading("Scan"), self.layer, self.load, self.save, self.add_material, grow=(1,)))
 
     def refresh(self) -> None:
         self._layers = self._chooser.candidates
-        names = [layer.name for layer in self._layers]
-        with signals_blocked(self.layer):
-            if names != [self.layer.itemText(index) for index in range(self.layer.count())]:
-                self.layer.clear()
-                self.layer.addItems(names)
-            image = self._chooser.image
-            self.layer.setCurrentIndex(self._layers.index(image) if image in self._layers else -1)
+        image, names = self._chooser.image, [layer.name for layer in self._layers]
+        show_choices(self.layer, names, self._layers.index(image) if image in self._layers else -1)
         session = self._controller.session
-        self.load.setEnabled(session.overview is not None)
-        self.save.setEnabled(session.overview is not None)
+        self.load.setEnabled(not session.is_reading)
+        for control in (self.save, self.add_material):
+            control.setEnabled(session.overview is not None)
+
+    def _add(self) -> None:
+        self._controller.materials.add()
+        self.material_added.emit()
 
     def _load(self) -> None:
-        output, kinds = self._controller.runner.output, "Models and seeds (*.json *.csv);;All files (*)"
-        if output and (path := dialogs.file_to_open(self, "Load a model or seeds", output.parent, kinds)):
-            self._controller.saver.load(path)
+        from napari_faith.io.writing import MASK_FORMATS
+
+        masks = " ".join(f"*{suffix}" for suffix in MASK_FORMATS if suffix)
+        output, kinds = self._controller.runner.output, f"Work, seeds and masks (*.json *.csv {masks});;All files (*)"
+        if path := dialogs.file_to_open(self, "Load work, seeds or a mask", output.parent if output else Path(), kinds):
+            self._controller.loader.load(path)
 
     def _save(self) -> None:
-        output, formats = self._controller.runner.output, {".json": "Model", ".csv": "Seeds"}
-        if output and (
-            path := dialogs.file_to_write(self, "Save the model as", beside(output, "-model.json"), formats)
-        ):
+        output, formats = self._controller.runner.output, {".json": "Work", ".csv": "Seeds"}
+        if output and (path := dialogs.file_to_write(self, "Save the work as", beside(output, "-work.json"), formats)):
             self._controller.saver.save(path)

@@ -55,7 +55,7 @@ class ThresholdPanel(QWidget):
         self.histogram.setVisible(not session.is_reading)
         self.reading.setVisible(session.is_reading)
         show_value(self.dark, settings.dark)
-        self.histogram.display(overview, settings.threshold, settings.dark)
+        self.histogram.display(overview, settings.threshold, settings.dark, session.material.colour)
         if self._is_typing:
             return  # the automatic threshold must not replace what is being typed
         # Until the scan is read, any fraction may be meant.

@@ -58,6 +58,12 @@ def _arrays_behind(array: object) -> Iterator[object]:
             yield from (getattr(value, "whole", value) for value in layer.values())
 
 
+def content_of(identity: Json) -> list[object]:
+    """The part of an identity that a copy of the scan shares."""
+    files = identity["files"]
+    return [identity["shape"], identity["dtype"], files and (files["bytes"], files["sample"])]
+
+
 def _as_json(entries: Json) -> Json:
     plain: Json = json.loads(json.dumps(entries, default=_plain))
     return plain

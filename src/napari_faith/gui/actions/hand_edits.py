@@ -1,0 +1,87 @@
+"""What the user has painted on a finished mask: saving it, and asking before a new run leaves it behind."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from qtpy.QtCore import QObject
+
+from napari_faith.gui.actions.long_jobs import LongJobs
+from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.layers.result_layers import ResultLayers, ShownMask
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.state.finished_mask import FinishedMask, Order
+from napari_faith.gui.state.jobs import JobProgress
+from napari_faith.gui.state.run_choices import tagged
+from napari_faith.gui.state.seed_history import counted
+
+
+class Fate(NamedTuple):
+    """The painted `mask` that is to make way for the next one, which may take over its edits."""
+
+    mask: ShownMask | None = None
+    is_carried_over: bool = False
+    #: How often it had been painted on when the user decided.
+    strokes: int = 0
+
+
+class HandEdits(QObject):
+    def __init__(self, parent: QObject, results: ResultLayers, long_jobs: LongJobs, notices: Notices) -> None:
+        super().__init__(parent)
+        self._results, self._long_jobs, self._notices = results, long_jobs, notices
+        results.painted.connect(self._offer_to_save)
+
+    def ask(self, order: Order, go_on: Callable[[Fate], None]) -> None:
+        """Go on at once, unless the last mask of this scan was painted on."""
+        own = [mask for mask in self._results.masks if mask.result.order.is_for_the_scan_of(order)]
+        painted = [mask for mask in own if mask.is_unsaved or (mask.strokes and mask is own[-1])]
+        if not painted or order.is_trial:
+            go_on(Fate())
+            return
+        mask = painted[-1]
+        keep = "Carry it over", partial(go_on, Fate(mask, True, mask.strokes))
+        if mask.is_unsaved:
+            save = "Save a copy first", partial(self._save, mask, partial(go_on, Fate()))
+            actions = [keep, save, ("Discard it", partial(go_on, Fate(mask, False, mask.strokes)))]
+        else:
+            actions = [keep, ("Go on without it", partial(go_on, Fate()))]
+        self._notices.post("run", f"The new mask will not have what you painted on “{mask.layer.name}”.", *actions)
+
+    def show(self, result: FinishedMask, placement: Placement, fate: Fate) -> None:
+        """A layer with paint that would otherwise be lost stays."""
+        old, lost = fate.mask, 0
+        if old and fate.is_carried_over:
+            lost = result.take_over(old.result.edits(), old.result.legend)
+        elif old and old.strokes != fate.strokes:
+            old = None
+        shown = self._results.show(result, placement, in_place_of=None if lost else old)
+        if old:
+            self._notices.clear("paint")
+        if old and lost:
+            text = f"{counted(lost, 'painted voxel')} found no place in the new mask. They stay on “{old.layer.name}”."
+            self._notices.post("files", text, error=True)
+        if fate.is_carried_over and result.unpainted:
+            self._results.note_paint(shown)
+
+    def _offer_to_save(self, mask: ShownMask) -> None:
+        self._notices.post("paint", "What you painted is not in the file.", ("Save a copy", partial(self._save, mask)))
+
+    def _save(self, mask: ShownMask, then: Callable[[], None] | None = None) -> None:
+        result, strokes = mask.result, mask.strokes
+
+        def save(progress: JobProgress, overwrite: bool) -> str:
+            from napari_faith.run.api import save_edited
+
+            output = tagged(result.path, "painted")
+            report = save_edited(result.mask, result.record, output, progress=progress, overwrite=overwrite)
+            return f"Wrote {report.output}"
+
+        def saved(text: str) -> None:
+            mask.saved_strokes = strokes
+            if not mask.is_unsaved:
+                self._notices.clear("paint")
+            self._notices.post("files", text)
+            if then:
+                then()
+
+        self._long_jobs.start("Saving", save, saved)

@@ -1,0 +1,142 @@
+"""Load…: seeds, a model, a file of work, or a mask with the work that made it."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from napari.layers import Image
+from qtpy.QtCore import QObject
+
+from napari_faith.errors import FaithError
+from napari_faith.gui.actions.runner import Runner
+from napari_faith.gui.background import JobQueue
+from napari_faith.gui.layers.box_layer import BoxLayer
+from napari_faith.gui.layers.result_layers import ResultLayers, read_result
+from napari_faith.gui.layers.scan_chooser import ScanChooser
+from napari_faith.gui.layers.volume_layers import layer_data
+from napari_faith.gui.napari_types import LayerData, Viewer
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.session import Session
+from napari_faith.gui.state.jobs import giving_way
+from napari_faith.gui.state.scan import Scan
+from napari_faith.gui.state.seed_history import Seeds, counted
+from napari_faith.gui.state.work import SavedMaterial
+from napari_faith.gui.state.work_files import StoredWork, holds_work, open_scan_of, read_work, seeds_inside, suited_to
+from napari_faith.inputs.points import as_points
+from napari_faith.typing import Points
+from napari_faith.volume.regions import whole
+
+
+class Loader(QObject):
+    def __init__(
+        self,
+        parent: QObject,
+        viewer: Viewer,
+        chooser: ScanChooser,
+        session: Session,
+        runner: Runner,
+        trial: BoxLayer,
+        results: ResultLayers,
+        notices: Notices,
+    ) -> None:
+        super().__init__(parent)
+        self.jobs = JobQueue(self)
+        self._viewer, self._chooser, self._session, self._runner = viewer, chooser, session, runner
+        self._trial, self._results, self._notices = trial, results, notices
+        self._failed = partial(notices.fail, "files")
+
+    def load(self, path: Path) -> None:
+        """With no scan open, the one that the file names is opened first."""
+        from napari_faith.io.seeds import read_seeds
+
+        scan, holds_seeds = self._session.scan, not holds_work(path)
+        if scan is None and holds_seeds:
+            self._failed(FaithError(f"Open the scan to which the seeds in {path.name} belong, and load them again."))
+        elif scan is None:
+            find = giving_way()(lambda _: layer_data(open_scan_of(read_work(path), path), as_image=True))
+            self.jobs.submit("load", find, partial(self._open_scan, path), self._failed)
+        elif holds_seeds:
+            self.jobs.submit("load", lambda _: read_seeds(path), partial(self._add_seeds, scan, path), self._failed)
+        else:
+            read = giving_way()(lambda _: suited_to(scan, read_work(path)))
+            self.jobs.submit("load", read, partial(self._take_up, scan, path), self._failed)
+
+    def forget(self) -> None:
+        """What is being loaded was meant for the last scan."""
+        self.jobs.drop("load")
+        self._notices.clear("files")
+
+    def _open_scan(self, path: Path, layer: LayerData) -> None:
+        data, options, _ = layer
+        self._viewer.layers.append(image := Image(data, **options))
+        self._chooser.choose(image)
+        self.load(path)
+
+    def _add_seeds(self, scan: Scan, path: Path, voxels: tuple[Points, Points]) -> None:
+        seeds, outside = seeds_inside(scan, *voxels)
+        if outside:
+            raise FaithError(f"{path.name} has {counted(outside, 'seed')} outside this scan. Is it for another scan?")
+        self._session.set_seeds(self._session.seeds.merged(seeds))
+        self._notices.post("files", f"Loaded {path.name} with {counted(len(seeds), 'seed')}.")
+
+    def _take_up(self, scan: Scan, path: Path, loaded: tuple[StoredWork, list[str]]) -> None:
+        """A model goes to the material being edited. Anything else replaces all materials."""
+        (stored, notes), session = loaded, self._session
+        found = [
+            seeds_inside(scan, one.model.include, one.model.exclude, *map(as_points, (one.steps.keep, one.steps.drop)))
+            for one in stored.materials
+        ]
+        seeds = [own for own, _ in found]
+        what = counted(sum(map(len, seeds)), "seed")
+        if outside := sum(count for _, count in found):
+            notes.insert(0, f"Another {outside} lie outside this scan, so your next edit will retrain without them.")
+        if stored.is_a_model:
+            model, present = stored.materials[0].model, session.seeds
+            staying = replace(_elsewhere(scan, present), keep=present.keep, drop=present.drop)
+            session.restore(staying.merged(seeds[0]), model.settings, model)
+        else:
+            self._replace_materials(scan, stored, seeds)
+            what = f"{len(seeds)} materials and {what}" if len(seeds) > 1 else what
+        self._notices.post("files", " ".join([f"Loaded {(stored.mask or path).name} with {what}.", *notes]))
+        order, placement = self._runner.order, self._chooser.placement
+        if stored.mask and stored.mask.exists() and not stored.is_reworked and order and placement:
+            read = partial(read_result, order, stored.mask.absolute())
+            self.jobs.submit("load", lambda _: read(), partial(self._results.show, placement=placement), self._failed)
+
+    def _replace_materials(self, scan: Scan, stored: StoredWork, seeds: list[Seeds]) -> None:
+        session, work = self._session, self._session.work
+        old, current, run, boxes, had_clicks = (
+            work.materials,
+            work.current,
+            work.run,
+            self._trial.boxes,
+            work.has_clicks,
+        )
+        old_models = {material: model for material in old if (model := session.models[material].model)}
+        # Seeds at other time points stay with the material of their name.
+        staying = {material.name: _elsewhere(scan, material.seeds) for material in old}
+        models = {}
+        for one, own in zip(stored.materials, seeds, strict=True):
+            clicks, steps = staying.get(one.name, Seeds()).merged(own), replace(one.steps, keep=(), drop=())
+            models[SavedMaterial(one.name, one.colour, one.model.settings, clicks, steps).taken_up()] = one.model
+        if stored.mask and stored.box:
+            is_trial = tuple(slice(*span) for span in stored.box) != whole(scan.volume.shape)
+            self._trial.show((stored.box,) if is_trial else ())
+            work.run = run if stored.is_reworked or is_trial else replace(run, output=str(stored.mask.absolute()))
+        session.set_materials(list(models), next(iter(models)), models)
+        self._notices.clear("recovery", "materials")
+
+        def undo() -> None:
+            self._notices.clear("materials")
+            self.jobs.drop("load")
+            self._trial.show(boxes)
+            work.run = run
+            session.set_materials(old, current, old_models)
+
+        if had_clicks or len(old) > 1:
+            self._notices.post("materials", "This has replaced the work that was open.", ("Undo", undo))
+
+
+def _elsewhere(scan: Scan, seeds: Seeds) -> Seeds:
+    """Those at other time points or channels."""
+    return seeds.where(lambda point: point[: len(scan.lead)] != scan.lead)

@@ -1,0 +1,78 @@
+"""The jobs that take long, such as the full run: one at a time, with progress, and each can be cancelled."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_faith.errors import WouldOverwrite
+from napari_faith.gui.background import JobQueue
+from napari_faith.gui.notices import Notices
+from napari_faith.gui.state.jobs import JobProgress, Superseded, Ticket
+
+T = TypeVar("T")
+Outcome = TypeVar("Outcome")
+
+_TICK_MS = 200
+
+
+class LongJobs(QObject):
+    """`progress` is that of the job under way."""
+
+    changed = Signal()
+
+    def __init__(self, parent: QObject, notices: Notices) -> None:
+        super().__init__(parent)
+        self.jobs = JobQueue(self)
+        self.progress: JobProgress | None = None
+        self._notices = notices
+        self._tick = QTimer(self)
+        self._tick.setInterval(_TICK_MS)
+        self._tick.timeout.connect(self.changed)
+
+    def cancel(self) -> None:
+        if self.progress:
+            self.progress.cancelled.set()
+            self.changed.emit()
+
+    def close(self) -> None:
+        self.cancel()
+        self.jobs.close()
+
+    def start(
+        self,
+        title: str,
+        job: Callable[[JobProgress, bool], T],
+        done: Callable[[T], None],
+        *,
+        stopped: str = "Stopped.",
+        overwrite: bool = False,
+    ) -> None:
+        """`job` takes the progress callback, and whether it may replace what is at its output."""
+        if self.progress:
+            return
+        self.progress = progress = JobProgress(title)
+
+        def work(_: Ticket) -> T:
+            return job(progress, overwrite)
+
+        def end(then: Callable[[Outcome], None], answer: Outcome) -> None:
+            self.progress = None
+            self._tick.stop()
+            then(answer)
+            self.changed.emit()
+
+        def failed(error: Exception) -> None:
+            if isinstance(error, Superseded):
+                self._notices.post("run", stopped)
+            elif isinstance(error, WouldOverwrite):
+                again = partial(self.start, title, job, done, stopped=stopped, overwrite=True)
+                self._notices.post("run", error.cause, ("Replace it", again), error=True)
+            else:
+                self._notices.fail("run", error)
+
+        self._notices.clear("run")
+        self.jobs.submit("job", work, partial(end, done), partial(end, failed))
+        self._tick.start()
+        self.changed.emit()

@@ -1,0 +1,62 @@
+"""The masks that are open in the viewer, whoever made them."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from napari.layers import Labels
+
+from napari_faith.gui.layers.layer_scan import current_lead, volume_in
+from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.layers.preview_data import PreviewArray
+from napari_faith.gui.layers.volume_layers import LEGEND_TAG, MASK_TAG, VOLUME_TAG
+from napari_faith.gui.napari_types import ArrayLayer, Viewer
+from napari_faith.gui.state.scan import Point
+from napari_faith.inputs.labels import Label
+from napari_faith.volume import Volume
+
+
+@dataclass(frozen=True)
+class OpenMask:
+    """One `label` of a layer, or all of them."""
+
+    layer: ArrayLayer
+    label: Label | None = None
+
+    @property
+    def title(self) -> str:
+        return self.layer.name if self.label is None else f"{self.label.name}, of {self.layer.name}"
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        """Those of a label map that it stands for, as far as they are known."""
+        return _legend(self.layer) if self.label is None else (self.label,)
+
+    @property
+    def path(self) -> Path | None:
+        opened = self.layer.metadata.get(VOLUME_TAG)
+        source = opened.path if isinstance(opened, Volume) else self.layer.source.path
+        return Path(source) if source else None
+
+    def voxels(self, viewer: Viewer) -> tuple[Volume, Point]:
+        """As the layer holds them now, with any paint, and their time point or channel in it."""
+        placement = Placement.of(self.layer)
+        lead = current_lead(viewer, self.layer, placement)
+        held, placed = (volume_in(self.layer, placement, lead, edited=edited) for edited in (True, False))
+        is_paintable = isinstance(self.layer, Labels) and not self.layer.multiscale
+        return replace(placed, array=held.array) if is_paintable else placed, lead
+
+
+def open_masks(viewer: Viewer) -> list[OpenMask]:
+    """From the top layer down. Those of one slice have no surface."""
+    masks = []
+    for layer in reversed(viewer.layers):
+        is_mask = isinstance(layer, Labels) or MASK_TAG in layer.metadata
+        if is_mask and layer.ndim >= 3 and not isinstance(getattr(layer, "data", None), PreviewArray):
+            found: ArrayLayer = layer  # type: ignore[assignment]
+            masks += [OpenMask(found, label) for label in (None, *_legend(found))]
+    return masks
+
+
+def _legend(layer: ArrayLayer) -> tuple[Label, ...]:
+    legend = tuple(layer.metadata.get(LEGEND_TAG, ()))
+    return legend if len(legend) > 1 else ()

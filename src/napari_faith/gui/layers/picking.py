@@ -1,0 +1,71 @@
+"""What a click in 3D view has hit: the nearest surface, mask or preview under the pointer."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from napari.layers import Labels, Surface
+
+from napari_faith.gui import compat
+from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.layers.preview_data import PreviewArray
+from napari_faith.gui.napari_types import ArrayLayer, Layer, MouseEvent, SurfaceLayer, Viewer
+from napari_faith.typing import Doubles
+
+#: So that a click on a pinhole means its rim, and not the far wall that shows through it.
+_AIM_PIXELS = 5
+
+
+def picked(viewer: Viewer, event: MouseEvent) -> tuple[Layer, Doubles] | None:
+    """The layer, and the point in its data coordinates."""
+    start, direction = np.array(event.position, float), np.array(event.view_direction, float)
+    hits = [
+        (layer, point) for layer in viewer.layers if layer.visible for point in _hit(viewer, layer, start, direction)
+    ]
+
+    def depth(hit: tuple[Layer, Doubles]) -> float:
+        layer, point = hit
+        return float(Placement.of(layer).position_of(viewer, point) @ direction[-layer.ndim :])
+
+    return min(hits, key=depth, default=None)
+
+
+def _hit(viewer: Viewer, layer: Layer, start: Doubles, direction: Doubles) -> Iterator[Doubles]:
+    if layer.ndim >= 3 and isinstance(layer, Surface):
+        yield from _on_surface(viewer, layer, start, direction)
+    elif layer.ndim >= 3 and isinstance(layer, Labels):
+        yield from _on_labels(viewer, layer, start, direction)
+
+
+def _on_surface(viewer: Viewer, layer: SurfaceLayer, start: Doubles, direction: Doubles) -> Iterator[Doubles]:
+    if not len(layer.faces) or layer.vertices.shape[1] != layer.ndim:
+        return
+    offsets = (Placement.of(layer).positions(viewer, layer.vertices) - start[-layer.ndim :])[:, -3:]
+    depths = offsets @ direction[-3:]
+    aside = np.linalg.norm(offsets - np.outer(depths, direction[-3:]), axis=1)
+    # No ray passes through a triangle farther than this from all its corners.
+    some = offsets[layer.faces[:: len(layer.faces) // 1000 + 1]]
+    radius = max(
+        _AIM_PIXELS / compat.camera(viewer).zoom, 0.6 * np.linalg.norm(some - some[:, [1, 2, 0]], axis=2).max()
+    )
+    if len(near := np.flatnonzero(aside <= radius)):
+        front = near[depths[near] <= depths[near].min() + 2 * radius]
+        yield layer.vertices[front[aside[front].argmin()]]
+
+
+def _on_labels(viewer: Viewer, layer: ArrayLayer, start: Doubles, direction: Doubles) -> Iterator[Doubles]:
+    """Only of what is in memory."""
+    data = layer.data
+    if not isinstance(data, PreviewArray | np.ndarray):
+        return
+    placement, shape = Placement.of(layer), np.array(data.shape)
+    origin = placement.drawn_at(viewer, start)
+    step = placement.drawn_at(viewer, start + direction) - origin
+    step /= 2 * np.linalg.norm(step)
+    middle, reach = round((shape / 2 - origin) @ step * 4), int(np.linalg.norm(shape)) + 2
+    voxels = np.round(origin + np.outer(np.arange(middle - reach, middle + reach), step)).astype(int)
+    voxels = voxels[((voxels >= 0) & (voxels < shape)).all(axis=1)]
+    if isinstance(data, PreviewArray):
+        values = data.ready[*voxels.T[-3:]] if data.ready.shape == data.shape[-3:] else np.zeros(len(voxels))
+    else:
+        values = data[*voxels.T]
+    yield from voxels[values != 0][:1].astype(float)

@@ -1,0 +1,125 @@
+"""A mask's surface in 3D view: all of it in sight and lit, and the slice view as it was afterwards."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from napari.layers import Surface
+from napari.utils.colormaps import Colormap
+from numpy.typing import NDArray
+from qtpy.QtCore import QObject, Signal
+
+from napari_faith.gui import compat
+from napari_faith.gui.layers import viewport
+from napari_faith.gui.layers.hidden_layers import HiddenLayers
+from napari_faith.gui.layers.managed_layer import OUT_OF_DATE, OUTPUT_TAG, ManagedLayer, mark_out_of_date
+from napari_faith.gui.layers.open_masks import OpenMask
+from napari_faith.gui.layers.placement import Placement
+from napari_faith.gui.napari_types import ArrayLayer, Emitter, Layer, Viewer
+from napari_faith.gui.state.scan import Point
+from napari_faith.inputs.labels import Colour
+from napari_faith.typing import Floats
+
+BONE_WHITE = (237, 230, 209)
+
+
+class Mesh(NamedTuple):
+    vertices: Floats
+    faces: NDArray[np.int32]
+    colour: Colour
+
+
+class SurfaceLayer(QObject):
+    """`source` is the mask's layer."""
+
+    changed = Signal()
+
+    def __init__(self, parent: QObject, viewer: Viewer, hidden_layers: HiddenLayers) -> None:
+        super().__init__(parent)
+        self.own: ManagedLayer[Layer] = ManagedLayer(viewer)
+        self.source: ArrayLayer | None = None
+        self._viewer, self._camera, self._hidden_layers = viewer, compat.camera(viewer), hidden_layers
+        self._is_painted_over = False
+        self._tool: Layer | None = None
+        self._slice_view: tuple[Sequence[float], Sequence[float], float] | None = None
+        compat.camera_turned(viewer).connect(self._light)
+        viewer.dims.events.ndisplay.connect(self._on_view)
+
+    def show(self, mask: OpenMask, lead: Point, meshes: Sequence[Mesh]) -> None:
+        """With all else hidden until 2D view returns. Vertices are indices of the mask, at `lead` in its layer."""
+        if not compat.is_open(self._viewer):
+            return
+        self.remove()
+        self._hidden_layers.hide(self._viewer.layers)
+        if self._viewer.dims.ndisplay == 2:
+            self._tool = self._viewer.layers.selection.active
+            self._slice_view = self._viewer.dims.point, self._camera.center, self._camera.zoom
+            self._viewer.dims.ndisplay = 3
+        counts = [len(mesh.vertices) for mesh in meshes]
+        vertices = np.concatenate([mesh.vertices for mesh in meshes])
+        vertices = np.column_stack([np.broadcast_to(np.array(lead, np.float32), (len(vertices), len(lead))), vertices])
+        faces = np.concatenate([mesh.faces + np.int32(sum(counts[:n])) for n, mesh in enumerate(meshes)])
+        colours = [(*np.divide(mesh.colour, 255), 1) for mesh in (meshes[0], *meshes)]
+        placement = Placement.of(mask.layer)
+        layer = Surface(
+            (vertices, faces, np.repeat(np.arange(1, len(meshes) + 1, dtype=np.float32), counts)),
+            name=f"{(mask.label.name if mask.label else mask.layer.name).replace(OUT_OF_DATE, '')} surface",
+            metadata={OUTPUT_TAG: True},
+            colormap=Colormap(colours, name="materials"),
+            contrast_limits=(0, len(meshes)),
+            shading="smooth",
+            **placement.options(),
+        )
+        self.own.add(layer)
+        self.source = mask.layer
+        for event in self._edits():
+            event.connect(self._on_edit)
+        self._viewer.layers.selection.active = layer
+        viewport.fit(self._viewer, placement, [vertices.min(axis=0), vertices.max(axis=0)])
+        self._light()
+        self.changed.emit()
+
+    def follow(self) -> None:
+        """Catch up with the mask, which may have moved, or may itself be out of date."""
+        if (layer := self.own.layer) is not None and self.source is not None:
+            Placement.of(self.source).put(layer)
+            mark_out_of_date(layer, OUT_OF_DATE in self.source.name or self._is_painted_over)
+
+    def remove(self) -> None:
+        self._let_go()
+        self.own.remove()
+
+    def close(self) -> None:
+        self._let_go()
+        compat.camera_turned(self._viewer).disconnect(self._light)
+        self._viewer.dims.events.ndisplay.disconnect(self._on_view)
+
+    def _edits(self) -> list[Emitter]:
+        events = self.source.events if self.source is not None else None
+        return [getattr(events, name) for name in ("data", "paint") if hasattr(events, name)]
+
+    def _let_go(self) -> None:
+        for event in self._edits():
+            event.disconnect(self._on_edit)
+        self.source, self._is_painted_over = None, False
+
+    def _on_edit(self, _: object) -> None:
+        self._is_painted_over = True
+        self.changed.emit()
+
+    def _light(self, _: object = None) -> None:
+        if self.own.layer is not None:
+            compat.light_from_the_front(self._viewer, self.own.layer)
+
+    def _on_view(self, _: object) -> None:
+        if self._viewer.dims.ndisplay == 3:
+            self._light()
+            return
+        if self.own.layer is not None:
+            self.own.layer.visible = False
+            if self._viewer.layers.selection.active is self.own.layer and self._tool in self._viewer.layers:
+                self._viewer.layers.selection.active = self._tool
+        if self._slice_view:
+            (point, self._camera.center, self._camera.zoom), self._slice_view = self._slice_view, None
+            if len(point) == self._viewer.dims.ndim:
+                self._viewer.dims.point = point

@@ -1,0 +1,104 @@
+"""From an opened volume to the data and options of its layer."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_faith.gui.layers.painting import paintable
+from napari_faith.gui.napari_types import LayerData, LayerOptions
+from napari_faith.inputs.labels import Label
+from napari_faith.io.detect import suffix_of
+from napari_faith.io.metadata.geometry import UNITS
+from napari_faith.volume import Geometry, Volume
+from napari_faith.volume.arrays import chunk_shape, read
+
+#: Entries of a layer's metadata: the Volume that it was made from, and what its labels stand for.
+VOLUME_TAG, LEGEND_TAG = "faith_volume", "faith_legend"
+#: This one marks an image that has turned out to be a mask.
+MASK_TAG = "faith_mask"
+
+_SAMPLE_BYTES = 16 * 2**20
+
+
+def layer_data(volume: Volume, *, as_image: bool = False) -> LayerData:
+    """A mask of ours becomes a labels layer, unless it is wanted `as_image`."""
+    from napari_faith.volume.dask_view import dask_view
+
+    levels = [volume.data]
+    for level in volume.levels:
+        # napari refuses a level that is not smaller than the one before.
+        if math.prod(level.shape) < levels[-1].size:
+            levels.append(dask_view(level))
+    data = levels if len(levels) > 1 else levels[0]
+    settings: LayerOptions = {
+        "name": _name(volume),
+        "multiscale": len(levels) > 1,
+        "metadata": {VOLUME_TAG: volume},
+        **layer_placement(volume.geometry),
+    }
+    if volume.is_mask and not as_image:
+        from napari_faith.run.output.record import legend_of
+
+        if len(legend := legend_of(volume.path)) > 1:
+            settings |= legend_options(legend, {VOLUME_TAG: volume})
+        voxels = paintable(volume) if len(levels) == 1 else None
+        return data if voxels is None else voxels, settings, "labels"
+    return data, {**settings, "rgb": False, "contrast_limits": _contrast_limits(volume)}, "image"
+
+
+def legend_options(legend: Sequence[Label], metadata: dict[str, object]) -> LayerOptions:
+    """The colours of a labels layer, and the names that napari shows for the voxel under the pointer."""
+    from napari_faith.gui.layers.managed_layer import label_colours
+
+    options: LayerOptions = {"metadata": metadata | {LEGEND_TAG: tuple(legend)}}
+    if len(legend) > 1:
+        options["features"] = {"index": [label.value for label in legend], "material": [label.name for label in legend]}
+    return options | {"colormap": label_colours(*(label.colour for label in legend))}
+
+
+def layer_placement(geometry: Geometry) -> LayerOptions:
+    """Keyword arguments that put a layer where `geometry` says.
+
+    napari cannot slice at a slant, so for an oblique scan the world is turned to run along the scan's axes.
+    Its masks, also those of a part of it, are turned alike and lie on it.
+    """
+    placement: LayerOptions = {
+        "scale": geometry.spacing,
+        "translate": tuple(np.linalg.solve(geometry.direction, geometry.origin).tolist()),
+        "axis_labels": ("z", "y", "x"),
+    }
+    if (flipped := np.diagonal(geometry.direction) < -0.75).any():
+        placement["affine"] = np.diag([*np.where(flipped, -1.0, 1.0), 1.0])
+    if geometry.unit in UNITS:
+        placement["units"] = (UNITS[geometry.unit][1],) * 3
+    return placement
+
+
+def _name(volume: Volume) -> str:
+    assert volume.path is not None
+    name = volume.path.name
+    if not volume.path.is_dir() or suffix_of(volume.path) == ".zarr":
+        name = name[: len(name) - len(suffix_of(volume.path))]
+    chosen = [option for option in ("dataset", "series", "time", "channel") if option in volume.options]
+    return ", ".join([name, *(f"{option} {volume.options[option]}" for option in chosen)])
+
+
+def _contrast_limits(volume: Volume) -> tuple[float, float]:
+    """From the middle of three slices. napari would read much of a large scan to guess them."""
+    depth, *across = volume.shape
+    thickness = chunk_shape(volume.array)[0]
+    side = max(math.isqrt(_SAMPLE_BYTES // (thickness * volume.dtype.itemsize)), 1)
+    middle = [slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in across]
+    step = 1 + min(side, max(across)) // 512
+    slices = [read(volume.array, (slice(z, z + 1), *middle)) for z in {depth // 4, depth // 2, 3 * depth // 4}]
+    sample = np.concatenate([image[0, ::step, ::step].ravel() for image in slices]).astype(float)
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
+        return 0.0, 1.0
+    low, high = np.percentile(sample, (0.05, 99.95))
+    if low == high:
+        low, high = sample.min(), sample.max()
+    if low == high:
+        low, high = min(low, 0), max(high, 1)
+    return float(low), float(high)

@@ -1,0 +1,43 @@
+"""The `faith` command that makes the widget's run, and the file that it needs."""
+
+import hashlib
+import os
+import shlex
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from napari_faith.gui.state.finished_mask import Order
+from napari_faith.gui.state.run_choices import beside
+from napari_faith.inputs.labels import Label
+
+if TYPE_CHECKING:
+    from napari_faith.run.materials import Material
+
+
+def command(order: Order, output: Path, options: dict[str, Any]) -> str:
+    """For this system's shell. It saves the model or the work beside `output`. SCAN stands for a scan in no file."""
+    from napari_faith.run.work_file import write_work
+
+    materials, volume = order.materials, order.scan.volume
+    # Named after its content, so that no earlier command's file is ever replaced by another.
+    if is_unnamed(materials):
+        materials[0].model.save(path := beside(output, f"-{materials[0].model.fingerprint[:8]}.json"))
+        options = {name: value for name, value in materials[0].steps.to_dict().items() if value} | options
+    else:
+        digest = hashlib.sha256(repr([material.essence for material in materials]).encode()).hexdigest()
+        write_work(path := beside(output, f"-{digest[:8]}.json"), materials, volume)
+    words = ["faith", "segment", str(volume.path or "SCAN"), "--model", str(path), "-o", str(output)]
+    for name, given in (options | volume.options).items():
+        for value in given if name in ("keep", "drop") else [given]:
+            text = ",".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+            words.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={text}"))
+    if any(material.model.custom for material in materials):
+        words += ["--import", "FEATURES.py"]
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def is_unnamed(materials: Sequence["Material"]) -> bool:
+    """Whether there is just one, with no name or colour of its own."""
+    return [Label(1, material.name, material.colour) for material in materials] == [Label.numbered(1)]

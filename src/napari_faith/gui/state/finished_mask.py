@@ -1,0 +1,118 @@
+"""A mask on disk, what made it, and what has been painted on it since."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+from uuid import UUID
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.gui.state.scan import Point, Scan
+from napari_faith.inputs.labels import Label
+from napari_faith.typing import Json, Points, Region, Voxels
+from napari_faith.volume import Volume
+from napari_faith.volume.regions import are_inside, corner, whole
+
+if TYPE_CHECKING:
+    from napari_faith.run.materials import Material
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """All that decides a mask. `revision` counts how often the voxels of the scan's layer had been replaced."""
+
+    scan: Scan
+    image_id: UUID | None
+    revision: int
+    materials: tuple["Material", ...]
+    region: Region
+
+    @property
+    def corner(self) -> Point:
+        """Where the mask's first voxel lies in the scan's layer."""
+        return self.scan.point(corner(self.region))
+
+    @property
+    def is_trial(self) -> bool:
+        return self.region != whole(self.scan.volume.shape)
+
+    def is_for_the_scan_of(self, other: "Order") -> bool:
+        return (self.image_id, self.scan.lead) == (other.image_id, other.scan.lead)
+
+    def gives_the_mask_of(self, other: "Order") -> bool:
+        return self.is_for_the_scan_of(other) and self._essence == other._essence
+
+    @cached_property
+    def _essence(self) -> object:
+        return self.revision, self.scan.volume.geometry, self.region, [one.essence for one in self.materials]
+
+
+class Edits(NamedTuple):
+    """The voxels of the scan that were painted, and their labels."""
+
+    voxels: Points
+    values: Voxels
+
+
+class Unpainted:
+    """A mask in memory as it was before any paint, compressed. Its file cannot tell: the next run replaces it."""
+
+    def __init__(self, mask: Voxels) -> None:
+        from imagecodecs import zstd_encode
+
+        self._slices = [zstd_encode(plane.tobytes(), level=1) for plane in mask]
+
+    def edits_in(self, mask: Voxels, start: Sequence[int]) -> Edits:
+        """`start` is where it lies in the scan."""
+        from imagecodecs import zstd_decode
+
+        places = []
+        for z, (plane, stored) in enumerate(zip(mask, self._slices, strict=True)):
+            before = np.frombuffer(zstd_decode(stored), mask.dtype).reshape(plane.shape)
+            places.append(np.insert(np.argwhere(plane != before), 0, z, axis=1))
+        voxels = np.concatenate(places)
+        return Edits(voxels + start, mask[*voxels.T])
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedMask:
+    """`unpainted` is None if the `mask` is too large for memory, and so cannot be painted."""
+
+    order: Order
+    path: Path
+    mask: Volume
+    record: Json
+    unpainted: Unpainted | None
+
+    @property
+    def legend(self) -> list[Label]:
+        from napari_faith.run.output.record import legend_in
+
+        return legend_in(self.record)
+
+    def edits(self) -> Edits:
+        assert self.unpainted is not None
+        return self.unpainted.edits_in(np.asarray(self.mask.array), corner(self.order.region))
+
+    def take_over(self, edits: Edits, legend: Sequence[Label]) -> int:
+        """Paint them onto this mask. `legend` is that of theirs. Returns how many found no place."""
+        if self.unpainted is None:
+            return len(edits.values)
+        values = _renumbering(legend, self.legend)[edits.values]
+        fits = are_inside(edits.voxels, self.order.region) & (values >= 0)
+        np.asarray(self.mask.array)[*(edits.voxels[fits] - corner(self.order.region)).T] = values[fits]
+        return int(np.count_nonzero(~fits))
+
+
+def _renumbering(old: Sequence[Label], new: Sequence[Label]) -> NDArray[np.int16]:
+    """The new value for each old one, or -1. A material is known again by its name, or else by its colour."""
+    values = np.arange(256, dtype=np.int16)
+    values[[label.value for label in new]] = -1
+    for label in old:
+        same = [other for other in new if other.name == label.name]
+        same += [other for other in new if other.colour == label.colour or len(old) == len(new) == 1]
+        values[label.value] = same[0].value if same else -1
+    return values

@@ -1,0 +1,83 @@
+"""The materials, as tabs. With only one, there is nothing to see here."""
+
+from functools import partial
+
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QColor, QIcon, QPixmap
+from qtpy.QtWidgets import QColorDialog, QLineEdit, QTabBar, QWidget
+from superqt.utils import signals_blocked
+
+from napari_faith.gui.controller import Controller
+from napari_faith.gui.views.parts import button, column, hand_back_focus, row, tip
+from napari_faith.inputs.labels import Colour
+from napari_faith.inputs.limits import MAX_NAME_LENGTH
+
+_SHOWN_LETTERS = 18
+
+
+class MaterialsPanel(QWidget):
+    def __init__(self, controller: Controller) -> None:
+        super().__init__()
+        self._session, self._materials = controller.session, controller.materials
+        self._listed: list[tuple[str, Colour]] = []
+        self._named_one: object = None
+        self.tabs = QTabBar()
+        self.tabs.setExpanding(False)
+        self.tabs.setDrawBase(False)
+        self.tabs.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+        self.tabs.currentChanged.connect(self._materials.choose)
+        tip(self.tabs, "Threshold, seeds, settings and clean-up are those of the chosen material.")
+        self.name = QLineEdit()
+        self.name.setMaxLength(MAX_NAME_LENGTH)
+        # Buttons leave the focus where it is, so they must find the name already taken over.
+        self.name.textEdited.connect(partial(self._materials.rename, is_final=False))
+        self.name.editingFinished.connect(self._named)
+        tip(self.name, "The material's name, which the label map keeps.")
+        self.colour = button("Colour…", "Choose the material's colour.", self._pick_colour)
+        wins = "Where two materials claim a voxel, the later one wins."
+        self.earlier = button("◀", f"Make this an earlier label. {wins}", partial(self._materials.move, -1))
+        self.later = button("▶", f"Make this a later label. {wins}", partial(self._materials.move, 1))
+        self.remove = button("Remove", "Remove this material with its seeds.", self._materials.remove)
+        column(self, self.tabs, row(self.name, self.colour, self.earlier, self.later, self.remove, grow=(0,)))
+
+    def refresh(self) -> None:
+        work = self._session.work
+        self.setVisible(len(work.materials) > 1)
+        listed, place = [(m.name, m.colour) for m in work.materials], work.materials.index(work.current)
+        with signals_blocked(self.tabs):
+            if listed != self._listed:
+                self._listed = listed
+                while self.tabs.count():
+                    self.tabs.removeTab(0)
+                for label, (name, colour) in enumerate(listed, 1):
+                    short = name if len(name) <= _SHOWN_LETTERS else f"{name[: _SHOWN_LETTERS - 1]}…"
+                    self.tabs.addTab(_swatch(colour), f"{label}  {short.replace('&', '&&')}")
+            self.tabs.setCurrentIndex(place)
+        if self._named_one is not work.current or not (self.name.isModified() or self.name.text() == work.current.name):
+            self._named_one = work.current
+            self.name.setText(work.current.name)
+        self.earlier.setEnabled(place > 0)
+        self.later.setEnabled(place < len(listed) - 1)
+
+    def ask_for_name(self) -> None:
+        """Of a new material: typing replaces the proposed one."""
+        self.refresh()
+        self.name.setFocus()
+        self.name.selectAll()
+
+    def _named(self) -> None:
+        if self.name.isModified():
+            self.name.setModified(False)
+            self._materials.rename(self.name.text())
+        hand_back_focus(self.name)
+
+    def _pick_colour(self) -> None:
+        colour = QColorDialog.getColor(QColor(*self._session.material.colour), self, "The material's colour")
+        if colour.isValid():
+            self._materials.recolour((colour.red(), colour.green(), colour.blue()))
+
+
+def _swatch(colour: Colour) -> QIcon:
+    square = QPixmap(12, 12)
+    square.fill(QColor(*colour))
+    return QIcon(square)

@@ -1,0 +1,165 @@
+"""Three jobs from start to end, with the mouse, in a window that fits a screen of 1366 × 768."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+import tifffile
+from scipy import ndimage
+
+import napari_faith as faith
+from napari_faith.gui import compat
+from napari_faith.gui.state.composition import ADDED, DROPPED_KEPT, KEPT, OTHERS
+from tests.gui.scans import cement
+from tests.gui.user import User, mouse
+from tests.run.scenes import cleaned, overlaid, voxels
+
+CRACK = [(12, 24, 24), (12, 25, 32), (12, 23, 39), (12, 24, 46)]  # as a hand follows it
+
+
+@pytest.fixture
+def sit_down(viewers, no_leaks):
+    """Starts napari afresh, with the widget open."""
+    users = []
+
+    def start():
+        users.append(user := User(viewers()))
+        user.open_widget()
+        return user
+
+    yield start
+    users[-1].close_widget()
+
+
+def is_all_in_sight(user):
+    fits = user.window.width() <= 1366 and user.window.height() <= 768 - 40
+    return fits and not user.widget.run_bar.segment.visibleRegion().isEmpty()
+
+
+def test_a_skull_without_its_holder_and_a_hole_found_in_3d_and_mended(sit_down, shared):
+    user, grey = sit_down(), tifffile.imread(shared / "scans" / "head.tif")
+    widget, camera, skull, hole = user.widget, compat.camera(user.viewer), (60, 128, 66), (38, 201, 144)
+    parts, _ = ndimage.label(grey >= 226, np.ones((3, 3, 3)))
+    holder = parts == np.argsort(np.bincount(parts.ravel()))[-3]
+    assert holder.sum() > 5000
+    user.viewer.open(shared / "scans" / "head.tif", plugin="napari-faith")
+    user.settle()
+    user.type(widget.threshold.value, 226)
+    user.type(widget.run.output, Path("skull.tif").absolute())
+    user.seed("keep", skull)
+    assert (user.shown()[holder[60]] == DROPPED_KEPT).all()
+    assert np.array_equal(user.shown() == KEPT, parts[60] == parts[skull])
+    user.press(widget.run_bar.segment)
+    assert np.array_equal(voxels("skull.tif"), parts == parts[skull])
+
+    user.press(widget.run.surface.title)
+    user.press(widget.run.show_surface)
+    mouse(user.canvas, (200, 200), (230, 220), (260, 240))
+    user.settle()
+    assert user.viewer.dims.ndisplay == 3  # a drag only turns it
+    camera.set_view_direction((0, -1, -1), (1, 0, 0))  # into the eye socket
+    camera.center, camera.zoom = user.controller.chooser.image.data_to_world(hole), 3 * camera.zoom
+    user.click_in_3d(hole)
+    assert user.viewer.dims.ndisplay == 2
+    assert np.abs(np.subtract(user.ring, hole)).max() <= 4
+    assert user.viewer.dims.current_step[0] == user.ring[0]
+    for axis in (2, 0):
+        user.press(widget.preview.slices[axis])
+        assert user.viewer.dims.not_displayed == (axis,)
+        assert user.pixel(user.ring) == pytest.approx((user.canvas.width() / 2, user.canvas.height() / 2))
+
+    user.seed("include", hole)
+    user.press(widget.seeds.next_hole)
+    second = user.ring
+    assert user.shown()[second[1:]] == 0
+    user.press("Yes, include")
+    assert user.shown()[second[1:]] == ADDED
+    user.press(widget.run.show_surface)
+    user.press("Segment again")
+    user.press("Replace it")
+    mask, model = voxels("skull.tif"), faith.train(user.session.scan.volume, [hole, second], threshold=226)
+    assert np.array_equal(mask, cleaned(model.apply(grey), keep=[skull]))
+    assert mask[hole] == mask[second] == 1
+    assert not mask[holder].any()
+    assert user.viewer.dims.ndisplay == 3
+    assert is_all_in_sight(user)
+
+
+def pores_and_grains(user):
+    """Returns the label map that the Python API makes of the same clicks."""
+    widget, (grey, _) = user.widget, cement()
+    tifffile.imwrite("cement.tif", grey)
+    user.viewer.open("cement.tif", plugin="napari-faith")
+    user.settle()
+    user.press(widget.threshold.dark)
+    user.type(widget.threshold.value, 10_000)
+    user.seed("include")
+    user.stroke(*CRACK)
+    crack = user.session.seeds.include
+    user.press(widget.run.clean_up.title)
+    user.press(widget.run.drop_border)
+    user.press(widget.run.clean_up.title)
+    user.add_material("Grains", 22_000)
+    user.seed("drop", (10, 48, 48))
+    user.choose_material(0)
+    user.type(widget.materials.name, "Pores")
+    pores = faith.train(grey, crack, threshold=10_000, dark=True).apply(grey)
+    return overlaid([cleaned(pores, drop_border=True), cleaned(grey >= 22_000, drop=[(10, 48, 48)])])
+
+
+def test_pores_and_grains_go_into_one_label_map(sit_down):
+    user, (_, truth) = sit_down(), cement()
+    right = pores_and_grains(user)
+    user.scroll_to((12, 0, 0))
+    user.settle()
+    assert np.array_equal(np.isin(user.shown(), (KEPT, ADDED)), right[12] == 1)
+    assert np.array_equal(user.shown() == OTHERS + 1, right[12] == 2)
+    assert user.widget.scroller.verticalScrollBar().maximum() == 0
+    user.press(user.widget.run_bar.segment)
+
+    image = sitk.ReadImage("cement-labels.seg.nrrd")
+    labels = sitk.GetArrayFromImage(image)
+    assert np.array_equal(labels, right)
+    assert [image.GetMetaData(f"Segment{n}_Name") for n in (0, 1)] == ["Pores", "Grains"]
+    assert 2 * np.sum((labels == 1) & (truth == 1)) / (np.sum(labels == 1) + np.sum(truth == 1)) > 0.9
+    assert (labels[12, 24, 17:54] == 1).all()  # the crack
+    assert (labels[12, 0, 0], labels[0, 14, 36], labels[10, 48, 48]) == (
+        0,
+        2,
+        0,
+    )  # air, a grain at the border, the dropped
+    layer = user.viewer.layers["cement-labels"]
+    assert [tuple(np.round(255 * layer.get_color(n)[:3])) for n in (1, 2)] == [
+        m.colour for m in user.session.work.materials
+    ]
+    assert "Label 2: Grains" in user.told
+    user.press(user.widget.run.surface.title)
+    user.press(user.widget.run.show_surface)
+    assert set(user.viewer.layers["cement-labels surface"].vertex_values) == {1, 2}
+    assert is_all_in_sight(user)
+
+
+def test_quit_come_back_and_go_on(sit_down, answer):
+    user = sit_down()
+    right = pores_and_grains(user)
+    before = [material.snapshot() for material in user.session.work.materials]
+    answer(Path("work.json").absolute())
+    user.press(user.widget.scan.save)
+
+    user = sit_down()
+    user.press(user.widget.scan.load)  # which opens the scan too
+    assert user.controller.chooser.image.name == "cement"
+    assert [material.snapshot() for material in user.session.work.materials] == before
+    assert "You worked on this scan before" not in user.told
+    user.press(user.widget.run_bar.segment)
+    assert np.array_equal(voxels("cement-labels.seg.nrrd"), right)
+
+    user.choose_material(1)
+    assert user.viewer.layers["Objects to drop"].data.tolist() == [[10, 48, 48]]
+    user.seed("drop", (12, 46, 22))
+    user.press(user.widget.run_bar.segment)
+    user.press("Replace it")
+    right[cleaned(right == 2, keep=[(12, 46, 22)])] = 0
+    assert np.array_equal(voxels("cement-labels.seg.nrrd"), right)
+    assert is_all_in_sight(user)
