@@ -39,7 +39,8 @@ def is_all_in_sight(user):
 
 def test_a_skull_without_its_holder_and_a_hole_found_in_3d_and_mended(sit_down, shared):
     user, grey = sit_down(), tifffile.imread(shared / "scans" / "head.tif")
-    widget, camera, skull, hole = user.widget, compat.camera(user.viewer), (60, 128, 66), (38, 201, 144)
+    widget, camera, skull = user.widget, compat.camera(user.viewer), (60, 128, 66)
+    hole, rim = (38, 201, 144), (38, 204, 143)
     parts, _ = ndimage.label(grey >= 226, np.ones((3, 3, 3)))
     holder = parts == np.argsort(np.bincount(parts.ravel()))[-3]
     assert holder.sum() > 5000
@@ -60,9 +61,9 @@ def test_a_skull_without_its_holder_and_a_hole_found_in_3d_and_mended(sit_down, 
     assert user.viewer.dims.ndisplay == 3  # a drag only turns it
     camera.set_view_direction((0, -1, -1), (1, 0, 0))  # into the eye socket
     camera.center, camera.zoom = user.controller.chooser.image.data_to_world(hole), 3 * camera.zoom
-    user.click_in_3d(hole)
+    user.click_in_3d(rim)
     assert user.viewer.dims.ndisplay == 2
-    assert np.abs(np.subtract(user.ring, hole)).max() <= 4
+    assert np.abs(np.subtract(user.ring, rim)).max() <= 2
     assert user.viewer.dims.current_step[0] == user.ring[0]
     for axis in (2, 0):
         user.press(widget.preview.slices[axis])

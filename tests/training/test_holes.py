@@ -30,6 +30,7 @@ def test_narrow_and_wide_holes_are_found_in_any_direction_and_a_real_opening_is_
     assert (truth & ~mask)[tuple(holes.T)].all()
     z, y, _ = holes[:, np.argsort(order)].T
     assert [(np.hypot(z - a, y - b) <= r).any() for (a, b), r in ((PINHOLE, 3), (WIDE, 14), (CANAL, 7))] == [1, 1, 0]
+    assert np.hypot(z - WIDE[0], y - WIDE[1]).min() <= 4  # where a seed teaches most
     assert all(np.abs(holes[n] - holes[:n]).max(axis=1).min() >= APART for n in range(1, len(holes)))
 
 

@@ -51,13 +51,16 @@ class Report:
 
 
 def summary_of(report: Report, *, aligned: bool) -> str:
-    """`aligned` lays the counts out as a table, for a font of fixed width."""
+    """`aligned` lays the counts out as a table, for a font of fixed width. Otherwise a label gets one line."""
     lines = [f"Wrote {report.output}"]
     width = len(f"{max(report.voxels, report.removed):,}")
     is_label_map = len(report.materials) > 1
     for part in report.materials if is_label_map else (report,):
         if isinstance(part, MaterialCounts):
             lines.append(f"Label {part.label}: {part.name}" + ("" if part.voxels else " (empty)"))
+            if not aligned:
+                lines[-1] = ", ".join([lines[-1], f"{part.voxels:,} voxels", *_volume(part.voxels, report.geometry)])
+                continue
         for name, count in {
             "kept": part.kept,
             "added": part.added,

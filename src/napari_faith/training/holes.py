@@ -6,6 +6,8 @@ Across a real opening the film is as dark as its two sides. Across a hole in a w
 """
 
 import heapq
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +15,11 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from napari_faith.features.window import OFFSETS
+from napari_faith.inputs.points import as_points
 from napari_faith.model.sealing import Marks, parts_two_spaces
 from napari_faith.system.jit import kernel
-from napari_faith.typing import Bools, Floats, Points, Voxels
+from napari_faith.typing import Bools, Floats, Points, Region, Voxels
+from napari_faith.volume.regions import corner
 
 Indices = NDArray[np.intp]
 
@@ -32,6 +36,8 @@ _SIDE = 2
 _LEAST_CONTRAST = 3
 #: The rim of a hole fills about this share of the 9 × 9 × 9 voxels around it, or more. A speck does not.
 _LEAST_RIM = 0.025
+#: From the rim, a place is sought this far into its hole, on film that is at least this share as clear.
+_INWARDS, _AS_CLEAR = 12, 1 / 3
 _MOST = 200
 
 
@@ -47,14 +53,20 @@ def likely_holes(grey: Voxels, mask: Bools, *, dark: bool) -> Points:
     _cover_ridges(state, level, steps, least)
     _wash(state, level, steps)
 
-    film = np.flatnonzero((state == _STUCK) & near)
+    film = np.flatnonzero(state == _STUCK)
     contrast = _contrast(film, state, level, steps)
-    points, contrast = np.transpose(np.unravel_index(film[contrast > 0], shape)) - _SIDE, contrast[contrast > 0]
+    film, contrast = film[contrast > 0], contrast[contrast > 0]
+    points = np.transpose(np.unravel_index(film, shape)) - _SIDE
     tree = KDTree(points)
     pairs = tree.sparse_distance_matrix(tree, 1.5, output_type="ndarray")
     count = np.bincount(pairs["i"], minlength=len(points))
     agreed = np.minimum(contrast, np.bincount(pairs["i"], contrast[pairs["j"]], len(points)) / count)
-    return _spread(points[agreed > least], (agreed * count)[agreed > least], mask)
+    points, scores, is_near = (values[agreed > least] for values in (points, agreed * count, near[film]))
+    clarity = np.zeros(mask.shape, np.float32)
+    clarity[*points.T] = scores
+    rims = _apart(points[is_near][np.argsort(-scores[is_near], kind="stable")])
+    places = (_inwards(rim, clarity, mask) for rim in rims if mask[_around(rim, 4)].mean() >= _LEAST_RIM)
+    return as_points(map(tuple, _apart(as_points(islice(places, _MOST)))))
 
 
 @kernel
@@ -117,11 +129,20 @@ def _noise(is_open: Bools, level: Floats, steps: Indices) -> float:
     return float(np.median(differences)) / 0.954 if len(differences) else 0.0
 
 
-def _spread(points: Points, scores: NDArray[np.number], mask: Bools) -> Points:
-    """The best, then the best of those away from it, and so on."""
-    left, chosen = points[np.argsort(-scores, kind="stable")], list[Points]()
-    while len(left) and len(chosen) < _MOST:
-        if mask[tuple(slice(max(i - 4, 0), i + 5) for i in left[0])].mean() >= _LEAST_RIM:
-            chosen.append(left[0])
-        left = left[np.abs(left - left[0]).max(axis=1) >= APART]
-    return np.array(chosen, np.int64).reshape(-1, 3)
+def _inwards(rim: Points, clarity: Floats, mask: Bools) -> list[int]:
+    """A seed at the rim would mend little, as its window holds the wall that the threshold finds anyway."""
+    box = _around(rim, _INWARDS)
+    sheets, _ = ndimage.label(clarity[box] >= _AS_CLEAR * clarity[*rim], np.ones((3, 3, 3)))
+    depth = ndimage.distance_transform_edt(~mask[box]) * (sheets == sheets[*(rim - corner(box))])
+    return [int(i) + span.start for i, span in zip(np.unravel_index(depth.argmax(), depth.shape), box, strict=True)]
+
+
+def _around(point: Points, radius: int) -> Region:
+    return tuple(slice(max(i - radius, 0), i + radius + 1) for i in point.tolist())
+
+
+def _apart(points: Points) -> Iterator[Points]:
+    """The first, then the first of those away from it, and so on."""
+    while len(points):
+        yield points[0]
+        points = points[np.abs(points - points[0]).max(axis=1) >= APART]

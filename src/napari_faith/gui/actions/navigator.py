@@ -9,6 +9,7 @@ from napari.layers import Points
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui import compat
+from napari_faith.gui.actions.shortcuts import key_name
 from napari_faith.gui.background import deferred
 from napari_faith.gui.layers import seed_style as style
 from napari_faith.gui.layers import viewport
@@ -120,7 +121,7 @@ class Navigator(QObject):
         self._mark(point, pixels_per_voxel=_CLOSE_UP)
         self._notices.post(
             "navigator",
-            "Does a wall go on through the white ring?",
+            f"Does a wall go on through the white ring? Key {key_name('turn')} shows it from another side.",
             ("Yes, include", partial(self._add, "include", point)),
             ("No, next hole", go_on),
         )

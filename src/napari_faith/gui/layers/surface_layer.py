@@ -40,7 +40,6 @@ class SurfaceLayer(QObject):
         self.source: ArrayLayer | None = None
         self._viewer, self._camera, self._hidden_layers = viewer, compat.camera(viewer), hidden_layers
         self._is_painted_over = False
-        self._tool: Layer | None = None
         self._slice_view: tuple[Sequence[float], Sequence[float], float] | None = None
         compat.camera_turned(viewer).connect(self._light)
         viewer.dims.events.ndisplay.connect(self._on_view)
@@ -52,7 +51,6 @@ class SurfaceLayer(QObject):
         self.remove()
         self._hidden_layers.hide(self._viewer.layers)
         if self._viewer.dims.ndisplay == 2:
-            self._tool = self._viewer.layers.selection.active
             self._slice_view = self._viewer.dims.point, self._camera.center, self._camera.zoom
             self._viewer.dims.ndisplay = 3
         counts = [len(mesh.vertices) for mesh in meshes]
@@ -74,7 +72,9 @@ class SurfaceLayer(QObject):
         self.source = mask.layer
         for event in self._edits():
             event.connect(self._on_edit)
-        self._viewer.layers.selection.active = layer
+        # napari searches a selected surface at each move of the mouse, and fails if 2D view returns meanwhile.
+        if self._viewer.layers.selection.active is layer:
+            self._viewer.layers.selection.active = mask.layer if mask.layer in self._viewer.layers else None
         viewport.fit(self._viewer, placement, [vertices.min(axis=0), vertices.max(axis=0)])
         self._light()
         self.changed.emit()
@@ -117,8 +117,6 @@ class SurfaceLayer(QObject):
             return
         if self.own.layer is not None:
             self.own.layer.visible = False
-            if self._viewer.layers.selection.active is self.own.layer and self._tool in self._viewer.layers:
-                self._viewer.layers.selection.active = self._tool
         if self._slice_view:
             (point, self._camera.center, self._camera.zoom), self._slice_view = self._slice_view, None
             if len(point) == self._viewer.dims.ndim:

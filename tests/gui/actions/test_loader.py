@@ -1,0 +1,111 @@
+"""Coming back to work from a mask, its record, or a file of work."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+import napari_faith as faith
+from napari_faith.model import Model
+from tests.gui.scans import INCLUDE, SCAN, trained
+from tests.run.scenes import expected, overlaid, voxels
+
+STORED = Path(__file__).parents[2] / "compatibility"
+
+
+def load(user, answer, path):
+    answer(Path(path).absolute())
+    user.press(user.widget.scan.load)
+
+
+def test_a_label_map_in_any_form_restores_the_work_that_made_it(started, answer):
+    user, models = started, {"bone": Model(trained()), "dense": Model.plain(33_000)}
+    right = overlaid(
+        [expected(SCAN, trained(), keep=INCLUDE[:1], fill_holes=4), expected(SCAN, models["dense"], fill_holes=4)]
+    )
+    for name, picked in (
+        ("a.seg.nrrd", "a.seg.nrrd"),
+        ("b.tif", "b.tif.faith.json"),
+        ("c.zarr", "c.zarr/zarr.json"),
+        ("d", "d/*.tif"),
+    ):
+        faith.segment(SCAN, models, name, keep=INCLUDE[:1], fill_holes=4)
+        load(user, answer, next(Path().glob(picked)))
+        assert f"Loaded {name} with 2 materials and 3 seeds." in user.told
+        bone, dense = user.session.work.materials
+        assert (bone.name, bone.seeds.include, bone.seeds.keep) == ("bone", tuple(INCLUDE), tuple(INCLUDE[:1]))
+        assert (dense.settings.threshold, dense.steps.fill_holes) == (33_000, 4)
+        assert np.array_equal(user.viewer.layers[name[0]].data, right)
+        assert user.widget.run.output.text() == str(Path(name).absolute())
+        assert not user.controller.surfaces.caveat
+    assert not user.viewer.layers["FAITH preview"].visible
+    user.type(user.widget.run.output, "again.tif")
+    user.press(user.widget.run_bar.segment)
+    assert np.array_equal(voxels("again.tif"), right)
+    assert {"a", "b", "c", "d", "again"} < {layer.name for layer in user.viewer.layers}
+
+
+def test_what_a_mask_replaces_comes_back_and_bad_ones_change_nothing(started, answer):
+    user = started
+    user.seed("include", INCLUDE[0])
+    before = user.session.material
+    tifffile.imwrite("foreign.tif", (SCAN > 22_000).astype(np.uint8))
+    faith.clean("foreign.tif", "cleaned.tif")
+    faith.segment(SCAN, Model.plain(30_000), "trial.tif", roi="2:9,10:40,:", min_size=3)
+    record = json.loads(Path("trial.tif.faith.json").read_text())
+    Path("damaged.tif.faith.json").write_text(json.dumps(record | {"options": 7}))
+    for name, words in (
+        ("foreign.tif", "has no readable record"),
+        ("cleaned.tif", "holds no model"),
+        ("damaged.tif.faith.json", "is damaged"),
+    ):
+        load(user, answer, name)
+        assert words in user.told
+        assert user.session.work.materials == [before]
+
+    load(user, answer, "trial.tif")
+    assert user.controller.runner.roi == ((2, 9), (10, 40), (0, 80))
+    assert user.viewer.layers["trial"].data_to_world((0, 0, 0)) == (2, 10, 0)
+    user.press("Undo")
+    assert (user.session.work.materials, user.controller.runner.roi) == ([before], None)
+
+    faith.clean("trial.tif", "tidy.tif", largest=True)
+    load(user, answer, "tidy.tif")
+    assert "cleaned or painted after its run" in user.told
+    assert (user.session.settings.threshold, user.session.material.steps.min_size) == (30_000, 3)
+
+    faith.segment(
+        other := SCAN[:, ::-1], faith.train(other, [(6, 5, 5)], threshold=22_000), "other.tif", keep=(6, 5, 5)
+    )
+    load(user, answer, "other.tif")
+    assert "made from another scan" in user.told
+    assert not user.session.seeds.keep
+    assert "other" not in user.viewer.layers
+
+
+def test_with_no_scan_open_a_mask_finds_its_own_even_after_a_move(user, answer):
+    Path("job").mkdir()
+    np.save("job/scan.npy", SCAN)
+    faith.segment(faith.open_volume("job/scan.npy", spacing=(2, 1, 1), unit="mm"), Model(trained()), "job/mask.tif")
+    trained().save("model.json")
+    Path("job").rename("moved")
+    Path("moved/scan.npy").rename("scan.npy")
+    user.open_widget()
+    for name, words in (("model.json", "does not say which scan"), ("moved/mask.tif", "is no longer at")):
+        load(user, answer, name)
+        assert words in user.told
+    Path("scan.npy").rename("moved/scan.npy")
+    load(user, answer, "moved/mask.tif")
+    assert tuple(user.viewer.layers["scan"].scale) == (2, 1, 1)
+    assert user.session.seeds.include == tuple(INCLUDE)
+    assert (user.viewer.layers["mask"].visible, user.viewer.layers["FAITH preview"].visible) == (True, False)
+
+
+def test_what_earlier_versions_stored_gives_its_mask_again(user, answer):
+    user.begin(np.load(STORED / "v1" / "scan.npy"))
+    load(user, answer, shutil.copytree(STORED / "v1", "v1") / Path("guided.tif"))
+    user.type(user.widget.run.output, "again.tif")
+    user.press(user.widget.run_bar.segment)
+    assert np.array_equal(voxels("again.tif"), voxels("v1/guided.tif"))

@@ -1,0 +1,47 @@
+"""The surface of masks that this widget did not make."""
+
+import numpy as np
+import pytest
+import tifffile
+import trimesh
+
+import napari_faith as faith
+from napari_faith.inputs.labels import default_colour
+from tests.gui.scans import SCAN
+
+
+def test_any_open_mask_and_any_of_its_materials_has_a_surface(user, answer):
+    scan = faith.Volume(SCAN, faith.Geometry((2, 1, 1), "mm", (5, 6, 7)))
+    faith.segment(scan, {"bone": faith.Model.plain(22_000), "dense/hard": faith.Model.plain(33_000)}, "labels.nrrd")
+    panel = user.open_widget().run
+    user.press(panel.surface.title)
+    assert not panel.show_surface.isEnabled()
+    (layer,) = user.viewer.open("labels.nrrd", plugin="napari-faith")  # with no scan
+    user.settle()
+    assert [tuple(np.round(255 * layer.get_color(n)[:3])) for n in (1, 2)] == [default_colour(1), default_colour(2)]
+    assert list(layer.features["material"]) == ["bone", "dense/hard"]
+    panel.mask_choice.setCurrentText("dense/hard, of labels")
+    assert user.controller.surfaces.proposed_file.name == "labels-dense-hard.stl"
+    answer("dense.stl")
+    user.press(panel.export_surface)
+    faith.mesh("labels.nrrd", "right.stl", label=2)
+    assert np.array_equal(trimesh.load("dense.stl").vertices, trimesh.load("right.stl").vertices)
+    user.press(panel.show_surface)
+    surface = user.viewer.layers["dense/hard surface"]
+    assert surface.extent.world[:, ::-1] == pytest.approx(trimesh.load("right.stl").bounds, abs=1e-3)
+    user.viewer.dims.ndisplay = 2
+    layer.data_setitem(tuple(np.argwhere(layer.data == 2)[:200].T), 0)
+    assert surface.name.endswith("(out of date)")
+    user.press(panel.export_surface)
+    assert trimesh.load("dense.stl").volume < trimesh.load("right.stl").volume - 200
+
+    cube = np.pad(np.full((10, 10, 10), 255, np.uint8), 3)
+    tifffile.imwrite("from fiji.tif", cube)
+    for add, volume in (
+        (lambda: user.viewer.add_labels(np.stack([cube] * 2), scale=(1, 2, 2, 2)), 8000),
+        (lambda: user.viewer.open("from fiji.tif", plugin="napari-faith"), 1000),  # which opens as an image
+    ):
+        add()
+        user.settle()
+        user.press(panel.export_surface)
+        assert trimesh.load("dense.stl").volume == pytest.approx(volume, rel=0.03)

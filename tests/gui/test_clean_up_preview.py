@@ -1,0 +1,89 @@
+import os
+import shlex
+import threading
+
+import numpy as np
+from scipy import ndimage
+
+from napari_faith import cli
+from napari_faith.gui.state.composition import ADDED, DROPPED_ADDED, DROPPED_KEPT, KEPT
+from napari_faith.run import rehearsal
+from tests.gui.scans import INCLUDE, SCAN, trained
+from tests.gui.user import wait_until
+from tests.run.scenes import cleaned, expected, voxels
+
+THRESHOLD = 19_500  # at which the lump breaks into specks
+PARTS, _ = ndimage.label(SCAN >= THRESHOLD, np.ones((3, 3, 3)))
+BONE, OTHER = (
+    (6, *np.argwhere(PARTS[6] == part)[0].tolist()) for part in np.argsort(-np.bincount(PARTS[6].ravel()))[1:3]
+)
+
+
+def previewed(user):
+    return np.isin(user.viewer.layers["FAITH preview"].data.compute(), (KEPT, ADDED))
+
+
+def test_each_step_and_object_click_is_previewed_as_the_command_writes_it(user):
+    user.begin(SCAN, THRESHOLD)
+    panel, model = user.widget.run, trained(threshold=THRESHOLD)
+    user.seed("include", *INCLUDE)
+    before = user.session.model
+    user.press(panel.clean_up.title)
+    user.type(panel.fill_holes, 5)
+    user.press(panel.attached)
+    user.key("D")
+    user.click(BONE)
+    assert user.session.model is before
+    right = expected(SCAN, model, fill_holes=5, attached=True, drop=[BONE])
+    assert np.array_equal(previewed(user), right)
+    assert np.array_equal(np.isin(user.shown(), (DROPPED_KEPT, DROPPED_ADDED)), model.apply(SCAN)[6] & ~right[6])
+    assert "dropped" in user.widget.preview.legend.text()
+
+    np.save("scan.npy", SCAN)
+    user.press(user.widget.run_bar.show_command)
+    words = shlex.split(user.widget.run_bar.command.toPlainText(), posix=os.name != "nt")
+    assert "--drop={},{},{}".format(*BONE) in words
+    assert not cli.main([word.strip('"').replace("SCAN", "scan.npy") for word in words[1:]])
+    assert np.array_equal(voxels("scan-mask.tif"), right)
+
+    user.key("K")
+    user.click(BONE)  # a change of mind
+    assert np.array_equal(previewed(user), expected(SCAN, model, fill_holes=5, keep=[BONE]))
+    user.key("Ctrl+Z")
+    user.key("Ctrl+Z")
+    assert np.array_equal(previewed(user), expected(SCAN, model, fill_holes=5, attached=True))
+
+
+def test_a_point_on_no_part_and_opposite_points_on_one_are_named(user):
+    user.begin(SCAN, THRESHOLD)
+    user.seed("keep", BONE, (6, 2, 77))
+    assert "The point to keep at 6,2,77 lies on no part" in user.told
+    user.press(user.widget.run_bar.segment)
+    assert user.told.count("6,2,77 lies on no part") == 2
+    user.press("Remove it")
+    assert not user.controller.notices.current
+    user.seed("drop", same := (6, *np.argwhere(PARTS[6] == PARTS[BONE])[-1].tolist()))
+    assert "{},{},{} lie on one object".format(*same) in user.told
+    user.key("Ctrl+Z")
+    user.type(user.widget.threshold.value, 44_000)
+    assert "{},{},{} lies on no part".format(*BONE) in user.told
+    user.type(user.widget.threshold.value, THRESHOLD)
+    assert not user.controller.notices.current
+
+
+def test_a_click_is_answered_before_the_clean_up_and_what_was_dropped_stays_so(user, monkeypatch):
+    user.begin(SCAN, THRESHOLD)
+    user.seed("drop", OTHER)
+    gate, effect_of, preview = threading.Event(), rehearsal.Rehearsal.effect_of, user.controller.preview
+    monkeypatch.setattr(rehearsal.Rehearsal, "effect_of", lambda *given: (gate.wait(120), effect_of(*given))[1])
+    user.seed("include")
+    user.click(INCLUDE[0], settle=False)
+    try:
+        wait_until(lambda: len(preview.drawn.model.include) and user.widget.preview.clean_up_note.isVisible())
+        assert user.widget.preview.clean_up_note.text() == "Working out the clean-up…"
+        assert (user.shown()[INCLUDE[0][1:]], user.shown()[OTHER[1:]]) == (ADDED, DROPPED_KEPT)
+    finally:
+        gate.set()
+    user.settle()
+    assert not user.widget.preview.clean_up_note.isVisible()
+    assert np.array_equal(previewed(user), cleaned(trained(INCLUDE[:1], threshold=THRESHOLD).apply(SCAN), drop=[OTHER]))
