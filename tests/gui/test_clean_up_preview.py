@@ -1,6 +1,7 @@
 import os
 import shlex
 import threading
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
@@ -58,8 +59,10 @@ def test_a_point_on_no_part_and_opposite_points_on_one_are_named(user):
     user.begin(SCAN, THRESHOLD)
     user.seed("keep", BONE, (6, 2, 77))
     assert "The point to keep at 6,2,77 lies on no part" in user.told
+    user.controller.notices.clear("objects")
     user.press(user.widget.run_bar.segment)
-    assert user.told.count("6,2,77 lies on no part") == 2
+    assert user.told.count("6,2,77 lies on no part") == 1
+    assert not Path("scan-mask.tif").exists()
     user.press("Remove it")
     assert not user.controller.notices.current
     user.seed("drop", same := (6, *np.argwhere(PARTS[6] == PARTS[BONE])[-1].tolist()))
@@ -87,3 +90,17 @@ def test_a_click_is_answered_before_the_clean_up_and_what_was_dropped_stays_so(u
     user.settle()
     assert not user.widget.preview.clean_up_note.isVisible()
     assert np.array_equal(previewed(user), cleaned(trained(INCLUDE[:1], threshold=THRESHOLD).apply(SCAN), drop=[OTHER]))
+
+
+def test_a_trial_says_which_clicks_it_leaves_out_and_spares_the_whole_mask(user):
+    user.begin(SCAN, THRESHOLD)
+    user.type(user.widget.run.output, "mine.nii.gz")
+    user.seed("keep", BONE)
+    user.press(user.widget.run_bar.segment)
+    user.session.choose_run(trial=(((0, 5), (0, 56), (0, 80)),))
+    user.settle()
+    assert user.widget.preview.clean_up_note.text() == "Object clicks outside the trial box do not count."
+    assert user.controller.surfaces.caveat == "The mask is out of date."
+    user.press(user.widget.run_bar.segment)
+    assert np.array_equal(voxels("mine-trial.nii.gz"), SCAN[:5] >= THRESHOLD)
+    assert np.array_equal(voxels("mine.nii.gz"), PARTS[BONE] == PARTS)

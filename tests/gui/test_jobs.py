@@ -1,5 +1,7 @@
 """Three jobs from start to end, with the mouse, in a window that fits a screen of 1366 × 768."""
 
+import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +42,7 @@ def is_all_in_sight(user):
 def test_a_skull_without_its_holder_and_a_hole_found_in_3d_and_mended(sit_down, shared):
     user, grey = sit_down(), tifffile.imread(shared / "scans" / "head.tif")
     widget, camera, skull = user.widget, compat.camera(user.viewer), (60, 128, 66)
-    hole, rim = (38, 201, 144), (38, 204, 143)
+    hole = (28, 183, 160)  # in the floor of an eye socket
     parts, _ = ndimage.label(grey >= 226, np.ones((3, 3, 3)))
     holder = parts == np.argsort(np.bincount(parts.ravel()))[-3]
     assert holder.sum() > 5000
@@ -59,9 +61,11 @@ def test_a_skull_without_its_holder_and_a_hole_found_in_3d_and_mended(sit_down, 
     mouse(user.canvas, (200, 200), (230, 220), (260, 240))
     user.settle()
     assert user.viewer.dims.ndisplay == 3  # a drag only turns it
-    camera.set_view_direction((0, -1, -1), (1, 0, 0))  # into the eye socket
+    camera.set_view_direction((-1, -1.5, 0), (1, 0, 0))  # from the front and above
     camera.center, camera.zoom = user.controller.chooser.image.data_to_world(hole), 3 * camera.zoom
-    user.click_in_3d(rim)
+    user.click_in_3d(
+        rim := min(np.add(np.argwhere(parts[28:29, 183:] == parts[skull]), (28, 183, 0)), key=partial(math.dist, hole))
+    )
     assert user.viewer.dims.ndisplay == 2
     assert np.abs(np.subtract(user.ring, rim)).max() <= 2
     assert user.viewer.dims.current_step[0] == user.ring[0]
@@ -70,18 +74,20 @@ def test_a_skull_without_its_holder_and_a_hole_found_in_3d_and_mended(sit_down, 
         assert user.viewer.dims.not_displayed == (axis,)
         assert user.pixel(user.ring) == pytest.approx((user.canvas.width() / 2, user.canvas.height() / 2))
 
+    user.press(widget.preview.slices[1])
     user.seed("include", hole)
-    user.press(widget.seeds.next_hole)
-    second = user.ring
-    assert user.shown()[second[1:]] == 0
-    user.press("Yes, include")
-    assert user.shown()[second[1:]] == ADDED
+    assert user.shown()[hole[::2]] == ADDED
+    user.press(widget.preview.slices[0])
+    user.viewer.reset_view()
+    user.seed("exclude", *(skin := faith.read_seeds(shared / "scans" / "head-seeds.csv")[1][::2]))
     user.press(widget.run.show_surface)
     user.press("Segment again")
     user.press("Replace it")
-    mask, model = voxels("skull.tif"), faith.train(user.session.scan.volume, [hole, second], threshold=226)
+    mask, model = voxels("skull.tif"), faith.train(user.session.scan.volume, [hole], skin, threshold=226)
     assert np.array_equal(mask, cleaned(model.apply(grey), keep=[skull]))
-    assert mask[hole] == mask[second] == 1
+    floor = np.s_[24:33, 180:187, 157:164]
+    assert not (grey >= 226)[floor].any(axis=0).all()
+    assert mask[floor].any(axis=0).all()
     assert not mask[holder].any()
     assert user.viewer.dims.ndisplay == 3
     assert is_all_in_sight(user)

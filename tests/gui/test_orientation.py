@@ -193,9 +193,10 @@ def test_a_second_scan_fills_the_canvas_unless_it_lies_on_the_first(started, pla
 def test_the_surface_is_shown_whole_and_lit_from_any_side_and_the_slice_view_comes_back(user):
     user.begin(DEMO.volume.array[::2, ::2, ::2], scale=(0.8,) * 3, translate=(5, 6, 7))
     camera, panel = compat.camera(user.viewer), user.widget.run
-    user.scroll_to((9, 0, 0))
+    user.viewer.dims.order = (1, 0, 2)
+    user.scroll_to((0, 9, 0))
     camera.center, camera.zoom = (20, 30), 60
-    before = user.viewer.dims.point, camera.center[1:], camera.zoom
+    before = user.viewer.dims.order, user.viewer.dims.point, camera.center[1:], camera.zoom
     user.press(panel.surface.title)
     user.type(panel.smooth, 5)
     user.press(user.widget.run_bar.segment)
@@ -209,7 +210,7 @@ def test_the_surface_is_shown_whole_and_lit_from_any_side_and_the_slice_view_com
         # Only the rim is of one dark grey. In napari's own light, 13 % of the first view is.
         assert np.bincount(grey.ravel())[1:100].max() < 0.05 * np.count_nonzero(grey)
     user.viewer.dims.ndisplay = 2
-    assert (user.viewer.dims.point, camera.center[1:], camera.zoom) == before
+    assert (user.viewer.dims.order, user.viewer.dims.point, camera.center[1:], camera.zoom) == before
 
 
 @pytest.mark.parametrize("keeps_the_last", [True, False])

@@ -137,6 +137,10 @@ class User:
         mouse(self.canvas, self.pixel(point))
         self.settle()
 
+    def use_model(self, model):
+        self.session.material.settings = model.settings
+        self.session.set_materials(self.session.work.materials, self.session.material, {self.session.material: model})
+
     def add_material(self, name, threshold):
         self.press(self.widget.scan.add_material)
         self.type(self.widget.materials.name, name)

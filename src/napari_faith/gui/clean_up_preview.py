@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from qtpy.QtCore import QObject, Signal
 
+from napari_faith.errors import HopelessRun
 from napari_faith.gui.background import JobQueue, deferred
 from napari_faith.gui.notices import Notices, plain_words
 from napari_faith.gui.session import Session
@@ -17,7 +18,7 @@ from napari_faith.gui.state.work import MaterialWork
 from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.points import point_text
 from napari_faith.typing import Region
-from napari_faith.volume.regions import whole
+from napari_faith.volume.regions import are_inside, whole
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
@@ -94,17 +95,36 @@ class CleanUpPreview(QObject):
     @property
     def note(self) -> str:
         """What the preview leaves out of the clean-up."""
-        if not self._states or self._region is None or self._scan is None:
+        scan, region = self._scan, self._region
+        if scan is None or region is None:
             return ""
         from napari_faith.run import rehearsal
 
-        is_trial = self._region != whole(self._scan.volume.shape)
-        if not rehearsal.is_small_enough(self._region):
+        is_trial, notes = region != whole(scan.volume.shape), []
+        if self._states and not rehearsal.is_small_enough(region):
             remedy = "Draw a smaller one." if is_trial else "Draw a Trial box to see it there."
-            return f"The {'trial box' if is_trial else 'scan'} is too large to preview the clean-up. {remedy}"
-        if self._owed or any(self.jobs.awaits(_topic(material)) for material in self._states):
-            return "Working out the clean-up…"
-        return "The clean-up is shown in the trial box, and sees only that." if is_trial else ""
+            notes.append(f"The {'trial box' if is_trial else 'scan'} is too large to preview the clean-up. {remedy}")
+        elif self._is_working:
+            notes.append("Working out the clean-up…")
+        elif self._states and is_trial:
+            notes.append("The clean-up is shown in the trial box, and sees only that.")
+        clicks = scan.voxels(p for m in self._session.work.materials for p in m.seeds.keep + m.seeds.drop)
+        if not are_inside(clicks, region).all():
+            notes.append("Object clicks outside the trial box do not count.")
+        return " ".join(notes)
+
+    @property
+    def _is_working(self) -> bool:
+        return bool(self._owed) or any(self.jobs.awaits(_topic(material)) for material in self._states)
+
+    def forbids_a_run(self) -> bool:
+        """Whether it is known that a run would refuse the object clicks. If so, the reason is shown again."""
+        refusals = (s.answer.strays or isinstance(s.answer.error, HopelessRun) for s in self._states.values())
+        if self._is_working or not any(refusals):
+            return False
+        self._told = ""
+        self._tell()
+        return True
 
     def effect_on(self, material: MaterialWork) -> "CleanUpEffect | None":
         return self._states[material].answer.effect if material in self._states else None

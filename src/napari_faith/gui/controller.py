@@ -64,10 +64,10 @@ class Controller(QObject):
         self.trial = BoxLayer(self, viewer, chooser, notices, name="Trial region", colour="#ff9e4a")
         self.results = results = ResultLayers(self, viewer, chooser, self.hidden_layers)
         self.long_jobs = LongJobs(self, notices)
-        self.runner = runner = Runner(self, chooser, session, self.trial, results, self.long_jobs, notices)
+        self.runner = runner = Runner(self, chooser, session, self.clean_up, results, self.long_jobs, notices)
         self.surfaces = Surfaces(self, viewer, runner, results, self.hidden_layers, self.long_jobs, notices)
-        self.saver, self.autosaver = Saver(self, session, notices), Autosaver(self, session, notices)
-        self.loader = Loader(self, viewer, chooser, session, runner, self.trial, results, notices)
+        self.saver, self.autosaver = Saver(self, session, notices), Autosaver(self, session, self.materials, notices)
+        self.loader = Loader(self, viewer, chooser, session, self.materials, runner, results, notices)
         self.closed = False
         self._image_id: UUID | None = None
         self._scan: Scan | None = None
@@ -84,8 +84,8 @@ class Controller(QObject):
             before=self.flip,
         )
         chooser.changed.connect(self._on_layers)
-        for change in (session.changed, self.trial.edited):
-            change.connect(self._on_session)
+        session.changed.connect(self._on_session)
+        self.trial.edited.connect(lambda: session.choose_run(trial=self.trial.boxes))
         self.clean_up.changed.connect(self._compose)
         session.edited.connect(self._show_preview)
         self.confinement.edited.connect(self._on_boxes)
@@ -216,12 +216,12 @@ class Controller(QObject):
             _WORK[image] = work
         self.preview.clear()
         self.navigator.ring.remove()
-        self.trial.show(())
+        self.trial.show(work.run.trial)
         self.confinement.show(work.current.settings.boxes)
         work.current.history.seeds = work.current.seeds.merged(self.seed_layers.adopt())
         self.session.open(scan, work)
         self.loader.forget()
-        self.autosaver.open(scan, offer=is_new)
+        self.autosaver.open(scan, is_new=is_new)
         self.seed_layers.attach()
         self.runner.forget()
         if image is not None:
@@ -236,8 +236,9 @@ class Controller(QObject):
         self.clean_up.follow(self.runner.region)
         self._compose()
         self._mark_results()
-        if session.settings.boxes != self.confinement.boxes:
-            self.confinement.show(session.settings.boxes)
+        for layer, boxes in ((self.confinement, session.settings.boxes), (self.trial, session.work.run.trial)):
+            if boxes != layer.boxes:
+                layer.show(boxes)
 
     def _compose(self) -> None:
         chooser, session, work = self.chooser, self.session, self.session.work

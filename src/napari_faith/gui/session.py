@@ -42,6 +42,7 @@ class Session(QObject):
         self.models = Models(self, self.jobs, notices)
         self.scan: Scan | None = None
         self.work = ScanWork.starting_at(None)
+        self.is_losing_seeds = False
         self._notices = notices
         self._waiting: list[Callable[[], None]] = []
         self._told: dict[str, object] = {}
@@ -129,7 +130,7 @@ class Session(QObject):
         self.scan, self.work, self.models.overview = scan, work, None
         self._waiting.clear()
         self._told.clear()
-        self._notices.clear("training", "seeds", "navigator", "model", "materials")
+        self._notices.clear("training", "seeds", "navigator", "model", "materials", "removed")
         if scan is not None:
             for material in work.materials:
                 material.history.record(material.seeds.where(scan.holds))
@@ -181,6 +182,14 @@ class Session(QObject):
         else:
             self._step(partial(self.material.history.record, seeds))
 
+    def lose_seeds(self, kind: str) -> None:
+        """With their layer. That is not saved, as the user may just be clearing the window from the top."""
+        self.is_losing_seeds = True
+        try:
+            self.set_seeds(self.seeds.replaced(kind, ()))
+        finally:
+            self.is_losing_seeds = False
+
     def add_stroke(self, kind: str, points: Sequence[Point], axis: int) -> None:
         """Its seeds are one step to undo. They were drawn on a slice across that `axis` of the scan."""
         if kind == "include":
@@ -192,13 +201,6 @@ class Session(QObject):
 
     def redo(self) -> None:
         self._step(self.material.history.redo)
-
-    def restore(self, seeds: Seeds, settings: Settings, model: "ModelCore") -> None:
-        """Take up a model, which is used just as it is until the next edit."""
-        self.material.settings, self.material.chosen = settings, True
-        self.material.history.record(seeds)
-        self.models.use(self.material, model)
-        self._edited()
 
     def set_materials(
         self,

@@ -1,10 +1,11 @@
 """The materials of a run: each is a model with a name, a colour and a clean-up of its own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from napari_faith.inputs.clean_up import CleanUp
-from napari_faith.inputs.labels import Colour, checked_colour, checked_name
+from napari_faith.inputs.labels import Colour, Label, checked_colour, checked_name
 from napari_faith.run.output.record import legend_in
 from napari_faith.typing import Json, Sliceable
 
@@ -59,3 +60,8 @@ def materials_in(record: Json) -> list[Material]:
         Material(ModelCore.from_dict(model["model"]), label.name, label.colour, CleanUp.from_dict(own))
         for model, label, own in zip(models, legend_in(record), steps, strict=True)
     ]
+
+
+def is_unnamed(materials: Sequence[Material]) -> bool:
+    """Whether there is just one, with no name or colour of its own."""
+    return [Label(1, material.name, material.colour) for material in materials] == [Label.numbered(1)]

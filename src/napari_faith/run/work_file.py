@@ -13,7 +13,7 @@ from napari_faith.errors import FaithError
 from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.labels import DEFAULT_NAME, default_colour
 from napari_faith.inputs.limits import MAX_MATERIALS, MAX_NAME_LENGTH
-from napari_faith.run.materials import Material
+from napari_faith.run.materials import Material, is_unnamed
 from napari_faith.run.output.identity import whereabouts
 from napari_faith.typing import Json, PathLike
 from napari_faith.volume import Volume
@@ -26,7 +26,10 @@ Models: TypeAlias = "ModelLike | Sequence[ModelLike | Material] | Mapping[str, M
 
 
 def write_work(path: Path, materials: Sequence[Material], scan: Volume) -> None:
-    """Of `scan`, only the name is stored, and a sign by which the object clicks know it again."""
+    """Of `scan`, only the name is stored, and a sign by which the object clicks know it again.
+
+    Work that is just a model gets a model's file, which any release can read.
+    """
     from napari_faith.model import storage
 
     def encoded(material: Material) -> Json:
@@ -39,6 +42,9 @@ def write_work(path: Path, materials: Sequence[Material], scan: Volume) -> None:
             "model": material.model.to_dict(),
         }
 
+    if is_unnamed(materials) and not materials[0].steps.acts:
+        storage.write(path, materials[0].model.to_dict() | {"input": whereabouts(scan)})
+        return
     head = {"format": storage.WORK_FORMAT, "format_version": storage.WORK_FORMAT_VERSION}
     storage.write(path, head | {"input": whereabouts(scan), "materials": list(map(encoded, materials))})
 

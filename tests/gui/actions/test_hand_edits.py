@@ -59,3 +59,20 @@ def test_paint_is_carried_over_to_its_own_material(started, then):
     assert (old in user.viewer.layers) == ("1 painted voxel found no place" in user.told) == (then == "remove")
     user.press("Save a copy")
     assert np.array_equal(voxels(Path("labels-painted.seg.nrrd")), right)
+
+
+def test_a_new_dock_knows_the_mask_and_its_paint_unless_that_is_undone(started):
+    user = started
+    user.press(user.widget.run_bar.segment)
+    layer = user.viewer.layers["scan-mask"]
+    user.close_widget()
+    layer.paint(AIR, 1)
+    user.type(user.open_widget().threshold.value, 23_000)
+    assert (layer.name, "What you painted" in user.told) == ("scan-mask (out of date)", True)
+    user.press(user.widget.run_bar.segment)
+    assert "will not have what you painted" in user.told
+    layer.undo()
+    user.press(user.widget.run_bar.segment)
+    assert "already exists" in user.told
+    user.viewer.layers.remove(layer)
+    assert "What you painted" not in user.told

@@ -5,9 +5,11 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 import tifffile
 
 import napari_faith as faith
+from napari_faith.gui.state.seed_history import Seeds
 from napari_faith.model import Model
 from tests.gui.scans import INCLUDE, SCAN, trained
 from tests.run.scenes import expected, overlaid, voxels
@@ -33,7 +35,7 @@ def test_a_label_map_in_any_form_restores_the_work_that_made_it(started, answer)
     ):
         faith.segment(SCAN, models, name, keep=INCLUDE[:1], fill_holes=4)
         load(user, answer, next(Path().glob(picked)))
-        assert f"Loaded {name} with 2 materials and 3 seeds." in user.told
+        assert f"Loaded {name} with 2 materials, 3 seeds and 1 object click." in user.told
         bone, dense = user.session.work.materials
         assert (bone.name, bone.seeds.include, bone.seeds.keep) == ("bone", tuple(INCLUDE), tuple(INCLUDE[:1]))
         assert (dense.settings.threshold, dense.steps.fill_holes) == (33_000, 4)
@@ -109,3 +111,50 @@ def test_what_earlier_versions_stored_gives_its_mask_again(user, answer):
     user.type(user.widget.run.output, "again.tif")
     user.press(user.widget.run_bar.segment)
     assert np.array_equal(voxels("again.tif"), voxels("v1/guided.tif"))
+
+
+def test_loading_puts_the_open_work_aside_and_either_or_both_can_be_had(started, answer):
+    user = started
+    user.seed("include", INCLUDE[0])
+    answer("plain.json")
+    user.press(user.widget.scan.save)
+    assert Model.from_dict(json.loads(Path("plain.json").read_text())).include.tolist() == [list(INCLUDE[0])]
+    user.seed("keep", INCLUDE[0])
+    user.session.choose_steps(min_size=4)
+    earlier = user.session.material
+    load(user, answer, "plain.json")
+    assert (user.session.seeds, user.session.material.steps.acts) == (Seeds(tuple(INCLUDE[:1])), False)
+    user.seed("include", INCLUDE[1])
+    later = user.session.material
+    user.press("Undo")
+    assert user.session.work.materials == [earlier]
+    user.press("Redo")
+    user.press("Keep both")
+    assert user.session.work.materials == [earlier, later]
+    assert (earlier.name, later.name, len(later.seeds)) == ("material 1", "material 2", 2)
+
+
+@pytest.mark.parametrize("is_newer", [False, True])
+def test_after_clearing_the_window_a_mask_brings_all_back_and_a_newer_autosave_is_still_offered(user, answer, is_newer):
+    np.save("scan.npy", SCAN)
+    user.viewer.open("scan.npy", plugin="napari-faith")
+    user.type(user.open_widget().threshold.value, 22_000)
+    user.seed("include", *INCLUDE[:2])
+    user.seed("keep", INCLUDE[0])
+    user.press(user.widget.run_bar.segment)
+    made = user.session.seeds
+    if is_newer:
+        user.seed("include", INCLUDE[2])
+    saved = user.session.seeds
+    while user.viewer.layers:  # from the top, so the seeds go before their scan
+        user.viewer.layers.pop()
+        user.settle()
+    load(user, answer, "scan-mask.tif")
+    assert user.session.seeds == made
+    assert ("You worked on this scan before" in user.told) == is_newer
+    if is_newer:
+        user.viewer.layers.clear()
+        user.settle()
+        load(user, answer, "scan-mask.tif")
+        user.press("Restore")
+    assert [material.seeds for material in user.session.work.materials] == [saved]

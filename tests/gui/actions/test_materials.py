@@ -116,7 +116,7 @@ def test_with_three_materials_only_what_is_in_view_of_a_huge_scan_is_read_and_on
     user.begin(scan := Watched(SCAN, (2048,) * 3))
     camera = compat.camera(user.viewer)
     user.viewer.dims.point, camera.center, camera.zoom = (726, 700, 729), (700, 700), 4
-    user.session.restore(user.session.seeds, trained().settings, trained())
+    user.use_model(trained())
     user.session.choose_steps(min_size=9)
     user.add_material("dense", 33_000)
     user.add_material("air", 4_000)
@@ -139,3 +139,18 @@ def test_with_three_materials_only_what_is_in_view_of_a_huge_scan_is_read_and_on
     box = scan[696:756, 1470:1530, 1470:1530]
     right = np.select([box <= 4_000, box >= 33_000], [OTHERS + 2, OTHERS + 1], compared(trained(), box))
     assert np.array_equal(user.shown()[1490:1510, 1490:1510], right[30, 20:40, 20:40])
+
+
+def test_removed_materials_come_back_in_turn_under_names_of_their_own(started):
+    user, panel = started, started.widget.materials
+    user.add_material("dense", 33_000)
+    user.seed("drop", tuple(np.argwhere(DENSE)[0].tolist()))
+    user.add_material("metal", 40_000)
+    user.press(panel.remove)
+    user.press(panel.remove)
+    assert "Removed “dense” with 0 seeds and 1 object click" in user.told
+    user.add_material("metal", 41_000)
+    user.press("Undo")
+    user.press("Undo")
+    assert tabs(user) == ["1  material 1", "2  dense", "3  metal 2", "4  metal"]
+    assert len({material.colour for material in user.session.work.materials}) == 4

@@ -118,3 +118,21 @@ def test_seed_files_are_added_and_bad_files_change_nothing(started, answer):
         user.press(user.widget.scan.load)
         assert words in user.told
     assert (user.session.seeds.include, user.session.seeds.exclude) == ((INCLUDE[0],), ((1, 2, 3),))
+
+
+def test_an_offer_stands_until_it_is_answered_and_new_clicks_join_no_material_they_do_not_fit(started):
+    user = started
+    user.press(user.widget.threshold.dark)
+    user.seed("exclude", *EXCLUDE)
+    crash_and_reopen(user)
+    first = user.controller.chooser.image
+    user.viewer.add_image(SCAN[::-1], name="second", contrast_limits=(0, 45_000))
+    user.settle()
+    assert "You worked" not in user.told
+    user.controller.chooser.choose(first)
+    user.seed("include", INCLUDE[0])
+    user.close_widget()
+    user.open_widget()
+    user.press("Restore")
+    found = [(material.settings.dark, material.seeds.points) for material in user.session.work.materials]
+    assert found == [(True, tuple(EXCLUDE)), (False, (INCLUDE[0],))]

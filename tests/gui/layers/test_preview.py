@@ -43,7 +43,7 @@ def test_kept_added_and_removed_have_their_colours_and_a_key_flips_them(started)
     user, plain = started, ModelCore.plain(THRESHOLD)
     # This rule moves the threshold both ways, whatever training would do.
     model = ModelCore(plain.settings, trained().space, {"ridge": -8.0, "bias": 4000.0})
-    user.session.restore(user.session.seeds, model.settings, model)
+    user.use_model(model)
     user.scroll_to((6, 0, 0))
     user.viewer.layers["scan"].visible = False
     user.settle()
@@ -84,7 +84,7 @@ def test_the_layers_are_lazy_named_by_model_and_source_and_equal_the_api(started
     names = {earlier.name, labels.data.name}
     user.viewer.layers["scan"].data = SCAN[:, ::-1]
     user.settle()
-    user.session.restore(user.session.seeds, model.settings, model.for_scan(SCAN[:, ::-1]))
+    user.use_model(model.for_scan(SCAN[:, ::-1]))
     user.press(user.widget.preview.threshold_map)
     assert len({*names, labels.data.name}) == 3
     assert np.array_equal(user.shown(), compared(model, SCAN[:, ::-1])[6])
@@ -170,7 +170,7 @@ def test_a_huge_scan_costs_little_in_any_view(user):
     assert sum(scan.by_workers) < 0.05 * np.prod(shape)
     model, camera, reads = trained(), compat.camera(user.viewer), []
     user.viewer.dims.point, camera.center, camera.zoom = (726, 700, 729), (700, 700), 4
-    user.session.restore(user.session.seeds, model.settings, model)
+    user.use_model(model)
     user.settle()
     for order in ((0, 1, 2), (1, 0, 2), (2, 0, 1)):
         user.viewer.dims.order = order

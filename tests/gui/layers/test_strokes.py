@@ -51,13 +51,19 @@ def test_a_stroke_does_not_pan_but_space_and_the_other_buttons_do(wall):
         before = user.pixel((6, 9, 9))
         mouse(user.canvas, *path, using=button)
         assert np.subtract(user.pixel((6, 9, 9)), before) == pytest.approx((60, -20), abs=0.5)
+        mouse(user.canvas, path[0], using=button)
+    user.seed("keep")
+    before = user.pixel((6, 9, 9))
+    mouse(user.canvas, *path[::-1])
+    assert np.subtract(user.pixel((6, 9, 9)), before) == pytest.approx((-60, 20), abs=0.5)
+    user.seed("exclude")
     centre = camera.center
     QTest.keyPress(user.canvas, Qt.Key.Key_Space)
     mouse(user.canvas, *path[::-1])
     wait_until(lambda: camera.center != pytest.approx(centre, abs=1), 20)
     QTest.keyRelease(user.canvas, Qt.Key.Key_Space)
     user.settle()
-    assert not user.session.seeds
+    assert not user.session.seeds.points
     QTest.qWait(100)
     centre = camera.center
     mouse(user.canvas, *path)

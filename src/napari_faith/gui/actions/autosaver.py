@@ -1,45 +1,80 @@
 """Saves the work after every edit, and offers it when the same scan is opened again."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 from qtpy.QtCore import QObject, QStandardPaths
 
+from napari_faith.gui.actions.materials import Arrangement, MaterialList
 from napari_faith.gui.background import JobQueue
 from napari_faith.gui.notices import Notices, plain_words
 from napari_faith.gui.session import Session
 from napari_faith.gui.state import autosave
 from napari_faith.gui.state.autosave import SavedWork
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.seed_history import Seeds, counted
-from napari_faith.gui.state.work import MOST_MATERIALS
+from napari_faith.gui.state.seed_history import Seeds, counted, in_words
+from napari_faith.gui.state.work import MOST_MATERIALS, MaterialWork, SavedMaterial, ScanWork, with_own_names
+
+
+@dataclass
+class _Offer:
+    """Of earlier work. Until it is answered, the autosave holds that work as well as what has been done since."""
+
+    #: The material with which the scan was opened, and the seeds that it had then.
+    first: MaterialWork
+    at_start: Seeds
+    #: None until the file has been read.
+    found: tuple[SavedWork, datetime] | None = None
+    #: What the user has loaded instead. That takes over the autosave with its first edit.
+    loaded: tuple[SavedMaterial, ...] | None = None
+
+    def with_new_work(self, saved: SavedWork, work: ScanWork) -> SavedWork:
+        """New clicks join a lone material that they can be meant for. Otherwise they stay a material of their own."""
+        if self.first not in work.materials:
+            return saved
+        earlier, materials = set(self.at_start.points), list(saved.materials)
+        new = self.first.seeds.where(lambda point: point not in earlier)
+        if len(materials) == 1 and materials[0].settings.dark == self.first.settings.dark:
+            materials[0] = replace(materials[0], seeds=materials[0].seeds.merged(new))
+        elif new.points:
+            materials.append(self.first.snapshot())
+        materials += [material.snapshot() for material in work.materials if material is not self.first]
+        return replace(saved, materials=with_own_names(materials[:MOST_MATERIALS]))
+
+
+#: An offer outlasts the dock and a change of scan, as the work does.
+_OFFERS: WeakKeyDictionary[ScanWork, _Offer] = WeakKeyDictionary()
 
 
 class Autosaver(QObject):
-    def __init__(self, parent: QObject, session: Session, notices: Notices) -> None:
+    def __init__(self, parent: QObject, session: Session, materials: MaterialList, notices: Notices) -> None:
         super().__init__(parent)
         self.jobs = JobQueue(self)
-        self._session, self._notices = session, notices
-        #: The material with which the scan was opened, and the seeds that it had then.
-        self._first, self._at_start = session.material, Seeds()
+        self._session, self._materials, self._notices = session, materials, notices
         self._path: Path | None = None
-        self._offered: SavedWork | None = None
+        self._asking_about: ScanWork | None = None
         self._is_owed = False
         session.edited.connect(self._save)
         session.amended.connect(self._save)
+        notices.changed.connect(self._on_notices)
 
-    def open(self, scan: Scan | None, *, offer: bool) -> None:
-        """Start on another layer and, if it is new to us, `offer` what was saved for it."""
+    def open(self, scan: Scan | None, *, is_new: bool) -> None:
+        """Start on another layer and, if it `is_new` to us, offer what was saved for it."""
+        session, self._asking_about, self._is_owed = self._session, None, False
         self.jobs.drop("recovery")
         self._notices.clear("recovery")
         user_data = QStandardPaths.writableLocation(QStandardPaths.StandardLocation.GenericDataLocation)
         self._path = path = autosave.path_for(scan, Path(user_data)) if scan else None
-        self._first, self._at_start, self._is_owed = self._session.material, self._session.seeds, False
-        if path and offer:
+        if path and is_new:
+            _OFFERS[session.work] = _Offer(session.material, session.seeds)
+        if path and (offer := _OFFERS.get(session.work)):
             failed = partial(self._notices.fail, "files")
-            self.jobs.submit("recovery", lambda _: autosave.load(path), self._offer, failed)
+            self.jobs.submit(
+                "recovery", lambda _: offer.found or autosave.load(path), partial(self._ask, offer), failed
+            )
 
     @property
     def _present(self) -> SavedWork:
@@ -47,13 +82,19 @@ class Autosaver(QObject):
         return SavedWork(tuple(m.snapshot() for m in work.materials), work.materials.index(work.current), work.run)
 
     def _save(self) -> None:
-        scan, path = self._session.scan, self._path
+        session, path = self._session, self._path
         self._is_owed = self.jobs.awaits("recovery")
-        if scan is None or path is None or self._is_owed:
+        if session.scan is None or path is None or self._is_owed or session.is_losing_seeds:
             return
-        work = self._present
-        if self._offered and "recovery" in self._notices.current:  # so a second crash loses neither
-            work = self._with_new_work(self._offered)
+        name, work, offer = session.scan.name, self._present, _OFFERS.get(session.work)
+        if offer and offer.found and offer.first in session.work.materials:
+            work = offer.with_new_work(offer.found[0], session.work)
+        elif offer and offer.found:
+            offer.loaded = offer.loaded or work.materials
+            if work.materials == offer.found[0].materials:
+                self._notices.clear("recovery")
+            elif work.materials == offer.loaded:
+                return
 
         def failed(error: Exception) -> None:
             text = f"Your work is not being saved automatically, so use Save. {plain_words(error)}"
@@ -61,40 +102,43 @@ class Autosaver(QObject):
 
         self.jobs.submit(
             f"autosave {path}",
-            lambda _: autosave.save(path, scan.name, work),
+            lambda _: autosave.save(path, name, work),
             lambda _: self._notices.clear("autosave"),
             failed,
         )
 
-    def _offer(self, found: tuple[SavedWork, datetime] | None) -> None:
+    def _ask(self, offer: _Offer, found: tuple[SavedWork, datetime] | None) -> None:
+        work = self._session.work
         if found and (scan := self._session.scan) and found[0] != self._present:
             saved, time = found
             materials = tuple(replace(one, seeds=one.seeds.where(scan.holds)) for one in saved.materials)
-            self._offered = saved = replace(saved, materials=materials)
-            seeds = counted(sum(len(material.seeds) for material in materials), "seed")
+            offer.found = replace(saved, materials=materials), time
             what = f"threshold {materials[0].settings.threshold:g}"
             self._notices.post(
                 "recovery",
-                f"You worked on this scan before ({time:%Y-%m-%d %H:%M}): "
-                f"{seeds}, {counted(len(materials), 'material') if len(materials) > 1 else what}.",
-                ("Restore", partial(self._restore, saved)),
+                f"You worked on this scan before ({time:%Y-%m-%d %H:%M}): {in_words(*(m.seeds for m in materials))}, "
+                f"{counted(len(materials), 'material') if len(materials) > 1 else what}.",
+                ("Restore", partial(self._restore, offer, offer.found[0])),
                 ("Start afresh", partial(self._notices.clear, "recovery")),
             )
+            self._asking_about = work
+        else:
+            del _OFFERS[work]
         if self._is_owed:
             self._save()
 
-    def _restore(self, saved: SavedWork) -> None:
-        self._notices.clear("recovery")
-        saved = self._with_new_work(saved)
-        materials = [material.taken_up() for material in saved.materials]
-        self._session.work.run = saved.run
-        self._session.set_materials(materials, materials[saved.current])
+    def _on_notices(self) -> None:
+        if self._asking_about and "recovery" not in self._notices.current:
+            del _OFFERS[self._asking_about]
+            self._asking_about = None
 
-    def _with_new_work(self, saved: SavedWork) -> SavedWork:
-        """What was clicked while the offer stood goes to the material last edited. New materials go to the end."""
-        earlier, present = set(self._at_start.points), self._session.work.materials
-        new = self._first.seeds.where(lambda point: point not in earlier) if self._first in present else Seeds()
-        materials = [*saved.materials, *(material.snapshot() for material in present if material is not self._first)]
-        last = materials[saved.current]
-        materials[saved.current] = replace(last, seeds=last.seeds.merged(new))
-        return replace(saved, materials=tuple(materials[:MOST_MATERIALS]))
+    def _restore(self, offer: _Offer, saved: SavedWork) -> None:
+        self._notices.clear("recovery")
+        work = self._session.work
+        saved = offer.with_new_work(saved, work)
+        materials = [material.taken_up() for material in saved.materials]
+        if offer.first in work.materials:
+            work.run = saved.run
+            self._session.set_materials(materials, materials[saved.current])
+        else:
+            self._materials.replace(Arrangement(materials, materials[saved.current], {}, saved.run))

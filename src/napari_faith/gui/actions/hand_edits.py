@@ -29,20 +29,23 @@ class HandEdits(QObject):
     def __init__(self, parent: QObject, results: ResultLayers, long_jobs: LongJobs, notices: Notices) -> None:
         super().__init__(parent)
         self._results, self._long_jobs, self._notices = results, long_jobs, notices
+        self._offered: object = None
         results.painted.connect(self._offer_to_save)
+        self._offer_to_save()
 
     def ask(self, order: Order, go_on: Callable[[Fate], None]) -> None:
         """Go on at once, unless the last mask of this scan was painted on."""
         own = [mask for mask in self._results.masks if mask.result.order.is_for_the_scan_of(order)]
-        painted = [mask for mask in own if mask.is_unsaved or (mask.strokes and mask is own[-1])]
+        painted = [mask for mask in own if mask.paint.is_unsaved or (mask.paint.strokes and mask == own[-1])]
+        painted = [mask for mask in painted if len(mask.result.edits().values)]  # it may have been undone
         if not painted or order.is_trial:
             go_on(Fate())
             return
         mask = painted[-1]
-        keep = "Carry it over", partial(go_on, Fate(mask, True, mask.strokes))
-        if mask.is_unsaved:
+        keep = "Carry it over", partial(go_on, Fate(mask, True, mask.paint.strokes))
+        if mask.paint.is_unsaved:
             save = "Save a copy first", partial(self._save, mask, partial(go_on, Fate()))
-            actions = [keep, save, ("Discard it", partial(go_on, Fate(mask, False, mask.strokes)))]
+            actions = [keep, save, ("Discard it", partial(go_on, Fate(mask, False, mask.paint.strokes)))]
         else:
             actions = [keep, ("Go on without it", partial(go_on, Fate()))]
         self._notices.post("run", f"The new mask will not have what you painted on “{mask.layer.name}”.", *actions)
@@ -52,22 +55,26 @@ class HandEdits(QObject):
         old, lost = fate.mask, 0
         if old and fate.is_carried_over:
             lost = result.take_over(old.result.edits(), old.result.legend)
-        elif old and old.strokes != fate.strokes:
+        elif old and old.paint.strokes != fate.strokes:
             old = None
         shown = self._results.show(result, placement, in_place_of=None if lost else old)
-        if old:
-            self._notices.clear("paint")
         if old and lost:
             text = f"{counted(lost, 'painted voxel')} found no place in the new mask. They stay on “{old.layer.name}”."
             self._notices.post("files", text, error=True)
         if fate.is_carried_over and result.unpainted:
-            self._results.note_paint(shown)
+            shown.paint.add_stroke()
+        self._offer_to_save()
 
-    def _offer_to_save(self, mask: ShownMask) -> None:
-        self._notices.post("paint", "What you painted is not in the file.", ("Save a copy", partial(self._save, mask)))
+    def _offer_to_save(self) -> None:
+        unsaved = [mask for mask in self._results.masks if mask.paint.is_unsaved]
+        if not unsaved:
+            self._notices.clear("paint")
+        elif (state := [(mask.paint, mask.paint.strokes) for mask in unsaved]) != self._offered:
+            self._offered, action = state, ("Save a copy", partial(self._save, unsaved[-1]))
+            self._notices.post("paint", "What you painted is not in the file.", action)
 
     def _save(self, mask: ShownMask, then: Callable[[], None] | None = None) -> None:
-        result, strokes = mask.result, mask.strokes
+        result, strokes = mask.result, mask.paint.strokes
 
         def save(progress: JobProgress, overwrite: bool) -> str:
             from napari_faith.run.api import save_edited
@@ -77,9 +84,8 @@ class HandEdits(QObject):
             return f"Wrote {report.output}"
 
         def saved(text: str) -> None:
-            mask.saved_strokes = strokes
-            if not mask.is_unsaved:
-                self._notices.clear("paint")
+            mask.paint.saved_strokes = strokes
+            self._offer_to_save()
             self._notices.post("files", text)
             if then:
                 then()

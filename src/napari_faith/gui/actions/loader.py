@@ -8,9 +8,9 @@ from napari.layers import Image
 from qtpy.QtCore import QObject
 
 from napari_faith.errors import FaithError
+from napari_faith.gui.actions.materials import Arrangement, MaterialList
 from napari_faith.gui.actions.runner import Runner
 from napari_faith.gui.background import JobQueue
-from napari_faith.gui.layers.box_layer import BoxLayer
 from napari_faith.gui.layers.result_layers import ResultLayers, read_result
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.volume_layers import layer_data
@@ -19,7 +19,7 @@ from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.jobs import giving_way
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.seed_history import Seeds, counted
+from napari_faith.gui.state.seed_history import Seeds, counted, in_words
 from napari_faith.gui.state.work import SavedMaterial
 from napari_faith.gui.state.work_files import StoredWork, holds_work, open_scan_of, read_work, seeds_inside, suited_to
 from napari_faith.inputs.points import as_points
@@ -34,15 +34,16 @@ class Loader(QObject):
         viewer: Viewer,
         chooser: ScanChooser,
         session: Session,
+        materials: MaterialList,
         runner: Runner,
-        trial: BoxLayer,
         results: ResultLayers,
         notices: Notices,
     ) -> None:
         super().__init__(parent)
         self.jobs = JobQueue(self)
         self._viewer, self._chooser, self._session, self._runner = viewer, chooser, session, runner
-        self._trial, self._results, self._notices = trial, results, notices
+        self._results, self._notices = results, notices
+        self._materials = materials
         self._failed = partial(notices.fail, "files")
 
     def load(self, path: Path) -> None:
@@ -81,60 +82,44 @@ class Loader(QObject):
 
     def _take_up(self, scan: Scan, path: Path, loaded: tuple[StoredWork, list[str]]) -> None:
         """A model goes to the material being edited. Anything else replaces all materials."""
-        (stored, notes), session = loaded, self._session
+        stored, notes = loaded
         found = [
             seeds_inside(scan, one.model.include, one.model.exclude, *map(as_points, (one.steps.keep, one.steps.drop)))
             for one in stored.materials
         ]
         seeds = [own for own, _ in found]
-        what = counted(sum(map(len, seeds)), "seed")
         if outside := sum(count for _, count in found):
             notes.insert(0, f"Another {outside} lie outside this scan, so your next edit will retrain without them.")
-        if stored.is_a_model:
-            model, present = stored.materials[0].model, session.seeds
-            staying = replace(_elsewhere(scan, present), keep=present.keep, drop=present.drop)
-            session.restore(staying.merged(seeds[0]), model.settings, model)
-        else:
-            self._replace_materials(scan, stored, seeds)
-            what = f"{len(seeds)} materials and {what}" if len(seeds) > 1 else what
+        self._materials.replace((self._with_model if stored.is_a_model else self._with_work)(scan, stored, seeds))
+        what = (f"{len(seeds)} materials, " if len(seeds) > 1 else "") + in_words(*seeds)
         self._notices.post("files", " ".join([f"Loaded {(stored.mask or path).name} with {what}.", *notes]))
         order, placement = self._runner.order, self._chooser.placement
         if stored.mask and stored.mask.exists() and not stored.is_reworked and order and placement:
             read = partial(read_result, order, stored.mask.absolute())
             self.jobs.submit("load", lambda _: read(), partial(self._results.show, placement=placement), self._failed)
 
-    def _replace_materials(self, scan: Scan, stored: StoredWork, seeds: list[Seeds]) -> None:
-        session, work = self._session, self._session.work
-        old, current, run, boxes, had_clicks = (
-            work.materials,
-            work.current,
-            work.run,
-            self._trial.boxes,
-            work.has_clicks,
-        )
-        old_models = {material: model for material in old if (model := session.models[material].model)}
-        # Seeds at other time points stay with the material of their name.
-        staying = {material.name: _elsewhere(scan, material.seeds) for material in old}
-        models = {}
+    def _with_model(self, scan: Scan, stored: StoredWork, seeds: list[Seeds]) -> Arrangement:
+        old, model = self._materials.arrangement, stored.materials[0].model
+        was = old.current.snapshot()
+        staying = replace(_elsewhere(scan, was.seeds), keep=was.seeds.keep, drop=was.seeds.drop)
+        new = replace(was, settings=model.settings, seeds=staying.merged(seeds[0])).taken_up()
+        materials = [new if material is old.current else material for material in old.materials]
+        return Arrangement(materials, new, {new: model}, old.run)
+
+    def _with_work(self, scan: Scan, stored: StoredWork, seeds: list[Seeds]) -> Arrangement:
+        """Seeds at other time points stay with the material of their name."""
+        old = self._materials.arrangement
+        staying = {material.name: _elsewhere(scan, material.seeds) for material in old.materials}
+        run, models = old.run, {}
         for one, own in zip(stored.materials, seeds, strict=True):
             clicks, steps = staying.get(one.name, Seeds()).merged(own), replace(one.steps, keep=(), drop=())
             models[SavedMaterial(one.name, one.colour, one.model.settings, clicks, steps).taken_up()] = one.model
         if stored.mask and stored.box:
             is_trial = tuple(slice(*span) for span in stored.box) != whole(scan.volume.shape)
-            self._trial.show((stored.box,) if is_trial else ())
-            work.run = run if stored.is_reworked or is_trial else replace(run, output=str(stored.mask.absolute()))
-        session.set_materials(list(models), next(iter(models)), models)
-        self._notices.clear("recovery", "materials")
-
-        def undo() -> None:
-            self._notices.clear("materials")
-            self.jobs.drop("load")
-            self._trial.show(boxes)
-            work.run = run
-            session.set_materials(old, current, old_models)
-
-        if had_clicks or len(old) > 1:
-            self._notices.post("materials", "This has replaced the work that was open.", ("Undo", undo))
+            run = replace(run, trial=(stored.box,) if is_trial else ())
+            if not stored.is_reworked:
+                run = replace(run, output=str(stored.mask.absolute()), is_for_trial=is_trial)
+        return Arrangement(list(models), next(iter(models)), models, run)
 
 
 def _elsewhere(scan: Scan, seeds: Seeds) -> Seeds:

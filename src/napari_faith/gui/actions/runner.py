@@ -9,7 +9,8 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui.actions.hand_edits import Fate, HandEdits
 from napari_faith.gui.actions.long_jobs import LongJobs
-from napari_faith.gui.layers.box_layer import BoxLayer, enclosing
+from napari_faith.gui.clean_up_preview import CleanUpPreview
+from napari_faith.gui.layers.box_layer import enclosing
 from napari_faith.gui.layers.result_layers import ResultLayers, read_result
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.notices import Notices
@@ -32,23 +33,23 @@ class Runner(QObject):
         parent: QObject,
         chooser: ScanChooser,
         session: Session,
-        trial: BoxLayer,
+        clean_up: CleanUpPreview,
         results: ResultLayers,
         long_jobs: LongJobs,
         notices: Notices,
     ) -> None:
         super().__init__(parent)
         self.command = ""
-        self._chooser, self._session, self._trial = chooser, session, trial
+        self._chooser, self._session, self._clean_up = chooser, session, clean_up
         self._results, self._long_jobs, self._notices = results, long_jobs, notices
         self._hand_edits = HandEdits(self, results, long_jobs, notices)
         self._proposed: tuple[object, Path] | None = None
-        for edited in (session.edited, session.amended, trial.edited):
+        for edited in (session.edited, session.amended):
             edited.connect(self.forget)
 
     @property
     def roi(self) -> Box | None:
-        return enclosing(self._trial.boxes)
+        return enclosing(self._session.work.run.trial)
 
     @property
     def region(self) -> Region | None:
@@ -64,10 +65,11 @@ class Runner(QObject):
         is_label_map = len(self._session.work.materials) > 1
         if self._proposed is None or self._proposed[0] != (scan, is_label_map):
             self._proposed = (scan, is_label_map), proposed_output(scan, is_label_map=is_label_map)
-        proposed, named = self._proposed[1], self._session.work.run.output
-        if named:
-            return proposed.parent / (str(Path.home()) + named[1:] if re.match(r"~[/\\]", named) else named)
-        return tagged(proposed, "trial") if self.roi else proposed
+        path, choices = self._proposed[1], self._session.work.run
+        if named := choices.output:
+            path = path.parent / (str(Path.home()) + named[1:] if re.match(r"~[/\\]", named) else named)
+        # A trial must not take the place of the whole mask.
+        return tagged(path, "trial") if self.roi and not (named and choices.is_for_trial) and path.name else path
 
     @property
     def order(self) -> Order | None:
@@ -77,9 +79,12 @@ class Runner(QObject):
             return None
         return Order(scan, chooser.image_id, chooser.revision, self._session.materials(region), region)
 
+    def name_output(self, name: str) -> None:
+        self._session.choose_run(output=name, is_for_trial=self.roi is not None)
+
     def segment(self, then: Callable[[], None] | None = None) -> None:
         """`then` is called once the mask is shown."""
-        if order := self.order:
+        if (order := self.order) and not self._clean_up.forbids_a_run():
             self._hand_edits.ask(order, lambda fate: self._session.when_trained(partial(self._segment, fate, then)))
 
     def show_command(self) -> None:

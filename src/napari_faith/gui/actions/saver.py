@@ -9,7 +9,6 @@ from qtpy.QtCore import QObject
 from napari_faith.gui.background import JobQueue
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
-from napari_faith.gui.state.command import is_unnamed
 from napari_faith.volume.regions import whole
 
 
@@ -31,20 +30,19 @@ class Saver(QObject):
             self._write(path, partial(write_seeds, path, include, exclude))
 
     def _save_work(self, path: Path) -> None:
-        """If a model is all that there is, the file is a model's."""
         from napari_faith.run.work_file import write_work
 
         if (scan := self._session.scan) is not None:
             materials = self._session.materials(whole(scan.volume.shape))
-            if is_unnamed(materials) and not materials[0].steps.acts:
-                self._write(path, partial(materials[0].model.save, path))
-            else:
-                self._write(path, partial(write_work, path, materials, scan.volume))
+            self._write(path, partial(write_work, path, materials, scan.volume))
 
     def _write(self, path: Path, write: Callable[[], None]) -> None:
+        lead, materials = self._session.scan.lead if self._session.scan else (), self._session.work.materials
+        is_all = all(point[: len(lead)] == lead for material in materials for point in material.seeds.points)
+        text = f"Saved {path.name}" + ("." if is_all else ", with only the clicks of this time point or channel.")
         self.jobs.submit(
             f"save {path}",
             lambda _: write(),
-            lambda _: self._notices.post("files", f"Saved {path.name}."),
+            lambda _: self._notices.post("files", text),
             partial(self._notices.fail, "files"),
         )

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from napari.layers import Labels
@@ -15,7 +17,7 @@ from napari_faith.gui.layers.painting import paintable
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.volume_layers import VOLUME_TAG, legend_options
-from napari_faith.gui.napari_types import ArrayLayer, Layer, LayerEvent, Viewer
+from napari_faith.gui.napari_types import ArrayLayer, Layer, Viewer
 from napari_faith.gui.state.finished_mask import FinishedMask, Order, Unpainted
 from napari_faith.gui.state.run_choices import stem
 from napari_faith.volume import Geometry, Volume
@@ -42,10 +44,9 @@ def read_result(order: Order, path: Path, geometry: Geometry | None = None) -> F
 
 
 @dataclass(eq=False)
-class ShownMask:
-    result: FinishedMask
-    layer: ArrayLayer
-    #: How often it has been painted on, and how often that was when it was last saved.
+class Paint:
+    """How often a mask has been painted on, and how often that was when it was last saved."""
+
     strokes: int = 0
     saved_strokes: int = 0
 
@@ -53,26 +54,41 @@ class ShownMask:
     def is_unsaved(self) -> bool:
         return self.strokes != self.saved_strokes
 
+    def add_stroke(self, _: object = None) -> None:
+        self.strokes += 1
+
+
+class ShownMask(NamedTuple):
+    layer: ArrayLayer
+    result: FinishedMask
+    paint: Paint
+
+
+#: By layer, the newest last. It outlasts the dock, as the layers do.
+_MADE: WeakKeyDictionary[ArrayLayer, tuple[FinishedMask, Paint]] = WeakKeyDictionary()
+
 
 class ResultLayers(QObject):
     """A new mask takes the place of a trial, and of the layer whose file it has replaced, unless that is painted."""
 
     shown = Signal(object)
-    painted = Signal(object)
+    #: A mask was painted on, or has gone with its paint.
+    painted = Signal()
     #: Of a layer that has made way.
     replaced = Signal(object)
 
     def __init__(self, parent: QObject, viewer: Viewer, chooser: ScanChooser, hidden_layers: HiddenLayers) -> None:
         super().__init__(parent)
         self._viewer, self._chooser, self._hidden_layers = viewer, chooser, hidden_layers
-        self._masks: list[ShownMask] = []
+        for mask in self.masks:
+            mask.layer.events.paint.connect(self._on_paint)
+        viewer.layers.events.removed.connect(self._on_paint)
         viewer.dims.events.ndisplay.connect(self._on_view)
 
     @property
     def masks(self) -> list[ShownMask]:
         """Those still in the viewer, the newest last."""
-        self._masks = [mask for mask in self._masks if mask.layer in self._viewer.layers]
-        return self._masks
+        return [ShownMask(layer, *made) for layer, made in _MADE.items() if layer in self._viewer.layers]
 
     def of_layer(self, layer: Layer | None) -> ShownMask | None:
         return next((mask for mask in self.masks if mask.layer is layer), None)
@@ -82,8 +98,8 @@ class ResultLayers(QObject):
         if is_open := compat.is_open(self._viewer):
             self.put_aside()
             for old in self.masks:
-                if old is in_place_of or (
-                    not old.strokes and (old.result.path == result.path or old.result.order.is_trial)
+                if old == in_place_of or (
+                    not old.paint.strokes and (old.result.path == result.path or old.result.order.is_trial)
                 ):
                     self.replaced.emit(old.layer)
                     compat.remove_layer(self._viewer, old.layer)
@@ -100,24 +116,21 @@ class ResultLayers(QObject):
             **legend_options(result.legend, {OUTPUT_TAG: True, VOLUME_TAG: replace(result.mask, path=result.path)}),
             **placement.options(result.order.corner),
         )
-        shown = ShownMask(result, layer)
+        shown = ShownMask(layer, result, Paint())
         if not is_open:
             return shown
         if self._viewer.dims.ndisplay == 3 and too_large_for_3d(layer):
             self._hidden_layers.hide([layer])
         ManagedLayer[ArrayLayer](self._viewer).add(layer, above=self._chooser.image)
-        self._masks.append(shown)
+        _MADE[layer] = result, shown.paint
         if in_memory:
             layer.brush_size = 3
+            layer.events.paint.connect(shown.paint.add_stroke, position="first")
             layer.events.paint.connect(self._on_paint)
         else:
             layer.editable = False
         self.shown.emit(shown)
         return shown
-
-    def note_paint(self, mask: ShownMask) -> None:
-        mask.strokes += 1
-        self.painted.emit(mask)
 
     def follow(self) -> None:
         """Catch up with a scan that has moved."""
@@ -133,13 +146,13 @@ class ResultLayers(QObject):
             self._hidden_layers.leave_hidden(mask.layer)
 
     def close(self) -> None:
+        self._viewer.layers.events.removed.disconnect(self._on_paint)
         self._viewer.dims.events.ndisplay.disconnect(self._on_view)
         for mask in self.masks:
             mask.layer.events.paint.disconnect(self._on_paint)
 
-    def _on_paint(self, event: LayerEvent) -> None:
-        if mask := self.of_layer(event.sources[0]):
-            self.note_paint(mask)
+    def _on_paint(self, _: object) -> None:
+        self.painted.emit()
 
     def _on_view(self, _: object) -> None:
         for mask in self.masks:

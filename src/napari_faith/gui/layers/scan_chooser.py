@@ -16,6 +16,9 @@ from napari_faith.gui.napari_types import ImageLayer, LayerEvent, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.scan import Scan
 
+#: How often each layer's voxels have been replaced. It outlasts the dock, as the masks made from them do.
+_EDITS: Counter[UUID] = Counter()
+
 
 class ScanChooser(QObject):
     """`scan` is what the chosen `image` holds now, or None if there is none that can be thresholded."""
@@ -31,7 +34,6 @@ class ScanChooser(QObject):
         self.in_use = False
         self._viewer, self._notices = viewer, notices
         self._known: set[UUID] = set()
-        self._edits: Counter[UUID] = Counter()
         self._moved = self._rewritten = False
         # napari's events come amid its own loops over the layers, when we must not add or remove any.
         self._soon = deferred(self, self._catch_up)
@@ -55,7 +57,7 @@ class ScanChooser(QObject):
     @property
     def revision(self) -> int:
         """How often the chosen layer's voxels have been replaced."""
-        return 0 if self.image is None else self._edits[self.image.unique_id]
+        return 0 if self.image is None else _EDITS[self.image.unique_id]
 
     @property
     def candidates(self) -> list[ImageLayer]:
@@ -84,7 +86,7 @@ class ScanChooser(QObject):
     def _on_any_layer_event(self, event: LayerEvent) -> None:
         layer = event.sources[0]
         if event.type == "data" and isinstance(layer, Image) and OUTPUT_TAG not in layer.metadata:
-            self._edits[layer.unique_id] += 1
+            _EDITS[layer.unique_id] += 1
             self._rewritten |= layer is self.image
         elif event.type in ATTRIBUTES and layer is self.image:
             self._moved = True
@@ -131,7 +133,7 @@ class ScanChooser(QObject):
         placement = Placement.of(self.image)
         lead = current_lead(self._viewer, self.image, placement)
         try:
-            self.scan = scan_of(self.image, placement, lead, edited=self.image.unique_id in self._edits)
+            self.scan = scan_of(self.image, placement, lead, edited=self.image.unique_id in _EDITS)
             self.placement = placement
         except FaithError as error:
             self._notices.fail("scan", error)

@@ -36,9 +36,9 @@ class SeedLayers(QObject):
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
         self._heard: dict[str, PointsLayer] = {}
         self._owed: list[str] = []
-        self._writing = self._just_clicked = self._just_stroked = False
+        self._writing = self._just_clicked = False
         self._material: object = None
-        self._strokes = Strokes(viewer, chooser, self.catch_up, self._on_stroke)
+        self._strokes = Strokes(viewer, chooser, self.catch_up, session.add_stroke)
         # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
         self._soon = deferred(self, self._write)
         session.changed.connect(self._on_session)
@@ -73,7 +73,7 @@ class SeedLayers(QObject):
         """Give the chosen scan its two layers."""
         placement = self._chooser.placement
         for kind, own in self.layers.items():
-            if own.layer is not None and (placement is None or own.layer.ndim != placement.ndim):
+            if own.layer is None or placement is None or own.layer.ndim != placement.ndim:
                 self._forget(kind)
                 own.remove()
         self._owed = [] if placement is None else list(KINDS)
@@ -84,7 +84,7 @@ class SeedLayers(QObject):
         for kind in [kind for kind in self._heard if self.layers[kind].layer is None]:
             self._forget(kind)
             if lost := len(self._session.seeds.of(kind)):
-                self._set(kind, ())
+                self._session.lose_seeds(kind)
                 text = f"{counted(lost, kind + (' seed' if kind in KINDS else ' click'))} went with the layer."
                 self._notices.post("seeds", text, ("Undo", self._session.undo))
 
@@ -147,8 +147,7 @@ class SeedLayers(QObject):
         layer.metadata.update({style.KIND_TAG: kind, style.SCAN_TAG: str(self._chooser.image_id)})
         layer.events.data.connect(self._on_data)
         layer.events.mode.connect(self._on_tool)
-        if kind in KINDS:
-            layer.mouse_drag_callbacks.append(self._strokes.on_drag)
+        layer.mouse_drag_callbacks.append(self._strokes.on_drag)
         self._heard[kind] = layer
         self._claim_drags()
         self.catch_up()
@@ -158,9 +157,8 @@ class SeedLayers(QObject):
             layer = self._heard.pop(kind)
             layer.events.data.disconnect(self._on_data)
             layer.events.mode.disconnect(self._on_tool)
-            if kind in KINDS:
-                layer.mouse_drag_callbacks.remove(self._strokes.on_drag)
-                layer.mouse_pan |= layer.mode == "add"
+            layer.mouse_drag_callbacks.remove(self._strokes.on_drag)
+            layer.mouse_pan |= layer.mode == "add"
 
     def _read(self, layer: PointsLayer) -> tuple[Point, ...]:
         assert self._chooser.placement is not None
@@ -178,7 +176,7 @@ class SeedLayers(QObject):
         kind = layer.metadata[style.KIND_TAG]
         points = self._read(layer)
         self.catch_up()
-        if self._just_stroked:  # napari takes one that ends where it began for a click
+        if self._strokes.was_no_click:
             return
         if layer.mode == "add" and str(event.action) == "added" and tuple(event.data_indices) == (-1,):
             if self._viewer.dims.ndisplay == 3 and not scan.flat:
@@ -204,14 +202,9 @@ class SeedLayers(QObject):
 
     def _claim_drags(self) -> None:
         """napari pans when a layer that is taking points is dragged on."""
-        for kind, layer in self._heard.items():
-            if kind in KINDS and layer.mode == "add":
+        for layer in self._heard.values():
+            if layer.mode == "add":
                 layer.mouse_pan = False
-
-    def _on_stroke(self, kind: str, points: tuple[Point, ...], axis: int) -> None:
-        self._just_stroked = True
-        self._session.add_stroke(kind, points, axis)
-        self.catch_up()
 
     def _on_session(self) -> None:
         """A click is read from its whole layer, which must never still hold another material's seeds by then."""
@@ -256,7 +249,7 @@ class SeedLayers(QObject):
                 if layer.current_size != size:
                     layer.current_size = size
         finally:
-            self._writing = self._just_clicked = self._just_stroked = False
+            self._writing = self._just_clicked = self._strokes.was_no_click = False
 
 
 def _mark(layer: PointsLayer, kind: str, unmet: list[bool]) -> None:

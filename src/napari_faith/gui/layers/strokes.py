@@ -1,4 +1,4 @@
-"""Dragging on a layer of seeds: the left button lays seeds along the path, and any other pans."""
+"""Dragging with a tool in hand: the left button lays seeds along the path, and anything else pans."""
 
 from collections.abc import Callable, Iterator
 
@@ -10,6 +10,7 @@ from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.napari_types import MouseEvent, PointsLayer, Viewer
 from napari_faith.gui.state.scan import Point
+from napari_faith.inputs.points import KINDS
 
 #: Nearer seeds teach the same thing, and only slow the training.
 _LEAST_SPACING = 4
@@ -18,23 +19,34 @@ _LEAST_SPACING = 4
 class Strokes:
     """`points` are those of the stroke under way, on a layer of that `kind`.
 
-    `grown` is called whenever there are more. `ended` gets the kind, the points and the sliced axis of the scan.
+    `changed` is called whenever there are more, and after any drag.
+    `ended` gets the kind, the points and the sliced axis of the scan.
     """
 
     def __init__(
         self,
         viewer: Viewer,
         chooser: ScanChooser,
-        grown: Callable[[], None],
+        changed: Callable[[], None],
         ended: Callable[[str, tuple[Point, ...], int], None],
     ) -> None:
         self.kind = ""
+        #: napari adds a point whenever any button is let go where it was pressed.
+        self.was_no_click = False
         self.points: tuple[Point, ...] = ()
-        self._viewer, self._chooser, self._grown, self._ended = viewer, chooser, grown, ended
+        self._viewer, self._chooser, self._changed, self._ended = viewer, chooser, changed, ended
 
     def on_drag(self, layer: PointsLayer, event: MouseEvent) -> Iterator[None]:
-        if layer.mode == "add" and self._viewer.dims.ndisplay == 2:
-            yield from self._stroke(layer, event) if event.button == viewport.LEFT_BUTTON else self._pan(event)
+        if layer.mode != "add" or self._viewer.dims.ndisplay != 2:
+            return
+        is_left = event.button == viewport.LEFT_BUTTON
+        lays_seeds = is_left and layer.metadata[style.KIND_TAG] in KINDS
+        pressed, has_moved = np.array(event.pos), False
+        for _ in self._stroke(layer, event) if lays_seeds else self._pan(event):
+            yield
+            has_moved |= bool(np.linalg.norm(event.pos - pressed) >= viewport.CLICK_PIXELS)
+        self.was_no_click = has_moved or not is_left
+        self._changed()
 
     def _stroke(self, layer: PointsLayer, event: MouseEvent) -> Iterator[None]:
         scan, placement = self._chooser.scan, self._chooser.placement
@@ -55,7 +67,7 @@ class Strokes:
                 voxels = tuple(dict.fromkeys(filter(scan.holds, map(tuple, np.round(path).astype(int).tolist()))))
                 if is_stroke and voxels != self.points:
                     self.kind, self.points = layer.metadata[style.KIND_TAG], voxels
-                    self._grown()
+                    self._changed()
             if self.points and (axis := viewport.sliced_axis(self._viewer, placement)) is not None:
                 self._ended(self.kind, self.points, axis)
         finally:

@@ -40,9 +40,10 @@ class SurfaceLayer(QObject):
         self.source: ArrayLayer | None = None
         self._viewer, self._camera, self._hidden_layers = viewer, compat.camera(viewer), hidden_layers
         self._is_painted_over = False
-        self._slice_view: tuple[Sequence[float], Sequence[float], float] | None = None
+        self._slice_view: tuple[Sequence[int], Sequence[float], Sequence[float], float] | None = None
         compat.camera_turned(viewer).connect(self._light)
         viewer.dims.events.ndisplay.connect(self._on_view)
+        viewer.dims.events.order.connect(self._come_back, position="last")
 
     def show(self, mask: OpenMask, lead: Point, meshes: Sequence[Mesh]) -> None:
         """With all else hidden until 2D view returns. Vertices are indices of the mask, at `lead` in its layer."""
@@ -50,9 +51,12 @@ class SurfaceLayer(QObject):
             return
         self.remove()
         self._hidden_layers.hide(self._viewer.layers)
-        if self._viewer.dims.ndisplay == 2:
-            self._slice_view = self._viewer.dims.point, self._camera.center, self._camera.zoom
-            self._viewer.dims.ndisplay = 3
+        dims = self._viewer.dims
+        present = tuple(dims.order), dims.point, self._camera.center, self._camera.zoom
+        slice_view, self._slice_view = present if dims.ndisplay == 2 else self._slice_view, None
+        # In another order the surface could be its own mirror image, and napari 0.9 misplaces it.
+        dims.order, dims.ndisplay = tuple(range(dims.ndim)), 3
+        self._slice_view = slice_view
         counts = [len(mesh.vertices) for mesh in meshes]
         vertices = np.concatenate([mesh.vertices for mesh in meshes])
         vertices = np.column_stack([np.broadcast_to(np.array(lead, np.float32), (len(vertices), len(lead))), vertices])
@@ -93,6 +97,7 @@ class SurfaceLayer(QObject):
         self._let_go()
         compat.camera_turned(self._viewer).disconnect(self._light)
         self._viewer.dims.events.ndisplay.disconnect(self._on_view)
+        self._viewer.dims.events.order.disconnect(self._come_back)
 
     def _edits(self) -> list[Emitter]:
         events = self.source.events if self.source is not None else None
@@ -117,7 +122,14 @@ class SurfaceLayer(QObject):
             return
         if self.own.layer is not None:
             self.own.layer.visible = False
-        if self._slice_view:
-            (point, self._camera.center, self._camera.zoom), self._slice_view = self._slice_view, None
-            if len(point) == self._viewer.dims.ndim:
-                self._viewer.dims.point = point
+        if self._slice_view and len(order := self._slice_view[0]) == self._viewer.dims.ndim:
+            # napari tells of a new order only after this returns, and then fits the view to it.
+            is_turned, self._viewer.dims.order = tuple(self._viewer.dims.order) != order, order
+            if not is_turned:
+                self._come_back()
+
+    def _come_back(self, _: object = None) -> None:
+        if self._slice_view and self._viewer.dims.ndisplay == 2:
+            (order, point, centre, zoom), self._slice_view = self._slice_view, None
+            if order == tuple(self._viewer.dims.order):
+                self._viewer.dims.point, self._camera.center, self._camera.zoom = point, centre, zoom

@@ -11,6 +11,7 @@ from napari_faith.gui.state.run_choices import RunChoices
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.seed_history import CLICKS, Seeds
 from napari_faith.gui.state.work import MOST_MATERIALS, SavedMaterial
+from napari_faith.inputs.boxes import parse_box
 from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.labels import Label, checked_colour, checked_name
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
@@ -67,7 +68,9 @@ def load(path: Path) -> tuple[SavedWork, datetime] | None:
         materials, current = tuple(map(_material, content["materials"])), int(content["current"])
         if not 0 <= current < len(materials) <= MOST_MATERIALS:
             return None
-        run = RunChoices(str(content["run"]["output"]), bool(content["run"]["picture"]))
+        stored = content["run"]
+        trial = tuple(map(parse_box, stored["trial"]))
+        run = RunChoices(str(stored["output"]), bool(stored["picture"]), bool(stored["is_for_trial"]), trial)
         return SavedWork(materials, current, run), datetime.fromtimestamp(path.stat().st_mtime)
     except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError):
         return None
@@ -76,7 +79,7 @@ def load(path: Path) -> tuple[SavedWork, datetime] | None:
 def _from_version_1(content: Json) -> Json:
     """It has one material, whose clean-up is among the choices for the run."""
     material: Json = content | Label.numbered(1)._asdict() | {"clean_up": content["run"], "keep": [], "drop": []}
-    return {"run": content["run"], "current": 0, "materials": [material]}
+    return {"run": content["run"] | {"is_for_trial": False, "trial": []}, "current": 0, "materials": [material]}
 
 
 def _material(entry: Json) -> SavedMaterial:

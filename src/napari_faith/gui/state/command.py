@@ -4,20 +4,16 @@ import hashlib
 import os
 import shlex
 import subprocess
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from napari_faith.gui.state.finished_mask import Order
 from napari_faith.gui.state.run_choices import beside
-from napari_faith.inputs.labels import Label
-
-if TYPE_CHECKING:
-    from napari_faith.run.materials import Material
 
 
 def command(order: Order, output: Path, options: dict[str, Any]) -> str:
     """For this system's shell. It saves the model or the work beside `output`. SCAN stands for a scan in no file."""
+    from napari_faith.run.materials import is_unnamed
     from napari_faith.run.work_file import write_work
 
     materials, volume = order.materials, order.scan.volume
@@ -36,8 +32,3 @@ def command(order: Order, output: Path, options: dict[str, Any]) -> str:
     if any(material.model.custom for material in materials):
         words += ["--import", "FEATURES.py"]
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
-
-
-def is_unnamed(materials: Sequence["Material"]) -> bool:
-    """Whether there is just one, with no name or colour of its own."""
-    return [Label(1, material.name, material.colour) for material in materials] == [Label.numbered(1)]

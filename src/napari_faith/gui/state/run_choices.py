@@ -16,10 +16,13 @@ _SUFFIXES = re.compile(r"(\.ome|\.seg)?(\.\w{1,5})?(\.gz|\.bz2)?$", re.IGNORECAS
 
 @dataclass(frozen=True)
 class RunChoices:
-    """`output` is empty until the user names one."""
+    """`output` is empty until the user names one, which they may do for a trial."""
 
     output: str = ""
     picture: bool = False
+    is_for_trial: bool = False
+    #: The boxes drawn for a trial.
+    trial: tuple[Box, ...] = ()
 
     def options(self, output: Path, roi: Box | None) -> dict[str, Any]:
         """The keyword arguments of `segment` that differ from its defaults."""

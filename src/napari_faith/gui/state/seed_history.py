@@ -87,3 +87,8 @@ class SeedHistory:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def in_words(*some: Seeds) -> str:
+    seeds, objects = sum(map(len, some)), sum(len(one.keep + one.drop) for one in some)
+    return counted(seeds, "seed") + (f" and {counted(objects, 'object click')}" if objects else "")

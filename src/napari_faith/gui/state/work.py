@@ -1,12 +1,15 @@
 """All that the user has done on one layer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, count
 
 from napari_faith.gui.state.run_choices import RunChoices
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.seed_history import SeedHistory, Seeds
 from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.labels import DEFAULT_NAME, Colour, Label, default_colour
+from napari_faith.inputs.limits import MAX_NAME_LENGTH
 from napari_faith.inputs.points import as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.typing import Region
@@ -55,7 +58,7 @@ class SavedMaterial:
         return MaterialWork(self.name, self.colour, self.settings, True, SeedHistory(self.seeds), self.steps)
 
 
-@dataclass
+@dataclass(eq=False)
 class ScanWork:
     """`materials` are in the order of their labels, and the `current` one is being edited."""
 
@@ -82,3 +85,17 @@ class ScanWork:
     def title(self, material: MaterialWork) -> str:
         """To begin a message about it with. A lone material needs none."""
         return f"{material.name}: " if len(self.materials) > 1 else ""
+
+
+def free_name(name: str, others: Sequence[MaterialWork | SavedMaterial]) -> str:
+    """With a number after it, if one of the `others` has it."""
+    taken = {other.name for other in others}
+    numbered = (f"{name[: MAX_NAME_LENGTH - 4]} {number}" for number in count(2))
+    return next(candidate for candidate in chain([name], numbered) if candidate not in taken)
+
+
+def with_own_names(materials: Sequence[SavedMaterial]) -> tuple[SavedMaterial, ...]:
+    named: list[SavedMaterial] = []
+    for material in materials:
+        named.append(replace(material, name=free_name(material.name, named)))
+    return tuple(named)

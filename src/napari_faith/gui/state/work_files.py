@@ -28,7 +28,7 @@ class StoredWork:
     """`made_on` is what the file says of its scan. Work that comes from a record has its `mask` and its `box`."""
 
     materials: tuple["Material", ...]
-    #: Such a file says nothing of a name, a colour or a clean-up.
+    #: As `faith train` writes it. Such a file says nothing of a name, a colour or a clean-up.
     is_a_model: bool = False
     made_on: Json | None = None
     mask: Path | None = None
@@ -63,7 +63,7 @@ def read_work(path: Path) -> StoredWork:
         except FaithError as error:
             raise FaithError(f"Cannot use {path.name}: {error}") from None
         made_on = stored.get("input") if isinstance(stored, dict) else None
-        work = StoredWork(materials, storage.materials_of_work(stored) is None, made_on)
+        work = StoredWork(materials, made_on is None and storage.materials_of_work(stored) is None, made_on)
     if len(work.materials) > MOST_MATERIALS:
         raise FaithError(f"{path.name} has {len(work.materials)} materials, and the widget takes {MOST_MATERIALS}.")
     return work

@@ -144,7 +144,7 @@ class RunPanel(QWidget):
     def _typed(self) -> None:
         if self.output.isModified():
             self.output.setModified(False)
-            self._session.choose_run(output=self.output.text().strip().strip('"'))
+            self._runner.name_output(self.output.text().strip().strip('"'))
         hand_back_focus(self.output)
 
     def _browse(self) -> None:
@@ -153,7 +153,7 @@ class RunPanel(QWidget):
         # The run itself asks before it replaces anything.
         output, formats = self._runner.output, {".seg.nrrd": "3D Slicer segmentation", **MASK_FORMATS}
         if output and (path := dialogs.file_to_write(self, "Save the mask as", output, formats, confirm=False)):
-            self._session.choose_run(output=str(path))
+            self._runner.name_output(str(path))
 
     def _export(self) -> None:
         proposed = self._surfaces.proposed_file
