@@ -1,4 +1,4 @@
-"""Make the pictures in docs/images by following the tutorial on the generated demo, in a real window.
+"""Make the pictures in docs/images from generated scans, by following the manual in a real window.
 
 Run it from the top folder as `python -m tools.screenshots`, under `xvfb-run` where there is no display.
 """
@@ -65,6 +65,25 @@ def follow_the_tutorial():
     user.viewer.close()
 
 
+def segment_a_cement():
+    import napari
+
+    from tests.gui.test_jobs import pores_and_grains
+    from tests.gui.user import User
+
+    user = User(napari.Viewer())
+    user.window.resize(1280, 700)
+    user.open_widget()
+    pores_and_grains(user)
+    user.choose_material(1)
+    user.press(user.widget.seeds.clear)
+    user.choose_material(0)
+    user.seed("include")
+    user.scroll_to((12, 0, 0))
+    photograph(user, "materials")
+    user.viewer.close()
+
+
 def main():
     IMAGES.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="") as folder, contextlib.chdir(folder):
@@ -72,6 +91,7 @@ def main():
         os.environ["NAPARI_CONFIG"] = str(Path(folder, "settings.yaml"))
         os.environ["FAITH_AUTOSAVE_DIR"] = folder
         follow_the_tutorial()
+        segment_a_cement()
 
 
 if __name__ == "__main__":
