@@ -5,7 +5,6 @@ python tools/run.py test [ARGUMENTS]    the tests; the arguments go to pytest
 """
 
 # This file needs only the standard library, and must parse on a Python that is too old, so as to say so.
-
 from __future__ import annotations
 
 import hashlib
@@ -14,6 +13,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -50,18 +50,21 @@ def demo(arguments: list[str]) -> int:
 
 
 def test(arguments: list[str]) -> int:
+    # On a new machine each of the two takes most of a minute.
+    with ThreadPoolExecutor() as pool:
+        provided = pool.submit(provide, XVFB + LIBRARIES if headless() else LIBRARIES)
+        install(["all", "test"])
     screen = []
+    if not provided.result() and headless():
+        return 1
     if headless():
-        if not provide(XVFB + LIBRARIES):
-            return 1
         if not shutil.which("xvfb-run"):
             sys.exit("The tests need a display. Install Xvfb with xvfb-run, and Mesa's OpenGL libraries.")
         # napari needs OpenGL, which Qt's offscreen platform lacks.
         screen = ["env", "QT_QPA_PLATFORM=xcb", "xvfb-run", "-a", "-s", "-screen 0 1920x1200x24"]
-    else:
-        provide(LIBRARIES)
-    install(["all", "test"])
     workers = ["-n", "2", "--dist", "loadgroup"] if (os.cpu_count() or 1) > 1 else []
+    # Containers often set this, and each process that a test starts would then compile all that it imports.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     return subprocess.call([*screen, PYTHON, "-m", "pytest", *workers, *arguments], cwd=ROOT)
 
 
