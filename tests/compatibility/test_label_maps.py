@@ -1,4 +1,4 @@
-"""A label map with its record of format version 2, and the same run stopped in its last stage."""
+"""A label map with its record of version 2, the same run stopped in its last stage, and the widget's files for it."""
 
 import shutil
 from pathlib import Path
@@ -34,3 +34,20 @@ def test_its_run_goes_on(right, finished_blocks):
     np.testing.assert_array_equal(voxels("stopped.tif"), right)
     assert report.voxels == np.count_nonzero(right)
     assert [block for block in finished_blocks if block[0] != "threshold"] == [("overlay", 1)]  # which only checks
+
+
+def test_its_saved_work_gives_it_again(right):
+    faith.segment(np.load("scan.npy"), "work.json", "again.tif")
+    np.testing.assert_array_equal(voxels("again.tif"), right)
+    assert [(label["name"], label["colour"]) for label in read_record("again.tif")["labels"]][1] == ("dense", [1, 2, 3])
+
+
+@pytest.mark.usefixtures("right")
+def test_its_autosave_is_whole():
+    from napari_faith.gui.state import autosave
+
+    work, _ = autosave.load(Path("autosave-materials.json"))
+    bone, dense = work.materials
+    assert (bone.name, bone.settings, bone.seeds.keep) == ("bone", faith.load_model("guided.json").settings, (POINT,))
+    assert (len(bone.seeds), dense.colour, dense.settings.threshold, dense.steps.min_size) == (3, (1, 2, 3), 30_000, 3)
+    assert (work.current, work.run.output, work.run.trial) == (1, "labels.tif", (((0, 4), (1, 20), (2, 30)),))

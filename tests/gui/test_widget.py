@@ -98,6 +98,7 @@ def test_the_dock_fits_a_small_screen_in_both_themes_and_explains_every_control(
         started.viewer.theme = theme
         started.settle()
         assert started.window.width() <= 1366
+        assert widget.width() <= 420
         assert started.window.height() <= 700
         assert widget.scroller.verticalScrollBar().maximum() == 0
         backgrounds.add(widget.run_bar.segment.grab().toImage().pixel(4, 8))

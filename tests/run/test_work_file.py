@@ -28,7 +28,7 @@ def point(scan, model):
 @pytest.fixture
 def work(scan, model, point):
     materials = [
-        Material(core_of(DENSE), 'Lumps, "große" [1, 2]', (1, 2, 3), CleanUp(min_size=9, drop_border=True)),
+        Material(core_of(DENSE), 'Lumps, "große"\u00a0\u200c [1, 2]', (1, 2, 3), CleanUp(min_size=9, drop_border=True)),
         Material(core_of(model), "bone", (250, 250, 0), CleanUp(keep=[point], fill_holes=5)),
     ]
     write_work(Path("work.json"), materials, faith.open_volume("scan.npy"))

@@ -105,10 +105,12 @@ class FaithWidget(QWidget):
 
     def minimumSizeHint(self) -> QSize:
         """As wide as the steps need, with room for the scroll bar: they scroll up and down only."""
+        if not self.isVisible():  # napari's style, in which buttons are far narrower, does not apply yet
+            return QSize(self.sizeHint().width(), 200)
         return QSize(max(panel.minimumSizeHint().width() for panel in self._panels) + 30, 200)
 
     def sizeHint(self) -> QSize:
-        return QSize(360, 640)
+        return QSize(400, 640)
 
     def resizeEvent(self, event: QEvent) -> None:
         self._share_height()
@@ -123,6 +125,7 @@ class FaithWidget(QWidget):
     def _refresh(self) -> None:
         for view in (*self._panels, self.run_bar, self.notices):
             view.refresh()
+        self.updateGeometry()
         self._share_height()
 
     def _share_height(self) -> None:

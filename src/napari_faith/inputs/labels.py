@@ -3,6 +3,7 @@
 import colorsys
 from collections.abc import Iterable
 from typing import NamedTuple
+from unicodedata import category
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_NAME_LENGTH
@@ -17,7 +18,7 @@ _COLOURS = ((86, 180, 233), (204, 121, 167), (0, 158, 115), (0, 114, 178), (230,
 
 
 class Label(NamedTuple):
-    """`name` is one line of printable text."""
+    """`name` is one line of text."""
 
     value: int
     name: str
@@ -37,8 +38,13 @@ def default_colour(label: int) -> Colour:
     return red, green, blue
 
 
+def one_line(text: str) -> str:
+    """With a space for each control character and line break. Joiners stay, as some scripts need them."""
+    return "".join(" " if category(letter) in ("Cc", "Cs", "Zl", "Zp") else letter for letter in text)
+
+
 def checked_name(name: object) -> str:
-    if not isinstance(name, str) or not name.strip() or not name.isprintable() or len(name) > MAX_NAME_LENGTH:
+    if not isinstance(name, str) or not name.strip() or name != one_line(name) or len(name) > MAX_NAME_LENGTH:
         raise FaithError(f"A material's name is one line of 1 to {MAX_NAME_LENGTH} characters, not {name!r:.120}.")
     return name.strip()
 

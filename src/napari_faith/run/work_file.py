@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.clean_up import CleanUp
-from napari_faith.inputs.labels import DEFAULT_NAME, default_colour
+from napari_faith.inputs.labels import DEFAULT_NAME, default_colour, one_line
 from napari_faith.inputs.limits import MAX_MATERIALS, MAX_NAME_LENGTH
 from napari_faith.run.materials import Material, is_unnamed
 from napari_faith.run.output.identity import whereabouts
@@ -118,8 +118,7 @@ def _told_apart(materials: list[Material]) -> list[Material]:
 
 def _stem(model: object) -> str:
     text = Path(model).stem if isinstance(model, str | os.PathLike) else ""
-    printable = "".join(letter if letter.isprintable() else " " for letter in text[: MAX_NAME_LENGTH - 4])
-    return printable.strip() or DEFAULT_NAME
+    return one_line(text[: MAX_NAME_LENGTH - 4]).strip() or DEFAULT_NAME
 
 
 def _check_count(count: int) -> None:

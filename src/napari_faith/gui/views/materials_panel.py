@@ -4,7 +4,7 @@ from functools import partial
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor, QIcon, QPixmap
-from qtpy.QtWidgets import QColorDialog, QLineEdit, QTabBar, QWidget
+from qtpy.QtWidgets import QColorDialog, QLineEdit, QSizePolicy, QTabBar, QWidget
 from superqt.utils import signals_blocked
 
 from napari_faith.gui.controller import Controller
@@ -24,10 +24,12 @@ class MaterialsPanel(QWidget):
         self.tabs = QTabBar()
         self.tabs.setExpanding(False)
         self.tabs.setDrawBase(False)
+        self.tabs.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.tabs.setFocusPolicy(Qt.FocusPolicy.TabFocus)
         self.tabs.currentChanged.connect(self._materials.choose)
         tip(self.tabs, "Threshold, seeds, settings and clean-up are those of the chosen material.")
         self.name = QLineEdit()
+        self.name.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.name.setMaxLength(MAX_NAME_LENGTH)
         # Buttons leave the focus where it is, so they must find the name already taken over.
         self.name.textEdited.connect(partial(self._materials.rename, is_final=False))
