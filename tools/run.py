@@ -13,7 +13,6 @@ import os
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -50,13 +49,10 @@ def demo(arguments: list[str]) -> int:
 
 
 def test(arguments: list[str]) -> int:
-    # On a new machine each of the two takes most of a minute.
-    with ThreadPoolExecutor() as pool:
-        provided = pool.submit(provide, XVFB + LIBRARIES if headless() else LIBRARIES)
-        install(["all", "test"])
-    screen = []
-    if not provided.result() and headless():
+    if not provide(XVFB + LIBRARIES if headless() else LIBRARIES) and headless():
         return 1
+    install(["all", "test"])
+    screen = []
     if headless():
         if not shutil.which("xvfb-run"):
             sys.exit("The tests need a display. Install Xvfb with xvfb-run, and Mesa's OpenGL libraries.")
