@@ -3,13 +3,14 @@ import pytest
 from scipy import ndimage
 
 from napari_faith.model.drawing import ADDED, BRIGHT, CLICKED, INSIDE, LIFTED
-from napari_faith.model.sealing import STEPS, seal
+from napari_faith.model.sealing import STEPS, Marks
 
 
 def sealed(marks, growth=1):
-    marks = marks.astype(np.uint8)
-    seal(marks, growth)
-    return marks & INSIDE > 0
+    marked = Marks(marks.shape)
+    marked.of_voxels[:] = marks
+    marked.seal(growth)
+    return marked.of_voxels & INSIDE > 0
 
 
 def wall(axis=0):

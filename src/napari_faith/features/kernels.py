@@ -1,91 +1,107 @@
 """The built-in features, fused with their weighted sum.
 
 Each pass is separable: it filters along z into planes, along y into rows, and along x into registers, where the
-features are formed. So the cost per voxel grows with K, not K³. There are no running sums, whose rounding
-would depend on where a block starts.
-
-All passes take the same arguments:
-
-tile     Grey values, as their distance from the global threshold in units of the noise, with the halo around
-         them. Rows are padded to whole vectors.
-halo     Voxels of `tile` before the first output voxel, in z, y, x.
-taps     `Window.taps`, reaching no farther than `halo`. A tuple's length is part of its type, so each K gets its
-         own code, with the loops over taps unrolled.
-weights  One per feature of the pass. If there are none, the features are written to `out` one by one.
-band     Voxels whose value lies outside this open interval are already decided, and may be skipped.
-out      (1, z, y, x), to which the weighted sum is added, or (features, z, y, x).
-scratch  At least `scratch_size(tile.shape)` floats.
-
-numba's cache notices changes to this file only: after editing simd.py, change this file too.
+features are formed. So in a whole tile the cost per voxel grows with K, not K³. Where only a few voxels are wanted,
+their windows are packed one to a lane, and go through the same passes to the same bits. There are no running sums,
+whose rounding would depend on where a block starts. K is no part of the code, so a new one compiles nothing.
 """
 
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
+from napari_faith.compiler import (
+    LANES,
+    Array,
+    Operand,
+    Value,
+    Variable,
+    as_long_as,
+    kernel,
+    maximum,
+    minimum,
+    span,
+    sqrt,
+    vector,
+    when,
+)
+from napari_faith.features.catalogue import BOX, SHAPE
 
-from napari_faith.features.simd import LANES, absolute, any_below, load, maximum, minimum, splat, sqrt, store
-from napari_faith.features.window import AxisTaps, Taps
-from napari_faith.system.jit import inline, kernel
-from napari_faith.typing import Floats, Halo
+#: The features of one window, in the order in which they are computed.
+PER_WINDOW = (*SHAPE, *BOX)
+#: So many planes and rows of a tile's size hold all that is filtered along z and y.
+SCRATCH_PLANES, SCRATCH_ROWS = 4, 6
 
-#: The least and the greatest of some levels.
-LevelRange = tuple[np.float32, np.float32]
-#: Of `simd.py`, which exists only for numba.
-Vector = Any
+#: Gives the vectors, one for each channel, that lie so many voxels along an axis.
+_Reader = Callable[[Operand], Sequence[Value]]
+#: Filters those along an axis.
+_Filter = Callable[[_Reader, int], Sequence[Value]]
+#: Whether any of the voxels of the vector at an offset is wanted. None stands for all.
+_Wanted = Callable[[Value], Value] | None
 
-
-def scratch_size(tile_shape: tuple[int, ...]) -> int:
-    return (4 * tile_shape[1] + 6) * tile_shape[2]
-
-
-@inline
-def undecided(tile: Floats, at: int, band: LevelRange) -> Any:
-    value = load(tile, at)
-    return any_below(maximum(value - band[1], band[0] - value), 0)
-
-
-@inline
-def _row_undecided(tile: Floats, at: int, width: int, band: LevelRange) -> bool:
-    for x in range(0, width, LANES):  # noqa: SIM110 (numba has no generators)
-        if undecided(tile, at + x, band):
-            return True
-    return False
-
-
-@inline
-def _emit(features: tuple[Vector, ...], weights: Floats, out: Floats, at: int) -> None:
-    if len(weights):
-        total = load(out, at)
-        for i in range(len(features)):
-            total += features[i] * weights[i]
-        store(out, at, total)
-    else:
-        for i in range(len(features)):
-            store(out, at + i * (out.size // len(features)), features[i])
+A = TypeVar("A")
 
 
-@inline
-def _correlate(source: Floats, at: int, step: int, taps: AxisTaps) -> tuple[Vector, ...]:
-    """Mean, slope and curvature along one axis. The compiler drops those that the caller ignores."""
-    centre = load(source, at)
-    mean, slope, curvature = centre * taps[0][0], splat(0), centre * taps[0][2]
-    for k in range(1, len(taps)):
-        ahead, behind = load(source, at + k * step), load(source, at - k * step)
-        mean += (ahead + behind) * taps[k][0]
-        slope += (ahead - behind) * taps[k][1]
-        curvature += (ahead + behind) * taps[k][2]
-    return mean, slope, curvature
+class Passes(NamedTuple, Generic[A]):
+    """Arrays with a row for each window."""
+
+    #: Along z, y and x.
+    radii: A
+    #: Whether the features of `SHAPE` are needed, and whether those of `BOX`.
+    needs: A
+    #: `Window.taps`, in one row.
+    taps: A
+    #: In the order of `PER_WINDOW`.
+    weights: A
 
 
-@inline
-def _twice_cos_of_third(cosine: Vector) -> Vector:
-    """2 cos(arccos(cosine) / 3), to within 3e-6. As a function of √(1 + cosine) it is nearly a straight line."""
-    s = sqrt(maximum(cosine + 1, 0))
-    return 1.00000241 + s * (0.81636631 + s * (-0.10994413 + s * (0.0337978 + s * (-0.0096522 + s * 0.00148237))))
+@kernel
+def sum_over(levels: Array, passes: Passes[Array], band: Sequence[Value], out: Array, scratch: Array) -> None:
+    """Add the weighted sum to `out`, at least where the level lies in `band`. Both are arrays of one tile."""
+    depth, height, width = levels.shape
+    for z in span(depth):
+        plane, sums = levels.moved((z, 0, 0)), out.moved((z, 0, 0))
+
+        def wanted(at: Value, plane: Array = plane) -> Value:
+            return is_in(plane.load(at), band).any()
+
+        for window, first, at, features in _features(plane, (*levels.steps, 1), height, width, passes, scratch, wanted):
+            sums.store(at, _weighted(sums.load(at), features, passes.weights.moved((window, first))))
 
 
-@inline
-def eigenvalues(zz: Vector, yy: Vector, xx: Vector, zy: Vector, zx: Vector, yx: Vector) -> tuple[Vector, ...]:
+@kernel
+def sum_at(levels: Array, places: Array, passes: Passes[Array], out: Array, each: Array, scratch: Array) -> None:
+    """Add the weighted sum at `places` to `out`. If `each` has rows, they get the features, window after window.
+
+    The first window must be the widest.
+    """
+    count, (rz, ry, rx) = places.shape[0], (passes.radii[0, axis] for axis in range(3))
+    row = (2 * rx + 1) * LANES
+    plane = (2 * ry + 1) * row
+    steps = plane, row, LANES
+    packed = replace(scratch.moved(rz * plane + ry * row + rx * LANES), steps=steps[:2])
+    scratch = scratch.moved((2 * rz + 1) * plane)
+    for start in span(0, count, LANES):
+        centres = [levels.moved(places[minimum(start + lane, count - 1)]) for lane in range(LANES)]
+        for z in span(-rz, rz + 1):
+            for y in span(-ry, ry + 1):
+                for x in span(-rx, rx + 1):
+                    at = levels.offset((z, y, x))
+                    packed.store((z, y, x * LANES), vector([centre[at] for centre in centres]))
+        for window, first, _, features in _features(packed, steps, 1, LANES, passes, scratch, None):
+            out.store(start, _weighted(out.load(start), features, passes.weights.moved((window, first))))
+            with when(each.shape[0] > 0):
+                for number, feature in enumerate(features, first):
+                    each.store((window * len(PER_WINDOW) + number, start), feature)
+
+
+def is_in(levels: Value, band: Sequence[Value]) -> Value:
+    """From the first of `band`, and short of the second."""
+    return (levels >= band[0]) & (levels < band[1])
+
+
+def eigenvalues(zz: Value, yy: Value, xx: Value, zy: Value, zx: Value, yx: Value) -> tuple[Value, Value, Value]:
     """Of a symmetric 3 × 3 matrix, ascending, by the trigonometric solution of its cubic."""
     mean = (zz + yy + xx) * (1 / 3)
     a, b, c = zz - mean, yy - mean, xx - mean
@@ -93,127 +109,158 @@ def eigenvalues(zz: Vector, yy: Vector, xx: Vector, zy: Vector, zx: Vector, yx: 
     spread = sqrt(square)
     determinant = a * (b * c - yx * yx) - zy * (zy * c - yx * zx) + zx * (zy * yx - b * zx)
     cosine = determinant / (2 * square * spread + 1e-30)
-    up, down = spread * _twice_cos_of_third(cosine), spread * _twice_cos_of_third(0 - cosine)
+    up, down = spread * _twice_cos_of_third(cosine), spread * _twice_cos_of_third(-cosine)
     return mean - down, mean + (down - up), mean + up
 
 
-@inline
-def _shape_features(smooth: Vector, edge: Vector, l0: Vector, l1: Vector, l2: Vector) -> tuple[Vector, ...]:
-    """In the order of `catalogue.SHAPE`."""
-    sheet = maximum(0 - l0 - maximum(absolute(l1), absolute(l2)), 0)
+def _twice_cos_of_third(cosine: Value) -> Value:
+    """2 cos(arccos(cosine) / 3), to within 3e-6. As a function of √(1 + cosine) it is nearly a straight line."""
+    s = sqrt(maximum(cosine + 1, 0))
+    return 1.00000241 + s * (0.81636631 + s * (-0.10994413 + s * (0.0337978 + s * (-0.0096522 + s * 0.00148237))))
+
+
+def _weighted(total: Value, features: Sequence[Value], weights: Array) -> Value:
+    for number, feature in enumerate(features):
+        total = total + feature * weights[number]
+    return total
+
+
+def _features(
+    plane: Array,
+    steps: Sequence[Operand],
+    height: Operand,
+    width: Operand,
+    passes: Passes[Array],
+    scratch: Array,
+    wanted: _Wanted,
+) -> Iterator[tuple[Value, int, Value, Sequence[Value]]]:
+    """For each pass and vector: the window, the number of the pass's first feature, the offset, and the features."""
+    for window in span(passes.radii.shape[0]):
+        radius = [passes.radii[window, axis] for axis in range(3)]
+        where = plane, steps, height, width, radius, scratch, wanted
+        with when(passes.needs[window, 0] != 0):
+            for at, fitted in _separably(_fitting(radius, passes.taps.moved((window, 0))), *where):
+                yield window, 0, at, _shape_features(*fitted)
+        with when(passes.needs[window, 1] != 0):
+            for at, (mean, variance, low, high) in _separably(_pooling(radius), *where):
+                variance = maximum(variance, 0)
+                yield window, len(SHAPE), at, (mean, low, high, sqrt(variance), 4 / (4 + variance))
+
+
+def _separably(
+    along: _Filter,
+    plane: Array,
+    steps: Sequence[Operand],
+    height: Operand,
+    width: Operand,
+    radius: Sequence[Value],
+    scratch: Array,
+    wanted: _Wanted,
+) -> Iterator[tuple[Value, Sequence[Value]]]:
+    """The offset of each wanted vector of a plane, and its windows filtered along all axes."""
+    (z_step, y_step, x_step), (_, ry, rx) = steps, radius
+    margin = rx * x_step
+    length = (width + 2 * margin + LANES - 1) & -LANES
+    rows, planes, ready = scratch, scratch.moved(SCRATCH_ROWS * length), Variable(0)
+    for y in span(height):
+        line = y * y_step
+        with _if_any(wanted, line, width):
+            for number in span(maximum(ready, y), y + 2 * ry + 1):
+                for x in span(0, length, LANES):
+                    source = plane.moved((number - ry) * y_step + x - margin)
+                    along_z = along(_reader(source, z_step, 0, 1), 0)
+                    for i, value in enumerate(along_z):  # interleaved, so that the next loop needs few addresses
+                        planes.store((number * length + x) * len(along_z) + i * LANES, value)
+            ready.set(y + 2 * ry + 1)
+            for x in span(0, length, LANES):
+                source = planes.moved(((y + ry) * length + x) * len(along_z))
+                along_y = along(_reader(source, length * len(along_z), LANES, len(along_z)), 1)
+                for i, value in enumerate(along_y):
+                    rows.store(i * length + x, value)
+            for x in span(0, width, LANES):
+                with when(wanted(line + x)) if wanted else nullcontext():
+                    yield line + x, along(_reader(rows.moved(margin + x), x_step, length, len(along_y)), 2)
+
+
+def _reader(source: Array, step: Operand, apart: Operand, channels: int) -> _Reader:
+    return lambda k: [source.load(k * step + i * apart) for i in range(channels)]
+
+
+def _if_any(wanted: _Wanted, line: Value, width: Operand) -> AbstractContextManager[None]:
+    if wanted is None:
+        return nullcontext()
+    x = Variable(0)
+    with as_long_as(lambda: (x < width) & ~wanted(line + x)):
+        x += LANES
+    return when(x < width)
+
+
+def _fitting(radius: Sequence[Value], taps: Array) -> _Filter:
+    """The mean, slope and curvature along each axis, up to the second order in all."""
+    orders = (3,), (3, 2, 1), (3, 2, 1, 2, 1, 1)
+    starts = 0, 3 * (radius[0] + 1), 3 * (radius[0] + radius[1] + 2)
+
+    def along(read: _Reader, axis: int) -> Sequence[Value]:
+        terms = [(channel, order) for channel, count in enumerate(orders[axis]) for order in range(count)]
+
+        def at(k: Operand) -> list[Value]:
+            ahead, behind = read(k), read(-k)
+            tap = [taps[starts[axis] + 3 * k + order] for order in range(3)]
+            return [(ahead[c] - behind[c] if order == 1 else ahead[c] + behind[c]) * tap[order] for c, order in terms]
+
+        centre = read(0)
+        sums = [
+            Variable(term if order == 1 else centre[channel] * taps[starts[axis] + order] + term)
+            for term, (channel, order) in zip(at(1), terms, strict=True)
+        ]
+        for k in span(2, radius[axis] + 1):
+            for total, term in zip(sums, at(k), strict=True):
+                total += term
+        return sums
+
+    return along
+
+
+def _shape_features(
+    mean: Value, dx: Value, dxx: Value, dy: Value, dyx: Value, dyy: Value, dz: Value, dzx: Value, dzy: Value, dzz: Value
+) -> Sequence[Value]:
+    """Of the quadratic that fits the window best, in the order of `SHAPE`."""
+    l0, l1, l2 = eigenvalues(dzz, dyy, dxx, dzy, dzx, dyx)
+    edge = sqrt(dz * dz + dy * dy + dx * dx)
+    sheet = maximum(-l0 - maximum(abs(l1), abs(l2)), 0)
     ridge = maximum(sheet - edge, 0)
-    tube = maximum(0 - l1 - absolute(l2), 0)
-    per_contrast = 1 / (absolute(l0) + edge + 1)
-    return smooth, edge, sheet, ridge, tube, sheet * per_contrast, tube * per_contrast, l0, l1, l2
+    tube = maximum(-l1 - abs(l2), 0)
+    per_contrast = 1 / (abs(l0) + edge + 1)
+    return mean, edge, sheet, ridge, tube, sheet * per_contrast, tube * per_contrast, l0, l1, l2
 
 
-@kernel
-def shape_pass(
-    tile: Floats,
-    halo: Halo,
-    taps: Taps,
-    weights: Floats,
-    band: LevelRange,
-    out: Floats,
-    scratch: Floats,
-) -> None:
-    """Features of the quadratic that fits each window best."""
-    _, depth, height, width = out.shape
-    row = tile.shape[2]
-    plane = tile.shape[1] * row
-    ry = len(taps[1]) - 1
-    rows = 3 * plane
-    for z in range(depth):
-        ready = 0
-        for y in range(height):
-            line = (y + halo[1]) * row
-            centre = (z + halo[0]) * plane + line + halo[2]
-            if not _row_undecided(tile, centre, width, band):
-                continue
-            for at in range(max(ready, line - ry * row), line + (ry + 1) * row, LANES):
-                along_z = _correlate(tile, (z + halo[0]) * plane + at, plane, taps[0])
-                for order in range(3):  # interleaved, so that the next loop needs a third of the addresses
-                    store(scratch, 3 * at + order * LANES, along_z[order])
-            ready = line + (ry + 1) * row
-            for x in range(0, row, LANES):
-                at = 3 * (line + x)
-                mean, dy, dyy = _correlate(scratch, at, 3 * row, taps[1])
-                dz, dzy, _ = _correlate(scratch, at + LANES, 3 * row, taps[1])
-                dzz, _, _ = _correlate(scratch, at + 2 * LANES, 3 * row, taps[1])
-                along_y = mean, dy, dz, dyy, dzy, dzz
-                for i in range(6):
-                    store(scratch, rows + i * row + x, along_y[i])
-            for x in range(0, width, LANES):
-                if not undecided(tile, centre + x, band):
-                    continue
-                at = rows + halo[2] + x
-                mean, dx, dxx = _correlate(scratch, at, 1, taps[2])
-                dy, dyx, _ = _correlate(scratch, at + row, 1, taps[2])
-                dz, dzx, _ = _correlate(scratch, at + 2 * row, 1, taps[2])
-                dyy, _, _ = _correlate(scratch, at + 3 * row, 1, taps[2])
-                dzy, _, _ = _correlate(scratch, at + 4 * row, 1, taps[2])
-                dzz, _, _ = _correlate(scratch, at + 5 * row, 1, taps[2])
-                l0, l1, l2 = eigenvalues(dzz, dyy, dxx, dzy, dzx, dyx)
-                features = _shape_features(mean, sqrt(dz * dz + dy * dy + dx * dx), l0, l1, l2)
-                _emit(features, weights, out, (z * height + y) * width + x)
+def _pooling(radius: Sequence[Value]) -> _Filter:
+    """Mean, variance, minimum and maximum.
 
-
-@inline
-def _pool(source: Floats, at: int, step: int, radius: int, apart: int) -> tuple[Vector, ...]:
-    """Mean, variance, minimum and maximum along one axis.
-
-    `source` holds those four for the axes already pooled, `apart` floats apart, or plain voxels if `apart` is 0.
     Squares are taken about the centre, so that a flat window far from the threshold has no variance.
     """
-    centre = load(source, at)
-    total, squares, low, high = splat(0), splat(0), centre, centre
-    for k in range(-radius, radius + 1):
-        here = at + k * step
-        offset = load(source, here) - centre
-        total += offset
-        squares += offset * offset + load(source, here + apart) if apart else offset * offset
-        low = minimum(low, load(source, here + 2 * apart))
-        high = maximum(high, load(source, here + 3 * apart))
-    share = 1 / (2 * radius + 1)
-    shift = total * share
-    return centre + shift, squares * share - shift * shift, low, high
+    shares = [1.0 / (2 * r + 1) for r in radius]
 
+    def along(read: _Reader, axis: int) -> Sequence[Value]:
+        def pooled(k: Operand) -> tuple[Value, Value, Value, Value]:
+            """Of the two voxels at this distance."""
+            ahead, behind = read(k), read(-k)
+            a, b = ahead[0] - centre[0], behind[0] - centre[0]
+            if axis == 0:
+                return a + b, a * a + b * b, minimum(ahead[0], behind[0]), maximum(ahead[0], behind[0])
+            squares = a * a + (b * b + (ahead[1] + behind[1]))
+            return a + b, squares, minimum(ahead[2], behind[2]), maximum(ahead[3], behind[3])
 
-@kernel
-def box_pass(
-    tile: Floats,
-    halo: Halo,
-    taps: Taps,
-    weights: Floats,
-    band: LevelRange,
-    out: Floats,
-    scratch: Floats,
-) -> None:
-    """Statistics of each window's grey values, in the order of `catalogue.BOX`."""
-    _, depth, height, width = out.shape
-    row = tile.shape[2]
-    plane = tile.shape[1] * row
-    rz, ry, rx = len(taps[0]) - 1, len(taps[1]) - 1, len(taps[2]) - 1
-    rows = 4 * plane
-    for z in range(depth):
-        ready = 0
-        for y in range(height):
-            line = (y + halo[1]) * row
-            centre = (z + halo[0]) * plane + line + halo[2]
-            if not _row_undecided(tile, centre, width, band):
-                continue
-            for at in range(max(ready, line - ry * row), line + (ry + 1) * row, LANES):
-                pooled = _pool(tile, (z + halo[0]) * plane + at, plane, rz, 0)
-                for i in range(4):
-                    store(scratch, i * plane + at, pooled[i])
-            ready = line + (ry + 1) * row
-            for x in range(0, row, LANES):
-                pooled = _pool(scratch, line + x, row, ry, plane)
-                for i in range(4):
-                    store(scratch, rows + i * row + x, pooled[i])
-            for x in range(0, width, LANES):
-                if undecided(tile, centre + x, band):
-                    mean, variance, low, high = _pool(scratch, rows + halo[2] + x, 1, rx, row)
-                    variance = maximum(variance, 0)
-                    features = mean, low, high, sqrt(variance), 4 / (4 + variance)
-                    _emit(features, weights, out, (z * height + y) * width + x)
+        centre = read(0)
+        total, squares, low, high = map(Variable, pooled(1))
+        for k in span(2, radius[axis] + 1):
+            more = pooled(k)
+            total += more[0]
+            squares += more[1]
+            low.set(minimum(low, more[2]))
+            high.set(maximum(high, more[3]))
+        shift = total * shares[axis]
+        variance = (squares + centre[1] if axis else squares) * shares[axis] - shift * shift
+        return centre[0] + shift, variance, minimum(low, centre[2 if axis else 0]), maximum(high, centre[-1])
+
+    return along

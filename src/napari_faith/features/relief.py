@@ -1,23 +1,27 @@
 """The relief of a scan at the scale of its own blur: what drawing, sealing and mending ask of a voxel.
 
-As in kernels.py, values are levels, rows are padded to whole vectors, and there are no running sums. The number of
-taps is no part of a type here, so a new blur compiles nothing.
-
-numba's cache notices changes to this file only: after editing simd.py or kernels.py, change this file too.
+As in kernels.py, values are levels and there are no running sums. Only the vectors that are asked for are computed,
+with what they need around them.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from napari_faith.features.kernels import LevelRange, Vector, eigenvalues, undecided
-from napari_faith.features.simd import LANES, load, maximum, minimum, sqrt, store
-from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, in_strips
-from napari_faith.features.tiles import Workspace
-from napari_faith.system.jit import inline, kernel
+from napari_faith.compiler import LANES, Array, Operand, Value, kernel, maximum, minimum, set_bits, span, sqrt
+from napari_faith.features.kernels import eigenvalues
+from napari_faith.features.space import FeatureSpace
+from napari_faith.features.tiles import Tile, Workspace, stacks
 from napari_faith.typing import Floats, Triple, Voxels
-from napari_faith.volume.regions import extent
+
+#: Some vectors of a tile: a word for each (z, y), whose bit i stands for the voxels from x = i · LANES.
+Vectors = NDArray[np.int64]
+A = TypeVar("A")
+V = TypeVar("V")
 
 #: SOFT is the scan with its noise smoothed away, SLOPE how much that changes across twice the blur, and BULGE how far
 #: it stands above its surroundings. These three are a voxel's *look*. SHARP is the sharpened scan. OFF_CREST is the
@@ -41,6 +45,23 @@ WALL_CREST, FIBRE_CREST = 0.63, 0.85
 GAIN, _MOST_GAIN = 1.25, 4.0
 
 
+class Sweep(NamedTuple, Generic[A, V]):
+    """What `swept` needs of a tile."""
+
+    levels: A
+    #: The vectors that are wanted.
+    wanted: A
+    #: Those that lie beside them along x, those near these in their plane, and those near these in space. They count
+    #: from one vector before the row, and include the halo.
+    needed: tuple[A, A, A]
+    soft: A
+    planes: A
+    #: From the centre outwards, for each axis.
+    soft_taps: tuple[tuple[V, ...], ...]
+    wide_taps: tuple[tuple[V, ...], ...]
+    constants: tuple[V, ...]
+
+
 @dataclass(frozen=True)
 class Relief:
     """For a scan whose edges are blurred by a Gaussian of `blur` voxels along each axis."""
@@ -52,137 +73,142 @@ class Relief:
         z, y, x = (max(_radius(_SOFTENING * width) + AROUND, _radius(width)) for width in self.blur)
         return z, y, x
 
-    def over(
-        self, tile: Floats, halo: tuple[int, ...], shape: tuple[int, ...], band: LevelRange, space: Workspace
-    ) -> Floats:
-        """(channel, z, y, x) for the `shape` voxels inside a staged `tile`, wherever the level lies in `band`."""
-        out = space.floats("relief", (CHANNELS, *space.out(0, shape).shape[1:]))
-        soft = space.floats("soft", tile.shape)
-        planes = space.floats("planes", (5, tile.shape[1] + 2, tile.shape[2]))
-        _relief(tile, halo, *self._filters, band, out, soft, planes)
-        return out
+    def sweep(self, tile: Tile, wanted: Vectors) -> Sweep[Voxels, float]:
+        (depth, height), (_, reach, _) = wanted.shape, self.halo
+        beside = np.zeros((depth + 2 * AROUND, height + 2 * reach), np.int64)
+        core = slice(AROUND, -AROUND), slice(reach, -reach)
+        beside[core] = wanted | wanted << 1 | wanted << 2
+        in_plane = _spread(beside.T, reach).T.copy()
+        needed = beside[core], in_plane[core], _spread(in_plane, AROUND)[core]
+        planes = tile.workspace.array("planes", (6, tile.padded_shape[1] + 2, tile.padded_shape[2]))
+        return Sweep(tile.levels, wanted, needed, tile.array("soft"), planes[:, tile.halo[1] + 1 :], *self._filters)
 
     def of(self, patches: Voxels, space: FeatureSpace) -> Floats:
         """(n, voxel, channel) for the voxels that lie at least `halo` inside each of the (n, z, y, x) `patches`."""
-        halo, workspace = self.halo, Workspace()
-        core = tuple(n - 2 * h for n, h in zip(patches.shape[1:], halo, strict=True))
-        result = np.empty((len(patches), *core, CHANNELS), np.float32)
-        for strip, centres, (z, y, x), rows in in_strips(patches, halo, result):
-            tile = space.stage(strip, centres, halo, workspace)
-            out = self.over(tile, halo, extent(centres), EVERY_VOXEL, workspace)
-            rows[:] = np.moveaxis(out[:, z, y, x], 0, -1)
-        return result.reshape(len(patches), int(np.prod(core)), CHANNELS)
+        workspace, parts = Workspace(), [np.empty((0, CHANNELS), np.float32)]
+        for stack, region, points in stacks(patches, self.halo):
+            tile, (z, y, x) = space.staged(stack, region, self.halo, workspace), points.T
+            wanted = np.zeros(tile.shape[:2], np.int64)
+            wanted[z, y] = every_vector(tile)
+            parts.append(np.column_stack([channel[z, y, x] for channel in self.over(tile, wanted)]))
+        voxels = np.prod(np.subtract(patches.shape[1:], np.multiply(self.halo, 2)))
+        return np.concatenate(parts).reshape(len(patches), voxels, CHANNELS)
+
+    def over(self, tile: Tile, wanted: Vectors) -> tuple[Floats, ...]:
+        """An array of the tile for each channel."""
+        channels = tuple(tile.array(f"relief {number}") for number in range(CHANNELS))
+        _store(self.sweep(tile, wanted), channels)
+        return channels
 
     @cached_property
-    def _filters(self) -> tuple[tuple[Floats, ...], tuple[Floats, ...], Floats]:
+    def _filters(self) -> tuple[tuple[tuple[float, ...], ...], tuple[tuple[float, ...], ...], tuple[float, ...]]:
         soft, wide = (tuple(_gaussian(share * width) for width in self.blur) for share in (_SOFTENING, 1))
         mean = float(np.prod(self.blur)) ** (1 / 3)
         gain = min(GAIN * max(mean, 1) ** 2, _MOST_GAIN)
-        constants = gain, 2 * mean, _BULGE_SCALE, WALL_CREST, FIBRE_CREST - WALL_CREST
-        return soft, wide, np.array(constants, np.float32)
+        return soft, wide, (float(gain), 2 * mean, WALL_CREST, FIBRE_CREST - WALL_CREST)
+
+
+def every_vector(tile: Tile) -> int:
+    """Of one row."""
+    return (1 << -(-tile.shape[2] // LANES)) - 1
+
+
+def swept(sweep: Sweep[Array, Value]) -> Iterator[tuple[Value, Value, Sequence[Value]]]:
+    """Within a kernel: the place of each wanted vector, its x, and its channels."""
+    levels, wanted, (beside, in_plane, in_space), soft, planes, soft_taps, wide_taps, constants = sweep
+    gain, slope_scale, wall_crest, fibre_extra = constants
+    (depth, height, _), (plane, row) = levels.shape, levels.steps
+    first, second = ([planes.moved((3 * step + i, 0, 0)) for i in range(3)] for step in range(2))
+
+    def each(vectors: Array, z: Value, margin: int) -> Iterator[Value]:
+        """The offsets in their plane, in its rows and so many more to each side."""
+        for y in span(-margin, height + margin):
+            for bit in set_bits(vectors[z, y]):
+                yield y * row + (bit - 1) * LANES
+
+    for z in span(-AROUND, depth + AROUND):
+        for at in each(in_space, z, AROUND + len(soft_taps[1]) - 1):
+            first[0].store(at, _filtered(levels, z * plane + at, plane, soft_taps[0]))
+        for at in each(in_space, z, AROUND):
+            second[0].store(at, _filtered(first[0], at, row, soft_taps[1]))
+        for at in each(in_space, z, AROUND):
+            soft.store(z * plane + at, _filtered(second[0], at, 1, soft_taps[2]))
+    for z in span(depth):
+        for at in each(in_plane, z, max(AROUND, len(wide_taps[1]) - 1)):
+            place = z * plane + at
+            along_z = _filtered(levels, place, plane, wide_taps[0]), *_extremes(soft, soft, place, plane)
+            for target, value in zip(first, along_z, strict=True):
+                target.store(at, value)
+        for at in each(beside, z, 0):
+            along_y = _filtered(first[0], at, row, wide_taps[1]), *_extremes(first[1], first[2], at, row)
+            for target, value in zip(second, along_y, strict=True):
+                target.store(at, value)
+        for y in span(height):
+            for bit in set_bits(wanted[z, y]):
+                at = y * row + bit * LANES
+                here = soft.moved(z * plane + at)
+                (dz, dzz), (dy, dyy), (dx, dxx) = _along(here, plane), _along(here, row), _along(here, 1)
+                twists = _twist(here, plane, row), _twist(here, plane, 1), _twist(here, row, 1)
+                l0, l1, _ = eigenvalues(dzz, dyy, dxx, *twists)
+                slope = sqrt(dz * dz + dy * dy + dx * dx)
+                # Slope over curvature is the distance to the top of a parabola. A fibre curves a second way.
+                curving = maximum(-l0, 0) * wall_crest + maximum(-l1, 0) * fibre_extra
+                level, smooth, wide = (
+                    levels.load(z * plane + at),
+                    here.load(0),
+                    _filtered(second[0], at, 1, wide_taps[2]),
+                )
+                looks = smooth, slope * slope_scale, (smooth - wide) * _BULGE_SCALE
+                sharp, off_crest = level + (level - wide) * gain, (slope + 1e-3) / (curving + 1e-6)
+                yield z * plane + at, bit * LANES, (*looks, sharp, off_crest, *_extremes(second[1], second[2], at, 1))
+
+
+@kernel
+def _store(sweep: Sweep[Array, Value], channels: Sequence[Array]) -> None:
+    for place, _, relief in swept(sweep):
+        for channel, value in zip(channels, relief, strict=True):
+            channel.store(place, value)
 
 
 def _radius(sigma: float) -> int:
     return max(int(2.5 * sigma + 0.5), 1)
 
 
-def _gaussian(sigma: float) -> Floats:
-    """From the centre outwards."""
+def _gaussian(sigma: float) -> tuple[float, ...]:
     taps = np.exp(-0.5 * (np.arange(_radius(sigma) + 1) / sigma) ** 2)
-    return np.asarray(taps / (2 * taps.sum() - taps[0]), np.float32)
+    return tuple((taps / (2 * taps.sum() - taps[0])).tolist())
 
 
-@inline
-def _filter(source: Floats, at: int, step: int, taps: Floats, target: Floats, to: int, count: int) -> None:
-    for i in range(0, count, LANES):
-        total = load(source, at + i) * taps[0]
-        for k in range(1, len(taps)):
-            total += (load(source, at + i + k * step) + load(source, at + i - k * step)) * taps[k]
-        store(target, to + i, total)
+def _spread(vectors: Vectors, reach: int) -> Vectors:
+    """Along the first axis."""
+    spread = vectors.copy(order="K")
+    for k in range(1, reach + 1):
+        spread[k:] |= vectors[:-k]
+        spread[:-k] |= vectors[k:]
+    return spread
 
 
-@kernel
-def _smooth(tile: Floats, at: int, count: int, taps: tuple[Floats, ...], planes: Floats, out: Floats, to: int) -> None:
-    """Whole rows of one plane, `count` floats from `at`. The first two `planes` are used up."""
-    row = tile.shape[2]
-    margin, second = (len(taps[1]) - 1) * row, planes[0].size + row
-    _filter(tile, at - margin, tile[0].size, taps[0], planes, 0, count + 2 * margin)
-    _filter(planes, margin, row, taps[1], planes, second, count)
-    _filter(planes, second, 1, taps[2], out, to, count)
+def _filtered(source: Array, at: Value, step: Operand, taps: Sequence[Value]) -> Value:
+    total = source.load(at) * taps[0]
+    for k in range(1, len(taps)):
+        total = total + (source.load(at + k * step) + source.load(at - k * step)) * taps[k]
+    return total
 
 
-@inline
-def _extremes(source: Floats, lows: int, highs: int, step: int) -> tuple[Vector, Vector]:
-    low, high = load(source, lows), load(source, highs)
+def _extremes(lows: Array, highs: Array, at: Value, step: Operand) -> tuple[Value, Value]:
+    low, high = lows.load(at), highs.load(at)
     for k in range(1, AROUND + 1):
-        low = minimum(low, minimum(load(source, lows - k * step), load(source, lows + k * step)))
-        high = maximum(high, maximum(load(source, highs - k * step), load(source, highs + k * step)))
+        low = minimum(low, minimum(lows.load(at - k * step), lows.load(at + k * step)))
+        high = maximum(high, maximum(highs.load(at - k * step), highs.load(at + k * step)))
     return low, high
 
 
-@inline
-def _along(soft: Floats, at: int, step: int) -> tuple[Vector, Vector]:
+def _along(soft: Array, step: Operand) -> tuple[Value, Value]:
     """Slope and curvature."""
-    ahead, behind = load(soft, at + step), load(soft, at - step)
-    return (ahead - behind) * 0.5, ahead + behind - 2 * load(soft, at)
+    ahead, behind = soft.load(step), soft.load(-step)
+    return (ahead - behind) * 0.5, ahead + behind - 2 * soft.load(0)
 
 
-@inline
-def _twist(soft: Floats, at: int, one: int, other: int) -> Vector:
-    same = load(soft, at + one + other) + load(soft, at - one - other)
-    return (same - load(soft, at + one - other) - load(soft, at - one + other)) * 0.25
-
-
-@kernel
-def _relief(
-    tile: Floats,
-    halo: tuple[int, ...],
-    soft_taps: tuple[Floats, ...],
-    wide_taps: tuple[Floats, ...],
-    constants: Floats,
-    band: LevelRange,
-    out: Floats,
-    soft: Floats,
-    planes: Floats,
-) -> None:
-    gain, slope_scale, bulge_scale, wall_crest, fibre_extra = constants
-    _, depth, height, width = out.shape
-    row, plane, spare, channel = tile.shape[2], tile[0].size, planes[0].size, out[0].size
-    wide, lows, highs = 2 * spare, 3 * spare, 4 * spare
-    first, count = (halo[1] - AROUND) * row, (height + 2 * AROUND) * row
-    for z in range(halo[0] - AROUND, halo[0] + depth + AROUND):
-        _smooth(tile, z * plane + first, count, soft_taps, planes, soft, z * plane + first)
-    for z in range(depth):
-        top = (z + halo[0]) * plane + halo[1] * row
-        _smooth(tile, top, height * row, wide_taps, planes, planes, wide)
-        for i in range(0, count, LANES):
-            at = top - AROUND * row + i
-            low, high = _extremes(soft, at, at, plane)
-            store(planes, i, low)
-            store(planes, spare + i, high)
-        for i in range(0, height * row, LANES):
-            low, high = _extremes(planes, AROUND * row + i, spare + AROUND * row + i, row)
-            store(planes, lows + i, low)
-            store(planes, highs + i, high)
-        for y in range(height):
-            for x in range(0, width, LANES):
-                i = y * row + halo[2] + x
-                at = top + i
-                if not undecided(tile, at, band):
-                    continue
-                (dz, dzz), (dy, dyy), (dx, dxx) = _along(soft, at, plane), _along(soft, at, row), _along(soft, at, 1)
-                twists = _twist(soft, at, plane, row), _twist(soft, at, plane, 1), _twist(soft, at, row, 1)
-                l0, l1, _ = eigenvalues(dzz, dyy, dxx, twists[0], twists[1], twists[2])
-                slope = sqrt(dz * dz + dy * dy + dx * dx)
-                # Slope over curvature is the distance to the top of a parabola. A fibre curves a second way.
-                curving = maximum(0 - l0, 0) * wall_crest + maximum(0 - l1, 0) * fibre_extra
-                level, smooth, around = load(tile, at), load(soft, at), load(planes, wide + i)
-                low, high = _extremes(planes, lows + i, highs + i, 1)
-                to = (z * height + y) * width + x
-                store(out, SOFT * channel + to, smooth)
-                store(out, SLOPE * channel + to, slope * slope_scale)
-                store(out, BULGE * channel + to, (smooth - around) * bulge_scale)
-                store(out, SHARP * channel + to, level + (level - around) * gain)
-                store(out, OFF_CREST * channel + to, (slope + 1e-3) / (curving + 1e-6))
-                store(out, LOW * channel + to, low)
-                store(out, HIGH * channel + to, high)
+def _twist(soft: Array, one: Operand, other: Operand) -> Value:
+    same = soft.load(one + other) + soft.load(-one - other)
+    return (same - soft.load(one - other) - soft.load(other - one)) * 0.25

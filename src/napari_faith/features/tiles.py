@@ -1,144 +1,171 @@
 """Cache-sized pieces of a scan, in the form that the kernels read."""
 
 import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from napari_faith.features.kernels import LevelRange, scratch_size
-from napari_faith.features.simd import LANES
+from napari_faith.compiler import LANES, Array, Value, kernel, maximum, minimum, span, where
 from napari_faith.features.window import mirrored
-from napari_faith.system.jit import kernel
-from napari_faith.typing import Floats, Region, Voxels
-from napari_faith.volume.regions import grow
+from napari_faith.typing import Floats, Points, Region, Shape, Voxels
+from napari_faith.volume.regions import extent, grow
+
+#: Voxels of a tile, each as its offset in memory from the first.
+Places = NDArray[np.int64]
+#: The least and the greatest of some levels.
+LevelRange = tuple[float, float]
+
+EVERY_LEVEL: LevelRange = (-math.inf, math.inf)
 
 _TILE_VOXELS = 2**19
+#: The vectors of a row, and one to each side, are the bits of one word.
 _TILE_WIDTH = 320
-_TILE_HEIGHT = 24
+_TILE_HEIGHT = 40
+_STACK_VOXELS = 2**18
+#: Kernels read and write a few vectors beyond both ends of a buffer.
+_SLACK = 4 * LANES
 
 #: Grey values are clipped this many noise levels from the threshold, so that their cubes fit a float32.
-_FARTHEST = np.float32(1e9)
+_FARTHEST = 1e9
 _READ_IN_PLACE = tuple(map(np.dtype, (np.uint8, np.uint16, np.int16, np.float32)))
 
 
-def tile_shape(shape: tuple[int, ...], halo: tuple[int, ...]) -> tuple[int, int, int]:
+def tile_shape(shape: Shape, halo: Shape) -> tuple[int, int, int]:
     """Tiles that divide a region of `shape` evenly, and are not mostly halo."""
 
     def even(length: int, most: int) -> int:
         return math.ceil(length / math.ceil(length / max(most, 1)))
 
-    width = _whole_vectors(even(shape[2], _TILE_WIDTH))
+    width = whole_vectors(even(shape[2], _TILE_WIDTH))
     depth = even(shape[0], max(_TILE_VOXELS // (width * min(shape[1], _TILE_HEIGHT)), 4 * halo[0]))
     return depth, even(shape[1], max(_TILE_VOXELS // (width * depth), 4 * halo[1])), width
 
 
-def _whole_vectors(length: int) -> int:
+def whole_vectors(length: int) -> int:
     return -(-length // LANES) * LANES
 
 
 class Workspace:
-    """Buffers that one thread reuses from tile to tile. They start on cache lines, as vector loads like."""
+    """Buffers that one thread reuses from tile to tile."""
 
     def __init__(self) -> None:
-        self._buffers: dict[str, Floats] = {}
+        self._buffers: dict[str, NDArray[np.uint8]] = {}
 
-    def floats(self, purpose: str, shape: tuple[int, ...]) -> Floats:
-        size = math.prod(shape)
-        if purpose not in self._buffers or self._buffers[purpose].size < size:
-            memory = np.zeros(size + 16, np.float32)
-            self._buffers[purpose] = memory[-memory.ctypes.data % 64 // 4 :]
-        return self._buffers[purpose][:size].reshape(shape)
-
-    def tile(self, shape: tuple[int, ...], halo: tuple[int, ...]) -> Floats:
-        row = _whole_vectors(_whole_vectors(shape[2]) + 2 * halo[2])
-        return self.floats("tile", (shape[0] + 2 * halo[0], shape[1] + 2 * halo[1], row))
-
-    def out(self, count: int, shape: tuple[int, ...]) -> Floats:
-        return self.floats("out", (count, shape[0], shape[1], _whole_vectors(shape[2])))
-
-    def scratch(self, tile: Floats) -> Floats:
-        return self.floats("scratch", (scratch_size(tile.shape),))
+    def array(self, purpose: str, shape: Shape, dtype: DTypeLike = np.float32, *, aligned: int = 0) -> Voxels:
+        """The element numbered `aligned` starts a cache line, as vector loads like."""
+        size = np.dtype(dtype).itemsize
+        length, slack = math.prod(shape) * size, _SLACK * size
+        if purpose not in self._buffers or self._buffers[purpose].size < length + 2 * slack + 64:
+            self._buffers[purpose] = np.zeros(length + 2 * slack + 64, np.uint8)
+        memory = self._buffers[purpose]
+        start = slack + -(memory.ctypes.data + slack + aligned * size) % 64
+        return memory[start : start + length].view(dtype).reshape(shape)
 
 
-def stage(
-    data: Voxels,
-    region: Region,
-    halo: tuple[int, ...],
-    tile: Floats,
-    *,
-    threshold: float,
-    scale: float,
-    floor: float,
-) -> None:
-    """Fill `tile` with `(data − threshold) · scale` around `region`, mirrored at the border, NaN as `floor`."""
-    grown = grow(region, halo, data.shape)
-    part = data[grown]
-    fill = min(max((floor - threshold) * scale, -float(_FARTHEST)), float(_FARTHEST))
-    if np.can_cast(part.dtype, np.float32):
-        # NumPy compares floats with the threshold in their own type, and integers exactly. So do we.
-        near = np.float32(threshold)
-        rest = 0.0 if part.dtype.kind == "f" else threshold - float(near)
-    else:
-        with np.errstate(over="ignore"):
-            part = (np.subtract(part, threshold, dtype=np.float64) * scale).astype(np.float32)
-        near, rest, scale = np.float32(0), 0.0, 1.0
-    z, y, x = (
-        mirrored(np.arange(r.start - h, r.stop + h), n) - g.start
-        for r, h, n, g in zip(region, halo, data.shape, grown, strict=True)
-    )
-    flat, (z_step, y_step) = _flattened(part)
-    inside = grown[2].start - region[2].start + halo[2], part.shape[2]
-    _gather(flat, z * z_step, y * y_step, x, inside, np.array([near, rest, scale, fill], np.float32), tile)
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """The `region` of a `scan`, with a `halo` around it. Rows are padded to whole vectors, which hold garbage."""
+
+    scan: Voxels
+    region: Region
+    halo: Shape
+    workspace: Workspace
+
+    @property
+    def shape(self) -> Shape:
+        return extent(self.region)
+
+    @property
+    def padded_shape(self) -> Shape:
+        depth, height, width = (n + 2 * h for n, h in zip(self.shape, self.halo, strict=True))
+        return depth, height, whole_vectors(width)
+
+    @property
+    def levels(self) -> Floats:
+        """What `stage` has left."""
+        return self.array("levels")
+
+    def array(self, purpose: str, dtype: DTypeLike = np.float32) -> Voxels:
+        """A view of the region's shape, with room for the halo around it. All have the same `Places`."""
+        padded = self.workspace.array(purpose, self.padded_shape, dtype, aligned=self.halo[2])
+        return padded[*(slice(h, h + n) for h, n in zip(self.halo, self.shape, strict=True))]
+
+    def places(self, points: Points) -> Places:
+        _, height, row = self.padded_shape
+        return np.asarray((points[..., 0] * height + points[..., 1]) * row + points[..., 2])
+
+    def points(self, places: Places) -> Points:
+        return np.column_stack(np.unravel_index(places, self.padded_shape))
+
+    def stage(self, *, threshold: float, scale: float, floor: float) -> None:
+        """Set the levels to `(scan − threshold) · scale`, mirrored at the scan's border, and NaN as `floor`."""
+        grown = grow(self.region, self.halo, self.scan.shape)
+        part = self.scan[grown]
+        fill = min(max((floor - threshold) * scale, -_FARTHEST), _FARTHEST)
+        if np.can_cast(part.dtype, np.float32):
+            # NumPy compares floats with the threshold in their own type, and integers exactly. So do we.
+            near = float(np.float32(threshold))
+            rest = 0.0 if part.dtype.kind == "f" else threshold - near
+        else:
+            with np.errstate(over="ignore"):
+                part = (np.subtract(part, threshold, dtype=np.float64) * scale).astype(np.float32)
+            near, rest, scale = 0.0, 0.0, 1.0
+        if part.dtype not in _READ_IN_PLACE or not part.flags.aligned or part.strides[2] != part.itemsize:
+            part = part.astype(np.float32, order="C")
+        sources = tuple(
+            mirrored(np.arange(r.start - h, r.stop + h), n) - g.start
+            for r, h, n, g in zip(self.region, self.halo, self.scan.shape, grown, strict=True)
+        )
+        first = grown[2].start - self.region[2].start + self.halo[2]
+        _stage(part, sources, first, np.array([near, rest, scale, fill], np.float32), self.levels, self.halo)
 
 
-def _flattened(part: Voxels) -> tuple[Voxels, tuple[int, int]]:
-    """The memory that `part` spans, and its steps along z and y. numba vectorises no loop over a strided view."""
-    size = part.itemsize
-    if part.dtype not in _READ_IN_PLACE or not part.flags.aligned or part.strides[2] != size or min(part.strides) < 0:
-        part, size = part.astype(np.float32, order="C"), 4
-    z_step, y_step = part.strides[0] // size, part.strides[1] // size
-    length = (part.shape[0] - 1) * z_step + (part.shape[1] - 1) * y_step + part.shape[2]
-    return as_strided(part, (length,), (size,), writeable=False), (z_step, y_step)
+def flat(array: Voxels) -> Voxels:
+    """One of a tile's arrays, to be indexed by `Places`."""
+    last = sum((n - 1) * step for n, step in zip(array.shape, array.strides, strict=True)) // array.itemsize
+    return as_strided(array, (last + 1,), (array.itemsize,))
+
+
+def stacks(patches: Voxels, halo: Shape) -> Iterator[tuple[Voxels, Region, Points]]:
+    """Some (n, z, y, x) `patches` at a time, one above the other.
+
+    Each stack comes with the region in which windows fit, and the voxels of that whose window lies in one patch.
+    """
+    count, depth, height, width = patches.shape
+    step = max(_STACK_VOXELS // (depth * height * whole_vectors(width)), 1)
+    core = [n - 2 * h for n, h in zip(patches.shape[1:], halo, strict=True)]
+    for start in range(0, count, step):
+        stack = patches[start : start + step].reshape(-1, height, width)
+        number, z, y, x = np.indices((len(stack) // depth, *core)).reshape(4, -1)
+        region = tuple(slice(h, n - h) for h, n in zip(halo, stack.shape, strict=True))
+        yield stack, region, np.column_stack([number * depth + z, y, x])
 
 
 @kernel
-def _gather(
-    flat: Voxels,
-    planes: NDArray[np.intp],
-    rows: NDArray[np.intp],
-    columns: NDArray[np.intp],
-    inside: tuple[int, int],
-    constants: Floats,
-    tile: Floats,
+def _stage(
+    part: Array, sources: Sequence[Array], first: Value, constants: Array, tile: Array, halo: Sequence[Value]
 ) -> None:
-    """`inside` is where in a row of the tile the scan's own voxels start, and how many there are."""
-    near, rest, scale, fill = constants[0], constants[1], constants[2], constants[3]
-    first, count = inside
-    for z in range(len(planes)):
-        for y in range(len(rows)):
-            source, row = flat[planes[z] + rows[y] :], tile[z, y, first:]
-            for x in range(count):
-                value = (np.float32(source[x]) - near - rest) * scale
-                row[x] = min(max(value, -_FARTHEST), _FARTHEST) if value == value else fill
-            for x in range(first):
-                tile[z, y, x] = row[columns[x]]
-            for x in range(first + count, len(columns)):
-                tile[z, y, x] = row[columns[x]]
+    """`sources` say, for each axis, where in `part` the tile's voxels are. A row of `part` goes to `first`."""
+    near, rest, scale, fill = (constants[i] for i in range(4))
 
+    def level(grey: Value) -> Value:
+        value = (grey - near - rest) * scale
+        if part.dtype.kind != "f":
+            return minimum(maximum(value, -_FARTHEST), _FARTHEST)
+        return where(value == value, minimum(maximum(value, -_FARTHEST), _FARTHEST), fill)
 
-@kernel
-def decide(
-    tile: Floats,
-    halo: tuple[int, int, int],
-    shift: Floats,
-    limits: LevelRange,
-    mask: NDArray[np.uint8],
-) -> None:
-    """Set `mask` where the tile reaches `shift`, which is clipped to `limits`."""
-    depth, height, width = mask.shape
-    for z in range(depth):
-        for y in range(height):
-            values, shifts, row = tile[z + halo[0], y + halo[1], halo[2] :], shift[z, y], mask[z, y]
-            for x in range(width):
-                row[x] = values[x] >= min(max(shifts[x], limits[0]), limits[1])
+    planes, rows, columns = sources
+    count = part.shape[2]
+    for z in span(planes.shape[0]):
+        for y in span(rows.shape[0]):
+            source, row = part.moved((planes[z], rows[y], 0)), tile.moved((z - halo[0], y - halo[1], -halo[2]))
+            for x in span(0, count & -LANES, LANES):
+                row.store(first + x, level(source.load(x)))
+            for x in span(count & -LANES, count):
+                row[first + x] = level(source[x])
+            for start, stop in ((0, first), (first + count, columns.shape[0])):
+                for x in span(start, stop):
+                    row[x] = row[first + columns[x]]

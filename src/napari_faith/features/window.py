@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.typing import Triple
-
-AxisTaps = tuple[tuple[np.float32, ...], ...]
-Taps = tuple[AxisTaps, ...]
+from napari_faith.typing import Floats, Triple
 
 #: A voxel and its 26 neighbours, x fastest.
 OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1
@@ -33,8 +30,8 @@ class Window:
         return z, y, x
 
     @property
-    def taps(self) -> Taps:
-        """[axis][offset ≥ 0][order]: the mean, σ · slope and σ² · curvature of the Gaussian-weighted fit.
+    def taps(self) -> Floats:
+        """The mean, σ · slope and σ² · curvature of the Gaussian-weighted fit, for each offset ≥ 0 along each axis.
 
         1, t and t² − ⟨t²⟩ are orthogonal under separable weights, so each coefficient of the 3-D fit is
         a product of three of these 1-D correlations.
@@ -48,8 +45,8 @@ class Window:
             bowl = t**2 - weight @ t**2
             slope = sigma * weight * t / (weight @ t**2)
             curvature = 2 * sigma**2 * weight * bowl / (weight @ bowl**2)
-            taps.append(tuple(map(tuple, np.array([weight, slope, curvature], np.float32).T[radius:])))
-        return tuple(taps)
+            taps.append(np.array([weight, slope, curvature], np.float32).T[radius:])
+        return np.concatenate(taps)
 
 
 def mirrored(index: NDArray[np.intp], length: int) -> NDArray[np.intp]:

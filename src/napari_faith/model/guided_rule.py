@@ -1,21 +1,21 @@
 """Find, mend, draw and seal: the default mask of one region of a scan, on the calling thread."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
-from napari_faith.features.kernels import LevelRange
-from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, WeightedSum, without_padding
-from napari_faith.features.tiles import Workspace
+from napari_faith.features.evaluation import WeightedSum
+from napari_faith.features.space import FeatureSpace, without_padding
+from napari_faith.features.tiles import EVERY_LEVEL, Places, Tile, Workspace, flat
 from napari_faith.model import sealing
 from napari_faith.model.confinement import Confinement
-from napari_faith.model.drawing import ADDED, CLICKED, INSIDE, Drawing
-from napari_faith.model.mends import Mends
+from napari_faith.model.drawing import ADDED, CLICKED, DRAWN, INSIDE, Drawing
+from napari_faith.model.mends import OPENS, Mends
 from napari_faith.model.rule import Rule
-from napari_faith.typing import Floats, Points, Region, Voxels
+from napari_faith.typing import Floats, Mask, Points, Region, Voxels
 from napari_faith.volume.regions import are_inside, corner, extent, grow, shifted, widest, within
 
 
@@ -41,17 +41,18 @@ class GuidedRule(Rule):
         steps: GuidedSteps,
     ) -> None:
         super().__init__(space, weights, custom, limits, confinement, zero_border=False)
-        self._steps, self._relief = steps, steps.drawing.relief
+        self._steps = steps
         self._adapts = bool(self._limits[0] < self._limits[1])
-        self._sum = WeightedSum(space, weights, custom, self._relief.halo)
         self._raising = WeightedSum(space, steps.raising, custom) if steps.raising else None
         self._sealed = (sealing.STEPS + steps.drawing.growth if self._limits[0] < 0 else 0,) * 3
-        z, y, x = np.add(widest(self._sum.halo, (self._raising or self._sum).halo), self._sealed).tolist()
+        self._tile_halo = widest(self._sum.halo, (self._raising or self._sum).halo, steps.drawing.relief.halo)
+        z, y, x = np.add(self._tile_halo, self._sealed).tolist()
         self.halo = (z, y, x) if self._adapts else (0, 0, 0)
 
-    def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> NDArray[np.uint8]:
+    def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> Mask:
         block, wide = without_padding(block, self._steps.padding), grow(region, self._sealed, block.shape)
-        marks, workspace, doubtful = np.empty(extent(wide), np.uint8), Workspace(), False
+        marked, workspace, doubtful = sealing.Marks(extent(wide)), Workspace(), False
+        marks = marked.of_voxels
         for part, adapts in self._tiles(wide, origin):
             out = marks[within(part, wide)]
             if adapts is False or self._is_certain(block[part]):
@@ -61,40 +62,52 @@ class GuidedRule(Rule):
             if adapts is not True:
                 np.copyto(out, self.global_mask(block[part]), where=~adapts)
         if (self._obey(marks, shifted(wide, origin)) or doubtful) and any(self._sealed):
-            sealing.seal(marks, self._steps.drawing.growth)
+            marked.seal(self._steps.drawing.growth)
         return marks[within(region, wide)] & np.uint8(INSIDE)
 
     def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         around = grow(part, self.halo, block.shape)
         grey = without_padding(block[around], self._steps.padding)
-        return self._find(grey, within(part, around), corner(shifted(around, origin)), EVERY_VOXEL, workspace)[1]
+        tile = self._space.staged(grey, within(part, around), self._tile_halo, workspace)
+        shifts = self._sum.over(tile, EVERY_LEVEL).copy()
+        if self._raising:
+            np.copyto(shifts, self._raising.over(tile, EVERY_LEVEL), where=tile.levels >= 0)
+        if mends := self._mends_near(shifted(part, origin)):
+            everywhere, marks = replace(self._steps.drawing, least_range=0.0), tile.array("marks", np.uint8)
+            places, looks = everywhere.candidates(tile, self._limits, marks, with_looks=True, undrawn_too=True)
+            points = tile.points(places)
+            shifts[tuple(points.T)] -= mends.at(points, flat(tile.levels)[places], looks, self._space.aspect)[0]
+        return shifts
 
-    def _marks(self, block: Voxels, part: Region, origin: Sequence[int], space: Workspace) -> NDArray[np.uint8]:
-        marks = np.empty(extent(part), np.uint8)
-        tile, shift, opened, relief = self._find(block, part, origin, self._undecided, space)
-        self._steps.drawing.mark(tile, self._sum.halo, shift, opened, relief, self._limits, marks)
+    def _marks(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Mask:
+        tile, drawing = self._space.staged(block, part, self._tile_halo, workspace), self._steps.drawing
+        marks, mends = tile.array("marks", np.uint8), self._mends_near(shifted(part, origin))
+        opens = mends is not None and bool(mends.amounts[:, OPENS].any())
+        places, looks = drawing.candidates(tile, self._limits, marks, with_looks=bool(mends), undrawn_too=opens)
+        if mends:
+            falls, opened = mends.at(tile.points(places), flat(tile.levels)[places], looks, self._space.aspect)
+            drawn = opened | (flat(marks)[places] & DRAWN > 0)
+            places = places[drawn]
+            drawing.settle(tile, places, self._find(tile, places) - falls[drawn], self._limits, marks)
+        elif len(places):
+            drawing.settle(tile, places, self._find(tile, places), self._limits, marks)
         if block.dtype.kind == "f":
             marks[np.isnan(block[part])] = 0
         return marks
 
-    def _find(
-        self, block: Voxels, part: Region, origin: Sequence[int], band: LevelRange, workspace: Workspace
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        """The staged tile, its mended thresholds, where mends overrule the drawing, and its relief."""
-        halo, zero = self._sum.halo, np.float32(0)
-        tile, shift = self._sum.over(block, part, (band[0], zero) if self._raising else band, workspace)
-        levels = tile[*(slice(h, h + n) for h, n in zip(halo, shift.shape, strict=True))]
-        if self._raising:
-            _, raised = self._raising.over(block, part, (np.nextafter(zero, band[0]), band[1]), Workspace())
-            np.copyto(shift, raised, where=levels >= 0)
-        relief = self._relief.over(tile, halo, extent(part), self._undecided, workspace)
-        opened = workspace.floats("opened", shift.shape)
-        opened.fill(0)
-        if mends := self._steps.mends:
-            mends.add(shifted(part, origin), self._space.aspect, levels, relief, self._undecided, shift, opened)
-        return tile, shift, opened, relief
+    def _find(self, tile: Tile, places: Places) -> Floats:
+        """The level of the threshold at some voxels, before its limits."""
+        if not self._raising:
+            return self._sum.at(tile, places)
+        shifts, above = np.empty(len(places), np.float32), flat(tile.levels)[places] >= 0
+        for rule, own in ((self._sum, ~above), (self._raising, above)):
+            shifts[own] = rule.at(tile, places[own])
+        return shifts
 
-    def _obey(self, marks: NDArray[np.uint8], place: Region) -> bool:
+    def _mends_near(self, place: Region) -> Mends | None:
+        return self._steps.mends and self._steps.mends.near(place, self._space.aspect)
+
+    def _obey(self, marks: Mask, place: Region) -> bool:
         """Set the clicked voxels, in such a way that sealing keeps them. Says whether any was put in."""
         put_in, left_out = (
             tuple((points[are_inside(points, place)] - corner(place)).T)

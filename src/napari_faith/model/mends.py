@@ -6,14 +6,15 @@ Mends belong to the scan that was clicked, which they recognise by its shape and
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
-from napari_faith.features.kernels import LevelRange
+from napari_faith.compiler import LANES, Array, Value, Variable, as_long_as, kernel, maximum, span, sqrt, when, where
 from napari_faith.features.relief import LOOKS
 from napari_faith.inputs.points import as_tuples
-from napari_faith.system.jit import inline, kernel
-from napari_faith.typing import Doubles, Floats, Points, Region, Sliceable, Voxels
+from napari_faith.typing import Bools, Doubles, Floats, Points, Region, Sliceable, Voxels
 from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import bounds, grow, shifted
 
@@ -76,67 +77,25 @@ class Mends:
     looks: Floats
     amounts: Floats
 
-    def add(
-        self,
-        place: Region,
-        aspect: Sequence[float],
-        levels: Floats,
-        relief: Floats,
-        band: LevelRange,
-        shift: Floats,
-        opened: Floats,
-    ) -> None:
-        """Mend the voxels in `band` of the tile that lies at `place` in the scan."""
+    def near(self, place: Region, aspect: Sequence[float]) -> "Mends | None":
+        """Those that reach a box of the scan, with their points counted from its corner."""
         first, stop = bounds(place)
         apart = (np.clip(self.points, first, stop - 1) - self.points) * aspect
-        near = (apart**2).sum(axis=1) < REACH**2
-        if near.any():
-            mends = self.points[near] - first, self.looks[near], self.amounts[near]
-            scales = np.divide(aspect, REACH), np.float32(1 / self.tolerance)
-            _add(*mends, *scales, stop - first, levels, relief, band, shift, opened)
+        if not (near := (apart**2).sum(axis=1) < REACH**2).any():
+            return None
+        return replace(self, points=self.points[near] - first, looks=self.looks[near], amounts=self.amounts[near])
+
+    def at(self, points: Points, levels: Floats, looks: Floats, aspect: Sequence[float]) -> tuple[Floats, Bools]:
+        """By how much the threshold falls at some voxels, and which need no drawing. `points` are sorted along z."""
+        count, steps = len(points), np.divide(aspect, REACH).astype(np.float32)
+        voxels, sums = (np.zeros((rows, count + LANES), np.float32) for rows in (4 + LOOKS, 2))
+        voxels[:3, :count], voxels[3, :count], voxels[4:, :count] = points.T, levels, looks
+        spans = np.searchsorted(points[:, 0], self.points[:, :1] + np.array([-1, 1]) / steps[0])
+        mends = np.column_stack([self.points, self.looks, self.amounts]).astype(np.float32)
+        _add(mends, spans, steps, 1 / self.tolerance, voxels, sums)
+        return sums[0, :count], sums[1, :count] >= 0.5
 
 
-@inline
-def _nearness(square: float) -> float:
-    """Wendland's function of the squared distance over the reach. Like a Gaussian it is a kernel, but it ends."""
-    far = np.sqrt(square)
-    return float((1 - far) ** 4 * (4 * far + 1))
-
-
-@kernel
-def _add(
-    points: Points,
-    looks: Floats,
-    amounts: Floats,
-    steps: Doubles,
-    scale: np.float32,
-    shape: Points,
-    levels: Floats,
-    relief: Floats,
-    band: LevelRange,
-    shift: Floats,
-    opened: Floats,
-) -> None:
-    radii = (1 / steps).astype(np.int64)
-    for i in range(len(points)):
-        start, stop = np.maximum(points[i] - radii, 0), np.minimum(points[i] + radii + 1, shape)
-        for z in range(start[0], stop[0]):
-            for y in range(start[1], stop[1]):
-                across = ((z - points[i, 0]) * steps[0]) ** 2 + ((y - points[i, 1]) * steps[1]) ** 2
-                for x in range(start[2], stop[2] if across < 1 else 0):
-                    square, level = across + ((x - points[i, 2]) * steps[2]) ** 2, levels[z, y, x]
-                    if square >= 1 or not band[0] < level < band[1]:
-                        continue
-                    unlike = 0.0
-                    for k in range(LOOKS):
-                        unlike += ((relief[k, z, y, x] - looks[i, k]) * scale) ** 2
-                    if unlike < _UNLIKE:
-                        likeness = np.exp(-0.5 * unlike) * _nearness(square)
-                        shift[z, y, x] -= likeness * amounts[i, BELOW if level < 0 else ABOVE]
-                        opened[z, y, x] += likeness * amounts[i, OPENS]
-
-
-@kernel
 def least_amounts(places: Doubles, looks: Floats, signs: Doubles, needs: Doubles, give: float) -> Doubles:
     """The a ≥ 0 that minimises ½ aᵀ(K + give · I)a − aᵀ`needs`, where K is the seeds' likeness times their `signs`.
 
@@ -144,26 +103,57 @@ def least_amounts(places: Doubles, looks: Floats, signs: Doubles, needs: Doubles
     `places` are in units of the reach and sorted along z, and `looks` in units of the tolerance. Coordinate descent
     needs no matrix, which for a dense stroke of seeds would not be sparse.
     """
-    amounts, lacks = np.zeros(len(needs)), needs.copy()
-    starts, stops = np.searchsorted(places[:, 0], places[:, 0] - 1), np.searchsorted(places[:, 0], places[:, 0] + 1)
-    work = 0
-    while work < 2e8:  # a few seconds, which only thousands of seeds that contradict each other use up
-        settled = True
-        for i in range(len(needs)):
-            step = max(lacks[i] / (1 + give), -amounts[i])
-            if abs(step) < 1e-3:
-                continue
-            settled, work = False, work + stops[i] - starts[i] + 100
-            amounts[i] += step
-            lacks[i] -= give * step
-            for j in range(starts[i], stops[i]):
-                square = unlike = 0.0
-                for k in range(3):
-                    square += (places[i, k] - places[j, k]) ** 2
-                for k in range(LOOKS):
-                    unlike += (looks[i, k] - looks[j, k]) ** 2
-                if square < 1 and unlike < _UNLIKE:
-                    lacks[j] -= step * signs[i] * signs[j] * np.exp(-0.5 * unlike) * _nearness(square)
-        if settled:
-            break
+    amounts, spans = np.zeros(len(needs)), np.searchsorted(places[:, 0], places[:, :1] + [-1, 1])
+    _descend(np.ascontiguousarray(np.column_stack([places, looks, signs])), spans, give, needs.copy(), amounts)
     return amounts
+
+
+def _squared(differences: Iterable[Value]) -> Value:
+    return reduce(add, (difference * difference for difference in differences))
+
+
+def _likeness(square: Value, unlike: Value) -> Value:
+    """Of a voxel to a seed, from their squared distance over the reach and the squared difference of their looks.
+
+    The first factor is Wendland's function. Like a Gaussian it is a kernel, but it ends.
+    """
+    far, decay = sqrt(square), unlike * (-0.5 / 16)
+    near, alike = (1 - far) * (1 - far), decay * (1 / 8) + 1
+    for term in range(7, 0, -1):  # the series of exp(−unlike / 2), for its 16th root
+        alike = alike * decay * (1 / term) + 1
+    for _ in range(4):
+        alike = alike * alike
+    return where((square < 1) & (unlike < _UNLIKE), near * near * (4 * far + 1) * alike, 0)
+
+
+@kernel
+def _add(mends: Array, spans: Array, steps: Array, scale: Value, voxels: Array, sums: Array) -> None:
+    """A mend reaches no voxel outside its span."""
+    for i in span(mends.shape[0]):
+        below, above, opens = (mends[i, 3 + LOOKS + column] for column in (BELOW, ABOVE, OPENS))
+        for j in span(spans[i, 0], spans[i, 1], LANES):
+            square = _squared((voxels.load((k, j)) - mends[i, k]) * steps[k] for k in range(3))
+            with when((square < 1).any()):
+                unlike = _squared((voxels.load((4 + k, j)) - mends[i, 3 + k]) * scale for k in range(LOOKS))
+                likeness = _likeness(square, unlike)
+                sums.store((0, j), sums.load((0, j)) + likeness * where(voxels.load((3, j)) < 0, below, above))
+                sums.store((1, j), sums.load((1, j)) + likeness * opens)
+
+
+@kernel
+def _descend(seeds: Array, spans: Array, give: Value, lacks: Array, amounts: Array) -> None:
+    work, before, sign = Variable(0), Variable(-1), 3 + LOOKS
+    # The limit is a few seconds, which only thousands of seeds that contradict each other use up.
+    with as_long_as(lambda: (before < work) & (work < 200_000_000)):
+        before.set(work)
+        for i in span(seeds.shape[0]):
+            step = maximum(lacks[i] / (1 + give), -amounts[i])
+            with when(abs(step) >= 1e-3):
+                work += spans[i, 1] - spans[i, 0] + 100
+                amounts[i] += step
+                lacks[i] -= give * step
+                for j in span(spans[i, 0], spans[i, 1]):
+                    square = _squared(seeds[i, k] - seeds[j, k] for k in range(3))
+                    with when(square < 1):
+                        unlike = _squared(seeds[i, k] - seeds[j, k] for k in range(3, sign))
+                        lacks[j] -= step * seeds[i, sign] * seeds[j, sign] * _likeness(square, unlike)

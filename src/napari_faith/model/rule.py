@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from napari_faith.compiler import LANES, Array, Value, kernel, maximum, minimum, span
 from napari_faith.features import CustomFeature
-from napari_faith.features.space import EVERY_VOXEL, FeatureSpace, WeightedSum, global_mask, side_by_side
-from napari_faith.features.tiles import Workspace, decide, tile_shape
+from napari_faith.features.evaluation import WeightedSum
+from napari_faith.features.space import FeatureSpace, global_mask
+from napari_faith.features.tiles import EVERY_LEVEL, Workspace, flat, stacks, tile_shape
 from napari_faith.model.confinement import Confinement
 from napari_faith.typing import Bools, Floats, Mask, Points, Region, Shape, Sliceable, Voxels
 from napari_faith.volume.arrays import read
@@ -29,11 +31,11 @@ class Rule:
         self._sum = WeightedSum(space, weights, custom)
         self._adapts = any(weights.values())
         self._border = space.halo if zero_border else (0, 0, 0)
+        self._tile_halo = self._sum.halo
         self.halo = max(self._sum.halo, self._border)
-        low, high = sorted(np.float32(space.level(limit)) for limit in limits)
-        self._limits = low, high
         # The outcome is certain below the lowest possible threshold, and from the highest upwards.
-        self._undecided = np.nextafter(low, np.float32(-np.inf)), high
+        low, high = sorted(float(np.float32(space.level(limit))) for limit in limits)
+        self._limits = low, high
 
     def global_mask(self, values: Voxels) -> Bools:
         return global_mask(values, self._space.threshold, dark=self._space.dark)
@@ -50,7 +52,7 @@ class Rule:
             local, grey, inside = thresholds[within(part, wanted)], block[part], mask[within(part, wanted)]
             if adapts is not False:
                 shift = self._shifts(block, part, origin, workspace)
-                level = np.clip(shift[..., : extent(part)[2]], *self._limits).astype(np.float64)
+                level = np.clip(shift, *self._limits).astype(np.float64)
                 np.copyto(local, space.threshold + level * (space.sign * space.noise), where=adapts)
             # Neither rounding, the border nor a later step may put the threshold on the wrong side of a voxel.
             for _ in range(2):  # first to the voxel's own value, then just past it
@@ -64,12 +66,16 @@ class Rule:
 
     def holds(self, windows: Voxels, points: Points, shape: Sequence[int]) -> Bools:
         """The mask at (n, 3) `points` of a scan of `shape`, from their windows of the radius `FeatureSpace.halo`."""
-        strip, centres = side_by_side(windows, self._space.halo)
-        inside = self.global_mask(strip[centres])[0, 0, :: windows.shape[3]]
-        if self._adapts:
-            adapted = self._decide(strip, centres, *self._sum.over(strip, centres, self._undecided, Workspace()))
+        halo, workspace, found = self._space.halo, Workspace(), []
+        grey = windows[:, *halo]
+        inside = self.global_mask(grey)
+        if self._adapts and len(windows):
+            for stack, region, centres in stacks(windows, halo):
+                tile = self._space.staged(stack, region, halo, workspace)
+                places = tile.places(centres)
+                found.append(flat(tile.levels)[places] >= np.clip(self._sum.at(tile, places), *self._limits))
             adapts = self.confinement.holds(points) if self.confinement else True
-            inside = np.where(adapts, adapted[0, 0, :: windows.shape[3]] > 0, inside)
+            inside = np.where(adapts, np.concatenate(found) & ~np.isnan(grey), inside)
         border = self._border_in(shape)
         return inside & ((points >= border) & (points + border < shape)).all(axis=1)
 
@@ -81,7 +87,7 @@ class Rule:
             if adapts is False or self._is_certain(block[part]):
                 out[:] = self.global_mask(block[part])
                 continue
-            out[:] = self._decide(block, part, *self._sum.over(block, part, self._undecided, workspace))
+            out[:] = self._decide(block, part, workspace)
             if adapts is not True:
                 np.copyto(out, self.global_mask(block[part]), where=~adapts)
         self._clear_border(mask, region, block.shape)
@@ -89,7 +95,7 @@ class Rule:
 
     def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         """The level of the threshold at every voxel of a tile, before its limits."""
-        return self._sum.over(block, part, EVERY_VOXEL, workspace)[1]
+        return self._sum.over(self._space.staged(block, part, self._tile_halo, workspace), EVERY_LEVEL)
 
     def _is_certain(self, grey: Voxels) -> bool:
         """Whether all of a tile, such as air, lies well outside the limits of the threshold."""
@@ -105,9 +111,9 @@ class Rule:
         return [width if length > 1 else 0 for width, length in zip(self._border, shape, strict=True)]
 
     def _clear_border(self, mask: Mask, region: Region, shape: Sequence[int]) -> None:
-        for axis, (span, width, length) in enumerate(zip(region, self._border_in(shape), shape, strict=True)):
+        for axis, (along, width, length) in enumerate(zip(region, self._border_in(shape), shape, strict=True)):
             if width:
-                index = np.arange(span.start, span.stop)
+                index = np.arange(along.start, along.stop)
                 mask.swapaxes(0, axis)[(index < width) | (index >= length - width)] = 0
 
     def _read(self, data: Sliceable, region: Region, origin: Sequence[int]) -> tuple[Voxels, Region, Shape]:
@@ -118,16 +124,27 @@ class Rule:
         """Each tile, and where in it the threshold adapts: True, False or an array."""
         if 0 in extent(region):
             return
-        for part in split(region, tile_shape(extent(region), self._sum.halo)):
+        for part in split(region, tile_shape(extent(region), self._tile_halo)):
             if self.confinement is None or not self._adapts:
                 yield part, self._adapts
             else:
                 inside = self.confinement.covers(shifted(part, origin))
                 yield part, inside if inside.any() else False
 
-    def _decide(self, block: Voxels, part: Region, tile: Floats, shift: Floats) -> Mask:
-        mask = np.empty(extent(part), np.uint8)
-        decide(tile, self._sum.halo, shift, self._limits, mask)
+    def _decide(self, block: Voxels, part: Region, workspace: Workspace) -> Mask:
+        tile = self._space.staged(block, part, self._tile_halo, workspace)
+        mask = tile.array("mask", np.uint8)
+        _reaches(tile.levels, self._sum.over(tile, self._limits), self._limits, mask)
         if block.dtype.kind == "f":
             mask &= ~np.isnan(block[part])
         return mask
+
+
+@kernel
+def _reaches(levels: Array, shifts: Array, limits: Sequence[Value], mask: Array) -> None:
+    depth, height, width = levels.shape
+    for z in span(depth):
+        for y in span(height):
+            for x in span(0, width, LANES):
+                at = levels.offset((z, y, x))
+                mask.store(at, levels.load(at) >= minimum(maximum(shifts.load(at), limits[0]), limits[1]))

@@ -1,27 +1,34 @@
 """Seal: drop lone specks, let the mask reach its surface, and plug pinholes.
 
 Every step decides all voxels at once, from their 26 neighbours. So a voxel's fate depends on no voxel farther away
-than there are steps, and is the same in any block.
+than there are steps, and is the same in any block. The kernels read eight marks at a time, as one word.
 """
 
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Iterator
+from functools import reduce
+from itertools import product
+from operator import or_
+from typing import TypeVar
 
+import numpy as np
+
+from napari_faith.compiler import LANES, Array, Operand, Value, Variable, kernel, set_bits, span, when, where
 from napari_faith.features.window import CENTRE, OFFSETS
 from napari_faith.model.drawing import ADDED, BRIGHT, CLICKED, INSIDE, LIFTED
-from napari_faith.system.jit import inline, kernel
-from napari_faith.typing import Bools
-
-Marks = NDArray[np.uint8]
-Places = NDArray[np.int32]
+from napari_faith.typing import Bools, Mask, Shape
 
 #: Two steps find specks, one lays the putty, and six peel it off again.
 STEPS = 9
 
-_PUTTY = 32
+#: The bit of what the present step has put in.
+_FRESH = 128
+#: The lowest bit of each byte of a word, and of its first three.
+_EIGHT, _THREE = 0x0101010101010101, 0x010101
 
 #: A 3 × 3 × 3 cube is 27 bits, in the order of `OFFSETS`. Its six faces are so many bits from the centre.
 _SIDES = (9, -9, 3, -3, 1, -1)
+
+Cube = TypeVar("Cube", int, Value)
 
 
 def _bits(chosen: Bools) -> int:
@@ -34,127 +41,132 @@ _NOT_FIRST_X, _NOT_LAST_X, _NOT_FIRST_Y, _NOT_LAST_Y = (
 )
 
 
-def seal(marks: Marks, growth: int) -> None:
-    """Change the INSIDE bit of `marks`. It is right from `STEPS + growth` voxels inside a cut edge."""
-    _drop_specks(marks, _places(marks, ADDED, 0))
-    lifted = _places(marks, LIFTED, INSIDE)
-    for _ in range(growth):
-        # The rule has judged what lies beside added voxels, unless they are a solid, of which it knows the inside.
-        _grow(marks, lifted, INSIDE if growth > 1 else INSIDE + ADDED)
-    _peel(marks, _lay_putty(marks, _places(marks, ADDED, 0)))
+class Marks:
+    """What each voxel of a region is, in `of_voxels`. All are blank at first."""
+
+    def __init__(self, shape: Shape) -> None:
+        # There is a voxel to each side, and a last plane into which a word may reach.
+        self._bordered = np.zeros(np.add(shape, (3, 2, 2)), np.uint8)
+        self.of_voxels = self._bordered[1:-2, 1:-1, 1:-1]
+
+    def seal(self, growth: int) -> None:
+        """Change the INSIDE bit. It is right from `STEPS + growth` voxels inside a cut edge."""
+        _seal(self._bordered, growth)
 
 
-@kernel
-def _places(marks: Marks, wanted: int, unwanted: int) -> Places:
-    """Where a voxel has the one bit and not the other."""
-    both, one = np.uint8(wanted | unwanted), np.uint8(wanted)
-    counts = np.zeros(marks.shape[:2], np.int64)
-    for z, y in np.ndindex(counts.shape):
-        row, count = marks[z, y], np.int32(0)
-        for x in range(len(row)):
-            count += np.int32((row[x] & both) == one)
-        counts[z, y] = count
-    places, i = np.empty((counts.sum() + 1, 3), np.int32), 0
-    for z, y in np.ndindex(counts.shape):
-        for x in range(marks.shape[2] if counts[z, y] else 0):
-            if (marks[z, y, x] & both) == one:
-                places[i, 0], places[i, 1], places[i, 2] = z, y, x
-                i += 1
-    return places[:-1]
+def _seal(marks: Mask, growth: int) -> None:
+    _drop_specks(marks, OFFSETS @ marks.strides)
+    # The rule has judged what lies beside added voxels, unless they are a solid, of which it knows the inside.
+    if growth == 1:
+        _grow(marks, ADDED, 0)
+    for _ in range(growth if growth > 1 else 0):
+        _grow(marks, _FRESH, _FRESH)
+        marks &= 255 - _FRESH
+    count = _lay_putty(marks)
+    putty, cubes = np.empty(count, np.int64), np.zeros(count + LANES, np.int32)
+    _list_fresh(marks, putty)
+    for side in _SIDES if count else ():
+        for axis in range(3):  # a wall that reaches the border goes on beyond it
+            layers = marks[:-1].swapaxes(0, axis)
+            layers[0], layers[-1] = layers[1], layers[-2]
+        count = _peel(marks, putty[:count], CENTRE + side, cubes)
 
 
-@inline
-def _cube(marks: Marks, z: int, y: int, x: int) -> int:
-    """Which voxels around this one are inside. A wall that reaches the border goes on beyond it."""
-    cube, left, right = 0, max(x - 1, 0), min(x + 1, marks.shape[2] - 1)
-    for i in range(3):
-        a = min(max(z + i - 1, 0), marks.shape[0] - 1)
-        for j in range(3):
-            b = min(max(y + j - 1, 0), marks.shape[1] - 1)
-            three = (marks[a, b, left] & INSIDE) + 2 * (marks[a, b, x] & INSIDE) + 4 * (marks[a, b, right] & INSIDE)
-            cube |= int(three) << (9 * i + 3 * j)
-    return cube
-
-
-@inline
-def _span(index: int, length: int) -> range:
-    return range(max(index - 1, 0), min(index + 2, length))
-
-
-@inline
-def _neighbours(marks: Marks, z: int, y: int, x: int) -> tuple[int, int, int, int]:
-    """How many are inside, counted up to two, and where the last of them is."""
-    count, found = 0, (z, y, x)
-    for a in _span(z, marks.shape[0]):
-        for b in _span(y, marks.shape[1]):
-            for c in _span(x, marks.shape[2]):
-                if marks[a, b, c] & INSIDE and (a != z or b != y or c != x):
-                    count, found = count + 1, (a, b, c)
-            if count > 1:
-                return 2, z, y, x
-    return count, found[0], found[1], found[2]
-
-
-@kernel
-def _drop_specks(marks: Marks, added: Places) -> None:
-    """Parts of one or two added voxels are noise."""
-    specks = np.zeros(len(added), np.bool_)
-    for i in range(len(added)):
-        z, y, x = int(added[i, 0]), int(added[i, 1]), int(added[i, 2])
-        count, a, b, c = _neighbours(marks, z, y, x)
-        if count < 2 and not (marks[z, y, x] | marks[a, b, c]) & CLICKED and marks[a, b, c] & ADDED:
-            specks[i] = _neighbours(marks, a, b, c)[0] < 2
-    for k in np.flatnonzero(specks):
-        marks[added[k, 0], added[k, 1], added[k, 2]] &= np.uint8(255 - INSIDE - ADDED)
-
-
-@kernel
-def _grow(marks: Marks, lifted: Places, bits: int) -> None:
-    """From the voxels that have INSIDE alone of these `bits`."""
-    touches = np.zeros(len(lifted), np.bool_)
-    for i in range(len(lifted)):
-        for a in _span(lifted[i, 0], marks.shape[0]):
-            for b in _span(lifted[i, 1], marks.shape[1]):
-                for c in _span(lifted[i, 2], marks.shape[2]):
-                    touches[i] |= marks[a, b, c] & bits == INSIDE
-    for k in np.flatnonzero(touches):
-        marks[lifted[k, 0], lifted[k, 1], lifted[k, 2]] |= np.uint8(INSIDE + ADDED)
-
-
-@kernel
-def _lay_putty(marks: Marks, added: Places) -> Places:
-    """Fill every bright voxel beside an added one, which closes the pinholes and thickens the walls."""
-    for i in range(len(added)):
-        for a in _span(added[i, 0], marks.shape[0]):
-            for b in _span(added[i, 1], marks.shape[1]):
-                for c in _span(added[i, 2], marks.shape[2]):
-                    if marks[a, b, c] & (BRIGHT + INSIDE) == BRIGHT:
-                        marks[a, b, c] |= np.uint8(INSIDE + _PUTTY)
-    return _places(marks, _PUTTY, 0)
-
-
-@inline
-def parts_two_spaces(cube: int) -> bool:
-    """Whether the centre's free faces fail to meet through its free faces and edges."""
+def parts_two_spaces(cube: Cube) -> Cube:
+    """The centre's free faces that fail to meet the first through its free faces and edges."""
     free = ~cube & (_FACES | _EDGES)
     faces = free & _FACES
-    reached, before = faces & -faces, 0
-    while reached != before:
-        before = reached
-        along_x = (before & _NOT_LAST_X) << 1 | (before & _NOT_FIRST_X) >> 1
-        along_y = (before & _NOT_LAST_Y) << 3 | (before & _NOT_FIRST_Y) >> 3
-        reached = (before | along_x | along_y | before << 9 | before >> 9) & free
-    return faces & ~reached != 0
+    reached = faces & -faces
+    for _ in range(10):  # the longest way leads over all six faces
+        along_x = (reached & _NOT_LAST_X) << 1 | (reached & _NOT_FIRST_X) >> 1
+        along_y = (reached & _NOT_LAST_Y) << 3 | (reached & _NOT_FIRST_Y) >> 3
+        reached = (reached | along_x | along_y | reached << 9 | reached >> 9) & free
+    return faces & ~reached
+
+
+def _having(word: Value, bit: int) -> Value:
+    """The lowest bit of each byte says whether it has this one."""
+    return word >> (bit.bit_length() - 1)
+
+
+def _places(marks: Array, wanted: int, unwanted: int = 0) -> Iterator[Value]:
+    """Where a voxel has the one bit and not the other."""
+    for first in span(0, (marks.shape[0] - 1) * marks.steps[0], 8):
+        word = marks.word(first)
+        hits = _having(word, wanted) & (~_having(word, unwanted) if unwanted else -1) & _EIGHT
+        for bit in set_bits(hits):
+            yield first + (bit >> 3)
+
+
+def _rows(marks: Array, place: Value) -> list[Operand]:
+    """Where each of the nine rows of the cube around a voxel starts."""
+    return [place + marks.offset((z, y, -1)) for z, y in product((-1, 0, 1), repeat=2)]
+
+
+def _cube(marks: Array, place: Value) -> Value:
+    """Which voxels around this one are inside. The product moves three bits from their bytes to 14, 15 and 16."""
+    threes = ((marks.word(row) & _THREE) * 0x4081 >> 14 & 7 for row in _rows(marks, place))
+    return reduce(or_, (three << 3 * number for number, three in enumerate(threes)))
 
 
 @kernel
-def _peel(marks: Marks, putty: Places) -> None:
-    """From each side in turn, remove the putty that lies bare and plugs nothing."""
-    gone = np.zeros(len(putty), np.bool_)
-    for side in _SIDES:
-        for i in range(len(putty)):
-            if not gone[i]:
-                cube = _cube(marks, putty[i, 0], putty[i, 1], putty[i, 2])
-                gone[i] = not cube >> (CENTRE + side) & 1 and not parts_two_spaces(cube)
-        for k in np.flatnonzero(gone):
-            marks[putty[k, 0], putty[k, 1], putty[k, 2]] &= np.uint8(255 - INSIDE - _PUTTY)
+def _drop_specks(marks: Array, steps: Array) -> None:
+    """Parts of one or two added voxels are noise. They touch nothing else, so they may go one by one."""
+
+    def is_lonely(place: Value, neighbours: Value) -> Value:
+        return (neighbours & (neighbours - 1) == 0) & (marks[place] & (ADDED + CLICKED) == ADDED)
+
+    for place in _places(marks, ADDED):
+        neighbours = _cube(marks, place) & ~(1 << CENTRE)
+        with when(is_lonely(place, neighbours)):
+            is_speck = Variable(neighbours == 0)
+            for bit in set_bits(neighbours):
+                other = place + steps[bit]
+                is_speck.set(is_lonely(other, _cube(marks, other) & ~(1 << CENTRE)))
+            marks[place] &= where(is_speck, ~(INSIDE + ADDED), ~0)
+
+
+@kernel
+def _grow(marks: Array, barred: Value, tag: Value) -> None:
+    """Put in, with a `tag`, the lifted voxels beside one that is inside and lacks the `barred` bit."""
+    for place in _places(marks, LIFTED, INSIDE):
+        cube = [marks[row + x] & (barred + INSIDE) == INSIDE for row in _rows(marks, place) for x in range(3)]
+        marks[place] |= where(reduce(or_, cube), tag + INSIDE + ADDED, 0)
+
+
+@kernel
+def _lay_putty(marks: Array) -> Value:
+    """Fill every bright voxel beside an added one, which closes the pinholes and thickens the walls. Count them."""
+    count = Variable(0)
+    for place in _places(marks, ADDED):
+        for row in _rows(marks, place):
+            word = marks.word(row)
+            filled = _having(word, BRIGHT) & ~word & _THREE
+            marks.set_word(row, word | filled * (INSIDE + _FRESH))
+            count += filled * _THREE >> 16 & 3
+    return count
+
+
+@kernel
+def _list_fresh(marks: Array, places: Array) -> None:
+    count = Variable(0)
+    for place in _places(marks, _FRESH):
+        places[count] = place
+        count += 1
+
+
+@kernel
+def _peel(marks: Array, putty: Array, side: Value, cubes: Array) -> Value:
+    """Remove the putty that lies bare on one side and plugs nothing. Move the rest to the front, and count it."""
+    count, left = putty.shape[0], Variable(0)
+    for i in span(count):
+        cubes[i] = _cube(marks, putty[i])
+    for i in span(0, count, LANES):
+        cube = cubes.load(i)
+        cubes.store(i, (cube >> side & 1 | parts_two_spaces(cube)) != 0)
+    for i in span(count):
+        place, stays = putty[i], cubes[i]
+        marks[place] &= stays | ~INSIDE
+        putty[left] = place
+        left += stays
+    return left

@@ -7,10 +7,12 @@ and converge in about twenty iterations, where the gradient steps of Algorithm 1
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.system.jit import kernel
+from napari_faith.compiler import LANES, Array, Value, Variable, as_long_as, kernel, maximum, minimum, span, when, where
 from napari_faith.typing import Doubles
 
 _MOST_STEPS = 200
+#: So many rows are added at a time, to load and store the Hessian less often.
+_TOGETHER = 4
 
 
 def fit_hinge(
@@ -30,7 +32,7 @@ def fit_hinge(
     h(t) is 0 up to 0, t²/2 up to 1, and t − ½ beyond. The search stops when a step promises less than
     `tolerance` times the objective.
     """
-    ridge, lasso = lam * (1 - mu), lam * mu
+    ridge, lasso, rows = lam * (1 - mu), lam * mu, np.ascontiguousarray(rows)
     w = np.clip(np.zeros(rows.shape[1]) if start is None else start, lower, upper)
 
     def objective(w: Doubles, gaps: Doubles, change: Doubles, step: float) -> float:
@@ -42,7 +44,8 @@ def fit_hinge(
         gradient, hessian = _derivatives(rows, gaps, costs)
         gradient += ridge * w
         hessian += ridge * np.eye(len(w))
-        direction = _minimise_quadratic(hessian, gradient, w, lasso, lower, upper) - w
+        _minimise_quadratic(hessian, gradient.copy(), best := w.copy(), lasso, lower, upper)
+        direction = best - w
         promised = -(gradient @ direction + lasso * (np.abs(w + direction).sum() - np.abs(w).sum()))
         if promised <= tolerance * value:
             break
@@ -73,58 +76,69 @@ def scores(rows: NDArray[np.floating], w: Doubles) -> Doubles:
     return product
 
 
-@kernel
 def _loss(gaps: Doubles, change: Doubles, step: float, costs: Doubles) -> float:
-    total = 0.0
-    for i in range(len(gaps)):
-        gap = max(gaps[i] - step * change[i], 0.0)
-        bend = min(gap, 1.0)
-        total += costs[i] * bend * (gap - bend / 2)
-    return total
+    _add_losses(gaps, change, step, np.ascontiguousarray(costs, np.float64), total := np.zeros(1))
+    return float(total[0])
 
 
-@kernel
 def _derivatives(rows: NDArray[np.floating], gaps: Doubles, costs: Doubles) -> tuple[Doubles, Doubles]:
     """Rows on the hinge's straight part get a little curvature too, which keeps the first steps short."""
-    width = rows.shape[1]
-    gradient, hessian = np.zeros(width), np.zeros((width, width))
-    active = np.flatnonzero((gaps > 0) & (costs > 0))
-    # Four rows at a time, to load and store the Hessian a quarter as often.
-    four = np.zeros((4, width))
-    for start in range(0, len(active), 4):
-        four[len(active) - start :] = 0
-        for slot, i in enumerate(active[start : start + 4]):
-            slope = costs[i] * min(gaps[i], 1.0)
-            root = np.sqrt(costs[i] if gaps[i] <= 1 else costs[i] * 0.1 / gaps[i])
-            for j in range(width):
-                gradient[j] -= slope * rows[i, j]
-                four[slot, j] = root * rows[i, j]
-        for j in range(width):
-            a, b, c, d = four[0, j], four[1, j], four[2, j], four[3, j]
-            for k in range(width):
-                hessian[j, k] += a * four[0, k] + b * four[1, k] + c * four[2, k] + d * four[3, k]
-    return gradient, hessian
+    active, width = np.flatnonzero((gaps > 0) & (costs > 0)), rows.shape[1]
+    gaps, costs, padded = gaps[active], costs[active], -(-width // LANES) * LANES
+    factors = costs * np.minimum(gaps, 1), np.sqrt(np.where(gaps <= 1, costs, costs * 0.1 / gaps))
+    gradient, hessian = np.zeros(width), np.zeros((width, padded))
+    _add_rows(rows, active, *factors, gradient, hessian, np.zeros((_TOGETHER, padded)))
+    return gradient, hessian[:, :width]
 
 
 @kernel
-def _minimise_quadratic(
-    hessian: Doubles, gradient: Doubles, start: Doubles, lasso: float, lower: Doubles, upper: Doubles
-) -> Doubles:
-    """The Newton model plus the ℓ1 term, within the bounds, by coordinate descent."""
-    w, slope = start.copy(), gradient.copy()
-    first = 0.0
-    for _ in range(500):
-        gain = 0.0
-        for j in range(len(w)):
-            free = w[j] - slope[j] / hessian[j, j]
-            shrunk = np.sign(free) * max(abs(free) - lasso / hessian[j, j], 0.0)
-            moved = min(max(shrunk, lower[j]), upper[j])
-            if moved != w[j]:
-                for k in range(len(w)):
-                    slope[k] += (moved - w[j]) * hessian[j, k]
-                gain += hessian[j, j] * (moved - w[j]) ** 2
+def _add_losses(gaps: Array, change: Array, step: Value, costs: Array, total: Array) -> None:
+    so_far = Variable(0.0)
+    for i in span(gaps.shape[0]):
+        gap = maximum(gaps[i] - step * change[i], 0)
+        bend = minimum(gap, 1)
+        so_far += costs[i] * bend * (gap - bend * 0.5)
+    total[0] = so_far
+
+
+@kernel
+def _add_rows(
+    rows: Array, active: Array, slopes: Array, roots: Array, gradient: Array, hessian: Array, some: Array
+) -> None:
+    count, width = active.shape[0], rows.shape[1]
+    for start in span(0, count, _TOGETHER):
+        for slot in span(_TOGETHER):
+            i = minimum(start + slot, count - 1)
+            row, slope, root = (
+                rows.moved((active[i], 0)),
+                *(where(start + slot < count, of[i], 0) for of in (slopes, roots)),
+            )
+            for j in span(width):
+                gradient[j] -= slope * row[j]
+                some[slot, j] = root * row[j]
+        for k in span(0, width, LANES):
+            parts = [some.load((slot, k)) for slot in range(_TOGETHER)]
+            for j in span(width):
+                total = hessian.load((j, k))
+                for number, part in enumerate(parts):
+                    total = total + part * some[number, j]
+                hessian.store((j, k), total)
+
+
+@kernel
+def _minimise_quadratic(hessian: Array, slope: Array, w: Array, lasso: Value, lower: Array, upper: Array) -> None:
+    """Move `w` to the least of the Newton model plus the ℓ1 term, within the bounds, by coordinate descent."""
+    first, gain, sweeps = Variable(0.0), Variable(1.0), Variable(0)
+    with as_long_as(lambda: (gain > 1e-7 * first) & (sweeps < 500)):
+        gain.set(0)
+        for j in span(w.shape[0]):
+            free, reach = w[j] - slope[j] / hessian[j, j], lasso / hessian[j, j]
+            moved = minimum(maximum(free - minimum(maximum(free, -reach), reach), lower[j]), upper[j])
+            change = moved - w[j]
+            with when(change != 0):
+                for k in span(w.shape[0]):
+                    slope[k] += change * hessian[j, k]
+                gain += hessian[j, j] * change * change
                 w[j] = moved
-        first = max(first, gain)
-        if gain <= 1e-7 * first:
-            break
-    return w
+        first.set(maximum(first, gain))
+        sweeps += 1

@@ -16,12 +16,14 @@ from scipy.spatial import KDTree
 
 from napari_faith.features.window import OFFSETS
 from napari_faith.inputs.points import as_points
-from napari_faith.model.sealing import Marks, parts_two_spaces
-from napari_faith.system.jit import kernel
-from napari_faith.typing import Bools, Floats, Points, Region, Voxels
+from napari_faith.model.sealing import parts_two_spaces
+from napari_faith.system.jit import inline, kernel
+from napari_faith.typing import Bools, Floats, Mask, Points, Region, Voxels
 from napari_faith.volume.regions import corner
 
 Indices = NDArray[np.intp]
+
+inline(parts_two_spaces)
 
 #: Two places that are nearer than this along each axis are one.
 APART = 8
@@ -70,7 +72,7 @@ def likely_holes(grey: Voxels, mask: Bools, *, dark: bool) -> Points:
 
 
 @kernel
-def _cover_ridges(state: Marks, level: Floats, steps: Indices, least: float) -> None:
+def _cover_ridges(state: Mask, level: Floats, steps: Indices, least: float) -> None:
     """So that the putty also spans a wide hole, where a wall shows in it."""
     sides = _SIDE * steps[_IS_FACE][3:]
     for i in range(len(state)):
@@ -83,7 +85,7 @@ def _cover_ridges(state: Marks, level: Floats, steps: Indices, least: float) -> 
 
 
 @kernel
-def _wash(state: Marks, level: Floats, steps: Indices) -> None:
+def _wash(state: Mask, level: Floats, steps: Indices) -> None:
     """Both are flat, with a solid rim. `steps` lead to the 27 voxels of a cube."""
     faces = steps[_IS_FACE]
     bare = [(level[0], np.intp(0)) for _ in range(0)]
@@ -108,7 +110,7 @@ def _wash(state: Marks, level: Floats, steps: Indices) -> None:
                 heapq.heappush(bare, (level[at + step], at + step))
 
 
-def _contrast(film: Indices, state: Marks, level: Floats, steps: Indices) -> Floats:
+def _contrast(film: Indices, state: Mask, level: Floats, steps: Indices) -> Floats:
     """By how much each voxel exceeds both of its sides, in the direction in which that is most."""
     contrast = np.zeros(len(film), np.float32)
     for step in steps[: len(steps) // 2]:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.relief import BULGE, OFF_CREST
-from napari_faith.features.space import EVERY_VOXEL, without_padding
+from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, span, when
+from napari_faith.features.relief import BULGE, OFF_CREST, every_vector
+from napari_faith.features.space import without_padding
 from napari_faith.features.tiles import Workspace, tile_shape
 from napari_faith.model.confinement import Confinement
-from napari_faith.system.jit import kernel
 from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import Block, ScanSample
 from napari_faith.typing import Bools, Doubles, Floats, Points
@@ -63,7 +63,7 @@ class AnchorStore:
         spread = self._spread.pop(key, None) or _draw(self._sample.spread, extractor, _ANCHORS)
         self._spread = dict([*self._spread.items(), (key, spread)][-_KEPT:])
         blocks = self._sample.near(seeds) if confinement or not self._sample.is_whole else []
-        keyed = {(key, *(span.start for span in block.region)): block for block in blocks}
+        keyed = {(key, *(s.start for s in block.region)): block for block in blocks}
         self._near = {
             name: self._near.get(name) or _draw([block], extractor, _ANCHORS_PER_SEED_BLOCK)
             for name, block in keyed.items()
@@ -76,7 +76,9 @@ def _draw(blocks: Sequence[Block], extractor: FeatureExtractor, total: int) -> A
     """About `total` anchors from `blocks`, the same ones every time."""
     halo = widest(extractor.space.halo, extractor.relief.halo)
     strata = [_strata(block, extractor, halo) for block in blocks]
-    sizes = np.sum([_histogram(labels.ravel()) for labels in strata], axis=0)
+    sizes, room = np.zeros(_STRATA, np.int64), np.empty(2 * total + _STRATA, np.int64)
+    for labels in strata:
+        _count(labels.ravel(), sizes)
     # Every stratum gives the same number, or all that it has. Crests matter most, and the global mask least.
     shares = np.where(np.arange(_STRATA) < _GREY_BINS * _CONTRAST_BINS * 2, 1.0, 0.25) * (1 + np.arange(_STRATA) % 2)
     quotas = np.geomspace(1, total, 200)[:, None] * shares
@@ -85,7 +87,7 @@ def _draw(blocks: Sequence[Block], extractor: FeatureExtractor, total: int) -> A
     due = np.random.default_rng(0).random(_STRATA) * stands_for
     samples = []
     for block, labels in zip(blocks, strata, strict=True):
-        chosen = _every_nth(labels.ravel(), stands_for, due, 2 * total + _STRATA)
+        chosen = room[: _every_nth(labels.ravel(), stands_for, due, room)]
         corner = [s.start + c.start for s, c in zip(block.region, block.core(halo), strict=True)]
         points = np.column_stack(np.unravel_index(chosen, np.maximum(labels.shape, 1))) + corner
         weight = block.weight * stands_for[labels.ravel()[chosen]]
@@ -102,47 +104,43 @@ def _strata(block: Block, extractor: FeatureExtractor, halo: tuple[int, int, int
         grey, workspace = without_padding(block.grey, extractor.padding), Workspace()
         floor = np.float32(min(space.level(space.floor), -1.0))
         for part in split(core, tile_shape(labels.shape, halo)):
-            tile = space.stage(grey, part, halo, workspace)
-            relief = extractor.relief.over(tile, halo, extent(part), EVERY_VOXEL, workspace)
-            labels[within(part, core)] = _label(tile, halo, relief, extent(part)[2], floor)
+            tile = space.staged(grey, part, halo, workspace)
+            labelled, wanted = tile.array("strata", np.uint16), np.full(tile.shape[:2], every_vector(tile))
+            relief = extractor.relief.over(tile, wanted)
+            _label(tile.levels, relief[BULGE], relief[OFF_CREST], floor, labelled)
+            labels[within(part, core)] = labelled
     return labels
 
 
 @kernel
-def _label(
-    tile: Floats, halo: tuple[int, int, int], relief: Floats, width: int, floor: np.float32
-) -> NDArray[np.uint16]:
-    labels = np.empty((relief.shape[1], relief.shape[2], width), np.uint16)
-    for z in range(labels.shape[0]):
-        for y in range(labels.shape[1]):
-            levels, row = tile[z + halo[0], y + halo[1], halo[2] :], labels[z, y]
-            bulges, offsets = relief[BULGE, z, y], relief[OFF_CREST, z, y]
-            for x in range(width):
-                height = np.float32(_GREY_BINS) * (np.float32(1) - levels[x] / floor)
-                grey = np.int32(min(max(height, np.float32(0)), np.float32(_GREY_BINS + _BRIGHT_BINS - 1)))
+def _label(levels: Array, bulges: Array, off_crest: Array, floor: Value, labels: Array) -> None:
+    depth, height, width = levels.shape
+    for z in span(depth):
+        for y in span(height):
+            for x in span(0, width, LANES):
+                at = levels.offset((z, y, x))
+                grey = minimum(maximum(_GREY_BINS * (1 - levels.load(at) / floor), 0), _GREY_BINS + _BRIGHT_BINS - 1)
                 # Squashed to (-1, 1), half of which is reached at a few noise levels.
-                squashed = bulges[x] / (abs(bulges[x]) + np.float32(6))
-                contrast = np.int32((squashed * np.float32(0.999) + np.float32(1)) * np.float32(_CONTRAST_BINS / 2))
-                row[x] = (grey * _CONTRAST_BINS + contrast) * 2 + (offsets[x] <= np.float32(1))
-    return labels
+                squashed = bulges.load(at) / (abs(bulges.load(at)) + 6)
+                contrast = (squashed * 0.999 + 1) * (_CONTRAST_BINS / 2)
+                labels.store(at, (grey.whole() * _CONTRAST_BINS + contrast.whole()) * 2 + (off_crest.load(at) <= 1))
 
 
 @kernel
-def _histogram(labels: NDArray[np.uint16]) -> NDArray[np.int64]:
-    sizes = np.zeros(_STRATA, np.int64)
-    for label in labels:
-        sizes[label] += 1
-    return sizes
+def _count(labels: Array, sizes: Array) -> None:
+    for i in span(labels.shape[0]):
+        sizes[labels[i]] += 1
 
 
 @kernel
-def _every_nth(labels: NDArray[np.uint16], step: Doubles, due: Doubles, most: int) -> NDArray[np.int64]:
-    """Every `step`-th voxel of each stratum. `due` counts down to the next one, from call to call."""
-    chosen, count = np.empty(most, np.int64), 0
-    for i in range(len(labels)):
-        due[labels[i]] -= 1
-        if due[labels[i]] < 0 and count < most:
-            due[labels[i]] += step[labels[i]]
+def _every_nth(labels: Array, step: Array, due: Array, chosen: Array) -> Value:
+    """Choose every `step`-th voxel of each stratum, and count them. `due` counts down, from call to call."""
+    count = Variable(0)
+    for i in span(labels.shape[0]):
+        label = labels[i]
+        due[label] -= 1
+        with when((due[label] < 0) & (count < chosen.shape[0])):
+            due[label] += step[label]
             chosen[count] = i
             count += 1
-    return chosen[:count]
+    return count

@@ -1,0 +1,127 @@
+"""F(U): the features of given windows, and their weighted sum in a tile of a scan."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_faith.compiler import LANES
+from napari_faith.features.catalogue import BIAS, BOX, INNER, SHAPE
+from napari_faith.features.custom import CustomFeature
+from napari_faith.features.kernels import PER_WINDOW, SCRATCH_PLANES, SCRATCH_ROWS, Passes, sum_at, sum_over
+from napari_faith.features.tiles import LevelRange, Places, Tile, Workspace, flat, stacks, whole_vectors
+from napari_faith.features.window import Window, mirrored
+from napari_faith.typing import Doubles, Floats, Points, Voxels
+from napari_faith.volume.regions import widest
+
+if TYPE_CHECKING:
+    from napari_faith.features.space import FeatureSpace
+
+_NO_FEATURES: Floats = np.empty((0, 0), np.float32)
+
+
+def features_of(
+    patches: Voxels, space: "FeatureSpace", names: Sequence[str], custom: Mapping[str, CustomFeature]
+) -> Doubles:
+    """By the kernels of the full run."""
+    computed, passes = _passes(space, frozenset(names))
+    workspace, parts = Workspace(), [np.empty((0, len(names)))]
+    for stack, region, points in stacks(patches, space.halo):
+        tile = space.staged(stack, region, space.halo, workspace)
+        each = workspace.array("features", (len(computed), whole_vectors(len(points))))
+        _packed(tile, tile.places(points), passes, 0.0, each)
+        parts.append(rows := np.ones((len(points), len(names))))
+        for column, name in enumerate(names):
+            if name in custom:
+                rows[:, column] = _custom_at(custom[name], space, tile, points)
+            elif name != BIAS:
+                rows[:, column] = each[computed.index(name), : len(points)] * np.float64(space.unit(name))
+    return np.concatenate(parts)
+
+
+class WeightedSum:
+    """βᵀF(U) in the units of `FeatureSpace.level`, through only those passes in which a weight is not zero.
+
+    It needs tiles with its `halo`.
+    """
+
+    def __init__(
+        self, space: "FeatureSpace", weights: Mapping[str, float], custom: Mapping[str, CustomFeature]
+    ) -> None:
+        scaled = {name: space.in_levels(name, weight) for name, weight in weights.items() if weight}
+        self._space = space
+        self._bias = scaled.get(BIAS, 0.0)
+        self._custom = [(feature, scaled[name]) for name, feature in custom.items() if name in scaled]
+        computed, passes = _passes(space, frozenset(scaled))
+        table = np.array([scaled.get(name, 0.0) for name in computed], np.float32).reshape(passes.weights.shape)
+        self._passes = passes._replace(weights=table)
+        self.halo = widest((0, 0, 0), *passes.radii.tolist(), *[space.halo] * len(self._custom))
+
+    def over(self, tile: Tile, band: LevelRange) -> Floats:
+        """An array of the tile, with the sum wherever the level lies in `band`."""
+        out = self._built_in_over(tile, band)
+        if self._custom:
+            points = np.argwhere((tile.levels >= band[0]) & (tile.levels < band[1]))
+            out[tuple(points.T)] = self._with_custom(out[tuple(points.T)], tile, points)
+        return out
+
+    def at(self, tile: Tile, places: Places) -> Floats:
+        """The same at some places. Either way of computing it gives the same bits."""
+        if len(places) * self._packing_cost < math.prod(tile.shape):
+            sums = _packed(tile, places, self._passes, self._bias, _NO_FEATURES)
+        else:
+            levels = flat(tile.levels)[places]
+            sums = flat(self._built_in_over(tile, (levels.min(), np.nextafter(levels.max(), np.inf))))[places]
+        return self._with_custom(sums, tile, tile.points(places)) if self._custom else sums
+
+    @property
+    def _packing_cost(self) -> float:
+        """So many voxels of a whole tile take as long as one whose window is packed."""
+        window = [2 * h + 1 for h in self.halo]
+        return (math.prod(window) + 100) / (2 * sum(window) + 15)
+
+    def _built_in_over(self, tile: Tile, band: LevelRange) -> Floats:
+        out, (_, height, row) = tile.array("sum"), tile.padded_shape
+        flat(out).fill(self._bias)
+        scratch = tile.workspace.array("scratch", ((SCRATCH_PLANES * height + SCRATCH_ROWS) * row,))
+        sum_over(tile.levels, self._passes, band, out, scratch)
+        return out
+
+    def _with_custom(self, sums: Floats, tile: Tile, points: Points) -> Floats:
+        for feature, weight in self._custom:
+            sums += weight * _custom_at(feature, self._space, tile, points)
+        return sums
+
+
+@lru_cache(32)
+def _passes(space: "FeatureSpace", names: Collection[str]) -> tuple[list[str], Passes[Voxels]]:
+    """The passes that `names` need, with no weights, and the features that those stand for."""
+    computed, windows, needs = [], [], []
+    for prefix, size in (("", space.size), (INNER, space.inner_size)):
+        if any(needed := [any(prefix + name in names for name in table) for table in (SHAPE, BOX)]):
+            computed += [prefix + name for name in PER_WINDOW]
+            windows.append(Window(size, space.aspect))
+            needs.append(needed)
+    taps = np.zeros((len(windows), 3 * sum(space.halo) + 9), np.float32)
+    for row, window in zip(taps, windows, strict=True):
+        row[: window.taps.size] = window.taps.ravel()
+    radii, weights = np.array([window.radius for window in windows], np.int64), np.zeros(len(computed), np.float32)
+    tables = radii.reshape(-1, 3), np.array(needs, np.int64).reshape(-1, 2), taps, weights.reshape(-1, len(PER_WINDOW))
+    return computed, Passes(*tables)
+
+
+def _packed(tile: Tile, places: Places, passes: Passes[Voxels], bias: float, each: Floats) -> Floats:
+    sums = np.full(whole_vectors(len(places)), bias, np.float32)
+    if len(passes.radii):
+        depth, height, width = (2 * passes.radii[0] + 1).tolist()
+        size = ((depth + SCRATCH_PLANES) * height + SCRATCH_ROWS) * width * LANES
+        sum_at(tile.levels, places, passes, sums, each, tile.workspace.array("scratch", (size,)))
+    return sums[: len(places)]
+
+
+def _custom_at(feature: CustomFeature, space: "FeatureSpace", tile: Tile, points: Points) -> Doubles:
+    spans = (np.arange(s.start - h, s.stop + h) for s, h in zip(tile.region, space.halo, strict=True))
+    grey = space.grey(tile.scan[np.ix_(*map(mirrored, spans, tile.scan.shape))])
+    return feature.at(grey, points, tuple(2 * h + 1 for h in space.halo))
