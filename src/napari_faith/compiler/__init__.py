@@ -22,7 +22,7 @@ from napari_faith.compiler.arrays import Array
 from napari_faith.compiler.flow import as_long_as, set_bits, span, when
 from napari_faith.compiler.kernel import kernel
 from napari_faith.compiler.machine import LANES
-from napari_faith.compiler.values import Operand, Value, Variable, maximum, minimum, sqrt, vector, where
+from napari_faith.compiler.values import Operand, Value, Variable, maximum, minimum, sqrt, transposed, where
 
 __all__ = [
     "LANES",
@@ -37,7 +37,7 @@ __all__ = [
     "set_bits",
     "span",
     "sqrt",
-    "vector",
+    "transposed",
     "when",
     "where",
 ]

@@ -113,13 +113,17 @@ class Variable(Value):
         return self
 
 
-def vector(lanes: Sequence[Operand]) -> Value:
-    raws = _alike(*lanes)
-    kind = INT if raws[0].type == LONG else raws[0].type
-    result = ir.VectorType(kind, LANES)(ir.Undefined)
-    for lane, raw in enumerate(raws):
-        result = BUILDER.get().insert_element(result, converted(Value(raw), kind), INT(lane))
-    return Value(result)
+def transposed(rows: Sequence[Value]) -> list[Value]:
+    """The columns of a square of `LANES` vectors. Each round swaps the corners of squares half as wide."""
+    raws, width = [row.raw for row in rows], LANES
+    while width := width // 2:
+        first = [i + (LANES - width if i & width else 0) for i in range(LANES)]
+        orders = [ir.VectorType(INT, LANES)([i + shift for i in first]) for shift in (0, width)]
+        raws = [
+            BUILDER.get().shuffle_vector(raws[i & ~width], raws[i | width], orders[bool(i & width)])
+            for i in range(LANES)
+        ]
+    return [*map(Value, raws)]
 
 
 def where(condition: Value, chosen: Operand, otherwise: Operand) -> Value:

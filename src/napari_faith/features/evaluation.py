@@ -13,12 +13,13 @@ from napari_faith.features.custom import CustomFeature
 from napari_faith.features.kernels import PER_WINDOW, SCRATCH_PLANES, SCRATCH_ROWS, Passes, sum_at, sum_over
 from napari_faith.features.tiles import LevelRange, Places, Tile, Workspace, flat, stacks, whole_vectors
 from napari_faith.features.window import Window, mirrored
-from napari_faith.typing import Doubles, Floats, Points, Voxels
+from napari_faith.typing import Doubles, Floats, Points, Shape, Voxels
 from napari_faith.volume.regions import widest
 
 if TYPE_CHECKING:
     from napari_faith.features.space import FeatureSpace
 
+_COMPUTED = [prefix + name for prefix in ("", INNER) for name in PER_WINDOW]
 _NO_FEATURES: Floats = np.empty((0, 0), np.float32)
 
 
@@ -26,18 +27,18 @@ def features_of(
     patches: Voxels, space: "FeatureSpace", names: Sequence[str], custom: Mapping[str, CustomFeature]
 ) -> Doubles:
     """By the kernels of the full run."""
-    computed, passes = _passes(space, frozenset(names))
+    passes = _passes(space, frozenset(names))
     workspace, parts = Workspace(), [np.empty((0, len(names)))]
     for stack, region, points in stacks(patches, space.halo):
         tile = space.staged(stack, region, space.halo, workspace)
-        each = workspace.array("features", (len(computed), whole_vectors(len(points))))
-        _packed(tile, tile.places(points), passes, 0.0, each)
+        each = workspace.array("features", (len(_COMPUTED), whole_vectors(len(points))))
+        _packed(tile, tile.places(points), space, passes, 0.0, each)
         parts.append(rows := np.ones((len(points), len(names))))
         for column, name in enumerate(names):
             if name in custom:
                 rows[:, column] = _custom_at(custom[name], space, tile, points)
             elif name != BIAS:
-                rows[:, column] = each[computed.index(name), : len(points)] * np.float64(space.unit(name))
+                rows[:, column] = each[_COMPUTED.index(name), : len(points)] * np.float64(space.unit(name))
     return np.concatenate(parts)
 
 
@@ -54,10 +55,10 @@ class WeightedSum:
         self._space = space
         self._bias = scaled.get(BIAS, 0.0)
         self._custom = [(feature, scaled[name]) for name, feature in custom.items() if name in scaled]
-        computed, passes = _passes(space, frozenset(scaled))
-        table = np.array([scaled.get(name, 0.0) for name in computed], np.float32).reshape(passes.weights.shape)
+        passes = _passes(space, frozenset(scaled))
+        table = np.array([scaled.get(name, 0.0) for name in _COMPUTED], np.float32).reshape(passes.weights.shape)
         self._passes = passes._replace(weights=table)
-        self.halo = widest((0, 0, 0), *passes.radii.tolist(), *[space.halo] * len(self._custom))
+        self.halo = widest(_reach(space, passes), *[space.halo] * len(self._custom))
 
     def over(self, tile: Tile, band: LevelRange) -> Floats:
         """An array of the tile, with the sum wherever the level lies in `band`."""
@@ -70,7 +71,7 @@ class WeightedSum:
     def at(self, tile: Tile, places: Places) -> Floats:
         """The same at some places. Either way of computing it gives the same bits."""
         if len(places) * self._packing_cost < math.prod(tile.shape):
-            sums = _packed(tile, places, self._passes, self._bias, _NO_FEATURES)
+            sums = _packed(tile, places, self._space, self._passes, self._bias, _NO_FEATURES)
         else:
             levels = flat(tile.levels)[places]
             sums = flat(self._built_in_over(tile, (levels.min(), np.nextafter(levels.max(), np.inf))))[places]
@@ -86,7 +87,7 @@ class WeightedSum:
         out, (_, height, row) = tile.array("sum"), tile.padded_shape
         flat(out).fill(self._bias)
         scratch = tile.workspace.array("scratch", ((SCRATCH_PLANES * height + SCRATCH_ROWS) * row,))
-        sum_over(tile.levels, self._passes, band, out, scratch)
+        sum_over(tile.levels, self._passes, band, out, scratch, radii=_radii(self._space))
         return out
 
     def _with_custom(self, sums: Floats, tile: Tile, points: Points) -> Floats:
@@ -96,28 +97,36 @@ class WeightedSum:
 
 
 @lru_cache(32)
-def _passes(space: "FeatureSpace", names: Collection[str]) -> tuple[list[str], Passes[Voxels]]:
-    """The passes that `names` need, with no weights, and the features that those stand for."""
-    computed, windows, needs = [], [], []
-    for prefix, size in (("", space.size), (INNER, space.inner_size)):
-        if any(needed := [any(prefix + name in names for name in table) for table in (SHAPE, BOX)]):
-            computed += [prefix + name for name in PER_WINDOW]
-            windows.append(Window(size, space.aspect))
-            needs.append(needed)
-    taps = np.zeros((len(windows), 3 * sum(space.halo) + 9), np.float32)
-    for row, window in zip(taps, windows, strict=True):
+def _passes(space: "FeatureSpace", names: Collection[str]) -> Passes[Voxels]:
+    """The passes that `names` need, with no weights."""
+    needs = [[any(prefix + name in names for name in table) for table in (SHAPE, BOX)] for prefix in ("", INNER)]
+    taps = np.zeros((2, 3 * sum(space.halo) + 9), np.float32)
+    for row, window in zip(taps, _windows(space), strict=True):
         row[: window.taps.size] = window.taps.ravel()
-    radii, weights = np.array([window.radius for window in windows], np.int64), np.zeros(len(computed), np.float32)
-    tables = radii.reshape(-1, 3), np.array(needs, np.int64).reshape(-1, 2), taps, weights.reshape(-1, len(PER_WINDOW))
-    return computed, Passes(*tables)
+    return Passes(np.array(needs, np.int64), taps, np.zeros((2, len(PER_WINDOW)), np.float32))
 
 
-def _packed(tile: Tile, places: Places, passes: Passes[Voxels], bias: float, each: Floats) -> Floats:
-    sums = np.full(whole_vectors(len(places)), bias, np.float32)
-    if len(passes.radii):
-        depth, height, width = (2 * passes.radii[0] + 1).tolist()
-        size = ((depth + SCRATCH_PLANES) * height + SCRATCH_ROWS) * width * LANES
-        sum_at(tile.levels, places, passes, sums, each, tile.workspace.array("scratch", (size,)))
+def _windows(space: "FeatureSpace") -> list[Window]:
+    return [Window(size, space.aspect) for size in (space.size, space.inner_size)]
+
+
+@lru_cache(32)
+def _radii(space: "FeatureSpace") -> tuple[Shape, ...]:
+    return tuple(window.radius for window in _windows(space))
+
+
+def _reach(space: "FeatureSpace", passes: Passes[Voxels]) -> Shape:
+    return next((radius for radius, needs in zip(_radii(space), passes.needs, strict=True) if needs.any()), (0, 0, 0))
+
+
+def _packed(
+    tile: Tile, places: Places, space: "FeatureSpace", passes: Passes[Voxels], bias: float, each: Floats
+) -> Floats:
+    sums, radii = np.full(whole_vectors(len(places)), bias, np.float32), _radii(space)
+    depth, height, width = (2 * r + 1 for r in radii[0])
+    size = (((depth + SCRATCH_PLANES) * height + SCRATCH_ROWS) * width + LANES) * LANES
+    scratch = tile.workspace.array("scratch", (size,))
+    sum_at(tile.levels, places, passes, _reach(space, passes), sums, each, scratch, radii=radii)
     return sums[: len(places)]
 
 

@@ -3,12 +3,11 @@
 Each pass is separable: it filters along z into planes, along y into rows, and along x into registers, where the
 features are formed. So in a whole tile the cost per voxel grows with K, not K³. Where only a few voxels are wanted,
 their windows are packed one to a lane, and go through the same passes to the same bits. There are no running sums,
-whose rounding would depend on where a block starts. K is no part of the code, so a new one compiles nothing.
+whose rounding would depend on where a block starts. Each K is compiled, in a fraction of a second.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from typing import Generic, NamedTuple, TypeVar
 
 from napari_faith.compiler import (
@@ -23,15 +22,17 @@ from napari_faith.compiler import (
     minimum,
     span,
     sqrt,
-    vector,
+    transposed,
     when,
 )
 from napari_faith.features.catalogue import BOX, SHAPE
+from napari_faith.typing import Shape
 
 #: The features of one window, in the order in which they are computed.
 PER_WINDOW = (*SHAPE, *BOX)
 #: So many planes and rows of a tile's size hold all that is filtered along z and y.
 SCRATCH_PLANES, SCRATCH_ROWS = 4, 6
+_UNROLLED = 3
 
 #: Gives the vectors, one for each channel, that lie so many voxels along an axis.
 _Reader = Callable[[Operand], Sequence[Value]]
@@ -40,14 +41,15 @@ _Filter = Callable[[_Reader, int], Sequence[Value]]
 #: Whether any of the voxels of the vector at an offset is wanted. None stands for all.
 _Wanted = Callable[[Value], Value] | None
 
+#: Of each window, along z, y and x.
+_Radii = Sequence[Shape]
+
 A = TypeVar("A")
 
 
 class Passes(NamedTuple, Generic[A]):
     """Arrays with a row for each window."""
 
-    #: Along z, y and x.
-    radii: A
     #: Whether the features of `SHAPE` are needed, and whether those of `BOX`.
     needs: A
     #: `Window.taps`, in one row.
@@ -57,7 +59,9 @@ class Passes(NamedTuple, Generic[A]):
 
 
 @kernel
-def sum_over(levels: Array, passes: Passes[Array], band: Sequence[Value], out: Array, scratch: Array) -> None:
+def sum_over(
+    levels: Array, passes: Passes[Array], band: Sequence[Value], out: Array, scratch: Array, *, radii: _Radii
+) -> None:
     """Add the weighted sum to `out`, at least where the level lies in `band`. Both are arrays of one tile."""
     depth, height, width = levels.shape
     for z in span(depth):
@@ -66,30 +70,44 @@ def sum_over(levels: Array, passes: Passes[Array], band: Sequence[Value], out: A
         def wanted(at: Value, plane: Array = plane) -> Value:
             return is_in(plane.load(at), band).any()
 
-        for window, first, at, features in _features(plane, (*levels.steps, 1), height, width, passes, scratch, wanted):
+        for window, first, at, features in _features(
+            plane, (*levels.steps, 1), height, width, passes, radii, scratch, wanted
+        ):
             sums.store(at, _weighted(sums.load(at), features, passes.weights.moved((window, first))))
 
 
 @kernel
-def sum_at(levels: Array, places: Array, passes: Passes[Array], out: Array, each: Array, scratch: Array) -> None:
+def sum_at(
+    levels: Array,
+    places: Array,
+    passes: Passes[Array],
+    reach: Sequence[Value],
+    out: Array,
+    each: Array,
+    scratch: Array,
+    *,
+    radii: _Radii,
+) -> None:
     """Add the weighted sum at `places` to `out`. If `each` has rows, they get the features, window after window.
 
-    The first window must be the widest.
+    `reach` is the radius of the widest window that is needed.
     """
-    count, (rz, ry, rx) = places.shape[0], (passes.radii[0, axis] for axis in range(3))
+    count, (rz, ry, rx) = places.shape[0], radii[0]
     row = (2 * rx + 1) * LANES
     plane = (2 * ry + 1) * row
     steps = plane, row, LANES
-    packed = replace(scratch.moved(rz * plane + ry * row + rx * LANES), steps=steps[:2])
-    scratch = scratch.moved((2 * rz + 1) * plane)
+    packed = scratch.moved(rz * plane + ry * row + rx * LANES)
+    scratch = scratch.moved((2 * rz + 1) * plane + LANES * LANES)
     for start in span(0, count, LANES):
         centres = [levels.moved(places[minimum(start + lane, count - 1)]) for lane in range(LANES)]
-        for z in span(-rz, rz + 1):
-            for y in span(-ry, ry + 1):
-                for x in span(-rx, rx + 1):
-                    at = levels.offset((z, y, x))
-                    packed.store((z, y, x * LANES), vector([centre[at] for centre in centres]))
-        for window, first, _, features in _features(packed, steps, 1, LANES, passes, scratch, None):
+        for z in span(-reach[0], reach[0] + 1):
+            for y in span(-reach[1], reach[1] + 1):
+                for x in span(-reach[2], reach[2] + 1, LANES):
+                    at, target = levels.offset((z, y, x)), packed.moved(z * plane + y * row + x * LANES)
+                    # What goes past the end of a row is overwritten by the next.
+                    for k, column in enumerate(transposed([centre.load(at) for centre in centres])[: 2 * rx + 1]):
+                        target.store(k * LANES, column)
+        for window, first, _, features in _features(packed, steps, 1, LANES, passes, radii, scratch, None):
             out.store(start, _weighted(out.load(start), features, passes.weights.moved((window, first))))
             with when(each.shape[0] > 0):
                 for number, feature in enumerate(features, first):
@@ -101,13 +119,17 @@ def is_in(levels: Value, band: Sequence[Value]) -> Value:
     return (levels >= band[0]) & (levels < band[1])
 
 
-def eigenvalues(zz: Value, yy: Value, xx: Value, zy: Value, zx: Value, yx: Value) -> tuple[Value, Value, Value]:
-    """Of a symmetric 3 × 3 matrix, ascending, by the trigonometric solution of its cubic."""
+def invariants(zz: Value, yy: Value, xx: Value, zy: Value, zx: Value, yx: Value) -> tuple[Value, Value, Value]:
+    """Of a symmetric matrix: the mean of its three eigenvalues, half their variance, and their product about it."""
     mean = (zz + yy + xx) * (1 / 3)
     a, b, c = zz - mean, yy - mean, xx - mean
     square = (a * a + b * b + c * c) * (1 / 6) + (zy * zy + zx * zx + yx * yx) * (1 / 3)
+    return mean, square, a * (b * c - yx * yx) - zy * (zy * c - yx * zx) + zx * (zy * yx - b * zx)
+
+
+def eigenvalues(mean: Value, square: Value, determinant: Value) -> tuple[Value, Value, Value]:
+    """From the `invariants`, ascending, by the trigonometric solution of the cubic."""
     spread = sqrt(square)
-    determinant = a * (b * c - yx * yx) - zy * (zy * c - yx * zx) + zx * (zy * yx - b * zx)
     cosine = determinant / (2 * square * spread + 1e-30)
     up, down = spread * _twice_cos_of_third(cosine), spread * _twice_cos_of_third(-cosine)
     return mean - down, mean + (down - up), mean + up
@@ -131,12 +153,12 @@ def _features(
     height: Operand,
     width: Operand,
     passes: Passes[Array],
+    radii: _Radii,
     scratch: Array,
     wanted: _Wanted,
-) -> Iterator[tuple[Value, int, Value, Sequence[Value]]]:
+) -> Iterator[tuple[int, int, Value, Sequence[Value]]]:
     """For each pass and vector: the window, the number of the pass's first feature, the offset, and the features."""
-    for window in span(passes.radii.shape[0]):
-        radius = [passes.radii[window, axis] for axis in range(3)]
+    for window, radius in enumerate(radii):
         where = plane, steps, height, width, radius, scratch, wanted
         with when(passes.needs[window, 0] != 0):
             for at, fitted in _separably(_fitting(radius, passes.taps.moved((window, 0))), *where):
@@ -153,14 +175,14 @@ def _separably(
     steps: Sequence[Operand],
     height: Operand,
     width: Operand,
-    radius: Sequence[Value],
+    radius: Shape,
     scratch: Array,
     wanted: _Wanted,
 ) -> Iterator[tuple[Value, Sequence[Value]]]:
     """The offset of each wanted vector of a plane, and its windows filtered along all axes."""
     (z_step, y_step, x_step), (_, ry, rx) = steps, radius
     margin = rx * x_step
-    length = (width + 2 * margin + LANES - 1) & -LANES
+    length = Variable(width + 2 * margin + LANES - 1) & -LANES
     rows, planes, ready = scratch, scratch.moved(SCRATCH_ROWS * length), Variable(0)
     for y in span(height):
         line = y * y_step
@@ -195,25 +217,34 @@ def _if_any(wanted: _Wanted, line: Value, width: Operand) -> AbstractContextMana
     return when(x < width)
 
 
-def _fitting(radius: Sequence[Value], taps: Array) -> _Filter:
+def _farther(radius: int) -> Iterable[Operand]:
+    """The distances from 2. Written out, they run twice as fast, but many would take long to compile."""
+    return range(2, radius + 1) if radius <= _UNROLLED else span(2, radius + 1)
+
+
+def _fitting(radius: Shape, taps: Array) -> _Filter:
     """The mean, slope and curvature along each axis, up to the second order in all."""
     orders = (3,), (3, 2, 1), (3, 2, 1, 2, 1, 1)
     starts = 0, 3 * (radius[0] + 1), 3 * (radius[0] + radius[1] + 2)
+    held = [taps[i] for i in range(3 * (sum(radius) + 3))]  # or each store would force them to be read again
+
+    def tap_at(index: Operand) -> Value:
+        return held[index] if isinstance(index, int) else taps[index]
 
     def along(read: _Reader, axis: int) -> Sequence[Value]:
         terms = [(channel, order) for channel, count in enumerate(orders[axis]) for order in range(count)]
 
         def at(k: Operand) -> list[Value]:
             ahead, behind = read(k), read(-k)
-            tap = [taps[starts[axis] + 3 * k + order] for order in range(3)]
+            tap = [tap_at(starts[axis] + 3 * k + order) for order in range(3)]
             return [(ahead[c] - behind[c] if order == 1 else ahead[c] + behind[c]) * tap[order] for c, order in terms]
 
         centre = read(0)
         sums = [
-            Variable(term if order == 1 else centre[channel] * taps[starts[axis] + order] + term)
+            Variable(term if order == 1 else centre[channel] * tap_at(starts[axis] + order) + term)
             for term, (channel, order) in zip(at(1), terms, strict=True)
         ]
-        for k in span(2, radius[axis] + 1):
+        for k in _farther(radius[axis]):
             for total, term in zip(sums, at(k), strict=True):
                 total += term
         return sums
@@ -225,7 +256,7 @@ def _shape_features(
     mean: Value, dx: Value, dxx: Value, dy: Value, dyx: Value, dyy: Value, dz: Value, dzx: Value, dzy: Value, dzz: Value
 ) -> Sequence[Value]:
     """Of the quadratic that fits the window best, in the order of `SHAPE`."""
-    l0, l1, l2 = eigenvalues(dzz, dyy, dxx, dzy, dzx, dyx)
+    l0, l1, l2 = eigenvalues(*invariants(dzz, dyy, dxx, dzy, dzx, dyx))
     edge = sqrt(dz * dz + dy * dy + dx * dx)
     sheet = maximum(-l0 - maximum(abs(l1), abs(l2)), 0)
     ridge = maximum(sheet - edge, 0)
@@ -234,7 +265,7 @@ def _shape_features(
     return mean, edge, sheet, ridge, tube, sheet * per_contrast, tube * per_contrast, l0, l1, l2
 
 
-def _pooling(radius: Sequence[Value]) -> _Filter:
+def _pooling(radius: Shape) -> _Filter:
     """Mean, variance, minimum and maximum.
 
     Squares are taken about the centre, so that a flat window far from the threshold has no variance.
@@ -253,8 +284,7 @@ def _pooling(radius: Sequence[Value]) -> _Filter:
 
         centre = read(0)
         total, squares, low, high = map(Variable, pooled(1))
-        for k in span(2, radius[axis] + 1):
-            more = pooled(k)
+        for more in map(pooled, _farther(radius[axis])):
             total += more[0]
             squares += more[1]
             low.set(minimum(low, more[2]))

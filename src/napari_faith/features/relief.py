@@ -6,20 +6,31 @@ with what they need around them.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import combinations
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from napari_faith.compiler import LANES, Array, Operand, Value, kernel, maximum, minimum, set_bits, span, sqrt
-from napari_faith.features.kernels import eigenvalues
+from napari_faith.compiler import (
+    LANES,
+    Array,
+    Operand,
+    Value,
+    Variable,
+    kernel,
+    maximum,
+    minimum,
+    set_bits,
+    span,
+    sqrt,
+    when,
+)
+from napari_faith.features.kernels import eigenvalues, invariants
 from napari_faith.features.space import FeatureSpace
-from napari_faith.features.tiles import Tile, Workspace, stacks
-from napari_faith.typing import Floats, Triple, Voxels
+from napari_faith.features.tiles import Tile, Vectors, Workspace, stacks
+from napari_faith.typing import Floats, Points, Triple, Voxels
 
-#: Some vectors of a tile: a word for each (z, y), whose bit i stands for the voxels from x = i · LANES.
-Vectors = NDArray[np.int64]
 A = TypeVar("A")
 V = TypeVar("V")
 
@@ -30,6 +41,9 @@ V = TypeVar("V")
 SOFT, SLOPE, BULGE, SHARP, OFF_CREST, LOW, HIGH = range(7)
 CHANNELS, LOOKS = 7, 3
 AROUND = 2
+
+#: Three for each of two steps of a filter, and those of SOFT that lie around the present one.
+_PLANES = 6 + 2 * AROUND + 1
 
 #: The blurs that we work with, in voxels. A perfectly sharp edge measures 0.4.
 LEAST_BLUR, MOST_BLUR = 0.5, 3.0
@@ -54,12 +68,34 @@ class Sweep(NamedTuple, Generic[A, V]):
     #: Those that lie beside them along x, those near these in their plane, and those near these in space. They count
     #: from one vector before the row, and include the halo.
     needed: tuple[A, A, A]
-    soft: A
     planes: A
     #: From the centre outwards, for each axis.
     soft_taps: tuple[tuple[V, ...], ...]
     wide_taps: tuple[tuple[V, ...], ...]
     constants: tuple[V, ...]
+
+
+class Bend(NamedTuple):
+    """The slope of SOFT and the `invariants` of its curvature, from which a slow step leads to OFF_CREST."""
+
+    slope: Value
+    mean: Value
+    square: Value
+    determinant: Value
+
+    def off_crest(self) -> Value:
+        """Slope over curvature is the distance to the top of a parabola. A fibre curves a second way."""
+        l0, l1, _ = eigenvalues(self.mean, self.square, self.determinant)
+        curving = maximum(-l0, 0) * WALL_CREST + maximum(-l1, 0) * (FIBRE_CREST - WALL_CREST)
+        return (self.slope + 1e-3) / (curving + 1e-6)
+
+    def may_be_within(self, off_crest: Value) -> Value:
+        """A quick test that rules out most vectors. With s = √square, l0 ≥ mean − 2s and l1 ≥ mean − s."""
+        spread = sqrt(self.square) * 1.001
+        most = maximum(2 * spread - self.mean, 0) * WALL_CREST + maximum(spread - self.mean, 0) * (
+            FIBRE_CREST - WALL_CREST
+        )
+        return self.slope <= (most * 1.001 + 1e-6) * off_crest
 
 
 @dataclass(frozen=True)
@@ -68,20 +104,18 @@ class Relief:
 
     blur: Triple
 
-    @property
+    @cached_property
     def halo(self) -> tuple[int, int, int]:
         z, y, x = (max(_radius(_SOFTENING * width) + AROUND, _radius(width)) for width in self.blur)
         return z, y, x
 
     def sweep(self, tile: Tile, wanted: Vectors) -> Sweep[Voxels, float]:
         (depth, height), (_, reach, _) = wanted.shape, self.halo
-        beside = np.zeros((depth + 2 * AROUND, height + 2 * reach), np.int64)
-        core = slice(AROUND, -AROUND), slice(reach, -reach)
-        beside[core] = wanted | wanted << 1 | wanted << 2
-        in_plane = _spread(beside.T, reach).T.copy()
-        needed = beside[core], in_plane[core], _spread(in_plane, AROUND)[core]
-        planes = tile.workspace.array("planes", (6, tile.padded_shape[1] + 2, tile.padded_shape[2]))
-        return Sweep(tile.levels, wanted, needed, tile.array("soft"), planes[:, tile.halo[1] + 1 :], *self._filters)
+        needed = np.zeros((3, depth + 2 * AROUND, height + 2 * reach), np.int64)
+        beside, in_plane, in_space = needed[:, AROUND:, reach:]
+        _spread(wanted, reach, beside, in_plane, in_space)
+        planes = tile.workspace.array("planes", (_PLANES, tile.padded_shape[1] + 2, tile.padded_shape[2]))
+        return Sweep(tile.levels, wanted, (beside, in_plane, in_space), planes[:, tile.halo[1] + 1 :], *self._filters)
 
     def of(self, patches: Voxels, space: FeatureSpace) -> Floats:
         """(n, voxel, channel) for the voxels that lie at least `halo` inside each of the (n, z, y, x) `patches`."""
@@ -105,7 +139,7 @@ class Relief:
         soft, wide = (tuple(_gaussian(share * width) for width in self.blur) for share in (_SOFTENING, 1))
         mean = float(np.prod(self.blur)) ** (1 / 3)
         gain = min(GAIN * max(mean, 1) ** 2, _MOST_GAIN)
-        return soft, wide, (float(gain), 2 * mean, WALL_CREST, FIBRE_CREST - WALL_CREST)
+        return soft, wide, (float(gain), 2 * mean)
 
 
 def every_vector(tile: Tile) -> int:
@@ -113,12 +147,12 @@ def every_vector(tile: Tile) -> int:
     return (1 << -(-tile.shape[2] // LANES)) - 1
 
 
-def swept(sweep: Sweep[Array, Value]) -> Iterator[tuple[Value, Value, Sequence[Value]]]:
-    """Within a kernel: the place of each wanted vector, its x, and its channels."""
-    levels, wanted, (beside, in_plane, in_space), soft, planes, soft_taps, wide_taps, constants = sweep
-    gain, slope_scale, wall_crest, fibre_extra = constants
+def swept(sweep: Sweep[Array, Value]) -> Iterator[tuple[Value, dict[int, Value], Bend]]:
+    """Within a kernel: the place of each wanted vector, its channels but for OFF_CREST, and its bend."""
+    levels, wanted, (beside, in_plane, in_space), planes, soft_taps, wide_taps, (gain, slope_scale) = sweep
     (depth, height, _), (plane, row) = levels.shape, levels.steps
     first, second = ([planes.moved((3 * step + i, 0, 0)) for i in range(3)] for step in range(2))
+    ring = [Variable(planes.offset((number, 0, 0))) for number in range(6, _PLANES)]
 
     def each(vectors: Array, z: Value, margin: int) -> Iterator[Value]:
         """The offsets in their plane, in its rows and so many more to each side."""
@@ -126,48 +160,56 @@ def swept(sweep: Sweep[Array, Value]) -> Iterator[tuple[Value, Value, Sequence[V
             for bit in set_bits(vectors[z, y]):
                 yield y * row + (bit - 1) * LANES
 
-    for z in span(-AROUND, depth + AROUND):
-        for at in each(in_space, z, AROUND + len(soft_taps[1]) - 1):
-            first[0].store(at, _filtered(levels, z * plane + at, plane, soft_taps[0]))
-        for at in each(in_space, z, AROUND):
+    for ahead in span(-AROUND, depth + AROUND):
+        for slot, offset in zip(ring, [Value(slot.raw) for slot in (*ring[1:], ring[0])], strict=True):
+            slot.set(offset)
+        soft, z = [planes.moved(slot) for slot in ring], ahead - AROUND
+        for at in each(in_space, ahead, AROUND + len(soft_taps[1]) - 1):
+            first[0].store(at, _filtered(levels, ahead * plane + at, plane, soft_taps[0]))
+        for at in each(in_space, ahead, AROUND):
             second[0].store(at, _filtered(first[0], at, row, soft_taps[1]))
-        for at in each(in_space, z, AROUND):
-            soft.store(z * plane + at, _filtered(second[0], at, 1, soft_taps[2]))
-    for z in span(depth):
-        for at in each(in_plane, z, max(AROUND, len(wide_taps[1]) - 1)):
-            place = z * plane + at
-            along_z = _filtered(levels, place, plane, wide_taps[0]), *_extremes(soft, soft, place, plane)
-            for target, value in zip(first, along_z, strict=True):
-                target.store(at, value)
-        for at in each(beside, z, 0):
-            along_y = _filtered(first[0], at, row, wide_taps[1]), *_extremes(first[1], first[2], at, row)
-            for target, value in zip(second, along_y, strict=True):
-                target.store(at, value)
-        for y in span(height):
-            for bit in set_bits(wanted[z, y]):
-                at = y * row + bit * LANES
-                here = soft.moved(z * plane + at)
-                (dz, dzz), (dy, dyy), (dx, dxx) = _along(here, plane), _along(here, row), _along(here, 1)
-                twists = _twist(here, plane, row), _twist(here, plane, 1), _twist(here, row, 1)
-                l0, l1, _ = eigenvalues(dzz, dyy, dxx, *twists)
-                slope = sqrt(dz * dz + dy * dy + dx * dx)
-                # Slope over curvature is the distance to the top of a parabola. A fibre curves a second way.
-                curving = maximum(-l0, 0) * wall_crest + maximum(-l1, 0) * fibre_extra
-                level, smooth, wide = (
-                    levels.load(z * plane + at),
-                    here.load(0),
-                    _filtered(second[0], at, 1, wide_taps[2]),
-                )
-                looks = smooth, slope * slope_scale, (smooth - wide) * _BULGE_SCALE
-                sharp, off_crest = level + (level - wide) * gain, (slope + 1e-3) / (curving + 1e-6)
-                yield z * plane + at, bit * LANES, (*looks, sharp, off_crest, *_extremes(second[1], second[2], at, 1))
+        for at in each(in_space, ahead, AROUND):
+            soft[-1].store(at, _filtered(second[0], at, 1, soft_taps[2]))
+        with when(z >= 0):
+            for at in each(in_plane, z, max(AROUND, len(wide_taps[1]) - 1)):
+                column = [one.load(at) for one in soft]
+                wide = _filtered(levels, z * plane + at, plane, wide_taps[0])
+                for target, value in zip(first, (wide, reduce(minimum, column), reduce(maximum, column)), strict=True):
+                    target.store(at, value)
+            for at in each(beside, z, 0):
+                along_y = _filtered(first[0], at, row, wide_taps[1]), *_extremes(first[1], first[2], at, row)
+                for target, value in zip(second, along_y, strict=True):
+                    target.store(at, value)
+            for y in span(height):
+                for bit in set_bits(wanted[z, y]):
+                    at = y * row + bit * LANES
+                    bend = _bend([one.moved(at) for one in soft[AROUND - 1 : AROUND + 2]], row)
+                    level, smooth = levels.load(z * plane + at), soft[AROUND].load(at)
+                    wide = _filtered(second[0], at, 1, wide_taps[2])
+                    low, high = _extremes(second[1], second[2], at, 1)
+                    looks = {SOFT: smooth, SLOPE: bend.slope * slope_scale, BULGE: (smooth - wide) * _BULGE_SCALE}
+                    yield z * plane + at, looks | {SHARP: level + (level - wide) * gain, LOW: low, HIGH: high}, bend
 
 
 @kernel
 def _store(sweep: Sweep[Array, Value], channels: Sequence[Array]) -> None:
-    for place, _, relief in swept(sweep):
-        for channel, value in zip(channels, relief, strict=True):
-            channel.store(place, value)
+    for place, relief, bend in swept(sweep):
+        for number, value in (relief | {OFF_CREST: bend.off_crest()}).items():
+            channels[number].store(place, value)
+
+
+@kernel
+def _spread(wanted: Array, reach: Value, beside: Array, in_plane: Array, in_space: Array) -> None:
+    depth, height = wanted.shape
+    for z in span(depth):
+        for y in span(height):
+            word = wanted[z, y]
+            beside[z, y] = word = word | word << 1 | word << 2
+            for other in span(y - reach, y + reach + 1):
+                in_plane[z, other] |= word
+        for y in span(-reach, height + reach):
+            for k in range(-AROUND, AROUND + 1):
+                in_space[z + k, y] |= in_plane[z, y]
 
 
 def _radius(sigma: float) -> int:
@@ -177,15 +219,6 @@ def _radius(sigma: float) -> int:
 def _gaussian(sigma: float) -> tuple[float, ...]:
     taps = np.exp(-0.5 * (np.arange(_radius(sigma) + 1) / sigma) ** 2)
     return tuple((taps / (2 * taps.sum() - taps[0])).tolist())
-
-
-def _spread(vectors: Vectors, reach: int) -> Vectors:
-    """Along the first axis."""
-    spread = vectors.copy(order="K")
-    for k in range(1, reach + 1):
-        spread[k:] |= vectors[:-k]
-        spread[:-k] |= vectors[k:]
-    return spread
 
 
 def _filtered(source: Array, at: Value, step: Operand, taps: Sequence[Value]) -> Value:
@@ -203,12 +236,15 @@ def _extremes(lows: Array, highs: Array, at: Value, step: Operand) -> tuple[Valu
     return low, high
 
 
-def _along(soft: Array, step: Operand) -> tuple[Value, Value]:
-    """Slope and curvature."""
-    ahead, behind = soft.load(step), soft.load(-step)
-    return (ahead - behind) * 0.5, ahead + behind - 2 * soft.load(0)
+def _bend(soft: Sequence[Array], row: Value) -> Bend:
+    """From three planes, each counted from the voxel."""
 
+    def at(step: Points) -> Value:
+        z, y, x = map(int, step)
+        return soft[z + 1].load(y * row + x)
 
-def _twist(soft: Array, one: Operand, other: Operand) -> Value:
-    same = soft.load(one + other) + soft.load(-one - other)
-    return (same - soft.load(one - other) - soft.load(other - one)) * 0.25
+    steps, centre = np.eye(3, dtype=np.int64), soft[1].load(0)
+    dz, dy, dx = ((at(step) - at(-step)) * 0.5 for step in steps)
+    curvatures = (at(step) + at(-step) - 2 * centre for step in steps)
+    twists = ((at(a + b) + at(-a - b) - at(a - b) - at(b - a)) * 0.25 for a, b in combinations(steps, 2))
+    return Bend(sqrt(dz * dz + dy * dy + dx * dx), *invariants(*curvatures, *twists))

@@ -3,24 +3,27 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import DTypeLike, NDArray
 
-from napari_faith.compiler import LANES, Array, Value, kernel, maximum, minimum, span, where
+from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, where
 from napari_faith.features.window import mirrored
-from napari_faith.typing import Floats, Points, Region, Shape, Voxels
+from napari_faith.typing import Floats, Mask, Points, Region, Shape, Voxels
 from napari_faith.volume.regions import extent, grow
 
 #: Voxels of a tile, each as its offset in memory from the first.
-Places = NDArray[np.int64]
+Places = NDArray[np.int32]
+#: Some vectors of a tile: a word for each (z, y), whose bit i stands for the voxels from x = i · LANES.
+Vectors = NDArray[np.int64]
 #: The least and the greatest of some levels.
 LevelRange = tuple[float, float]
 
 EVERY_LEVEL: LevelRange = (-math.inf, math.inf)
 
-_TILE_VOXELS = 2**19
+_TILE_VOXELS = 2**20
 #: The vectors of a row, and one to each side, are the bits of one word.
 _TILE_WIDTH = 320
 _TILE_HEIGHT = 40
@@ -30,6 +33,11 @@ _SLACK = 4 * LANES
 
 #: Grey values are clipped this many noise levels from the threshold, so that their cubes fit a float32.
 _FARTHEST = 1e9
+#: For each byte, the numbers of its bits that are 1, and after `LANES` columns how many these are.
+_SET_BITS = np.array(
+    [[*[*(i for i in range(8) if byte >> i & 1), *[0] * LANES][:LANES], byte.bit_count()] for byte in range(256)],
+    np.int32,
+)
 _READ_IN_PLACE = tuple(map(np.dtype, (np.uint8, np.uint16, np.int16, np.float32)))
 
 
@@ -74,16 +82,16 @@ class Tile:
     halo: Shape
     workspace: Workspace
 
-    @property
+    @cached_property
     def shape(self) -> Shape:
         return extent(self.region)
 
-    @property
+    @cached_property
     def padded_shape(self) -> Shape:
         depth, height, width = (n + 2 * h for n, h in zip(self.shape, self.halo, strict=True))
         return depth, height, whole_vectors(width)
 
-    @property
+    @cached_property
     def levels(self) -> Floats:
         """What `stage` has left."""
         return self.array("levels")
@@ -95,10 +103,15 @@ class Tile:
 
     def places(self, points: Points) -> Places:
         _, height, row = self.padded_shape
-        return np.asarray((points[..., 0] * height + points[..., 1]) * row + points[..., 2])
+        return np.asarray((points[..., 0] * height + points[..., 1]) * row + points[..., 2], np.int32)
 
     def points(self, places: Places) -> Points:
         return np.column_stack(np.unravel_index(places, self.padded_shape))
+
+    def having(self, marks: Mask, bit: int, vectors: Vectors) -> Places:
+        """Where in some `vectors` one of the tile's arrays has a bit."""
+        places = self.workspace.array("places", (math.prod(self.shape),), np.int32)
+        return places[: _list(marks, bit, vectors, _SET_BITS, places)]
 
     def stage(self, *, threshold: float, scale: float, floor: float) -> None:
         """Set the levels to `(scan − threshold) · scale`, mirrored at the scan's border, and NaN as `floor`."""
@@ -153,9 +166,8 @@ def _stage(
 
     def level(grey: Value) -> Value:
         value = (grey - near - rest) * scale
-        if part.dtype.kind != "f":
-            return minimum(maximum(value, -_FARTHEST), _FARTHEST)
-        return where(value == value, minimum(maximum(value, -_FARTHEST), _FARTHEST), fill)
+        clipped = minimum(maximum(value, -_FARTHEST), _FARTHEST)
+        return where(value == value, clipped, fill) if part.dtype.kind == "f" else clipped
 
     planes, rows, columns = sources
     count = part.shape[2]
@@ -169,3 +181,21 @@ def _stage(
             for start, stop in ((0, first), (first + count, columns.shape[0])):
                 for x in span(start, stop):
                     row[x] = row[first + columns[x]]
+
+
+@kernel
+def _list(marks: Array, bit: Value, vectors: Array, table: Array, places: Array) -> Value:
+    """A table stands in for branches, which could not be predicted."""
+    depth, height, width = marks.shape
+    count = Variable(0)
+    for z in span(depth):
+        for y in span(height):
+            for number in set_bits(vectors[z, y]):
+                x = number * LANES
+                at = marks.offset((z, y, x))
+                hits = (marks.load(at) & bit != 0).bits() & (1 << minimum(width - x, LANES)) - 1
+                for first in range(0, LANES, 8):
+                    byte = hits >> first & 255
+                    places.store(count, table.load((byte, 0)) + (at + first))
+                    count += table[byte, LANES]
+    return count

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 OfRegion = Callable[..., Voxels]
 
-_BLOCK, _LEAST_SIDE = (128, 128, 1024), 32
+_BLOCK, _LEAST_SIDE = (256, 256, 1024), 32
 
 
 def at_once(array: Sliceable, of_region: OfRegion, dtype: type) -> Voxels:

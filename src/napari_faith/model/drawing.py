@@ -4,16 +4,16 @@ A blurred wall looks wider than it is. Its true voxels are its crest, and those 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, when, where
 from napari_faith.features.kernels import is_in
-from napari_faith.features.relief import CHANNELS, HIGH, LOOKS, LOW, OFF_CREST, SHARP, SOFT, Relief, Sweep, swept
-from napari_faith.features.tiles import LevelRange, Places, Tile
+from napari_faith.features.relief import CHANNELS, HIGH, LOOKS, LOW, OFF_CREST, SHARP, SOFT, Bend, Relief, Sweep, swept
+from napari_faith.features.tiles import LevelRange, Places, Tile, flat
 from napari_faith.typing import Bools, Floats, Mask, Triple
 
 #: What a voxel is, as bits. It is ADDED if it is INSIDE the mask and not in the global one. A LIFTED one joins the
@@ -23,6 +23,7 @@ INSIDE, ADDED, LIFTED, BRIGHT, CLICKED = 1, 2, 4, 8, 16
 _DOUBTFUL, DRAWN = 32, 64
 #: A hole may be plugged if it reaches this share of the height of the wall around it. A real canal is darker.
 PLUG = 0.4
+_QUEUE = 64
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Drawing:
 
     Generosity sets `crest`, a factor on the crest's width, and `slack`, which lowers the surface.
 
-    A voxel is left to the global threshold if it and its neighbours lie below that, and span less than `least_range`.
+    Nothing is drawn or plugged where the 3 × 3 × 3 voxels span less than `least_range`, and all lie below `never_even`.
     """
 
     blur: Triple
@@ -51,13 +52,21 @@ class Drawing:
     slack: float = 0.0
     least_range: float = 0.0
 
-    @property
+    @cached_property
     def relief(self) -> Relief:
         return Relief(self.blur)
 
     @property
     def is_solid(self) -> bool:
         return self.growth > 1
+
+    @property
+    def never_even(self) -> float:
+        """From this level up, even ground may be the inside of a structure."""
+        return min(self.resolved * self.middle, 0.0)
+
+    def is_even(self, lowest: Floats, highest: Floats) -> Bools:
+        return (highest - lowest < self.least_range) & (highest < self.never_even)
 
     def draws(self, relief: Floats) -> Bools:
         """Which of some voxels would be drawn if they were found. The last axis of `relief` holds the channels."""
@@ -70,17 +79,17 @@ class Drawing:
     ) -> tuple[Places, Floats]:
         """Mark all that the rule has no say in, and list the voxels that are left to it, with a row for each look.
 
-        These are the DRAWN ones, a few in a hundred. All lie within the `limits`, where the ground is not too even.
+        These are the DRAWN ones, a few in a hundred, or with `undrawn_too` all that lie within the `limits`.
         """
-        workspace, size = tile.workspace, math.prod(tile.shape)
-        wanted = np.empty(tile.shape[:2], np.int64)
-        _screen(tile.levels, limits, self.least_range, marks, wanted, workspace.array("range", (2, 2 * 64 * LANES)))
-        places = workspace.array("places", (size,), np.int64)
-        looks = workspace.array("looks", (LOOKS * with_looks, size))
-        count = 0
+        workspace, wanted = tile.workspace, np.empty(tile.shape[:2], np.int64)
+        listed, extremes = _DOUBTFUL if undrawn_too else DRAWN, workspace.array("range", (2, 2 * 64 * LANES))
+        _screen(tile.levels, limits, (self.least_range, self.never_even), listed, marks, wanted, extremes)
+        looks = tuple(tile.array(f"look {number}") if with_looks else tile.levels[:0] for number in range(LOOKS))
         if wanted.any():
-            count = _sift(self.relief.sweep(tile, wanted), self._constants, undrawn_too, marks, places, looks)
-        return places[:count], looks[:, :count]
+            queue = workspace.array("queued", (_QUEUE,), np.int64), workspace.array("bends", (_QUEUE, 4 * LANES))
+            _sift(self.relief.sweep(tile, wanted), self._constants, marks, looks, *queue)
+        places = tile.having(marks, listed, wanted)
+        return places, np.array([flat(look)[places] for look in looks if with_looks], np.float32)
 
     def settle(self, tile: Tile, places: Places, shifts: Floats, limits: LevelRange, marks: Mask) -> None:
         """Put in the drawn voxels at `places` whose level reaches their shift."""
@@ -92,7 +101,7 @@ class Drawing:
         return np.array([self.background, self.middle, self.resolved, self.slack, self.crest, PLUG], np.float32)
 
 
-def _is_lifted(relief: Sequence[Value], constants: Array) -> Value:
+def _is_lifted(relief: Mapping[int, Value], constants: Array) -> Value:
     background, middle, resolved, slack = (constants[i] for i in range(4))
     surface = resolved * minimum((background + maximum(relief[HIGH], middle)) * 0.5, 0)
     return (relief[SHARP] + slack >= surface) | (relief[LOW] >= resolved * middle)
@@ -101,21 +110,27 @@ def _is_lifted(relief: Sequence[Value], constants: Array) -> Value:
 @kernel
 def _draws(reliefs: Array, constants: Array, drawn: Array) -> None:
     for i in span(reliefs.shape[0]):
-        relief = [reliefs[i, channel] for channel in range(CHANNELS)]
+        relief = {channel: reliefs[i, channel] for channel in range(CHANNELS)}
         drawn[i] = (relief[OFF_CREST] <= constants[4]) | _is_lifted(relief, constants)
 
 
 @kernel
 def _screen(
-    levels: Array, limits: Sequence[Value], least_range: Value, marks: Array, wanted: Array, extremes: Array
+    levels: Array,
+    limits: Sequence[Value],
+    even: Sequence[Value],
+    listed: Value,
+    marks: Array,
+    wanted: Array,
+    extremes: Array,
 ) -> None:
-    """Mark the voxels that are INSIDE for certain, and the _DOUBTFUL ones, whose vectors are `wanted`."""
+    """Mark what is INSIDE for certain, _DOUBTFUL, or may be DRAWN. Vectors with the `listed` bit are `wanted`."""
     depth, height, width = levels.shape
     lows, highs = (extremes.moved((i, LANES)) for i in range(2))
     for z in span(depth):
         for y in span(height):
             row, marked = levels.moved((z, y, 0)), marks.moved((z, y, 0))
-            within, doubtful, bit = Variable(0), Variable(0), Variable(1)
+            within, vectors, bit = Variable(0), Variable(0), Variable(1)
             for x in span(0, width, LANES):
                 level = row.load(x)
                 marked.store(x, where(level >= limits[1], INSIDE, 0))
@@ -133,34 +148,45 @@ def _screen(
                     for of, some in ((minimum, lows), (maximum, highs))
                 )
                 level = row.load(x)
-                is_doubtful = is_in(level, limits) & ((high - low >= least_range) | (high >= 0))
-                marked.store(x, where(level >= limits[1], INSIDE, where(is_doubtful, _DOUBTFUL, 0)))
-                doubtful += where(is_doubtful.any(), 1 << number, 0)
-            wanted[z, y] = doubtful
+                doubtful = where((high - low >= even[0]) | (high >= even[1]), _DOUBTFUL + DRAWN, _DOUBTFUL)
+                mark = where(level >= limits[1], INSIDE, where(level >= limits[0], doubtful, 0))
+                marked.store(x, mark)
+                vectors += where((mark & listed != 0).any(), 1 << number, 0)
+            wanted[z, y] = vectors
 
 
 @kernel
 def _sift(
-    sweep: Sweep[Array, Value], constants: Array, undrawn_too: Value, marks: Array, places: Array, looks: Array
-) -> Value:
-    count = Variable(0)
-    for place, x, relief in swept(sweep):
+    sweep: Sweep[Array, Value], constants: Array, marks: Array, looks: Sequence[Array], queued: Array, bends: Array
+) -> None:
+    """The test for a crest is one long chain of steps. Vectors queue for it, so that the CPU overlaps several."""
+    count, crest, plug = Variable(0), constants[4], constants[5]
+
+    def test_crests() -> None:
+        for i in span(count):
+            on_crest = Bend._make(bends.load((i, k * LANES)) for k in range(4)).off_crest() <= crest
+            marks.store(queued[i], marks.load(queued[i]) | where(on_crest, DRAWN, 0))
+        count.set(0)
+
+    for place, relief, bend in swept(sweep):
         marked, soft, low, high = marks.load(place), relief[SOFT], relief[LOW], relief[HIGH]
-        doubtful = marked == _DOUBTFUL
-        below = doubtful & (sweep.levels.load(place) < 0)
-        lifted = below & _is_lifted(relief, constants)
-        drawn = doubtful & (~below | lifted | (relief[OFF_CREST] <= constants[4]))
+        below = (marked & DRAWN != 0) & (sweep.levels.load(place) < 0)
+        lifted = _is_lifted(relief, constants)
         # Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold.
-        bright = below & (soft - low >= constants[5] * (minimum(high, 0) - low))
-        marks.store(place, marked | where(lifted, LIFTED, 0) | where(bright, BRIGHT, 0) | where(drawn, DRAWN, 0))
-        in_row = (1 << minimum(sweep.levels.shape[2] - x, LANES)) - 1
-        for lane in set_bits(where(undrawn_too != 0, doubtful.bits(), drawn.bits()) & in_row):
-            places[count] = place + lane
-            with when(looks.shape[0] > 0):
-                for look in range(LOOKS):
-                    looks[look, count] = relief[look][lane]
-            count += 1
-    return count
+        bright = soft - low >= plug * (minimum(high, 0) - low)
+        mark = where(lifted, DRAWN + LIFTED, 0) | where(bright, _DOUBTFUL + BRIGHT, _DOUBTFUL)
+        marks.store(place, where(below, mark, marked))
+        is_open = below & ~lifted & bend.may_be_within(crest)
+        queued[count] = place
+        for k, value in enumerate(bend._replace(slope=where(is_open, bend.slope, math.inf))):
+            bends.store((count, k * LANES), value)
+        count += is_open.any()
+        with when(count == _QUEUE):
+            test_crests()
+        with when(looks[0].shape[0] > 0):
+            for number, look in enumerate(looks):
+                look.store(place, relief[number])
+    test_crests()
 
 
 @kernel

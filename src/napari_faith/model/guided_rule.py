@@ -1,7 +1,6 @@
 """Find, mend, draw and seal: the default mask of one region of a scan, on the calling thread."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -73,8 +72,8 @@ class GuidedRule(Rule):
         if self._raising:
             np.copyto(shifts, self._raising.over(tile, EVERY_LEVEL), where=tile.levels >= 0)
         if mends := self._mends_near(shifted(part, origin)):
-            everywhere, marks = replace(self._steps.drawing, least_range=0.0), tile.array("marks", np.uint8)
-            places, looks = everywhere.candidates(tile, self._limits, marks, with_looks=True, undrawn_too=True)
+            marks = tile.array("marks", np.uint8)
+            places, looks = self._steps.drawing.candidates(tile, self._limits, marks, with_looks=True, undrawn_too=True)
             points = tile.points(places)
             shifts[tuple(points.T)] -= mends.at(points, flat(tile.levels)[places], looks, self._space.aspect)[0]
         return shifts

@@ -4,6 +4,7 @@ Every step decides all voxels at once, from their 26 neighbours. So a voxel's fa
 than there are steps, and is the same in any block. The kernels read eight marks at a time, as one word.
 """
 
+import math
 from collections.abc import Iterator
 from functools import reduce
 from itertools import product
@@ -22,6 +23,8 @@ STEPS = 9
 
 #: The bit of what the present step has put in.
 _FRESH = 128
+#: So many voxels are searched at a time: eight words.
+_RUN = 64
 #: The lowest bit of each byte of a word, and of its first three.
 _EIGHT, _THREE = 0x0101010101010101, 0x010101
 
@@ -45,9 +48,10 @@ class Marks:
     """What each voxel of a region is, in `of_voxels`. All are blank at first."""
 
     def __init__(self, shape: Shape) -> None:
-        # There is a voxel to each side, and a last plane into which a word may reach.
-        self._bordered = np.zeros(np.add(shape, (3, 2, 2)), np.uint8)
-        self.of_voxels = self._bordered[1:-2, 1:-1, 1:-1]
+        bordered = [n + 2 for n in shape]
+        size = math.prod(bordered)
+        self._bordered = np.zeros(size + _RUN, np.uint8)[:size].reshape(bordered)  # kernels read past the end
+        self.of_voxels = self._bordered[1:-1, 1:-1, 1:-1]
 
     def seal(self, growth: int) -> None:
         """Change the INSIDE bit. It is right from `STEPS + growth` voxels inside a cut edge."""
@@ -63,13 +67,11 @@ def _seal(marks: Mask, growth: int) -> None:
         _grow(marks, _FRESH, _FRESH)
         marks &= 255 - _FRESH
     count = _lay_putty(marks)
-    putty, cubes = np.empty(count, np.int64), np.zeros(count + LANES, np.int32)
+    putty, bare, cubes = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.zeros(count + LANES, np.int32)
     _list_fresh(marks, putty)
     for side in _SIDES if count else ():
-        for axis in range(3):  # a wall that reaches the border goes on beyond it
-            layers = marks[:-1].swapaxes(0, axis)
-            layers[0], layers[-1] = layers[1], layers[-2]
-        count = _peel(marks, putty[:count], CENTRE + side, cubes)
+        _extend(marks)
+        count = _peel(marks, putty[:count], int(OFFSETS[CENTRE + side] @ marks.strides), bare, cubes)
 
 
 def parts_two_spaces(cube: Cube) -> Cube:
@@ -91,11 +93,11 @@ def _having(word: Value, bit: int) -> Value:
 
 def _places(marks: Array, wanted: int, unwanted: int = 0) -> Iterator[Value]:
     """Where a voxel has the one bit and not the other."""
-    for first in span(0, (marks.shape[0] - 1) * marks.steps[0], 8):
-        word = marks.word(first)
-        hits = _having(word, wanted) & (~_having(word, unwanted) if unwanted else -1) & _EIGHT
-        for bit in set_bits(hits):
-            yield first + (bit >> 3)
+    for first in span(0, marks.shape[0] * marks.steps[0], _RUN):
+        words = [marks.word(first + start) for start in range(0, _RUN, 8)]
+        hits = (_having(word, wanted) & (~_having(word, unwanted) if unwanted else -1) & _EIGHT for word in words)
+        for bit in set_bits(reduce(or_, (some << number for number, some in enumerate(hits)))):
+            yield first + (bit & 7) * 8 + (bit >> 3)
 
 
 def _rows(marks: Array, place: Value) -> list[Operand]:
@@ -156,17 +158,33 @@ def _list_fresh(marks: Array, places: Array) -> None:
 
 
 @kernel
-def _peel(marks: Array, putty: Array, side: Value, cubes: Array) -> Value:
-    """Remove the putty that lies bare on one side and plugs nothing. Move the rest to the front, and count it."""
-    count, left = putty.shape[0], Variable(0)
+def _extend(marks: Array) -> None:
+    """A wall that reaches the border goes on beyond it."""
+    depth, height, width = marks.shape
+    for z in span(1, depth - 1):
+        for y in span(1, height - 1):
+            marks[z, y, 0], marks[z, y, width - 1] = marks[z, y, 1], marks[z, y, width - 2]
+        for x in span(width):
+            marks[z, 0, x], marks[z, height - 1, x] = marks[z, 1, x], marks[z, height - 2, x]
+    for at in span(marks.steps[0]):
+        marks[0, 0, at], marks[depth - 1, 0, at] = marks[1, 0, at], marks[depth - 2, 0, at]
+
+
+@kernel
+def _peel(marks: Array, putty: Array, step: Value, bare: Array, cubes: Array) -> Value:
+    """Remove the putty that lies bare on the side a `step` away, and plugs nothing.
+
+    What was left before that moves to the front, and is counted.
+    """
+    left, count = Variable(0), Variable(0)
+    for i in span(putty.shape[0]):
+        putty[left] = bare[count] = place = putty[i]
+        left += marks[place] & INSIDE
+        count += marks[place] & ~marks[place + step] & INSIDE
     for i in span(count):
-        cubes[i] = _cube(marks, putty[i])
+        cubes[i] = _cube(marks, bare[i])
     for i in span(0, count, LANES):
-        cube = cubes.load(i)
-        cubes.store(i, (cube >> side & 1 | parts_two_spaces(cube)) != 0)
+        cubes.store(i, parts_two_spaces(cubes.load(i)) != 0)
     for i in span(count):
-        place, stays = putty[i], cubes[i]
-        marks[place] &= stays | ~INSIDE
-        putty[left] = place
-        left += stays
+        marks[bare[i]] &= cubes[i] | ~INSIDE
     return left

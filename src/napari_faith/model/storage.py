@@ -70,7 +70,8 @@ def encode_steps(model: "ModelCore") -> Json:
     return {
         "raising": dict(model.raising),
         "padding": model.padding,
-        "drawing": drawing and asdict(drawing),
+        # A model from before there was a least range must keep its fingerprint.
+        "drawing": drawing and {name: v for name, v in asdict(drawing).items() if v or name != "least_range"},
         "mends": mends
         and {
             "scan": asdict(mends.scan),
@@ -179,7 +180,8 @@ def _drawing(stored: Json) -> Drawing:
         raise FaithError(f"The blur must be three numbers from {LEAST_BLUR:g} to {MOST_BLUR:g}, not {blur}.")
     if type(growth := stored["growth"]) is not int or not 0 <= growth <= AROUND:
         raise FaithError(f"The growth must be a whole number from 0 to {AROUND}, not {growth!r}.")
-    names = "background", "middle", "resolved", "leeway", "crest", "slack"
+    names = "background", "middle", "resolved", "leeway", "crest", "slack", "least_range"
+    stored = {"least_range": 0} | stored
     numbers = {name: _single(f"The drawing's {name}", stored[name]) for name in names}
     return Drawing((blur[0], blur[1], blur[2]), growth=growth, **numbers)
 

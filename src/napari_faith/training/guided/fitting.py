@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_faith.features.relief import HIGH, LOOKS, LOW, SOFT
-from napari_faith.features.window import CENTRE
+from napari_faith.features.window import CENTRE, OFFSETS
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import mends
 from napari_faith.model.drawing import Drawing
@@ -31,6 +31,9 @@ TOLERANCE = 0.7
 LEEWAY = 1.5
 #: Full generosity widens the crest by this share, and lowers the surface and the limit by this share of the contrast.
 GENEROUS = 0.3
+#: Nothing is drawn where the ground spans less than this share of what it does at the evenest hundredth of all that
+#: the rule adds. The share is small because the plug of a pinhole lies in more even ground than its wall.
+EVEN = 0.25
 
 
 class GuidedFit(NamedTuple):
@@ -76,10 +79,14 @@ def fit(
         staying = _with_neighbours(clicks.where(~clicks.wanted))
         lowering = finding.fit(crossing, staying, held, names, settings, contrast=contrast, lowers=True)
 
-    mended = _mends(clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast)
     slack = GENEROUS * settings.generosity * contrast * (low < 0)
-    leeway = LEEWAY * lowering.margin if lowering else 0.0
-    drawing = replace(drawing, leeway=leeway, crest=1 + GENEROUS * settings.generosity, slack=slack)
+    if lowering:
+        least_range = _least_range(anchors.where(anchors.level >= low), lowering, drawing) - EVEN * max(slack, 0)
+        drawing = replace(drawing, leeway=LEEWAY * lowering.margin, least_range=max(least_range, 0.0))
+        cubes = clicks.rows[:, : len(OFFSETS), 0]
+        clicks = clicks._replace(drawn=clicks.drawn & ~drawing.is_even(cubes.min(axis=1), cubes.max(axis=1)))
+    mended = _mends(clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast)
+    drawing = replace(drawing, crest=1 + GENEROUS * settings.generosity, slack=slack)
     return GuidedFit(lowering, raising, (low - max(slack, 0), high), drawing, mended)
 
 
@@ -91,6 +98,15 @@ def _contrast(clicks: Clicks, drawing: Drawing) -> float:
         return max(2 * (drawing.middle - drawing.background), 1.0)
     own, nearby = np.median(clicks.relief[:, [SOFT, HIGH]] - clicks.relief[:, [LOW]], axis=0).tolist()
     return float(max(own, nearby / 2, 1.0))
+
+
+def _least_range(anchors: Anchors, rule: LinearFit, drawing: Drawing) -> float:
+    """Most of a scan is even, and to skip that saves most of the time."""
+    added = anchors.where((anchors.level < 0) & (_above(anchors.rows, rule) >= 0) & drawing.draws(anchors.relief))
+    added = added.where(added.peak < drawing.never_even)
+    if not len(added.points):
+        return 0.0
+    return EVEN * float(np.quantile(added.peak - added.trough, 0.01, weights=added.weight, method="inverted_cdf"))
 
 
 def _plainly(clicks: Clicks) -> Examples:

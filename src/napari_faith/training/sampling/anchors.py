@@ -29,11 +29,12 @@ _STRATA = (_GREY_BINS + _BRIGHT_BINS) * _CONTRAST_BINS * 2
 
 
 class Anchors(NamedTuple):
-    """Voxels that each stand for `weight` others. `peak` is the highest level next to each."""
+    """Voxels that each stand for `weight` others. `peak` is the highest level next to each, `trough` the lowest."""
 
     points: Points
     weight: Doubles
     peak: Doubles
+    trough: Doubles
     rows: Floats
     relief: Floats
 
@@ -91,9 +92,9 @@ def _draw(blocks: Sequence[Block], extractor: FeatureExtractor, total: int) -> A
         corner = [s.start + c.start for s, c in zip(block.region, block.core(halo), strict=True)]
         points = np.column_stack(np.unravel_index(chosen, np.maximum(labels.shape, 1))) + corner
         weight = block.weight * stands_for[labels.ravel()[chosen]]
-        peak = extractor.levels(block.windows(points, (1, 1, 1))).max(axis=(1, 2, 3))
+        cubes = extractor.levels(block.windows(points, (1, 1, 1)))
         rows, relief = extractor.rows(block.windows, points), extractor.reliefs(block.windows, points)
-        samples.append(Anchors(points, weight, peak, rows, relief))
+        samples.append(Anchors(points, weight, cubes.max(axis=(1, 2, 3)), cubes.min(axis=(1, 2, 3)), rows, relief))
     return joined(samples)
 
 
