@@ -5,7 +5,7 @@ Run it as `python -m benchmarks.ablation`. It prints a Markdown table, each cell
 
 import argparse
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from unittest.mock import patch
@@ -16,6 +16,7 @@ from benchmarks.quality_measures import Measures
 from benchmarks.quality_peers import METHODS
 from benchmarks.quality_scans import SCANS, blurred
 from benchmarks.quality_user import CLICKS, typical
+from napari_faith.compiler import kernel
 from napari_faith.features import relief
 from napari_faith.model import drawing, mends, sealing
 from napari_faith.training import inspection
@@ -45,6 +46,17 @@ def mended(columns):
     return patch.object(fitting, "fit", fit)
 
 
+@contextmanager
+def fibres_like_walls():
+    """The number is part of two kernels, which must be traced again."""
+    with (
+        patch.object(relief, "FIBRE_CREST", relief.WALL_CREST),
+        patch.object(relief, "_store", kernel(relief._store.__wrapped__)),
+        patch.object(drawing, "_sift", kernel(drawing._sift.__wrapped__)),
+    ):
+        yield
+
+
 def having(module, **values) -> Callable[[], AbstractContextManager]:
     return partial(patch.multiple, module, **values)
 
@@ -62,7 +74,8 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager]] = {
     "Draw: all that is found": partial(drawn, crest=1e30),
     "Draw: no sharpening": having(relief, GAIN=0),
     "Draw: blur not measured": having(inspection, measure_blur=lambda *_: None),
-    "Draw: fibres like walls": having(relief, FIBRE_CREST=relief.WALL_CREST),
+    "Draw: fibres like walls": fibres_like_walls,
+    "Draw: in even ground too": having(fitting, EVEN=0),
     "Draw: all is thin": partial(drawn, resolved=0.0, growth=1),
     "Seal: no growth": partial(drawn, growth=0),
     "Seal: growth with no leeway limit": having(fitting, LEEWAY=1e9),

@@ -1,36 +1,42 @@
 """`Model.apply` in memory, beside scikit-image's Sauvola threshold, a random forest and a plain threshold.
 
-Run it as `python -m benchmarks.apply`. The data is dense, and the models' lower limits are lifted, so that
-features are computed for every voxel outside the global mask.
+Run it as `python -m benchmarks.apply`. The data is the densest part of a real head, repeated. That scan and its seeds
+belong to others, and lie in a folder `shared` beside the checkout.
 """
 
+import argparse
 import math
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from skimage.filters import threshold_sauvola
 
 import napari_faith as faith
-from benchmarks.measuring import fastest, verdict
+from benchmarks import machine_limit
+from benchmarks.measuring import fastest, verdict, with_avx2_at_most
 from benchmarks.quality_peers import filter_bank, grown_forest
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks
 from napari_faith.features.catalogue import BUILT_IN
 from napari_faith.model import ModelCore, core_of
-from napari_faith.system.resources import available_cpus
 
-TILES = (2, 4, 6)
+THRESHOLD, DENSE, TILES = 226, np.s_[10:74, 64:192, 64:192], (4, 4, 4)
 
 
 def main() -> None:
-    scan = SCANS["foam"](np.random.default_rng(0))
-    include = first_clicks(scan, 30)
-    large = np.tile(scan.grey, TILES)
+    parser = argparse.ArgumentParser(description=__doc__)
+    beside = Path(__file__).resolve().parents[2] / "shared" / "scans"
+    parser.add_argument("--scans", type=Path, default=beside, help="the folder of head.tif and head-seeds.csv")
+    folder, cpu = parser.parse_args().scans, with_avx2_at_most()
+    if not (folder / "head.tif").exists():
+        parser.error(f"There is no head.tif in {folder}. Name its folder with --scans.")
+    head, seeds = faith.open_volume(folder / "head.tif"), faith.read_seeds(folder / "head-seeds.csv")
+    large = np.tile(np.asarray(head.data[DENSE]), TILES)
 
     def trained(**options: object) -> ModelCore:
-        model = core_of(faith.train(scan.grey, include, threshold=scan.threshold, **options))
-        return replace(model, limits=(-math.inf, model.limits[1]))
+        return core_of(faith.train(head, *seeds, threshold=THRESHOLD, **options))
 
     def with_every_feature(size: int) -> ModelCore:
         weights, unlimited = dict.fromkeys(BUILT_IN, 0.01), (-math.inf, math.inf)
@@ -38,31 +44,36 @@ def main() -> None:
 
     default = trained()
     models = {
-        f"default (K = {default.size})": default,
+        "default": default,
+        "default, even ground too": replace(default, drawing=replace(default.drawing, least_range=0.0)),
         "paper": trained(method="paper"),
         "every feature, K = 5": with_every_feature(5),
         "every feature, K = 11": with_every_feature(11),
     }
-    trees = grown_forest(scan, filter_bank(scan.grey), include, np.empty((0, 3), int))
+    foam = SCANS["foam"](np.random.default_rng(0))
+    trees = grown_forest(foam, filter_bank(foam.grey), first_clicks(foam, 30), np.empty((0, 3), int))
     jobs = {
-        "plain threshold": (large, lambda grey: grey >= scan.threshold),
+        "plain threshold": (large, lambda grey: grey >= THRESHOLD),
         **{name: (large, model.apply) for name, model in models.items()},
         "Sauvola": (large, lambda grey: grey >= threshold_sauvola(grey, 5)),
-        "random forest": (scan.grey, lambda grey: trees.predict(filter_bank(grey).reshape(grey.size, -1))),
+        "random forest": (foam.grey, lambda grey: trees.predict(filter_bank(grey).reshape(grey.size, -1))),
     }
-    seconds = fastest({name: partial(job, grey) for name, (grey, job) in jobs.items()}, 3)
+    seconds = fastest({name: partial(job, grey) for name, (grey, job) in jobs.items()}, 4)
     rate = {name: grey.size / seconds[name] / 1e6 for name, (grey, _) in jobs.items()}
-    print(f"{' × '.join(map(str, large.shape))} voxels of uint16, {available_cpus()} cores")
+    print(f"{' × '.join(map(str, large.shape))} voxels of {large.dtype}, K = {default.size}, {cpu}")
     for name, value in rate.items():
-        print(f"  {name:<24}{value:9,.1f} Mvoxel/s {value / rate['Sauvola']:9,.1f} × Sauvola")
-    verdict("default model over Sauvola", rate[next(iter(models))] / rate["Sauvola"], " ×", least=25)
-    verdict("paper's features over Sauvola", rate["paper"] / rate["Sauvola"], " ×", least=50)
-    verdict(
-        "K = 11 over K = 5, time",
-        rate["every feature, K = 5"] / rate["every feature, K = 11"],
-        " ×",
-        most=2.5,
-    )
+        print(f"  {name:<28}{value:9,.1f} Mvoxel/s {value / rate['Sauvola']:9,.1f} × Sauvola")
+    verdict("default model over Sauvola", rate["default"] / rate["Sauvola"], " ×", least=20)
+    verdict("K = 11 over K = 5, time", rate["every feature, K = 5"] / rate["every feature, K = 11"], " ×", most=2.5)
+
+    peak = machine_limit.operations_per_second()
+    print(f"The machine's limit is {peak / 1e9:.1f} billion vector operations a second")
+    for name in ("default", "every feature, K = 5"):
+        each = machine_limit.operations_per_voxel(models[name], large)
+        limit = peak / each / 1e6
+        print(
+            f"  {name:<28}{each:9.1f} a voxel, so {limit:,.0f} Mvoxel/s, of which {rate[name] / limit:.0%} is reached"
+        )
 
 
 if __name__ == "__main__":

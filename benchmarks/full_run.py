@@ -7,7 +7,6 @@ is that process's peak resident size. The scan is read from the file cache if it
 
 import argparse
 import multiprocessing
-import os
 import shutil
 import subprocess
 import sys
@@ -23,9 +22,8 @@ import numpy as np
 
 import napari_faith as faith
 from benchmarks import full_run_scans as scans
-from benchmarks.measuring import verdict
+from benchmarks.measuring import verdict, with_avx2_at_most
 from napari_faith.demo import demo_scan
-from napari_faith.system.resources import available_cpus
 
 PARTS = ("speed", "scaling", "clean-up", "dense", "start-up")
 GIB = 2**30
@@ -104,13 +102,13 @@ class Benchmark:
     def full(self) -> Run:
         return self.measure("FAITH", self.specimen, self.model)
 
-    def beside_plain(self, run: Run, scan: Path) -> None:
+    def beside_plain(self, run: Run, scan: Path, most: float) -> None:
         plain = self.measure("plain threshold", scan, self.plain)
-        verdict("time over the plain threshold's", run.seconds / plain.seconds, " ×", most=4)
+        verdict("time over the plain threshold's", run.seconds / plain.seconds, " ×", most=most)
         verdict("memory", run.peak / GIB, " GiB", most=1)
 
     def speed(self) -> None:
-        self.beside_plain(self.full, self.specimen)
+        self.beside_plain(self.full, self.specimen, 1.5)
 
     def scaling(self) -> None:
         scans.write_specimen(small := self.folder / "tenth.tif", self.tenth, self.demo)
@@ -141,31 +139,20 @@ class Benchmark:
     def dense(self) -> None:
         # In the specimen's place, to spare the disk. No later part needs that.
         scans.write_dense(scan := self.folder / "scan.tif", self.shape, self.demo)
-        self.beside_plain(self.measure("FAITH, dense", scan, self.model), scan)
+        self.beside_plain(self.measure("FAITH, dense", scan, self.model), scan, 2)
 
     def start_up(self) -> None:
-        cache = self.folder / "compiled"
-
-        def command(*arguments: str) -> tuple[float, int]:
-            """The seconds that it takes, and how many kernels it compiles."""
-            environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "NUMBA_DEBUG_CACHE": "1"}
+        def seconds(*arguments: str) -> float:
             start = time.perf_counter()
-            done = subprocess.run(
-                [sys.executable, "-m", "napari_faith", *arguments],
-                cwd=self.folder,
-                env=environment,
-                capture_output=True,
-                check=True,
-            )
-            return time.perf_counter() - start, done.stdout.count(b"data saved")
+            command = [sys.executable, "-m", "napari_faith", *arguments]
+            subprocess.run(command, cwd=self.folder, capture_output=True, check=True)
+            return time.perf_counter() - start
 
-        verdict("faith --help", np.median([command("--help")[0] for _ in range(7)]), " s", most=0.3)
+        verdict("faith --help", np.median([seconds("--help") for _ in range(7)]), " s", most=0.3)
         np.save(self.folder / "demo.npy", self.demo.volume.array)
         self.model.save(self.folder / "model.json")
-        for turn in ("first", "second"):
-            seconds, compiled = command("segment", "demo.npy", "--model", "model.json", "-o", f"{turn}.zarr")
-            print(f"  the {turn} faith segment of the demo: {seconds:.2f} s, {compiled} kernels compiled")
-        verdict("kernels compiled again", compiled, "", most=0)
+        runs = [seconds("segment", "demo.npy", "--model", "model.json", "-o", f"{turn}.zarr") for turn in range(3)]
+        print(f"  faith segment of the demo, with compiling: {np.median(runs):.2f} s")
 
 
 def main() -> None:
@@ -175,12 +162,12 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=1, help="report the fastest of this many runs")
     parser.add_argument("--folder", type=Path, help="where to put the temporary files")
-    args = parser.parse_args()
+    args, cpu = parser.parse_args(), with_avx2_at_most()
     with tempfile.TemporaryDirectory(dir=args.folder) as folder:
         benchmark = Benchmark(Path(folder).absolute(), args.gigavoxels, args.workers, args.repeats)
         print(
             f"{' × '.join(map(str, benchmark.shape))} voxels of uint16, the demo's model "
-            f"(K = {benchmark.model.size}), {args.workers} workers on {available_cpus()} cores"
+            f"(K = {benchmark.model.size}), {args.workers} workers on {cpu}"
         )
         for part in (part for part in PARTS if part in args.parts):
             print(part, flush=True)

@@ -1,8 +1,23 @@
 """What the speed benchmarks share."""
 
 import math
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
+
+from napari_faith.compiler import LANES, machine
+from napari_faith.system.resources import available_cpus
+
+
+def with_avx2_at_most() -> str:
+    """Few laptops have AVX-512, so start again without it, unless NUMBA_CPU_NAME is set. Describes the CPU."""
+    if LANES > 8 and "NUMBA_CPU_NAME" not in os.environ:
+        avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2"}
+        sys.exit(subprocess.call([sys.executable, *sys.orig_argv[1:]], env=os.environ | avx2))
+    vectors = "AVX-512" if LANES > 8 else "AVX2" if "+avx2" in machine.FEATURES else "no AVX2"
+    return f"{available_cpus()} cores as {machine.CPU} ({vectors})"
 
 
 def verdict(what: str, value: float, unit: str, *, most: float = math.inf, least: float = -math.inf) -> None:

@@ -8,11 +8,14 @@ import argparse
 import gc
 import math
 import os
+import shutil
 import statistics
 import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 
 import napari
 import numpy as np
@@ -20,6 +23,7 @@ import psutil
 from qtpy.QtCore import QTimer
 from qtpy.QtTest import QTest
 
+from benchmarks.measuring import with_avx2_at_most
 from napari_faith.demo import demo_scan
 from napari_faith.gui import compat
 from napari_faith.gui.state.autosave import FOLDER_VARIABLE
@@ -27,6 +31,8 @@ from napari_faith.volume import Volume
 from napari_faith.volume.regions import extent, split, within
 from napari_faith.volume.slicing import select
 from tests.gui.user import User, wait_until
+
+COLD = "first click after installing"
 
 
 class Tiled:
@@ -106,33 +112,56 @@ def look_at(user, centre, voxels):
     camera.zoom = min(compat.canvas_size(user.viewer)) / voxels
 
 
-def click_times(user, seeds):
-    def is_drawn():
-        drawn = user.controller.preview.drawn
-        return drawn.model is user.session.model and not user.controller.preview.busy
+def is_drawn(user):
+    preview = user.controller.preview
+    return preview.drawn and preview.drawn.model is user.session.model and not preview.busy
 
+
+def click_times(user, seeds):
     times = []
     for seed in seeds:
         user.scroll_to(seed)
         user.settle()
         before = len(user.session.seeds)
-        times.append(timed(user, lambda seed=seed: user.click(seed, settle=False), is_drawn))
+        times.append(timed(user, lambda seed=seed: user.click(seed, settle=False), partial(is_drawn, user)))
         assert len(user.session.seeds) == before + 1, "the click missed"
         user.settle()
     return times
 
 
-def measure(side, view, chunks):
-    demo = demo_scan()
+def viewing(demo, side, chunks):
+    """A new viewer with the scan, and the corner of the tile in its middle."""
     scan = Tiled(demo.volume.array, side, chunks)
-    corner = side // 2 // np.array(demo.volume.shape) * demo.volume.shape
     user = User(napari.Viewer())
     user.window.resize(1500, 900)
     volume = Volume(scan)  # handed over as the plugin's reader does with a dropped file
     metadata = {"faith_volume": volume, "faith_threshold": demo.threshold}
     user.viewer.add_image(volume.data, contrast_limits=(0, 45_000), metadata=metadata)
     wait_until(user.canvas.isVisible)
-    watch, stalls, times = Watch(user.viewer), {}, {}
+    return user, scan, side // 2 // np.array(demo.volume.shape) * demo.volume.shape
+
+
+def click_at_once(demo, side, view, chunks):
+    """In a process that has compiled nothing, and as soon as the threshold's preview is there."""
+    user, _, corner = viewing(demo, side, chunks)
+    seed = demo.include[demo.include[:, 0] == 48][0] + corner
+    user.viewer.dims.set_point(0, seed[0])
+    look_at(user, corner + 80, view)
+    user.open_widget(settle=False)
+    wait_until(lambda: user.session.model and is_drawn(user))
+    user.widget.seeds.include.click()
+    seconds = timed(user, partial(user.click, seed, settle=False), lambda: user.session.seeds and is_drawn(user))
+    user.settle()
+    user.viewer.close()
+    return seconds
+
+
+def measure(side, view, chunks):
+    demo = demo_scan()
+    cold = click_at_once(demo, side, view, chunks)
+    shutil.rmtree(os.environ[FOLDER_VARIABLE], ignore_errors=True)
+    user, scan, corner = viewing(demo, side, chunks)
+    watch, stalls, times = Watch(user.viewer), {}, {COLD: [cold]}
 
     with watch.over(stalls, "napari alone: new slice"):
         slices = range(0, side, max(side // 8, chunks[0]))
@@ -165,6 +194,11 @@ def measure(side, view, chunks):
     with watch.over(stalls, "click to preview"):
         times["click to preview"] = click_times(user, front[1:])
 
+    with watch.over(stalls, "a new K"):
+        changes = (partial(user.session.change, size=size) for size in (5, 9, 13))
+        times["a new K"] = [timed(user, change, partial(is_drawn, user)) for change in changes]
+    user.session.change(size=None)
+
     user.viewer.dims.order = (2, 0, 1)
     user.scroll_to(corner + 80)
     look_at(user, corner + 80, view)
@@ -181,20 +215,23 @@ def main():
     parser.add_argument("--side", type=int, default=2048, help="of the cubic scan, in voxels")
     parser.add_argument("--view", type=int, default=1024, help="voxels across the view")
     parser.add_argument("--chunks", type=int, nargs=3, default=(16, 256, 256), metavar=("Z", "Y", "X"))
-    args = parser.parse_args()
+    args, cpu = parser.parse_args(), with_avx2_at_most()
     with tempfile.TemporaryDirectory() as folder:
-        os.environ[FOLDER_VARIABLE] = folder
+        os.environ[FOLDER_VARIABLE] = str(Path(folder, "autosaves"))
         times, stalls, share, memory = measure(args.side, args.view, args.chunks)
 
     peer = "napari alone: new slice"
     medians = {name: statistics.median(values) for name, values in times.items()}
-    print(f"{args.side}³ uint16 in chunks of {tuple(args.chunks)}, a view of {args.view}² voxels or more")
+    print(f"{args.side}³ uint16 in chunks of {tuple(args.chunks)}, a view of {args.view}² voxels or more, {cpu}")
     print(f"{'':30}{'median s':>10}{'× napari':>10}{'longest stall ms':>18}")
-    for name, stall in stalls.items():
-        median = medians.get(name, math.nan)
+    for name in stalls | medians:
+        median, stall = medians.get(name, math.nan), stalls.get(name, math.nan)
         print(f"{name:30}{median:10.3f}{median / medians[peer]:10.2f}{1000 * stall:18.0f}".replace("nan", "  -"))
     targets = (
-        ("click to preview, s", medians["click to preview"], 0.5),
+        ("click to preview, s", medians["click to preview"], 0.2),
+        ("first click, s", medians["first click"], 1),
+        ("after installing, s", medians[COLD], 2),
+        ("a new K, s", medians["a new K"], 1),
         ("longest stall on a click, ms", 1000 * max(stalls[name] for name in stalls if "click" in name), 100),
         ("peak memory, GiB", memory / 2**30, 2),
         ("read on opening, %", 100 * share, 5),

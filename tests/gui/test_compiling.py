@@ -6,6 +6,7 @@ SESSION = """
 import threading
 import napari
 from numba.core import event
+from napari_faith.compiler import machine
 from tests.gui.scans import INCLUDE, SCAN
 from tests.gui.user import User
 
@@ -19,6 +20,8 @@ class Witness(event.Listener):
 user = User(napari.Viewer())
 user.canvas.setUpdatesEnabled(False)
 event.register("numba:compiler_lock", Witness())
+load = machine.load
+machine.load = lambda module: Witness().on_start(None) or load(module)
 user.begin(SCAN)
 user.seed("include", INCLUDE[0])
 user.key("B")
@@ -35,7 +38,7 @@ user.viewer.close()
 """
 
 
-def test_numba_never_compiles_on_the_gui_thread(viewers, monkeypatch, tmp_path):
+def test_nothing_is_compiled_on_the_gui_thread(viewers, monkeypatch, tmp_path):
     """In a fresh process. Loading from numba's cache takes the same lock, so a warm cache hides nothing."""
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
     monkeypatch.setenv("NAPARI_CONFIG", str(tmp_path / "settings.yaml"))

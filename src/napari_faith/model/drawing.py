@@ -39,7 +39,7 @@ class Drawing:
 
     Generosity sets `crest`, a factor on the crest's width, and `slack`, which lowers the surface.
 
-    Nothing is drawn or plugged where the 3 × 3 × 3 voxels span less than `least_range`, and all lie below `never_even`.
+    Nothing is drawn where a voxel and its neighbours span less than `least_range`.
     """
 
     blur: Triple
@@ -60,14 +60,6 @@ class Drawing:
     def is_solid(self) -> bool:
         return self.growth > 1
 
-    @property
-    def never_even(self) -> float:
-        """From this level up, even ground may be the inside of a structure."""
-        return min(self.resolved * self.middle, 0.0)
-
-    def is_even(self, lowest: Floats, highest: Floats) -> Bools:
-        return (highest - lowest < self.least_range) & (highest < self.never_even)
-
     def draws(self, relief: Floats) -> Bools:
         """Which of some voxels would be drawn if they were found. The last axis of `relief` holds the channels."""
         rows = np.ascontiguousarray(relief.reshape(-1, CHANNELS), np.float32)
@@ -83,7 +75,7 @@ class Drawing:
         """
         workspace, wanted = tile.workspace, np.empty(tile.shape[:2], np.int64)
         listed, extremes = _DOUBTFUL if undrawn_too else DRAWN, workspace.array("range", (2, 2 * 64 * LANES))
-        _screen(tile.levels, limits, (self.least_range, self.never_even), listed, marks, wanted, extremes)
+        _screen(tile.levels, limits, (self.least_range, PLUG), listed, marks, wanted, extremes)
         looks = tuple(tile.array(f"look {number}") if with_looks else tile.levels[:0] for number in range(LOOKS))
         if wanted.any():
             queue = workspace.array("queued", (_QUEUE,), np.int64), workspace.array("bends", (_QUEUE, 4 * LANES))
@@ -107,6 +99,11 @@ def _is_lifted(relief: Mapping[int, Value], constants: Array) -> Value:
     return (relief[SHARP] + slack >= surface) | (relief[LOW] >= resolved * middle)
 
 
+def _is_bright(level: Value, low: Value, high: Value, plug: Value) -> Value:
+    """Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold."""
+    return level - low >= plug * (minimum(high, 0) - low)
+
+
 @kernel
 def _draws(reliefs: Array, constants: Array, drawn: Array) -> None:
     for i in span(reliefs.shape[0]):
@@ -118,14 +115,18 @@ def _draws(reliefs: Array, constants: Array, drawn: Array) -> None:
 def _screen(
     levels: Array,
     limits: Sequence[Value],
-    even: Sequence[Value],
+    constants: Sequence[Value],
     listed: Value,
     marks: Array,
     wanted: Array,
     extremes: Array,
 ) -> None:
-    """Mark what is INSIDE for certain, _DOUBTFUL, or may be DRAWN. Vectors with the `listed` bit are `wanted`."""
+    """Mark what is INSIDE for certain, _DOUBTFUL, or may be DRAWN. Vectors with the `listed` bit are `wanted`.
+
+    Even ground has no relief computed, so there the voxel and its neighbours say whether it is BRIGHT.
+    """
     depth, height, width = levels.shape
+    least_range, plug = constants
     lows, highs = (extremes.moved((i, LANES)) for i in range(2))
     for z in span(depth):
         for y in span(height):
@@ -148,7 +149,8 @@ def _screen(
                     for of, some in ((minimum, lows), (maximum, highs))
                 )
                 level = row.load(x)
-                doubtful = where((high - low >= even[0]) | (high >= even[1]), _DOUBTFUL + DRAWN, _DOUBTFUL)
+                even = where(_is_bright(level, low, high, plug), _DOUBTFUL + BRIGHT, _DOUBTFUL)
+                doubtful = where((high - low >= least_range) | (level >= 0), _DOUBTFUL + DRAWN, even)
                 mark = where(level >= limits[1], INSIDE, where(level >= limits[0], doubtful, 0))
                 marked.store(x, mark)
                 vectors += where((mark & listed != 0).any(), 1 << number, 0)
@@ -169,11 +171,10 @@ def _sift(
         count.set(0)
 
     for place, relief, bend in swept(sweep):
-        marked, soft, low, high = marks.load(place), relief[SOFT], relief[LOW], relief[HIGH]
+        marked = marks.load(place)
         below = (marked & DRAWN != 0) & (sweep.levels.load(place) < 0)
         lifted = _is_lifted(relief, constants)
-        # Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold.
-        bright = soft - low >= plug * (minimum(high, 0) - low)
+        bright = _is_bright(relief[SOFT], relief[LOW], relief[HIGH], plug)
         mark = where(lifted, DRAWN + LIFTED, 0) | where(bright, _DOUBTFUL + BRIGHT, _DOUBTFUL)
         marks.store(place, where(below, mark, marked))
         is_open = below & ~lifted & bend.may_be_within(crest)

@@ -1,7 +1,8 @@
 """How the work is cut up.
 
 A *chunk* is one file of the output. A *block* of chunks is one task, and what a resumed run need not redo.
-A *window* is the part of a block that is in memory at once. Only windows may differ when a run resumes.
+A *window* is the part of a block that is in memory at once. A *pile* is the part of a window that is
+computed at once. Only windows and piles may differ when a run resumes.
 """
 
 import math
@@ -19,6 +20,8 @@ _CLEAN_UP_BYTES_PER_VOXEL = 14
 _MOST_BLOCK_VOXELS = 2**29
 #: Where any box is cheap, larger blocks gain little, and memory is then the same for every scan.
 _MOST_PLAIN_BLOCK_VOXELS = 2**25
+#: A pile is so many halos wide, if it then has no more than so many voxels.
+_PILE_HALOS, _PILE_VOXELS = 32, 2**25
 #: Even of an uncompressed row, no less than this is read.
 _PAGE_BYTES = 4096
 #: Starting a task and noting that it is done take as long as this many voxels.
@@ -88,7 +91,9 @@ class ReadCost:
             voxels = 2 * depth * height * width  # readers may hold a second copy while they convert
         else:
             voxels = (depth + 2 * self.unit[0]) * height * width + 2 * math.prod(self.unit)
-        return voxels * self.itemsize + (window[0] + 8 * chunk[0]) * chunk[1] * chunk[2]
+        pile = self.pile(window, chunk)
+        marks = math.prod(side + 2 * h for side, h in zip(pile, self.halo, strict=True))
+        return voxels * self.itemsize + marks + math.prod(pile) + 8 * math.prod(chunk)
 
     def decoded(self, box: Shape) -> float:
         """How many voxels are decoded for each that is wanted, if the scan is read box by box."""
@@ -101,9 +106,17 @@ class ReadCost:
             ratio *= min(max(wanted, unit) + (count - 1) * twice, count * n) / wanted
         return ratio
 
-    def computed(self, depth: int) -> float:
-        """How many slices are computed for each that is wanted, in windows of this depth."""
-        return 1 + (-(-self.shape[0] // depth) - 1) * 2 * self.halo[0] / self.shape[0]
+    def computed(self, window: Shape, chunk: Shape) -> float:
+        """How many voxels are computed for each that is wanted."""
+        sides = zip(self.shape, self.pile(window, chunk), self.halo, strict=True)
+        return math.prod(1 + (-(-n // side) - 1) * 2 * h / n for n, side, h in sides)
+
+    def pile(self, window: Shape, chunk: Shape) -> Shape:
+        """A window's depth, and as few whole chunks across as make the halo a small part."""
+        room = max(_PILE_VOXELS // (window[0] * chunk[1] * chunk[2]), 1)
+        rows, columns = (max(-(-_PILE_HALOS * self.halo[axis] // chunk[axis]), 1) for axis in (1, 2))
+        rows = min(rows, math.isqrt(room), -(-window[1] // chunk[1]))
+        return window[0], min(rows * chunk[1], window[1]), min(min(columns, room // rows) * chunk[2], window[2])
 
 
 def choose_layout(read_cost: ReadCost, *, workers: int, budget: int, whole_blocks: bool = False) -> Layout:
@@ -119,7 +132,9 @@ def choose_layout(read_cost: ReadCost, *, workers: int, budget: int, whole_block
         idle = 1 + (workers - 1) / 2 / len(Grid(read_cost.shape, block))
         # Decoding takes about half as long as computing. Tasks, thin chunks and memory have a price too.
         prices = (1 + _TASK_VOXELS / math.prod(block)) * (1 + 1 / chunk[0]) * (1 + memory / 2**30)
-        return max(memory - budget, 0), (2 * read_cost.computed(window[0]) + read_cost.decoded(block)) * idle * prices
+        return max(memory - budget, 0), (
+            2 * read_cost.computed(window, chunk) + read_cost.decoded(block)
+        ) * idle * prices
 
     chunk, block = min(_choices(read_cost), key=rank)
     fits = budget // (_CLEAN_UP_BYTES_PER_VOXEL * math.prod(chunk))
@@ -135,7 +150,7 @@ def choose_window(read_cost: ReadCost, layout: Layout, *, budget: int) -> Shape:
         memory = read_cost.memory(window, chunk)
         # Decoded slices are carried from one window to the next, so there a thin window decodes no more.
         read = (block[0], *window[1:]) if read_cost.unit else window
-        work = 2 * read_cost.computed(window[0]) + read_cost.decoded(read)
+        work = 2 * read_cost.computed(window, chunk) + read_cost.decoded(read)
         return max(memory - budget, 0), work * (1 + memory / 2**30)
 
     sides = ([*(s for s in _sides(b, c) if s < b), b] for b, c in zip(block, chunk, strict=True))

@@ -139,9 +139,9 @@ class ThresholdStage:
         return self.source.needed(shifted(self.grid.region(index), self.corner))
 
     def _piles(self, index: int) -> Iterator[tuple[Region, Voxels, Region]]:
-        """Piles of chunks, small enough to stay in the cache, each with voxels around it and their box."""
+        """Piles of chunks, each with voxels around it and their box."""
         for window, voxels in self.source.windows(shifted(self.grid.region(index), self.corner)):
-            for pile in split(window, (extent(window)[0], *self.chunk[1:])):
+            for pile in split(window, self.source.read_cost.pile(extent(window), self.chunk)):
                 yield pile, voxels, self.source.needed(window)
 
 

@@ -32,8 +32,8 @@ LEEWAY = 1.5
 #: Full generosity widens the crest by this share, and lowers the surface and the limit by this share of the contrast.
 GENEROUS = 0.3
 #: Nothing is drawn where the ground spans less than this share of what it does at the evenest hundredth of all that
-#: the rule adds. The share is small because the plug of a pinhole lies in more even ground than its wall.
-EVEN = 0.25
+#: the rule adds.
+EVEN = 0.75
 
 
 class GuidedFit(NamedTuple):
@@ -83,8 +83,8 @@ def fit(
     if lowering:
         least_range = _least_range(anchors.where(anchors.level >= low), lowering, drawing) - EVEN * max(slack, 0)
         drawing = replace(drawing, leeway=LEEWAY * lowering.margin, least_range=max(least_range, 0.0))
-        cubes = clicks.rows[:, : len(OFFSETS), 0]
-        clicks = clicks._replace(drawn=clicks.drawn & ~drawing.is_even(cubes.min(axis=1), cubes.max(axis=1)))
+        uneven = np.ptp(clicks.rows[:, : len(OFFSETS), 0], axis=1) >= drawing.least_range
+        clicks = clicks._replace(drawn=clicks.drawn & uneven)
     mended = _mends(clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast)
     drawing = replace(drawing, crest=1 + GENEROUS * settings.generosity, slack=slack)
     return GuidedFit(lowering, raising, (low - max(slack, 0), high), drawing, mended)
@@ -103,10 +103,10 @@ def _contrast(clicks: Clicks, drawing: Drawing) -> float:
 def _least_range(anchors: Anchors, rule: LinearFit, drawing: Drawing) -> float:
     """Most of a scan is even, and to skip that saves most of the time."""
     added = anchors.where((anchors.level < 0) & (_above(anchors.rows, rule) >= 0) & drawing.draws(anchors.relief))
-    added = added.where(added.peak < drawing.never_even)
-    if not len(added.points):
-        return 0.0
-    return EVEN * float(np.quantile(added.peak - added.trough, 0.01, weights=added.weight, method="inverted_cdf"))
+    # The rim of the global mask is most of what is added, and must not outvote the walls.
+    kinds = [added.where(is_kind) for is_kind in (added.peak < 0, added.peak >= 0) if is_kind.any()]
+    ranges = [np.quantile(some.peak - some.trough, 0.01, weights=some.weight, method="inverted_cdf") for some in kinds]
+    return EVEN * float(min(ranges, default=0))
 
 
 def _plainly(clicks: Clicks) -> Examples:
