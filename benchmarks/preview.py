@@ -113,20 +113,23 @@ def look_at(user, centre, voxels):
 
 
 def is_drawn(user):
-    preview = user.controller.preview
-    return preview.drawn and preview.drawn.model is user.session.model and not preview.busy
+    """As a draft at least."""
+    drawn = user.controller.preview.drawn
+    return drawn and drawn.model is user.session.model
 
 
 def click_times(user, seeds):
+    """Until the draft, and until the exact preview."""
     times = []
     for seed in seeds:
         user.scroll_to(seed)
         user.settle()
         before = len(user.session.seeds)
-        times.append(timed(user, lambda seed=seed: user.click(seed, settle=False), partial(is_drawn, user)))
+        draft = timed(user, lambda seed=seed: user.click(seed, settle=False), partial(is_drawn, user))
+        times.append((draft, draft + timed(user, lambda: None, lambda: not user.controller.preview.busy)))
         assert len(user.session.seeds) == before + 1, "the click missed"
         user.settle()
-    return times
+    return np.transpose(times)
 
 
 def viewing(demo, side, chunks):
@@ -142,13 +145,15 @@ def viewing(demo, side, chunks):
 
 
 def click_at_once(demo, side, view, chunks):
-    """In a process that has compiled nothing, and as soon as the threshold's preview is there."""
+    """In a process that has compiled nothing, and as soon as a threshold has been set and is previewed."""
     user, _, corner = viewing(demo, side, chunks)
     seed = demo.include[demo.include[:, 0] == 48][0] + corner
     user.viewer.dims.set_point(0, seed[0])
     look_at(user, corner + 80, view)
     user.open_widget(settle=False)
-    wait_until(lambda: user.session.model and is_drawn(user))
+    wait_until(lambda: is_drawn(user) and not user.controller.seed_layers.busy)
+    user.session.change(threshold=demo.threshold + 1)
+    wait_until(partial(is_drawn, user))
     user.widget.seeds.include.click()
     seconds = timed(user, partial(user.click, seed, settle=False), lambda: user.session.seeds and is_drawn(user))
     user.settle()
@@ -176,7 +181,8 @@ def measure(side, view, chunks):
     wait_until(lambda: points.loaded)
     with watch.over(stalls, "napari alone: new point"):
         for offset in range(8):
-            timed(user, lambda offset=offset: points.add(corner + np.array((48, offset, 0))))
+            add = partial(points.add, corner + np.array((48, offset, 0)))
+            times.setdefault("napari alone: new point", []).append(timed(user, add))
             QTest.qWait(100)
     user.viewer.layers.pop()
 
@@ -190,13 +196,24 @@ def measure(side, view, chunks):
     user.seed("include")
     front = demo.include[demo.include[:, 0] == 48] + corner
     with watch.over(stalls, "first click"):
-        times["first click"] = click_times(user, front[:1])
+        times["first click"], _ = click_times(user, front[:1])
+    first = user.session.seeds
     with watch.over(stalls, "click to preview"):
-        times["click to preview"] = click_times(user, front[1:])
+        times["click to preview"], times["click to exact preview"] = click_times(user, front[1:])
+
+    # Software OpenGL takes both cores for each frame, which a graphics card would not.
+    user.session.set_seeds(first)
+    user.canvas.setUpdatesEnabled(False)
+    times["the same, not drawing"], times["exact, not drawing"] = click_times(
+        user, np.add(front[1:], (0, *demo.volume.shape[1:]))
+    )
+    user.canvas.setUpdatesEnabled(True)
 
     with watch.over(stalls, "a new K"):
-        changes = (partial(user.session.change, size=size) for size in (5, 9, 13))
-        times["a new K"] = [timed(user, change, partial(is_drawn, user)) for change in changes]
+        for size in (5, 9, 13):
+            change = partial(user.session.change, size=size)
+            times.setdefault("a new K", []).append(timed(user, change, partial(is_drawn, user)))
+            user.settle()
     user.session.change(size=None)
 
     user.viewer.dims.order = (2, 0, 1)
@@ -205,7 +222,7 @@ def measure(side, view, chunks):
     user.settle()
     with watch.over(stalls, "click in side view"):
         walls = [corner + np.array((z, y, 80)) for z, y in ((40, 105), (44, 108), (52, 102), (56, 110))]
-        times["click in side view"] = click_times(user, walls)
+        times["click in side view"], _ = click_times(user, walls)
     user.viewer.close()
     return times, stalls, share, watch.memory
 

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -144,3 +147,21 @@ def test_the_automatic_threshold_ignores_padding_and_metal(scan):
 def test_bad_input_is_named(scan, change, message):
     with pytest.raises(ValueError, match=message):
         faith.train(**{"volume": scan, "include": INCLUDE, "exclude": EXCLUDE, "threshold": 500} | change)
+
+
+WARMED_UP = """
+import sys
+import tifffile
+import napari_faith as faith
+from napari_faith.compiler import machine
+from napari_faith.training.trainer import warm_up
+
+warm_up()
+machine.load = None
+scan, model = tifffile.imread(sys.argv[1]), faith.load_model(sys.argv[2])
+faith.train(scan, model.include, model.exclude, threshold=model.threshold).apply(scan)
+"""
+
+
+def test_after_the_warm_up_the_demo_compiles_nothing(demo_folder):
+    subprocess.run([sys.executable, "-c", WARMED_UP, demo_folder / "scan.tif", demo_folder / "model.json"], check=True)

@@ -19,6 +19,8 @@ from napari_faith.volume.regions import widest
 if TYPE_CHECKING:
     from napari_faith.features.space import FeatureSpace
 
+#: A saving of fewer voxels does not pay for compiling the other kernel.
+_WORTH_COMPILING = 2**16
 _COMPUTED = [prefix + name for prefix in ("", INNER) for name in PER_WINDOW]
 _NO_FEATURES: Floats = np.empty((0, 0), np.float32)
 
@@ -70,7 +72,7 @@ class WeightedSum:
 
     def at(self, tile: Tile, places: Places) -> Floats:
         """The same at some places. Either way of computing it gives the same bits."""
-        if len(places) * self._packing_cost < math.prod(tile.shape):
+        if len(places) * self._packing_cost < math.prod(tile.shape) + _WORTH_COMPILING:
             sums = _packed(tile, places, self._space, self._passes, self._bias, _NO_FEATURES)
         else:
             levels = flat(tile.levels)[places]
@@ -81,7 +83,7 @@ class WeightedSum:
     def _packing_cost(self) -> float:
         """So many voxels of a whole tile take as long as one whose window is packed."""
         window = [2 * h + 1 for h in self.halo]
-        return (math.prod(window) + 100) / (2 * sum(window) + 15)
+        return (math.prod(window) + 100) / (3 * sum(window) + 20)
 
     def _built_in_over(self, tile: Tile, band: LevelRange) -> Floats:
         out, (_, height, row) = tile.array("sum"), tile.padded_shape

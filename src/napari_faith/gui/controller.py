@@ -34,6 +34,7 @@ from napari_faith.gui.state.composition import Composition, ShownMaterial
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.seed_history import CLICKS, OBJECT_KINDS
 from napari_faith.gui.state.work import ScanWork
+from napari_faith.inputs.points import KINDS
 
 #: By image layer. It outlasts the dock, so that closing that loses no setting.
 _WORK: WeakKeyDictionary[ImageLayer, ScanWork] = WeakKeyDictionary()
@@ -85,6 +86,7 @@ class Controller(QObject):
         )
         chooser.changed.connect(self._on_layers)
         session.changed.connect(self._on_session)
+        self.seed_layers.changed.connect(self._on_tool)
         self.trial.edited.connect(lambda: session.choose_run(trial=self.trial.boxes))
         self.clean_up.changed.connect(self._compose)
         session.edited.connect(self._show_preview)
@@ -154,7 +156,8 @@ class Controller(QObject):
         self.blockSignals(True)
         for saver in (self.saver, self.autosaver):
             saver.jobs.close(finish=True)
-        for part in (self.session, self.loader, self.holes):
+        self.session.close()
+        for part in (self.loader, self.holes):
             part.jobs.close()
         views = (
             self.navigator,
@@ -227,6 +230,10 @@ class Controller(QObject):
         if image is not None:
             self.results.put_aside()
             self.navigator.go_to_scan(sample=is_new and bool(image.source.sample))
+
+    def _on_tool(self) -> None:
+        if self.seed_layers.armed in KINDS:
+            self.session.models.prepare(self.session.material)
 
     def _on_session(self) -> None:
         chooser, session = self.chooser, self.session

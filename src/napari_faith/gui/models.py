@@ -10,9 +10,11 @@ from qtpy.QtCore import QObject, Signal
 from napari_faith.gui.background import JobQueue
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.fitting import Fit, TrainingRequest
+from napari_faith.gui.state.jobs import giving_way
 from napari_faith.gui.state.overview import ScanOverview
 from napari_faith.gui.state.scan import Point
 from napari_faith.gui.state.work import MaterialWork
+from napari_faith.inputs.settings import Settings
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
@@ -25,6 +27,7 @@ class ModelState:
     model: "ModelCore | None" = None
     shown: "ModelCore | None" = None
     error: Exception | None = None
+    prepared: Settings | None = None
     stroked: dict[Point, int] = field(default_factory=dict)
 
 
@@ -72,6 +75,14 @@ class Models(QObject):
         else:
             own.model = own.shown = self._plain(material)
 
+    def prepare(self, material: MaterialWork) -> None:
+        """The first seed may be clicked soon, so read and measure what it will need."""
+        settings = material.settings
+        if (overview := self.overview) and settings != self[material].prepared and not material.seeds:
+            self[material].prepared = settings
+            job = giving_way()(lambda ticket: overview.trainer.prepare(settings, ticket.check))
+            self._jobs.submit("prepare", job, lambda _: None, lambda _: None)  # the fit will tell of any failure
+
     def show_plain(self, material: MaterialWork) -> None:
         """The global mask, with no model until the next training."""
         self._reset(material).shown = self._plain(material)
@@ -82,8 +93,9 @@ class Models(QObject):
 
     def _reset(self, material: MaterialWork) -> ModelState:
         self._jobs.drop(_topic(material))
+        self._jobs.drop("prepare")
         own = self[material]
-        own.model = own.error = None
+        own.model = own.error = own.prepared = None
         return own
 
     def _fitted(self, material: MaterialWork, fit: Fit) -> None:

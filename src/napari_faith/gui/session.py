@@ -38,7 +38,7 @@ class Session(QObject):
 
     def __init__(self, parent: QObject, notices: Notices) -> None:
         super().__init__(parent)
-        self.jobs = JobQueue(self)
+        self.jobs, self._compiling = JobQueue(self), JobQueue(self)
         self.models = Models(self, self.jobs, notices)
         self.scan: Scan | None = None
         self.work = ScanWork.starting_at(None)
@@ -109,7 +109,7 @@ class Session(QObject):
     @property
     def cold(self) -> bool:
         """Whether the kernels may still have to be compiled."""
-        return self.jobs.awaits("warm-up")
+        return self._compiling.awaits("warm-up")
 
     def materials(self, region: Region) -> tuple["Material", ...]:
         """All of them, for a run on `region`. Empty unless the session `is_trained`."""
@@ -123,8 +123,12 @@ class Session(QObject):
             if (model := self.models[material].model)
         )
 
+    def close(self) -> None:
+        self.jobs.close()
+        self._compiling.close()
+
     def open(self, scan: Scan | None, work: ScanWork) -> None:
-        for topic in ("overview", "warm-up", "suggest"):
+        for topic in ("overview", "prepare", "suggest"):
             self.jobs.drop(topic)
         self.models.keep_only([])
         self.scan, self.work, self.models.overview = scan, work, None
@@ -148,6 +152,7 @@ class Session(QObject):
         if settings != self.settings or (self.model is None and not self.training):
             self.material.settings = settings
             self.models.train(self.material)
+            self.models.prepare(self.material)
             self._edited()
 
     def choose_steps(self, **steps: Any) -> None:
@@ -242,7 +247,7 @@ class Session(QObject):
                 material.settings = replace(material.settings, threshold=overview.proposals[0])
             self.models.catch_up(material)
         failed = partial(self._notices.fail, "training")
-        self.jobs.submit("warm-up", lambda _: _compile_kernels(), lambda _: self.changed.emit(), failed)
+        self._compiling.submit("warm-up", lambda _: _compile_kernels(), lambda _: self.changed.emit(), failed)
         self._announce()
 
     def _failed(self, error: Exception) -> None:

@@ -1,6 +1,5 @@
 """A function of a region, over a whole array: at once on threads for NumPy, lazily for Dask."""
 
-import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
@@ -10,14 +9,14 @@ import numpy as np
 from napari_faith.errors import FaithError
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Halo, Region, Sliceable, Voxels
-from napari_faith.volume.regions import corner, grow, split, whole, within
+from napari_faith.volume.regions import corner, even_blocks, grow, split, whole, within
 
 if TYPE_CHECKING:
     import dask.array as da
 
 OfRegion = Callable[..., Voxels]
 
-_BLOCK, _LEAST_SIDE = (256, 256, 1024), 32
+_BLOCK = (256, 256, 1024)
 
 
 def at_once(array: Sliceable, of_region: OfRegion, dtype: type) -> Voxels:
@@ -29,16 +28,8 @@ def at_once(array: Sliceable, of_region: OfRegion, dtype: type) -> Voxels:
 
     cpus = available_cpus()
     with ThreadPoolExecutor(cpus) as pool:
-        list(pool.map(fill, split(whole(array.shape), _even_blocks(array.shape, cpus))))
+        list(pool.map(fill, split(whole(array.shape), even_blocks(array.shape, _BLOCK, cpus))))
     return result
-
-
-def _even_blocks(shape: Sequence[int], cpus: int) -> list[int]:
-    """As large as leaves every core some work, since each block computes its halo again."""
-    counts = [-(-n // side) for n, side in zip(shape, _BLOCK, strict=True)]
-    while math.prod(counts) < cpus and max(sides := np.divide(shape, counts)) >= 2 * _LEAST_SIDE:
-        counts[int(sides.argmax())] += 1
-    return [-(-n // count) for n, count in zip(shape, counts, strict=True)]
 
 
 def lazily(array: "da.Array", of_region: OfRegion, model: object, halo: Halo, dtype: type, name: str) -> "da.Array":

@@ -81,6 +81,10 @@ class ModelCore:
         return self._rule.halo
 
     @property
+    def draft_halo(self) -> tuple[int, int, int]:
+        return self._draft_rule.halo
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """For the user: what the mask leaves out that might be expected in it."""
         notes = []
@@ -113,6 +117,10 @@ class ModelCore:
     def mask_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Mask:
         """The mask of one region, on the calling thread. `origin` is where `data` starts in the scan."""
         return self._rule.mask(data, region, origin)
+
+    def draft_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Mask:
+        """Nearly `mask_of`, from no more than the `draft_halo`."""
+        return self._draft_rule.mask(data, region, origin)
 
     def thresholds_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Floats:
         return self._rule.thresholds(data, region, origin)
@@ -186,11 +194,19 @@ class ModelCore:
 
     @cached_property
     def _rule(self) -> Rule:
+        return self._new_rule(is_draft=False)
+
+    @cached_property
+    def _draft_rule(self) -> Rule:
+        return self._new_rule(is_draft=True)
+
+    def _new_rule(self, *, is_draft: bool) -> Rule:
         confinement = Confinement.of(self.settings, np.concatenate([self._meant, self.exclude]))
         linear = self.space, self.weights, self.custom, self.limits, confinement
         if self.drawing is None:
             return Rule(*linear, zero_border=self.settings.method == "paper")
-        return GuidedRule(*linear, GuidedSteps(self.drawing, self.raising, self.mends, *self._clicked, self.padding))
+        steps = GuidedSteps(self.drawing, self.raising, self.mends, *self._clicked, self.padding)
+        return GuidedRule(*linear, steps, is_draft=is_draft)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_rule"}
+        return {name: value for name, value in vars(self).items() if not isinstance(value, Rule)}

@@ -17,6 +17,9 @@ from napari_faith.model.rule import Rule
 from napari_faith.typing import Floats, Mask, Points, Region, Voxels
 from napari_faith.volume.regions import are_inside, corner, extent, grow, shifted, widest, within
 
+#: A draft seals with this margin. One slice then takes a fraction of the time, and some specks and plugs are wrong.
+_DRAFT_MARGIN = 1
+
 
 class GuidedSteps(NamedTuple):
     """What the guided method adds to the linear rule. The voxels `put_in` and `left_out` were clicked."""
@@ -38,12 +41,15 @@ class GuidedRule(Rule):
         limits: tuple[float, float],
         confinement: Confinement | None,
         steps: GuidedSteps,
+        *,
+        is_draft: bool = False,
     ) -> None:
         super().__init__(space, weights, custom, limits, confinement, zero_border=False)
         self._steps = steps
         self._adapts = bool(self._limits[0] < self._limits[1])
         self._raising = WeightedSum(space, steps.raising, custom) if steps.raising else None
-        self._sealed = (sealing.STEPS + steps.drawing.growth if self._limits[0] < 0 else 0,) * 3
+        margin = _DRAFT_MARGIN if is_draft else sealing.STEPS + steps.drawing.growth
+        self._sealed = (margin if self._limits[0] < 0 else 0,) * 3
         self._tile_halo = widest(self._sum.halo, (self._raising or self._sum).halo, steps.drawing.relief.halo)
         z, y, x = np.add(self._tile_halo, self._sealed).tolist()
         self.halo = (z, y, x) if self._adapts else (0, 0, 0)

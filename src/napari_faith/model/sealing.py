@@ -70,7 +70,8 @@ def _seal(marks: Mask, growth: int) -> None:
     putty, bare, cubes = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.zeros(count + LANES, np.int32)
     _list_fresh(marks, putty)
     for side in _SIDES if count else ():
-        _extend(marks)
+        _extend_planes(marks)  # a wall that reaches the border goes on beyond it
+        marks[0], marks[-1] = marks[1], marks[-2]
         count = _peel(marks, putty[:count], int(OFFSETS[CENTRE + side] @ marks.strides), bare, cubes)
 
 
@@ -158,16 +159,13 @@ def _list_fresh(marks: Array, places: Array) -> None:
 
 
 @kernel
-def _extend(marks: Array) -> None:
-    """A wall that reaches the border goes on beyond it."""
+def _extend_planes(marks: Array) -> None:
     depth, height, width = marks.shape
     for z in span(1, depth - 1):
         for y in span(1, height - 1):
             marks[z, y, 0], marks[z, y, width - 1] = marks[z, y, 1], marks[z, y, width - 2]
         for x in span(width):
             marks[z, 0, x], marks[z, height - 1, x] = marks[z, 1, x], marks[z, height - 2, x]
-    for at in span(marks.steps[0]):
-        marks[0, 0, at], marks[depth - 1, 0, at] = marks[1, 0, at], marks[depth - 2, 0, at]
 
 
 @kernel

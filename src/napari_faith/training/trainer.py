@@ -1,8 +1,9 @@
 """Training on one scan, click after click."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +24,7 @@ from napari_faith.training.guided import fitting, snapping
 from napari_faith.training.guided.clicks import interpret
 from napari_faith.training.guided.finding import LinearFit
 from napari_faith.training.guided.thickness import inner_size, suited_to
+from napari_faith.training.guided.variants import VariantStore
 from napari_faith.training.inspection import inspect, inspect_for_paper, levels
 from napari_faith.training.inspection.blur import USUAL_BLUR
 from napari_faith.training.inspection.padding import Padding, find_padding
@@ -47,9 +49,10 @@ class Trainer:
     def __init__(self, volume: Volume | Sliceable) -> None:
         self._volume = as_volume(volume)
         self._sample = ScanSample(self._volume.array)
-        self._anchors = AnchorStore(self._sample)
+        self._anchors, self._variants = AnchorStore(self._sample), VariantStore(self._sample)
         self._inspected = lru_cache(4)(self._inspect)
         self._chosen = lru_cache(4)(self._choose)
+        self._range = cache(lambda: grey_range(block.grey for block in self._sample.spread))
         self._accepted: set[float] = set()
 
     def grey_values(self) -> Doubles:
@@ -89,6 +92,15 @@ class Trainer:
         self._check_threshold(settings.threshold, np.concatenate([include, exclude]))
         return (self._fit_paper if settings.method == "paper" else self._fit_guided)(include, exclude, settings)
 
+    def prepare(self, settings: Settings, check: Callable[[], None]) -> None:
+        """Do now what the first `fit` can be spared. `check` is called between the steps, and may raise."""
+        low, high = self._range()
+        if low <= settings.threshold <= high and settings.method == "guided":
+            check()
+            extractor, _ = self._study(no_seeds := as_points(()), settings)
+            check()
+            self._anchors.around(no_seeds, extractor, None)
+
     def suggest(self, model: ModelCore) -> tuple[int, ...] | None:
         """The voxel at which another click would help most, if there is one."""
         settings, seeds = model.settings, np.concatenate([model.include, model.exclude])
@@ -117,7 +129,7 @@ class Trainer:
         space, names, seeds = extractor.space, extractor.names, np.concatenate([include, exclude])
         wanted = np.arange(len(seeds)) < len(include)
         features = extractor.rows(self._sample.windows, seeds)[:, 1:] * np.array([space.unit(name) for name in names])
-        beta = paper.fit(self._sample.windows(seeds, space.halo), features, wanted, space, settings, self._range)
+        beta = paper.fit(self._sample.windows(seeds, space.halo), features, wanted, space, settings, self._range())
         margin = max(space.noise, float(np.median(np.abs(features @ beta))) / 4)
         weights = _generous(dict(zip(names, beta.tolist(), strict=True)), margin, settings)
         effects = _effects(weights, names, features[wanted == wanted.any()])
@@ -139,7 +151,9 @@ class Trainer:
 
         extractor, drawing = self._study(seeds[usable & wanted], settings)
         space, names = extractor.space, extractor.names
-        clicks = interpret(sample, extractor, drawing, seeds[usable], wanted[usable], snap=settings.snap)
+        clicks = interpret(
+            sample, self._variants, extractor, drawing, seeds[usable], wanted[usable], snap=settings.snap
+        )
         found = fitting.fit(clicks, self._anchors.around(seeds, extractor, confinement), drawing, extractor, settings)
         weights = _in_grey_values(found.lowering or found.raising, extractor, settings)
         leading = clicks.own[clicks.wanted == bool(found.lowering), 1:] * [space.unit(name) for name in names]
@@ -186,14 +200,10 @@ class Trainer:
             return inspect_for_paper(self._sample, threshold, dark)
         return inspect(self._sample, self._volume.spacing, self.padding and self.padding.at(threshold), threshold, dark)
 
-    @cached_property
-    def _range(self) -> tuple[float, float]:
-        return grey_range(block.grey for block in self._sample.spread)
-
     def _check_threshold(self, threshold: float, seeds: Points) -> None:
         if threshold not in self._accepted:
             low, high = grey_range([self._sample.windows(seeds, (4, 4, 4))])
-            levels.check_threshold(self._sample, threshold, (min(low, self._range[0]), max(high, self._range[1])))
+            levels.check_threshold(self._sample, threshold, (min(low, self._range()[0]), max(high, self._range()[1])))
             self._accepted.add(threshold)
 
 
@@ -217,7 +227,7 @@ def _effects(weights: dict[str, float], names: tuple[str, ...], features: Double
 
 
 def warm_up() -> None:
-    """Compile what the default settings need, or load it from the cache."""
-    scan = np.zeros((6, 6, 6), np.uint16)
-    scan[0], scan[3] = 200, 50
-    Trainer(scan).fit([(3, 3, 3)], None, Settings(100)).apply(scan)
+    """Compile what a usual scan needs, on a faint wall. There are too few edges to measure a blur."""
+    scan = np.zeros((12, 5, 5), np.uint16)
+    scan[0], scan[5:8], scan[6] = 200, 35, 60
+    Trainer(scan).fit([(6, 2, 2)], [(6, 0, 0)], Settings(100)).apply(scan)

@@ -1,5 +1,6 @@
 """Boxes of voxels."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import product
 
@@ -77,3 +78,11 @@ def split_between_chunks(span: slice, step: int) -> list[slice]:
     """Along one axis, cut at the multiples of `step`."""
     starts = range(span.start - span.start % step, span.stop, step)
     return [slice(max(start, span.start), min(start + step, span.stop)) for start in starts]
+
+
+def even_blocks(shape: Sequence[int], most: Sequence[int], workers: int, least: int = 32) -> list[int]:
+    """Equal blocks, as large as leaves every worker some, since each block computes its halo again."""
+    counts = [max(-(-n // side), 1) for n, side in zip(shape, most, strict=True)]
+    while math.prod(counts) < workers and max(sides := np.divide(shape, counts)) >= 2 * least:
+        counts[int(sides.argmax())] += 1
+    return [max(-(-n // count), 1) for n, count in zip(shape, counts, strict=True)]

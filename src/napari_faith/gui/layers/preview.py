@@ -30,7 +30,7 @@ DROPPED = (*picture.REMOVED, 110)
 
 
 class Preview(QObject):
-    """`drawn` is the request whose answer is on the canvas. `note` says what the preview leaves out."""
+    """`drawn` is the request whose answer, or a draft of it, is on the canvas. `note` says what that leaves out."""
 
     changed = Signal()
 
@@ -131,7 +131,7 @@ class Preview(QObject):
         if view is None or (self._asked and self._serves(self._asked.view, view)):
             return
         self._asked = request = PreviewRequest(scan, composition, view, self.with_map)
-        self.jobs.submit("preview", partial(request.answer, self._cache), self._draw, self._failed)
+        self.jobs.submit("preview", partial(request.answer, self._cache, may_draft=True), self._draw, self._failed)
         self.changed.emit()
 
     def _serves(self, asked: viewport.ViewedRegion, view: viewport.ViewedRegion) -> bool:
@@ -180,6 +180,8 @@ class Preview(QObject):
                 layer.contrast_limits_range = limits
                 layer.contrast_limits = limits
         self.drawn = answer.request
+        if answer.is_draft:
+            self.jobs.submit("preview", partial(answer.request.answer, self._cache), self._draw, self._failed)
         self._notices.clear("preview")
         self.changed.emit()
 

@@ -21,12 +21,14 @@ from napari_faith.volume.arrays import chunk_shape, read
 from napari_faith.volume.regions import (
     contains,
     corner,
+    even_blocks,
     extent,
     grow,
     overlap,
     shifted,
     split,
     split_between_chunks,
+    widest,
     within,
 )
 from napari_faith.volume.slicing import box_of_index
@@ -34,8 +36,10 @@ from napari_faith.volume.slicing import box_of_index
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
 
-_TILE = (128, 128, 2048)
+_TILE = (256, 256, 2048)
 _MAX_THREADS = 8
+#: A slice is drafted first if that spares so many voxels of the slices around it.
+_WORTH_A_DRAFT = 2**22
 
 OfBlock = Callable[[Voxels, Region, tuple[int, ...]], Voxels]
 
@@ -94,13 +98,18 @@ class PreviewRequest:
         """Where the preview's layer begins in the scan's."""
         return self.scan.point(corner(self.view.window))
 
-    def answer(self, cache: PreviewCache, ticket: Ticket) -> "PreviewAnswer":
-        composition, region = self.composition, self.view.region
-        grown = grow(region, composition.halo, self.scan.volume.shape)
+    def answer(self, cache: PreviewCache, ticket: Ticket, *, may_draft: bool = False) -> "PreviewAnswer":
+        composition, region, shape = self.composition, self.view.region, self.scan.volume.shape
         models = [material.model for material in composition.materials]
         keys = [(self.scan.token, str(region), model.fingerprint) for model in models]
         cache.masks = {key: cache.masks[key] for key in keys if key in cache.masks}
-        with ThreadPoolExecutor(min(available_cpus(), _MAX_THREADS), "faith-preview") as pool:
+        due = [model for key, model in zip(keys, models, strict=True) if key not in cache.masks]
+        grown = grow(region, widest((0, 0, 0), *(model.draft_halo for model in due)), shape)
+        exact = grow(region, widest((0, 0, 0), *(model.halo for model in due)), shape)
+        spared = math.prod(extent(exact)) - math.prod(extent(grown))
+        if not (is_draft := may_draft and not self.with_map and self.view.axis is not None and spared > _WORTH_A_DRAFT):
+            grown = grow(region, composition.halo, shape)
+        with ThreadPoolExecutor(threads := min(available_cpus(), _MAX_THREADS), "faith-preview") as pool:
             block = cache.voxels.get(self.scan, grown, pool, ticket)
 
             def compute(of_region: Callable[..., Voxels], dtype: type) -> Voxels:
@@ -110,18 +119,20 @@ class PreviewRequest:
                     ticket.check()
                     values[within(tile, region)] = of_region(block, within(tile, grown), origin=corner(grown))
 
-                list(pool.map(fill, split(region, _TILE)))
+                list(pool.map(fill, split(region, even_blocks(extent(region), _TILE, threads))))
                 return values
 
             def mask_of(key: object, model: "ModelCore") -> Mask:
                 if key not in cache.masks:
+                    if is_draft:
+                        return compute(model.draft_of, np.uint8)
                     cache.masks[key] = np.packbits(compute(model.mask_of, np.uint8))
                 return np.unpackbits(cache.masks[key], count=math.prod(extent(region))).reshape(extent(region))
 
             ready = composition.laid_over(map(mask_of, keys, models), block[within(region, grown)], region)
             labels = PreviewArray.of(self, composition.labels, ready, 0)
             if not self.with_map:
-                return PreviewAnswer(self, labels)
+                return PreviewAnswer(self, labels, is_draft=is_draft)
             ready = compute(self.model.thresholds_of, np.float32)
             levels = PreviewArray.of(self, composition.thresholds, ready, self.model.threshold)
         moves = np.abs(levels.ready - self.model.threshold)
@@ -137,6 +148,7 @@ class PreviewAnswer:
     labels: "PreviewArray"
     threshold_map: "PreviewArray | None" = None
     swing: float = 0.0
+    is_draft: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 
 _RATE_SECONDS = 30
 _SWITCH_INTERVAL = sys.getswitchinterval()
+#: An entry for each such job that is running.
+_GIVING_WAY: list[None] = []
 
 
 class Superseded(Exception):
@@ -34,11 +36,14 @@ def giving_way() -> Iterator[None]:
 
     The GUI thread lets go of the GIL dozens of times for one frame, and waits a switch interval each time.
     """
+    _GIVING_WAY.append(None)
     sys.setswitchinterval(_SWITCH_INTERVAL / 25)
     try:
         yield
     finally:
-        sys.setswitchinterval(_SWITCH_INTERVAL)
+        _GIVING_WAY.pop()
+        if not _GIVING_WAY:
+            sys.setswitchinterval(_SWITCH_INTERVAL)
 
 
 class JobProgress:

@@ -60,6 +60,7 @@ class Clicks(NamedTuple):
 
 def interpret(
     sample: ScanSample,
+    store: variants.VariantStore,
     extractor: FeatureExtractor,
     drawing: Drawing,
     seeds: Points,
@@ -89,7 +90,7 @@ def interpret(
     varied, varies = np.zeros((len(rows), variants.COUNT, rows.shape[2]), np.float32), np.zeros((len(rows), 1), bool)
     if len(first := np.flatnonzero(teaches & wanted & (own[:, 0] < 0))[:VARIED]) and not drawing.is_solid:
         teachers = np.where(moved[:, None], inner, points)[first]
-        varied[first], varies[first] = variants.variant_rows(sample, extractor, teachers), True
+        varied[first], varies[first] = store.rows(extractor, teachers), True
     rows, akin = np.concatenate([rows, varied], axis=1), np.c_[akin, varies.repeat(variants.COUNT, axis=1)]
     return Clicks(points, wanted, own, relief, drawing.draws(relief), rows, akin, sound, teaches)
 

@@ -18,7 +18,7 @@ from napari_faith.volume.regions import are_inside, whole
 THIN, RESOLVED = 1.1, 1.5
 #: From this width, a window sees no other side.
 _SOLID = 4.0
-#: The windows to choose from. They are few, since each is compiled when it is first used.
+#: The windows to choose from. They are few, so that the next click seldom changes K and needs new anchors.
 SIZES = (7, 11, 15)
 #: Profiles run this many voxels each way; within a solid, twice as many.
 _LENGTH = 8

@@ -5,6 +5,7 @@ alone the rule would learn to find such places, and no others.
 """
 
 import math
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from napari_faith.features.relief import LOW, SOFT
 from napari_faith.features.space import without_padding
+from napari_faith.inputs.points import as_tuples
 from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.training.sampling.scan_sample import ScanSample
 from napari_faith.typing import Doubles, Floats, Points
@@ -26,8 +28,23 @@ _SHIFTS = 0.4 * np.r_[1 - 2 * np.eye(3), 2 * np.eye(3) - 1]
 _BRIGHTENINGS = (0, 0.5, 0.25, 0.5, 0.25, 0)
 
 
-def variant_rows(sample: ScanSample, extractor: FeatureExtractor, points: Points) -> Floats:
-    """(n, variant, column), like `FeatureExtractor.rows`."""
+class VariantStore:
+    """Keeps the variants of the seeds last asked for, since a click adds only one."""
+
+    def __init__(self, sample: ScanSample) -> None:
+        self._sample = sample
+        self._known: dict[Hashable, Floats] = {}
+
+    def rows(self, extractor: FeatureExtractor, points: Points) -> Floats:
+        """(n, variant, column), like `FeatureExtractor.rows`."""
+        keys = [(extractor.key, point) for point in as_tuples(points)]
+        if new := [i for i, key in enumerate(keys) if key not in self._known]:
+            self._known.update(zip((keys[i] for i in new), _rows(self._sample, extractor, points[new]), strict=True))
+        self._known = {key: self._known[key] for key in keys}
+        return np.array([self._known[key] for key in keys])
+
+
+def _rows(sample: ScanSample, extractor: FeatureExtractor, points: Points) -> Floats:
     space, aspect = extractor.space, np.array(extractor.space.aspect)
     radius = tuple(math.ceil(np.linalg.norm(space.halo * aspect) / length) + 1 for length in aspect)
     patches = space.grey(without_padding(sample.windows(points, radius), extractor.padding))

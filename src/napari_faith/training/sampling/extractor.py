@@ -1,7 +1,7 @@
 """Windows of a scan as rows of numbers. All are in the kernels' units, and so free of the scan's own."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,11 @@ class FeatureExtractor(NamedTuple):
     padding: float | None
     names: tuple[str, ...] = ()
     custom: Mapping[str, CustomFeature] = {}
+
+    @property
+    def key(self) -> Hashable:
+        """The same for extractors that give the same rows."""
+        return self.space, self.relief, self.padding, self.names, tuple(self.custom.values())
 
     def levels(self, grey: Voxels) -> Doubles:
         values = self.space.grey(without_padding(grey, self.padding))

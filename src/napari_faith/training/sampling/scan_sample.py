@@ -8,7 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from napari_faith.features.window import mirrored
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Doubles, Points, Region, Sliceable, Voxels
-from napari_faith.volume.arrays import chunk_shape, read
+from napari_faith.volume.arrays import chunk_shape, decoded_unit, read
 from napari_faith.volume.regions import extent, grow, overlap, split, whole, within
 
 #: A scan of up to this many voxels is read whole.
@@ -31,6 +31,8 @@ _CELL_BLOCKS = 4
 _CELLS, _SLABS, _SPREAD_BLOCKS = 96, 8, 320
 _SEED_BLOCKS = 48
 _GLIMPSE_VOXELS = 2**20
+#: So many bytes of the chunks around the last seeds are kept decoded, unless a few chunks would fill them.
+_DECODED_BYTES = 2**26
 #: A seed's surroundings are read for its whole cell, and widely enough for any default K.
 _SEED_CELL, _LEAST_SEED_RADIUS = 8, 9
 
@@ -79,8 +81,12 @@ class ScanSample:
         self.scan = scan
         self.shape = tuple(scan.shape)
         self.is_whole = math.prod(self.shape) <= WHOLE_VOXELS
+        self._spread: list[Block] = []
         self._around: dict[tuple[int, ...], Block] = {}
         self._near: dict[tuple[int, ...], Block] = {}
+        self._unit = self._whole_chunks((8, 128, 128))
+        fitting = _DECODED_BYTES // max(math.prod(self._unit) * np.dtype(scan.dtype).itemsize, 1)
+        self._decoded = lru_cache(fitting)(self._decode) if decoded_unit(scan) and fitting >= 8 else None
 
     @cached_property
     def glimpse(self) -> Doubles:
@@ -94,12 +100,16 @@ class ScanSample:
         finite: Doubles = values[np.isfinite(values)]
         return finite
 
-    @cached_property
+    @property
     def spread(self) -> list[Block]:
         """Blocks from all over the scan. They do not depend on the seeds."""
-        if self.is_whole:
-            return [Block(whole(self.shape), read(self.scan, whole(self.shape)), self.shape)]
-        return _most_varied(self._read([block for cell in self._cells for block in split(cell, self._block_shape)]))
+        # Python 3.11's cached_property has one lock for all instances, so a long read would hold up every other sample.
+        if not self._spread and self.is_whole:
+            self._spread = [Block(whole(self.shape), read(self.scan, whole(self.shape)), self.shape)]
+        elif not self._spread:
+            blocks = [block for cell in self._cells for block in split(cell, self._block_shape)]
+            self._spread = _most_varied(self._read(blocks))
+        return self._spread
 
     @cached_property
     def corners(self) -> list[Voxels]:
@@ -115,7 +125,7 @@ class ScanSample:
         chosen = sorted(map(tuple, corners), key=hash)[:_SEED_BLOCKS]
         missing = [corner for corner in chosen if corner not in self._near]
         boxes = [self._box(corner, self._block_shape, 4) for corner in missing]
-        self._near.update(zip(missing, self._read(boxes), strict=True))
+        self._near.update(zip(missing, self._read(boxes, keeping=True), strict=True))
         self._near = {corner: self._near[corner] for corner in chosen}
         return list(self._near.values())
 
@@ -128,7 +138,7 @@ class ScanSample:
             if sum(block.grey.size for block in self._around.values()) > WHOLE_VOXELS:
                 self._around = {key: self._around[key] for key in keys if key in self._around}
             boxes = [self._box(key[1:], (_SEED_CELL,) * 3, reach) for key in missing]
-            self._around.update(zip(missing, self._read(boxes), strict=True))
+            self._around.update(zip(missing, self._read(boxes, keeping=True), strict=True))
         return np.stack([self._around[key].window(seed, halo) for key, seed in zip(keys, seeds.tolist(), strict=True)])
 
     def everything(self) -> Iterator[Voxels]:
@@ -167,10 +177,13 @@ class ScanSample:
         chunks = chunk_shape(self.scan)
         return tuple(min(-(-n // c) * c, most) for n, c, most in zip(least, chunks, self.shape, strict=True))
 
-    def _read(self, regions: list[Region]) -> list[Block]:
-        """Each chunk is decoded once, however many of the `regions` touch it."""
+    def _decode(self, corner: tuple[int, ...]) -> Voxels:
+        return read(self.scan, self._box(corner, self._unit, 0))
+
+    def _read(self, regions: list[Region], *, keeping: bool = False) -> list[Block]:
+        """Each chunk is decoded once, however many of the `regions` touch it. A click reads around its seed thrice."""
         blocks = [Block(region, np.empty(extent(region), self.scan.dtype), self.shape) for region in regions]
-        unit = self._whole_chunks((8, 128, 128))
+        unit = self._unit
         touching: dict[tuple[int, ...], list[Block]] = defaultdict(list)
         for block in blocks:
             spans = (range(s.start // n * n, s.stop, n) for s, n in zip(block.region, unit, strict=True))
@@ -182,7 +195,10 @@ class ScanSample:
             parts = [(block, part) for block in touching[corner] if (part := overlap(block.region, box))]
             spans = zip(*(part for _, part in parts), strict=True)
             needed = tuple(slice(min(s.start for s in some), max(s.stop for s in some)) for some in spans)
-            grey = read(self.scan, needed) if math.prod(extent(needed)) <= 4 * WHOLE_VOXELS else None
+            if keeping and self._decoded:
+                grey: Voxels | None = self._decoded(corner)[within(needed, box)]
+            else:
+                grey = read(self.scan, needed) if math.prod(extent(needed)) <= 4 * WHOLE_VOXELS else None
             for block, part in parts:
                 values = read(self.scan, part) if grey is None else grey[within(part, needed)]
                 block.grey[within(part, block.region)] = values
