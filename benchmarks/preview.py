@@ -25,8 +25,10 @@ from qtpy.QtTest import QTest
 
 from benchmarks.measuring import with_avx2_at_most
 from napari_faith.demo import demo_scan
+from napari_faith.features.space import FeatureSpace
 from napari_faith.gui import compat
 from napari_faith.gui.state.autosave import FOLDER_VARIABLE
+from napari_faith.training.guided.thickness import inner_size
 from napari_faith.volume import Volume
 from napari_faith.volume.regions import extent, split, within
 from napari_faith.volume.slicing import select
@@ -161,6 +163,13 @@ def click_at_once(demo, side, view, chunks):
     return seconds
 
 
+def compiling(size):
+    """The seconds for the features of one window, of a K that is new."""
+    start = time.perf_counter()
+    FeatureSpace(0.0, size=size, inner_size=inner_size(size)).features(np.zeros((1, size, size, size)), ["ridge"], {})
+    return time.perf_counter() - start
+
+
 def measure(side, view, chunks):
     demo = demo_scan()
     cold = click_at_once(demo, side, view, chunks)
@@ -224,6 +233,7 @@ def measure(side, view, chunks):
         walls = [corner + np.array((z, y, 80)) for z, y in ((40, 105), (44, 108), (52, 102), (56, 110))]
         times["click in side view"], _ = click_times(user, walls)
     user.viewer.close()
+    times["a new K, compiling alone"] = [compiling(size) for size in (11, 15, 21)]
     return times, stalls, share, watch.memory
 
 

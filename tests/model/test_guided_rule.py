@@ -114,3 +114,12 @@ def test_a_damaged_entry_is_refused_or_does_no_harm(wrong):
         except faith.FaithError:
             continue
         assert core_of(damaged).for_scan(grey).mask_of(grey, np.s_[40:42, 30:50, 30:50]).max() <= 1
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_draft_of_a_slice_is_nearly_its_mask(name):
+    grey, model, mask = clicked(name)
+    core = core_of(model)
+    assert core.draft_halo[0] <= core.halo[0] - 9
+    draft = np.concatenate([core.draft_of(grey, np.s_[z : z + 1, 0:88, 0:88]) for z in range(30, 60)])
+    assert (draft != mask[30:60]).sum() <= 0.05 * (mask != core.global_mask(grey))[30:60].sum()

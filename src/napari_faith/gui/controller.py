@@ -125,7 +125,7 @@ class Controller(QObject):
         if session.overview is None:
             return "Looking at the scan…" if session.training else ""
         if session.training:
-            return "Learning from your seeds…" + (" The very first time takes longest." if session.cold else "")
+            return "Learning from your seeds…" + (" The first time takes longest." if session.cold else "")
         if (armed := self.seed_layers.armed) in OBJECT_KINDS:
             return _OBJECT_HINTS[armed]
         if session.own_seeds:

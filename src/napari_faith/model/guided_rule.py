@@ -60,8 +60,9 @@ class GuidedRule(Rule):
         marks = marked.of_voxels
         for part, adapts in self._tiles(wide, origin):
             out = marks[within(part, wide)]
-            if adapts is False or self._is_certain(block[part]):
-                out[:] = self.global_mask(block[part])
+            certain = self.global_mask(block[part]) if adapts is False else self._verdict(block[part])
+            if certain is not None:
+                out[:] = certain
                 continue
             out[:], doubtful = self._marks(block, part, origin, workspace), True
             if adapts is not True:

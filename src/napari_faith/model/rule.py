@@ -84,8 +84,9 @@ class Rule:
         workspace = Workspace()
         for part, adapts in self._tiles(region, origin):
             out = mask[within(part, region)]
-            if adapts is False or self._is_certain(block[part]):
-                out[:] = self.global_mask(block[part])
+            certain = self.global_mask(block[part]) if adapts is False else self._verdict(block[part])
+            if certain is not None:
+                out[:] = certain
                 continue
             out[:] = self._decide(block, part, workspace)
             if adapts is not True:
@@ -97,14 +98,17 @@ class Rule:
         """The level of the threshold at every voxel of a tile, before its limits."""
         return self._sum.over(self._space.staged(block, part, self._tile_halo, workspace), EVERY_LEVEL)
 
-    def _is_certain(self, grey: Voxels) -> bool:
-        """Whether all of a tile, such as air, lies well outside the limits of the threshold."""
+    def _verdict(self, grey: Voxels) -> bool | None:
+        """What all of a tile is if, like air, it lies well outside the limits of the threshold."""
+        space, (low, high) = self._space, self._limits
+        inside = bool(space.level(np.float64(grey[0, 0, 0])) > 0)
+        nearest = np.min if inside != space.dark else np.max
         # Most tiles that are in doubt show it in their first row.
         for part in (grey[0, 0], grey):
-            low, high = sorted(self._space.level(np.array([part.min(), part.max()], np.float64)))
-            if not (high < 1.001 * self._limits[0] - 1 or low > 1.001 * self._limits[1] + 1):
-                return False
-        return True
+            level = space.level(np.float64(nearest(part)))
+            if not (level > 1.001 * high + 1 if inside else level < 1.001 * low - 1):
+                return None
+        return inside
 
     def _border_in(self, shape: Sequence[int]) -> list[int]:
         """A single image has no border along z."""

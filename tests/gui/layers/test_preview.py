@@ -7,7 +7,9 @@ from qtpy.QtTest import QTest
 from napari_faith import picture
 from napari_faith.features import describe
 from napari_faith.gui import compat
+from napari_faith.gui.layers import preview_data
 from napari_faith.model import ModelCore
+from napari_faith.training.sampling import anchors
 from tests.gui.scans import EXCLUDE, INCLUDE, SCAN, THRESHOLD, WALLS, Watched, compared, trained
 from tests.gui.user import wait_until
 
@@ -224,3 +226,33 @@ def test_a_model_from_another_scan_is_shown_as_it_would_run(user, tmp_path):
     user.settle()
     assert "another scan" in user.told
     assert np.array_equal(user.shown(), compared(trained(), other)[6])
+
+
+def test_a_large_slice_is_drafted_first_and_then_drawn_exactly(started, monkeypatch):
+    user, preview, drawn = started, started.controller.preview, []
+    monkeypatch.setattr(preview_data, "_WORTH_A_DRAFT", -1)
+    monkeypatch.setattr(ModelCore, "draft_of", lambda _, data, region, origin: np.ones(data[region].shape, np.uint8))
+    preview.changed.connect(lambda: drawn.append(preview.labels.layer.data.ready.all()))
+    user.seed("include", *INCLUDE)
+    assert any(drawn)
+    assert np.array_equal(user.shown(), compared(trained())[6])
+    drawn.clear()
+    user.seed("keep", INCLUDE[0])  # its mask is known, so there is nothing to draft
+    assert drawn
+    assert not any(drawn)
+
+
+@pytest.mark.parametrize("sign_of_a_click", ["threshold", "tool"])
+def test_the_anchors_are_drawn_before_the_first_click(user, monkeypatch, sign_of_a_click):
+    draws, draw = [], anchors._draw
+    monkeypatch.setattr(anchors, "_draw", lambda *arguments: draws.append(None) or draw(*arguments))
+    user.begin(SCAN, THRESHOLD + 100 * (sign_of_a_click == "threshold"))
+    draws.clear()
+    if sign_of_a_click == "tool":
+        user.seed("include")
+    else:
+        user.type(user.widget.threshold.value, THRESHOLD)
+    assert len(draws) == 1
+    user.seed("include", *INCLUDE)
+    assert len(draws) == 1
+    assert user.session.model.fingerprint == trained().fingerprint

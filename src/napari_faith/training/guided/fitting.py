@@ -79,14 +79,15 @@ def fit(
         staying = _with_neighbours(clicks.where(~clicks.wanted))
         lowering = finding.fit(crossing, staying, held, names, settings, contrast=contrast, lowers=True)
 
-    slack = GENEROUS * settings.generosity * contrast * (low < 0)
     if lowering:
-        least_range = _least_range(anchors.where(anchors.level >= low), lowering, drawing) - EVEN * max(slack, 0)
-        drawing = replace(drawing, leeway=LEEWAY * lowering.margin, least_range=max(least_range, 0.0))
-        uneven = np.ptp(clicks.rows[:, : len(OFFSETS), 0], axis=1) >= drawing.least_range
+        least_range = _least_range(anchors.where(anchors.level >= low), lowering, drawing)
+        drawing = replace(drawing, leeway=LEEWAY * lowering.margin, least_range=least_range)
+        uneven = np.ptp(clicks.rows[:, : len(OFFSETS), 0], axis=1) >= least_range
         clicks = clicks._replace(drawn=clicks.drawn & uneven)
     mended = _mends(clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast)
-    drawing = replace(drawing, crest=1 + GENEROUS * settings.generosity, slack=slack)
+    slack = GENEROUS * settings.generosity * contrast * (low < 0)
+    least_range = max(drawing.least_range - EVEN * max(slack, 0), 0.0)
+    drawing = replace(drawing, crest=1 + GENEROUS * settings.generosity, slack=slack, least_range=least_range)
     return GuidedFit(lowering, raising, (low - max(slack, 0), high), drawing, mended)
 
 
