@@ -1,6 +1,7 @@
 """Find, mend, draw and seal: the default mask of one region of a scan, on the calling thread."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class GuidedRule(Rule):
         is_draft: bool = False,
     ) -> None:
         super().__init__(space, weights, custom, limits, confinement, zero_border=False)
-        self._steps = steps
+        self._steps, self._unscreened = steps, replace(steps.drawing, least_range=0.0)
         self._adapts = bool(self._limits[0] < self._limits[1])
         self._raising = WeightedSum(space, steps.raising, custom) if steps.raising else None
         margin = _DRAFT_MARGIN if is_draft else sealing.STEPS + steps.drawing.growth
@@ -88,18 +89,23 @@ class GuidedRule(Rule):
     def _marks(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Mask:
         tile, drawing = self._space.staged(block, part, self._tile_halo, workspace), self._steps.drawing
         marks, mends = tile.array("marks", np.uint8), self._mends_near(shifted(part, origin))
-        opens = mends is not None and bool(mends.amounts[:, OPENS].any())
-        places, looks = drawing.candidates(tile, self._limits, marks, with_looks=bool(mends), undrawn_too=opens)
+        places, _ = drawing.candidates(tile, self._limits, marks)
         if mends:
-            falls, opened = mends.at(tile.points(places), flat(tile.levels)[places], looks, self._space.aspect)
-            drawn = opened | (flat(marks)[places] & DRAWN > 0)
-            places = places[drawn]
-            drawing.settle(tile, places, self._find(tile, places) - falls[drawn], self._limits, marks)
+            places, falls = self._mended(tile, marks, mends)
+            drawing.settle(tile, places, self._find(tile, places) - falls, self._limits, marks)
         elif len(places):
             drawing.settle(tile, places, self._find(tile, places), self._limits, marks)
         if block.dtype.kind == "f":
             marks[np.isnan(block[part])] = 0
         return marks
+
+    def _mended(self, tile: Tile, marks: Mask, mends: Mends) -> tuple[Places, Floats]:
+        """The voxels that are drawn, and by how much their threshold falls. Where it does, even ground is drawn too."""
+        anywhere, opens = tile.array("marks anywhere", np.uint8), bool(mends.amounts[:, OPENS].any())
+        places, looks = self._unscreened.candidates(tile, self._limits, anywhere, with_looks=True, undrawn_too=opens)
+        falls, opened = mends.at(tile.points(places), flat(tile.levels)[places], looks, self._space.aspect)
+        drawn = opened | (np.where(falls > 0, flat(anywhere)[places], flat(marks)[places]) & DRAWN > 0)
+        return places[drawn], falls[drawn]
 
     def _find(self, tile: Tile, places: Places) -> Floats:
         """The level of the threshold at some voxels, before its limits."""

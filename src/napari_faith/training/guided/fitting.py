@@ -82,9 +82,9 @@ def fit(
     if lowering:
         least_range = _least_range(anchors.where(anchors.level >= low), lowering, drawing)
         drawing = replace(drawing, leeway=LEEWAY * lowering.margin, least_range=least_range)
-        uneven = np.ptp(clicks.rows[:, : len(OFFSETS), 0], axis=1) >= least_range
-        clicks = clicks._replace(drawn=clicks.drawn & uneven)
-    mended = _mends(clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast)
+    mended = _mends(
+        clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast, drawing
+    )
     slack = GENEROUS * settings.generosity * contrast * (low < 0)
     least_range = max(drawing.least_range - EVEN * max(slack, 0), 0.0)
     drawing = replace(drawing, crest=1 + GENEROUS * settings.generosity, slack=slack, least_range=least_range)
@@ -129,7 +129,12 @@ def _above(rows: Floats, rule: LinearFit) -> Doubles:
 
 
 def _mends(
-    clicks: Clicks, lowering: LinearFit | None, raising: LinearFit | None, aspect: Sequence[float], contrast: float
+    clicks: Clicks,
+    lowering: LinearFit | None,
+    raising: LinearFit | None,
+    aspect: Sequence[float],
+    contrast: float,
+    drawing: Drawing,
 ) -> tuple[float, Points, Floats, Floats]:
     clicks, tolerance = clicks.where(np.lexsort(clicks.points.T[::-1])), TOLERANCE * contrast
     places, looks = np.divide(clicks.points * np.array(aspect), mends.REACH, dtype=float), clicks.relief[:, :LOOKS]
@@ -140,6 +145,9 @@ def _mends(
             needs = 1 - signs * _above(clicks.own[own], rule) / rule.margin
             least = mends.least_amounts(places[own], looks[own] / np.float32(tolerance), signs, needs, GIVE)
             amounts[own, column] = signs * least * rule.margin
+    # Any mend at all has the even ground around it drawn.
+    is_even = np.ptp(clicks.rows[:, : len(OFFSETS), 0], axis=1) < drawing.least_range
+    amounts[is_even & clicks.wanted & clicks.wrong & (amounts[:, mends.BELOW] == 0), mends.BELOW] = 1e-3
     amounts[:, mends.OPENS] = clicks.wanted & clicks.wrong & ~clicks.drawn
     acts = amounts.any(axis=1)
     return tolerance, clicks.points[acts], looks[acts], amounts[acts]
