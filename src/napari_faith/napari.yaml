@@ -32,4 +32,5 @@ contributions:
           "*.nrrd", "*.nhdr", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.img.gz", "*.mha", "*.mhd", "*.am",
           "*.mrc", "*.map", "*.rec", "*.mrc.gz", "*.map.gz", "*.mrc.bz2", "*.map.bz2",
           "*.vgi", "*.xtekct", "*.pcr", "*.rek", "*.dat", "*.txm", "*.txrm", "*.raw", "*.vol", "*.zraw",
+          "*.aim", "*.isq", "*.aim;*", "*.isq;*",
         ]

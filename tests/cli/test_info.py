@@ -28,6 +28,7 @@ def test_raw_data_as_text(tmp_path, capsys):
         "spacing   2 x 1 x 0.5 µm",
         "extent    10 x 6 x 35 µm",
         "origin    0, 0, 0",
+        "mirrored  unknown: handedness is a guess. If a surface comes out as a mirror image, give --flip z.",
     ]
 
 

@@ -82,11 +82,14 @@ def test_nibabel_finds_the_mask_on_its_scan(tmp_path, suffix):
     assert mask.header.get_xyzt_units()[0] == "mm"
 
 
-def test_nifti_gets_a_unit_that_it_knows(tmp_path):
-    write_mask(tmp_path / "mask.nii", MASK, Geometry((30, 20, 10), "nm"))
-    header = nibabel.load(tmp_path / "mask.nii").header
-    assert header.get_xyzt_units()[0] == "micron"
-    assert header.get_zooms() == pytest.approx((0.01, 0.02, 0.03))
+@pytest.mark.parametrize("suffix", [".nrrd", ".mha", ".mhd", ".nii.gz"])
+@pytest.mark.parametrize(("unit", "millimetres"), [("nm", 1e-6), ("µm", 1e-3), ("mm", 1), ("inch", 25.4), (None, 1)])
+def test_itk_finds_millimetres_and_we_find_the_scans_unit(tmp_path, suffix, unit, millimetres):
+    geometry = Geometry((30, 20, 10), unit, (-400, 500, 600))
+    write_mask(path := tmp_path / f"mask{suffix}", MASK, geometry)
+    np.testing.assert_allclose(itk_affine(sitk.ReadImage(path))[:3], geometry.affine[:3] * millimetres, rtol=1e-6)
+    np.testing.assert_allclose(open_volume(path).geometry.affine, geometry.affine, rtol=1e-6)
+    assert open_volume(path).unit == unit
 
 
 def test_ome_zarr_is_valid_and_every_level_lies_on_the_scan(tmp_path):

@@ -13,8 +13,8 @@ import pytest
 import tifffile
 
 import napari_faith as faith
+from napari_faith.io.metadata.mask_record import find_record
 from napari_faith.run import read_record
-from napari_faith.run.output.record import find_record
 from napari_faith.run.output.staging import staging_folder
 from napari_faith.system import atomic
 from tests.run.scenes import CLEAN_UP, Cancelled, contents, expected, interrupt, names, voxels

@@ -29,6 +29,7 @@ def run(args: argparse.Namespace) -> None:
             "unit": geometry.unit,
             "origin": geometry.origin,
             "direction": geometry.direction,
+            "oriented": volume.is_oriented,
         }
         print(json.dumps(facts))
         return
@@ -44,6 +45,8 @@ def run(args: argparse.Namespace) -> None:
     }
     if geometry.direction != type(geometry)().direction:
         rows["direction"] = "; ".join(_numbers((round(v, 6) + 0.0 for v in row), ", ") for row in geometry.direction)
+    if not volume.is_oriented and not volume.is_mask:
+        rows["mirrored"] = "unknown: handedness is a guess. If a surface comes out as a mirror image, give --flip z."
     for name, value in rows.items():
         print(f"{name:<10}{value}")
 

@@ -22,6 +22,7 @@ def add_parser(commands: Commands) -> None:
         metavar="N",
         help="passes of smoothing: none by default, 5 suits most",
     )
+    parser.add_argument("--to-unit", metavar="UNIT", help="convert to this unit; printers and 3D Slicer expect mm")
     parser.add_argument("--workers", type=int, metavar="N", help="threads; by default one per core, up to 4")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
     add_volume_options(parser)
@@ -31,12 +32,9 @@ def add_parser(commands: Commands) -> None:
 def run(args: argparse.Namespace) -> None:
     from tqdm import tqdm
 
-    from napari_faith.run.output.record import warn_of_merged_labels
     from napari_faith.surface import mesh
 
     mask = open_from_args(args.mask, args)
-    if args.label is None:
-        warn_of_merged_labels(mask.path)
     with tqdm(desc="Meshing", unit="block", disable=None, leave=False, delay=0.5) as bar:
 
         def progress(done: int, total: int) -> None:
@@ -48,6 +46,7 @@ def run(args: argparse.Namespace) -> None:
             args.output,
             label=args.label,
             smooth=args.smooth,
+            to_unit=args.to_unit,
             workers=args.workers,
             progress=progress,
             overwrite=args.overwrite,

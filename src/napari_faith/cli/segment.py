@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from napari_faith.run import Report
 
 _NAME = "{name}"
-_MASK_OPTIONS = (*MASK_OPTIONS, "attached")
+_MASK_OPTIONS = (*MASK_OPTIONS, "attached", "match_grey")
 
 
 class _Task(NamedTuple):
@@ -43,6 +43,7 @@ def add_parser(commands: Commands) -> None:
         help="a model, or work that the widget saved; several give the labels 1, 2, ..., and a later one wins a voxel",
     )
     source.add_argument("--repeat", metavar="MASK", help="make this mask again, as its record says")
+    parser.add_argument("--match-grey", action="store_true", help="take the model to each scan's own grey values")
     steps = add_run_options(parser)
     steps.add_argument("--attached", action="store_true", help="keep only parts with a voxel of the global threshold")
     parser.add_argument("--picture", metavar="FILE.png", help="draw slices through the seeds, before and after")

@@ -22,7 +22,14 @@ def add_parser(commands: Commands) -> None:
     parser = commands.add_parser("train", help="learn a model from seeds", description="Learn a model from seeds.")
     add = parser.add_argument
     add("volume", type=Path, metavar="VOLUME", help="the scan")
-    add("--seeds", type=Path, required=True, metavar="CSV", help="columns z, y, x and, optionally, kind")
+    add(
+        "--seeds",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="CSV with z, y, x and kind, or points from Fiji or 3D Slicer",
+    )
+    add("--seed-unit", metavar="UNIT", help="of X and Y in a table from Fiji, where it is unclear: px, mm, um, ...")
     add("--threshold", type=float, required=True, metavar="T", help=HELP["threshold"])
     add("-o", "--output", type=Path, required=True, metavar="MODEL.json", help="where to save the model")
     add("--overwrite", action="store_true", help="replace a model that is already there")
@@ -49,8 +56,8 @@ def run(args: argparse.Namespace) -> None:
     from napari_faith.training import Trainer
 
     run_imports(args)
-    include, exclude = read_seeds(args.seeds)
     volume = open_from_args(args.volume, args)
+    include, exclude = read_seeds(args.seeds, volume, unit=args.seed_unit)
     check_output_file(args.output, [args.volume, args.seeds, *args.imports, *volume.files], overwrite=args.overwrite)
     model = Trainer(volume).fit(include, exclude, settings)
     model.save(args.output)

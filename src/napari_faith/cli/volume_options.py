@@ -8,7 +8,19 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from napari_faith.volume import Volume
 
-VOLUME_OPTIONS = ("channel", "series", "dataset", "time", "shape", "dtype", "byte_order", "offset", "spacing", "unit")
+VOLUME_OPTIONS = (
+    "channel",
+    "series",
+    "dataset",
+    "time",
+    "shape",
+    "dtype",
+    "byte_order",
+    "offset",
+    "spacing",
+    "unit",
+    "flip",
+)
 
 
 def add_volume_options(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +36,7 @@ def add_volume_options(parser: argparse.ArgumentParser) -> None:
         help="the voxel size, or one number, instead of the file's",
     )
     group.add_argument("--unit", help="the unit of the voxel size, such as mm or um")
+    group.add_argument("--flip", choices=("z", "y", "x"), help="mirror it in space; voxel indices stay as they are")
     raw = parser.add_argument_group("bare raw data")
     raw.add_argument("--shape", type=_shape, metavar="Z,Y,X", help="slices, rows and columns")
     raw.add_argument("--dtype", metavar="TYPE", help="uint8, uint16, int16, float32, ...")

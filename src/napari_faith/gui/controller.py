@@ -224,6 +224,7 @@ class Controller(QObject):
         work.current.history.seeds = work.current.seeds.merged(self.seed_layers.adopt())
         self.session.open(scan, work)
         self.loader.forget()
+        self.loader.tell_of(scan)
         self.autosaver.open(scan, is_new=is_new)
         self.seed_layers.attach()
         self.runner.forget()

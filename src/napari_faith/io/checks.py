@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_DECODED_BYTES, MAX_VOXELS
 from napari_faith.inputs.text import shape_text
 from napari_faith.typing import DType
@@ -78,3 +78,15 @@ def check_file_size(
             f"{path} has {found:,} bytes, but by {source} it should have {needed:,}: {shape_text(shape)} voxels of "
             f"{dtype.name}{start}. {remedy} the size and the type."
         )
+
+
+def is_descending(greys: Sequence[int]) -> bool:
+    """Whether a palette is a whole grey scale, turned round."""
+    return list(greys) == list(range(255, -1, -1))
+
+
+def warn_of_inversion(path: Path) -> None:
+    warn(
+        f"{path.name} shows its higher stored values darker. Programs differ in whether they read such values as "
+        "stored or as shown, so look at the scan before you reuse a threshold."
+    )

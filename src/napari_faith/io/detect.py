@@ -1,6 +1,7 @@
 """Which reader a file or folder needs. This looks at names and first bytes, and imports no format library."""
 
 import os
+import re
 from pathlib import Path
 from unicodedata import normalize
 
@@ -19,6 +20,7 @@ READERS = {
     **dict.fromkeys((".mrc", ".map", ".rec", ".mrc.gz", ".map.gz", ".mrc.bz2", ".map.bz2"), "mrc"),
     **dict.fromkeys((".txm", ".txrm"), "txm"),
     **dict.fromkeys((".raw", ".vol", ".zraw", ".bin"), "raw"),
+    **dict.fromkeys((".aim", ".isq"), "scanco"),
     ".npy": "npy",
     ".am": "amira",
     ".vgi": "vgi",
@@ -36,6 +38,7 @@ _SIGNATURES = (
     (0, (b"NRRD000",), "nrrd"),
     (0, (b"\x93NUMPY",), "npy"),
     (0, (b"# AmiraMesh", b"# Avizo"), "amira"),
+    (0, (b"CTDATA-HEADER_V1", b"AIMDATA_V030", b"\x14\0\0\0\x8c\0\0\0"), "scanco"),
     (128, (b"DICM",), "dicom"),
     (208, (b"MAP ",), "mrc"),
 )
@@ -47,8 +50,8 @@ class UnknownFormat(FaithError):
 
 
 def suffix_of(path: Path) -> str:
-    """The suffix in lower case, with that of the compression if there is one: ".nii.gz"."""
-    name = Path(path.name.lower())
+    """The suffix in lower case, with that of the compression if there is one: ".nii.gz". Less a VMS version: ";1"."""
+    name = Path(re.sub(r"(?<=\.aim|\.isq);\d+$", "", path.name.lower()))
     return Path(name.stem).suffix + name.suffix if name.suffix in (".gz", ".bz2") else name.suffix
 
 
@@ -77,7 +80,7 @@ def detect(path: Path) -> tuple[str, Path]:
         return module, path
     raise UnknownFormat(
         f"{path} is not in a format that we read: TIFF, slice folders, Zarr, HDF5, NumPy, DICOM, NRRD, "
-        "NIfTI, MetaImage, MRC, Amira, .vgi, .pcr, .rek, .dat or .txm. "
+        "NIfTI, MetaImage, MRC, Amira, .vgi, .pcr, .rek, .dat, .txm, .aim or .isq. "
         "For bare raw data, give --shape and --dtype."
     )
 

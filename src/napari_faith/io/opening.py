@@ -12,14 +12,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, warn
 from napari_faith.io.checks import reading
 from napari_faith.io.detect import check_finished, detect
-from napari_faith.io.metadata.geometry import unit_symbol
+from napari_faith.io.metadata.geometry import flipped
+from napari_faith.io.metadata.mask_record import caveats_of
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.typing import Json, PathLike, Sliceable, Triple
-from napari_faith.volume import Volume, as_volume
+from napari_faith.volume import Geometry, Volume, as_volume
+from napari_faith.volume.units import conversion, in_unit, unit_symbol
 
 _MOST_STAMPED = 4096
 
@@ -37,13 +39,15 @@ def open_volume(
     offset: int | None = None,
     spacing: float | Sequence[float] | None = None,
     unit: str | None = None,
+    flip: str | None = None,
 ) -> Volume:
     """Open a scan, or a folder of slices, without loading its voxels.
 
     Where a file holds several volumes, `channel`, `series`, `dataset` and `time` pick one; without them, the
     error lists the choices. Bare raw data needs `shape` (z, y, x) and `dtype`, and may need `byte_order`
     ("little" or "big") and `offset` (bytes before the first voxel). `spacing` (one number, or z, y, x) and
-    `unit` replace what the file says.
+    `unit` replace what the file says. `flip` ("z", "y" or "x") mirrors the scan in space, and leaves its voxel
+    indices as they are.
     """
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise FaithError(f"The scan must be named by the path of a file or folder, not {path!r:.80}.")
@@ -67,16 +71,13 @@ def open_volume(
             "offset": _plain(offset),
             "spacing": None if spacing is None else _spacing(spacing),
             "unit": unit,
+            "flip": _flip(flip),
         },
     )
     with reading(path):
         module, entry = ("raw", path) if shape is not None and path.is_file() else detect(path)
         volume: Volume = import_module(f"napari_faith.io.formats.{module}").read(entry, options)
-        geometry = volume.geometry
-        if spacing is not None:
-            geometry = replace(geometry, spacing=options.take("spacing"))
-        if unit is not None:
-            geometry = replace(geometry, unit=unit_symbol(options.take("unit")))
+        geometry = _as_told(volume, options)
         options.check_all_taken()
         files = tuple(dict.fromkeys((entry, *volume.files)))
         token = _token(path, options.given, files)
@@ -85,11 +86,46 @@ def open_volume(
         array.token = f"{token}-{level}"
     # Other programs copy our header to whatever they compute from a mask.
     is_mask = volume.is_mask and volume.dtype.kind != "f"
-    return replace(volume, geometry=geometry, path=path, options=options.given, files=files, is_mask=is_mask)
+    caveats = tuple(dict.fromkeys((*volume.caveats, *(caveats_of(path) if is_mask else ()))))
+    for caveat in caveats:
+        warn(caveat if caveat in volume.caveats else f"Of the scan behind {path.name}: {caveat}")
+    return replace(
+        volume,
+        geometry=geometry,
+        path=path,
+        options=options.given,
+        files=files,
+        is_mask=is_mask,
+        caveats=caveats,
+        is_oriented=volume.is_oriented or flip is not None,
+    )
 
 
 def volume_from(scan: Volume | Sliceable | PathLike) -> Volume:
     return as_volume(open_volume(scan) if isinstance(scan, str | os.PathLike) else scan)
+
+
+def _as_told(volume: Volume, options: OpenOptions) -> Geometry:
+    geometry, spacing, flip = volume.geometry, options.take("spacing"), options.take("flip")
+    if (unit := options.take("unit")) is not None:
+        unit = unit_symbol(unit)
+        if spacing is not None:  # the origin is still in the file's unit
+            geometry = in_unit(geometry, unit)
+        elif (factor := conversion(unit, geometry.unit)) != 1:
+            warn(
+                f"{options.path.name} is in {geometry.unit}, and --unit {unit} changes only that label: every length "
+                f"is now {factor:g} times what the file says. To convert a surface, give --to-unit {unit} instead."
+            )
+        geometry = replace(geometry, unit=unit)
+    if spacing is not None:
+        geometry = replace(geometry, spacing=spacing)
+    return flipped(geometry, volume.shape, flip) if flip else geometry
+
+
+def _flip(flip: object) -> object:
+    if flip is not None and not (isinstance(flip, str) and flip in ("z", "y", "x")):
+        raise FaithError(f"The flip must be z, y or x, not {flip!r:.40}.")
+    return flip
 
 
 def _plain(value: object) -> object:
@@ -100,10 +136,10 @@ def _plain(value: object) -> object:
 def _spacing(spacing: ArrayLike) -> Triple:
     try:
         z, y, x = (float(step) for step in np.broadcast_to(spacing, 3))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         z = y = x = math.nan
     if not all(0 < step < math.inf for step in (z, y, x)):
-        raise FaithError(f"The spacing must be one positive number, or three (z, y, x), not {spacing!r}.")
+        raise FaithError(f"The spacing must be one positive number, or three (z, y, x), not {spacing!r:.60}.")
     return z, y, x
 
 

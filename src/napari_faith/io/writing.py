@@ -34,7 +34,7 @@ _SPELLINGS = {".tiff": ".tif", ".hdf5": ".h5"}
 _WRITERS = {
     ".tif": ("tiff.writer", "write_stack"),
     "": ("tiff.writer", "write_folder"),
-    ".nrrd": ("nrrd", "write"),
+    ".nrrd": ("nrrd.writer", "write"),
     ".nii": ("nifti", "write"),
     ".nii.gz": ("nifti", "write"),
     ".mha": ("metaimage", "write"),

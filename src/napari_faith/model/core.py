@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from napari_faith.errors import FaithError
 from napari_faith.features import CustomFeature, custom_among
 from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.points import as_points, as_tuples
@@ -21,9 +22,11 @@ from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
 from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
+from napari_faith.model.scan_profile import GreyMapping, ScanProfile
 from napari_faith.typing import Bools, Floats, Json, Mask, PathLike, Points, Region, Sliceable, Voxels
 from napari_faith.volume import Volume, as_volume
-from napari_faith.volume.arrays import is_dask
+from napari_faith.volume.arrays import before_calibration, is_dask, read
+from napari_faith.volume.regions import whole
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -56,6 +59,11 @@ class ModelCore:
     mends: Mends | None = field(default=None, repr=False)
     #: A grey value that is no part of the scan, and counts as NaN.
     padding: float | None = field(default=None, repr=False)
+    profile: ScanProfile | None = field(default=None, repr=False)
+    #: If it was trained on other grey values, how they became those that it now has.
+    grey_mapping: GreyMapping | None = field(default=None, repr=False)
+    #: Whether it is from a release that read a calibrated file's stored values.
+    predates_calibration: bool = field(default=False, repr=False)
     custom: Mapping[str, CustomFeature] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -90,6 +98,8 @@ class ModelCore:
         notes = []
         if self.drawing and self.mends is None and len(self.include) + len(self.exclude):
             notes.append("The seeds were clicked on another scan, so only the rule that they taught applies here.")
+        if self.grey_mapping:
+            notes.append(f"The model's grey values were matched to this scan's by {self.grey_mapping}.")
         if self.padding is not None and self.global_mask(np.array(self.padding)):
             notes.append(f"The grey value {self.padding:g} pads the scan outside its field of view, and is left out.")
         return tuple(notes)
@@ -106,6 +116,42 @@ class ModelCore:
     def for_scan(self, scan: Sliceable) -> "ModelCore":
         """This model, less its mends if `scan` is not the one that was clicked. `mask_of` cannot tell."""
         return self if self.mends is None or self.mends.scan.is_of(scan) else self._unmended
+
+    def mapped(self, mapping: GreyMapping) -> "ModelCore":
+        """The model that gives this one's mask once the scan's grey values have gone through `mapping`."""
+        if self.custom:
+            raise FaithError(
+                f"The feature {next(iter(self.custom))!r} is your own, so it cannot be taken to other grey values."
+            )
+        old, earlier = self.space, self.grey_mapping or GreyMapping()
+        space = replace(old, threshold=mapping(old.threshold), noise=mapping.gain * old.noise, floor=mapping(old.floor))
+        weights, raising = (
+            {name: old.in_levels(name, weight) / space.in_levels(name, 1) for name, weight in some.items()}
+            for some in (self.weights, self.raising)
+        )
+        return replace(
+            self,
+            settings=replace(self.settings, threshold=space.threshold),
+            space=space,
+            weights=weights,
+            raising=raising,
+            limits=(mapping(self.limits[0]), mapping(self.limits[1])),
+            effects={name: mapping.gain * effect for name, effect in self.effects.items()},
+            padding=None if self.padding is None else mapping(self.padding),
+            profile=self.profile and self.profile.mapped(mapping),
+            grey_mapping=GreyMapping(mapping.gain * earlier.gain, mapping(earlier.offset)),
+            predates_calibration=False,
+        )
+
+    def uncalibrated(self, scan: Sliceable) -> Sliceable | None:
+        """The values that an earlier release read in place of `scan`, if this model was trained on such."""
+        if not self.predates_calibration or (before := before_calibration(scan)) is None:
+            return None
+        # One that was trained on calibrated values from another format shows that by its threshold.
+        middle = (slice(scan.shape[0] // 2, scan.shape[0] // 2 + 1), *whole(scan.shape)[1:])
+        parts = [self.global_mask(read(values, middle)) for values in (before, scan)]
+        parts_before, parts_now = (0 < part.sum() < part.size for part in parts)
+        return before if parts_before or not parts_now else None
 
     def with_seeds_moved(self) -> "ModelCore":
         """The same rule, with each snapped seed at the voxel that it stands for."""
@@ -154,6 +200,8 @@ class ModelCore:
 
     def _over(self, array: Volume | Sliceable, method: blockwise.OfRegion, dtype: type) -> "Voxels | da.Array":
         volume = as_volume(array)
+        if (before := self.uncalibrated(volume.array)) is not None:
+            array = volume = Volume(before)
         if not isinstance(array, Volume) and not is_dask(array):
             return blockwise.at_once(array, partial(method, self.for_scan(array)), dtype)
         model: object = self._unmended

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, fields
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ from napari_faith.inputs.text import read_text
 from napari_faith.inputs.values import number, positive, window_size
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends, ScanSignature
+from napari_faith.model.scan_profile import MOST_PEAKS, GreyMapping, Peak, ScanProfile
 from napari_faith.system.atomic import write_whole
 from napari_faith.typing import Json, Points
 
@@ -57,6 +59,9 @@ def encode(model: "ModelCore") -> Json:
             "highest": highest,
         },
         **encode_steps(model),
+        "scan": model.profile and asdict(model.profile) | {"peaks": [peak._asdict() for peak in model.profile.peaks]},
+        "grey_mapping": model.grey_mapping and model.grey_mapping._asdict(),
+        "knows_calibration": not model.predates_calibration,
         "effects": dict(model.effects),
         "seeds": {kind: np.asarray(getattr(model, kind)).tolist() for kind in _SEED_LISTS},
     }
@@ -168,6 +173,9 @@ def _decode(stored: Json) -> dict[str, Any]:
         "padding": None if stored["padding"] is None else number("The padding", stored["padding"]),
         "drawing": None if stored["drawing"] is None else _drawing(stored["drawing"]),
         "mends": None if stored["mends"] is None else _mends(stored["mends"]),
+        "profile": None if stored.get("scan") is None else _profile(stored["scan"]),
+        "grey_mapping": None if stored.get("grey_mapping") is None else _mapping(stored["grey_mapping"]),
+        "predates_calibration": stored.get("knows_calibration") is not True,
         "effects": {name: number(f"The effect of {name!r}", e) for name, e in stored["effects"].items()},
         **seeds,
         **{kind: as_tuples(seeds[kind]) for kind in _SEED_LISTS[2:]},
@@ -184,6 +192,29 @@ def _drawing(stored: Json) -> Drawing:
     stored = {"least_range": 0} | stored
     numbers = {name: _single(f"The drawing's {name}", stored[name]) for name in names}
     return Drawing((blur[0], blur[1], blur[2]), growth=growth, **numbers)
+
+
+def _profile(stored: Json) -> ScanProfile:
+    peaks = tuple(
+        Peak(
+            _single("A peak", peak["grey"]),
+            positive("A peak's width", peak["width"]),
+            positive("A peak's share", peak["share"]),
+        )
+        for peak in stored["peaks"]
+    )
+    if len(peaks) > MOST_PEAKS or any(a.grey >= b.grey for a, b in pairwise(peaks)):
+        raise FaithError(f"The scan's peaks must be at most {MOST_PEAKS}, and ascend.")
+    spacing = None
+    if stored["spacing"] is not None:
+        if len(sides := [positive("The scan's spacing", side) for side in stored["spacing"]]) != 3:
+            raise FaithError(f"The scan's spacing must be three numbers, not {sides}.")
+        spacing = sides[0], sides[1], sides[2]
+    return ScanProfile(peaks, _single("The scan's top", stored["top"]), spacing, bool(stored["has_unit"]))
+
+
+def _mapping(stored: Json) -> GreyMapping:
+    return GreyMapping(positive("The gain", stored["gain"]), number("The offset", stored["offset"]))
 
 
 def decode_signature(scan: Json) -> ScanSignature:

@@ -9,20 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from napari_faith.errors import FaithError, FaithWarning
+from napari_faith.errors import FaithError, FaithWarning, warn
 from napari_faith.inputs.boxes import BoxLike, region_of
 from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.labels import Label
 from napari_faith.inputs.points import PointsLike, object_points
 from napari_faith.inputs.values import label_value, mask_value, memory_bytes, worker_count
 from napari_faith.io import open_volume
+from napari_faith.io.masks import warn_of_merged_labels
+from napari_faith.io.metadata.mask_record import find_record
 from napari_faith.io.opening import volume_from
 from napari_faith.run.blocks.stages import ExistingMask
 from napari_faith.run.executors.cluster import Scheduler
 from napari_faith.run.materials import Material, materials_in
 from napari_faith.run.objects import share_out
+from napari_faith.run.other_scans import OTHER_LEVELS, Comparison, as_they_expect
 from napari_faith.run.output.identity import content_of, identify
-from napari_faith.run.output.record import find_record, legend_in, read_record, warn_of_merged_labels
+from napari_faith.run.output.record import legend_in, read_record
 from napari_faith.run.pipeline import RunConditions, carry_out
 from napari_faith.run.plan import Job, Recipe
 from napari_faith.run.report import Report
@@ -52,6 +55,7 @@ def segment(
     drop_border: bool = False,
     value: int = 1,
     picture: PathLike | None = None,
+    match_grey: bool = False,
 ) -> Report:
     """Apply `model` to a scan of any size, block by block, and write the mask to `output`.
 
@@ -94,8 +98,19 @@ def segment(
         What a foreground voxel is stored as, from 1 to 255.
     picture
         Also write this PNG of slices through the seeds, before and after.
+    match_grey
+        Take each model to this scan's grey values, by the peaks of the materials that both scans hold. Without it, a
+        scan whose grey values differ gets a warning.
     """
     materials, scan = materials_of(model), volume_from(volume)
+    materials, scan = as_they_expect(materials, scan)
+    comparison = Comparison(scan)
+    if match_grey:
+        materials = [comparison.matched(material) for material in materials]
+    for text in dict.fromkeys(text for material in materials for text in comparison.differences(material.model)):
+        remedy = " Give --match-grey, or train a model on it." if text.startswith(OTHER_LEVELS) else ""
+        if not (remedy and match_grey):
+            warn(f"{scan.path.name}: {text}{remedy}" if scan.path else text + remedy)
     for material in materials:
         _check_threshold(material.model.threshold, scan)
     if (value := mask_value(value)) != 1 and len(materials) > 1:
@@ -150,7 +165,7 @@ def clean(
         False, min_size, largest, fill_holes, object_points("keep", keep), object_points("drop", drop), drop_border
     )
     if label is None:
-        warn_of_merged_labels(old.path)
+        warn_of_merged_labels(old)
     rule, region = ExistingMask(label_value(label)), region_of(roi, old.shape)
     (steps,) = share_out(steps, [(rule, CleanUp())], old.array, region)
     recipe = Recipe(rule, steps, Label.numbered(1)._replace(value=mask_value(value)))
@@ -196,7 +211,7 @@ def repeat(
             del options["attached"]
     except FaithError:
         raise
-    except (LookupError, TypeError, ValueError):
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
         raise FaithError(f"The record of {mask} is damaged. Segment the scan again with its model.") from None
     if volume is None and not isinstance(volume := path, str):
         raise FaithError(f"{mask} was made from an array, not from a file. Name the scan to use.")
@@ -220,5 +235,5 @@ def _check_threshold(threshold: float, scan: Volume) -> None:
     if scan.dtype.kind in "iu" and not (span := np.iinfo(scan.dtype)).min <= threshold <= span.max:
         raise FaithError(
             f"The model's threshold, {threshold:g}, lies outside what this {scan.dtype.name} scan can hold "
-            f"({span.min} to {span.max}). Train a model on a scan with the same grey values."
+            f"({span.min} to {span.max}). Give --match-grey, or train a model on a scan with the same grey values."
         )

@@ -13,6 +13,7 @@ from napari_faith import __version__
 from napari_faith.errors import FaithError, HopelessRun, WouldOverwrite
 from napari_faith.inputs.values import missing_label
 from napari_faith.io.formats.omezarr.writer import ZarrMask
+from napari_faith.io.metadata.mask_record import ATTRIBUTE, find_record, record_beside
 from napari_faith.io.outputs import already_exists
 from napari_faith.run.blocks.label_map import BitPlanes, LabelReader, OverlayStage
 from napari_faith.run.blocks.stages import Stage, Tally, stored_bytes
@@ -137,7 +138,7 @@ class _Run:
         destination = self.staging.destination
         if not all(path.exists() for path in (*destination.parts, *filter(None, [self.picture]))):
             return False
-        made = record.find_record(destination.path) or {}
+        made = find_record(destination.path) or {}
         wanted = {"input": self.identity, "options": self.options, **self.job.notes}
         return bool(self.identity["files"]) and all(made.get(key) == value for key, value in wanted.items())
 
@@ -258,8 +259,10 @@ class _Run:
             ],
             **self.job.notes,
         }
+        if self.job.volume.caveats:
+            account["caveats"] = self.job.volume.caveats
         if isinstance(plan.result, ZarrMask):
-            plan.result.finish({record.ATTRIBUTE: account})
+            plan.result.finish({ATTRIBUTE: account})
             return
         from napari_faith.io.writing import write_mask
 
@@ -283,7 +286,7 @@ class _Run:
         self.meter.note("export", 1, 1)
         if path.is_dir():
             account["listing"] = record.listing(path)
-        record.record_beside(path).write_text(json.dumps(account, indent=1), encoding="utf-8")
+        record_beside(path).write_text(json.dumps(account, indent=1), encoding="utf-8")
 
     def _draw(self, plan: Plan) -> None:
         if self.picture and self.conditions.draw:

@@ -11,12 +11,12 @@ from napari_faith.errors import FaithError
 from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.labels import Label
 from napari_faith.io.formats.omezarr.writer import ZarrMask
+from napari_faith.io.metadata.mask_record import is_zarr
 from napari_faith.run.blocks.label_map import BitPlanes, OverlayStage
 from napari_faith.run.blocks.layout import Grid, Layout, ReadCost, choose_layout, choose_window
 from napari_faith.run.blocks.source import WindowReader
 from napari_faith.run.blocks.stages import ExistingMask, PyramidStage, RegionMasker, Stage, Target, ThresholdStage
 from napari_faith.run.blocks.stores import ArrayStore, BitMask
-from napari_faith.run.output.record import is_zarr
 from napari_faith.run.output.staging import Staging
 from napari_faith.system.resources import available_cpus, available_memory
 from napari_faith.typing import Json, Region, Shape
@@ -187,7 +187,9 @@ def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
     zarr, pyramid = None, list[Stage]()
     if is_zarr(output := staging.new / staging.destination.path.name):
         legend = job.legend if job.is_label_map else ()
-        zarr = ZarrMask(output, staging.scratch, job.shape, layout.chunk, job.geometry, job.value, legend)
+        zarr = ZarrMask(
+            output, staging.scratch, job.shape, layout.chunk, job.geometry, job.value, legend, staging.spacing
+        )
         pyramid += [PyramidStage(zarr, level) for level in range(2, len(zarr.levels))]
 
     def material(recipe: Recipe, result: ZarrMask | BitMask, tag: str) -> tuple[Target, list[Stage]]:

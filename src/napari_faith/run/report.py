@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from napari_faith.io.metadata.geometry import voxel_volume
 from napari_faith.volume import Geometry
 
 
@@ -79,5 +80,5 @@ def summary_of(report: Report, *, aligned: bool) -> str:
 
 
 def _volume(voxels: int, geometry: Geometry) -> list[str]:
-    volume = voxels * abs(math.prod(geometry.spacing))
+    volume = voxels * voxel_volume(geometry)
     return [] if geometry.unit is None else [f"{volume:{',.0f' if volume >= 1e4 else ',.5g'}} {geometry.unit}³"]

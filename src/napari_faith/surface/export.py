@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.values import label_value, missing_label, smoothing_passes
+from napari_faith.io.masks import warn_of_merged_labels
 from napari_faith.io.opening import volume_from
 from napari_faith.io.outputs import check_output_file
 from napari_faith.surface import smoothing
@@ -21,6 +22,7 @@ from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Doubles, PathLike, Progress, Sliceable
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.arrays import OneLabel
+from napari_faith.volume.units import UNITS, in_unit, unit_symbol
 
 # Marching cubes and the writing are serial, so further threads would only hold more blocks in memory.
 _USEFUL_WORKERS = 4
@@ -51,6 +53,7 @@ def mesh(
     *,
     label: int | None = None,
     smooth: int = 0,
+    to_unit: str | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
     overwrite: bool = False,
@@ -63,6 +66,7 @@ def mesh(
     output : a name ending in .stl, .ply or .obj; the file appears only when it is complete
     label : of a label map, the one value that is foreground
     smooth : passes of smoothing, from 0 to 20
+    to_unit : the unit to convert to, such as "mm"; by default the mask's own
     workers : threads, which do not change the result
     progress : called with (done, total); if it raises, nothing is written
     overwrite : whether an existing output may be replaced
@@ -71,9 +75,13 @@ def mesh(
     if output.suffix.lower() not in WRITERS:
         raise FaithError(f"The name {output.name!r} must end in {', '.join(WRITERS)} to say which format to write.")
     volume = volume_from(mask)
-    if (label := label_value(label)) is not None:
-        volume = replace(volume, array=OneLabel(volume.array, label))
+    if to_unit is not None:
+        volume = replace(volume, geometry=_converted(volume.geometry, to_unit))
     check_output_file(output, volume.files, overwrite=overwrite)
+    if (label := label_value(label)) is None:
+        warn_of_merged_labels(volume)
+    else:
+        volume = replace(volume, array=OneLabel(volume.array, label))
     double = _needs_double(volume, smooth)
 
     with replacing(output) as file, tempfile.TemporaryFile(dir=output.parent) as scratch:
@@ -86,6 +94,15 @@ def mesh(
         writer.finish()
         check_output_file(output, volume.files, overwrite=overwrite)  # hours may have passed
     return Surface(output, writer.vertices, writer.triangles, area, enclosed, volume.unit)
+
+
+def _converted(geometry: Geometry, to_unit: str) -> Geometry:
+    if (unit := unit_symbol(to_unit)) not in UNITS:
+        raise FaithError(f"Cannot convert to {to_unit!r:.40}. The units are {', '.join(UNITS)}.")
+    if geometry.unit not in UNITS:
+        known = f"the unit {geometry.unit!r}, which we do not know" if geometry.unit else "no unit"
+        raise FaithError(f"The mask has {known}, so it cannot be converted to {unit}. Say what it is with --unit.")
+    return in_unit(geometry, unit)
 
 
 def _write(writer: Writer, volume: Volume, smooth: int, workers: int, progress: Progress | None) -> tuple[float, float]:

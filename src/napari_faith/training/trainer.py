@@ -27,6 +27,7 @@ from napari_faith.training.guided.thickness import inner_size, suited_to
 from napari_faith.training.guided.variants import VariantStore
 from napari_faith.training.inspection import inspect, inspect_for_paper, levels
 from napari_faith.training.inspection.blur import USUAL_BLUR
+from napari_faith.training.inspection.materials import profile_of
 from napari_faith.training.inspection.padding import Padding, find_padding
 from napari_faith.training.sampling.anchors import AnchorStore
 from napari_faith.training.sampling.extractor import FeatureExtractor, batches
@@ -53,6 +54,8 @@ class Trainer:
         self._inspected = lru_cache(4)(self._inspect)
         self._chosen = lru_cache(4)(self._choose)
         self._range = cache(lambda: grey_range(block.grey for block in self._sample.spread))
+        #: What a model remembers of this scan.
+        self.profile = cache(lambda: profile_of(self._sample.images, self._volume.geometry))
         self._accepted: set[float] = set()
 
     def grey_values(self) -> Doubles:
@@ -90,11 +93,13 @@ class Trainer:
             check_reaches(box, self._volume.shape)
         custom_among(settings.features or ())
         self._check_threshold(settings.threshold, np.concatenate([include, exclude]))
-        return (self._fit_paper if settings.method == "paper" else self._fit_guided)(include, exclude, settings)
+        model = (self._fit_paper if settings.method == "paper" else self._fit_guided)(include, exclude, settings)
+        return replace(model, profile=self.profile())
 
     def prepare(self, settings: Settings, check: Callable[[], None]) -> None:
         """Do now what the first `fit` can be spared. `check` is called between the steps, and may raise."""
         low, high = self._range()
+        self.profile()
         if low <= settings.threshold <= high and settings.method == "guided":
             check()
             extractor, _ = self._study(no_seeds := as_points(()), settings)

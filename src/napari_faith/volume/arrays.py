@@ -36,6 +36,13 @@ def chunk_shape(array: Sliceable) -> Shape:
     return decoded_unit(array) or (1,) * len(array.shape)
 
 
+def before_calibration(array: Sliceable) -> Sliceable | None:
+    """Of a calibrated file or its Dask view: the values as the first release read them."""
+    is_a_view = hasattr(array, "reader_name") and array.reader_name == getattr(array, "name", None)
+    before: Sliceable | None = getattr(getattr(array, "reader", None) if is_a_view else array, "before", None)
+    return before if hasattr(before, "read_box") else None
+
+
 def foreground(mask: Voxels, label: int | None = None) -> Bools:
     """Of a mask that any program wrote: one `label`, or else whatever is neither zero nor NaN."""
     if label is not None:

@@ -44,6 +44,8 @@ class Volume:
     if it has any, is the shape of what it must decode whole. `path` and `options` reopen the scan with
     `open_volume`, and `files` are all the files or folders whose change would change it. `levels` are the
     coarser copies that a multiscale file holds, and `is_mask` says that the file is a mask that we wrote.
+    `caveats` say why sizes or shapes may be wrong, and travel with its masks. Unless it `is_oriented` by its file or by
+    a flip, it may be the mirror image of the specimen.
     """
 
     array: Sliceable
@@ -53,6 +55,8 @@ class Volume:
     files: tuple[Path, ...] = ()
     levels: tuple[Sliceable, ...] = ()
     is_mask: bool = False
+    caveats: tuple[str, ...] = ()
+    is_oriented: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import trimesh
 
 import napari_faith as faith
+from napari_faith.gui.state import autosave
 from napari_faith.gui.state.seed_history import Seeds
 from napari_faith.model import Model
-from tests.gui.scans import INCLUDE, SCAN, trained
+from tests.gui.scans import DEMO, INCLUDE, SCAN, THRESHOLD, trained
+from tests.io.files import skyscan_log
 from tests.run.scenes import expected, overlaid, voxels
 
 STORED = Path(__file__).parents[2] / "compatibility"
@@ -158,3 +161,66 @@ def test_after_clearing_the_window_a_mask_brings_all_back_and_a_newer_autosave_i
         load(user, answer, "scan-mask.tif")
         user.press("Restore")
     assert [material.seeds for material in user.session.work.materials] == [saved]
+
+
+def test_points_from_slicer_and_fiji_become_seeds(user, answer):
+    user.begin(SCAN, scale=(0.1,) * 3, units=("mm",) * 3)
+    points = [{"position": [3.0, 2.0, 0.6]}, {"position": [4.1, 3.8, 0.6], "label": "exclude"}]
+    Path("F.mrk.json").write_text(json.dumps({"markups": [{"coordinateSystem": "LPS", "controlPoints": points}]}))
+    load(user, answer, "F.mrk.json")
+    assert user.session.seeds.exclude == ((6, 38, 41),)
+    user.session.change(snap=False)
+    Path("Results.csv").write_text(" ,X,Y,Slice\n1,5.120,3.330,3\n")
+    load(user, answer, "Results.csv")
+    assert "could be in pixels or in mm" in user.told
+    user.press("mm")
+    assert user.session.seeds.include[-1] == (2, 33, 51)
+
+
+def test_a_model_from_other_grey_levels_is_told_and_matched(user, answer):
+    scan = DEMO.volume.array[30:66]
+    faith.train(DEMO.volume, DEMO.include, threshold=THRESHOLD).save("bone.json")
+    user.begin(scan * 0.5 + 100, 11_000)
+    load(user, answer, "bone.json")
+    assert "grey values differ" in user.told
+    user.press("Match grey values")
+    assert "differ" not in user.told
+    assert user.session.settings.threshold == pytest.approx(11_100, rel=0.02)
+    user.press(user.widget.run_bar.segment)
+    right = faith.load_model("bone.json").apply(scan)
+    assert (voxels(user.controller.runner.output) != right).sum() < 0.03 * right.sum()
+
+
+def test_work_from_before_calibrations_were_read_keeps_its_threshold(user, answer):
+    stored, metadata = np.load(STORED / "v1" / "scan.npy"), {"axes": "ZYX", "cf": 0, "c0": -32768, "c1": 1}
+    tifffile.imwrite("fiji.tif", stored, imagej=True, metadata=metadata)
+    user.viewer.open(Path("fiji.tif").absolute(), plugin="napari-faith")
+    user.open_widget()
+    (saved, _) = autosave.load(STORED / "v1" / "autosave.json", user.session.scan)
+    assert (
+        saved.materials[0].settings.threshold
+        == autosave.load(STORED / "v1" / "autosave.json")[0].materials[0].settings.threshold - 32768
+    )
+    load(user, answer, STORED / "v1" / "guided.json")
+    assert user.session.settings.threshold == 22_000 - 32768
+    user.press(user.widget.run_bar.segment)
+    assert np.array_equal(voxels(user.controller.runner.output), voxels(STORED / "v1" / "guided.tif"))
+
+
+@pytest.mark.filterwarnings("ignore:The handedness")
+def test_a_skyscan_stack_says_that_it_may_be_mirrored_and_its_surface_is_saved_in_millimetres(user, answer):
+    Path("rec").mkdir()
+    Path("rec/s_rec.log").write_text(skyscan_log("s_rec", 0, len(SCAN) - 1, SCAN.shape[2]))
+    for z, image in enumerate(SCAN):
+        tifffile.imwrite(f"rec/s_rec{z:08}.tif", image)
+    user.viewer.open(Path("rec").absolute(), plugin="napari-faith")
+    user.open_widget()
+    assert "handedness of rec is a guess" in user.told
+    user.press("Flip z")
+    assert "handedness" not in user.told
+    user.press(user.widget.run_bar.segment)
+    assert faith.open_volume(user.controller.runner.output).geometry.direction[0][0] == -1
+    user.controller.surfaces.export(Path("s.stl").absolute())
+    user.settle()
+    assert trimesh.load("s.stl").extents.max() < 80 * 0.00725 + 1e-3
+    assert "mm³" in user.told

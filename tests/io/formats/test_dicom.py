@@ -6,6 +6,7 @@ import pydicom
 import pytest
 from pydicom import uid
 from pydicom.encaps import encapsulate
+from pydicom.pixels import apply_modality_lut
 
 from napari_faith import FaithError, FaithWarning, open_volume
 from tests.io.files import check, cut, dicom, dicom_series, save_dicom, voxels
@@ -125,10 +126,50 @@ def test_a_gap_gets_a_warning_that_says_where(tmp_path):
         check(tmp_path, SCAN, (2.5, 0.75, 0.5), "mm")
 
 
-def test_gantry_tilt_gets_a_warning(tmp_path):
+def placed(volume):
+    """Where the first voxel of each slice lies, as DICOM's x, y and z."""
+    return np.array([volume.geometry.affine @ (z, 0, 0, 1) for z in range(volume.shape[0])])[:, 2::-1]
+
+
+def test_a_gantrys_tilt_is_kept_as_a_shear(tmp_path):
     dicom_series(tmp_path, SCAN, ImageOrientationPatient=[1, 0, 0, 0, 0.96, -0.28])
-    with pytest.warns(FaithWarning, match="gantry tilt of 16.3°"):
-        check(tmp_path, SCAN, (1.92, 0.75, 0.5), "mm")
+    volume = check(tmp_path, SCAN)
+    np.testing.assert_allclose(placed(volume), [(-10, -20, 2 * z) for z in range(5)], atol=1e-9)
+    np.testing.assert_allclose(volume.geometry.affine[:3, 1], (-0.28 * 0.75, 0.96 * 0.75, 0))
+
+
+@pytest.mark.parametrize("lost", [["ImagePositionPatient"], ["ImagePositionPatient", "ImageOrientationPatient"]])
+@pytest.mark.parametrize("step", [2, -2])
+@pytest.mark.parametrize("number", [0, 2, 4])
+def test_a_slice_with_no_position_is_placed_by_its_number(tmp_path, number, step, lost):
+    for z, image in enumerate(SCAN):
+        header = dicom(image, step * z, InstanceNumber=z + 1)
+        for name in lost if z == number else ():
+            delattr(header, name)
+        save_dicom(tmp_path / f"{z}.dcm", header)
+    with pytest.warns(FaithWarning, match=f"{number}.dcm has no position"):
+        volume = check(tmp_path, SCAN, SPACING, "mm")
+    np.testing.assert_allclose(placed(volume), [(-10, -20, step * z) for z in range(5)])
+
+
+def test_it_is_refused_where_the_numbers_are_in_no_order(tmp_path):
+    header = pydicom.dcmread(path := dicom_series(tmp_path, SCAN)[2])
+    del header.ImagePositionPatient
+    save_dicom(path, header)
+    with pytest.raises(FaithError, match=f"{path.name} has no position"):
+        open_volume(tmp_path)
+
+
+@pytest.mark.parametrize(("dtype", "first"), [("uint16", 1000), ("int16", -300)])
+@pytest.mark.parametrize("as_words", [True, False])
+def test_a_modality_lut_is_applied_as_pydicom_does(tmp_path, dtype, first, as_words):
+    table, item = voxels((2000,)), pydicom.Dataset()
+    item.add_new("LUTDescriptor", "SS" if first < 0 else "US", [len(table), first, 16])
+    item.add_new("LUTData", *(("OW", table.tobytes()) if as_words else ("US", table.tolist())))
+    paths = dicom_series(tmp_path, (SCAN.astype(int) + first - 1000).astype(dtype), ModalityLUTSequence=[item])
+    check(
+        tmp_path, np.array([apply_modality_lut(header.pixel_array, header) for header in map(pydicom.dcmread, paths)])
+    )
 
 
 def test_one_slice_of_a_series_points_to_its_folder(tmp_path):

@@ -114,6 +114,7 @@ def damage(rng, data):
 
 
 @pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.filterwarnings("ignore:The handedness")
 def test_any_box_from_any_thread_after_pickling(tmp_path, name):
     MAKERS[name](tmp_path / name)
     array = pickle.loads(pickle.dumps(open_volume(tmp_path / name).array))

@@ -10,13 +10,16 @@ import SimpleITK as sitk
 from napari_faith import FaithError, FaithWarning, open_volume
 from tests.io.files import itk_affine
 
-LISTING = Path(__file__).resolve().parents[4] / "shared" / "formats" / "expected.json"
-EXPECTED = json.loads(LISTING.read_text(encoding="utf-8")) if LISTING.is_file() else {"absent": {}}
+FOLDER = Path(__file__).resolve().parents[4] / "shared" / "formats"
+LISTINGS = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(FOLDER.glob("expected*.json"))]
+EXPECTED = {name: facts for listing in LISTINGS for name, facts in listing.items()} or {"absent": {}}
 HEADER_ONLY = "ge_pcr/volume-test-phoenix.pcr"
 WARNINGS = {
     "dicom/ct_uneven_gaps": "1.25 to 202.5 mm apart",
     "dicom/two_ct_series_one_folder": "left out 2 localizer",
     "zeiss/txrm_test_chip_tomo.txrm": "projections",
+    "tiff/input3_uint16_zyx.tiff": "not the distance between slices",
+    **{name: "no positions of their own" for name in EXPECTED if "emri_small" in name},
 }
 
 

@@ -134,13 +134,14 @@ def skyscan(folder, log=None, encoding="latin-1", step=1):
 def test_skyscan_among_previews_and_projections(folder, encoding, size):
     skyscan(folder, skyscan_log().replace("7.25", size), encoding)
     save(folder, "Schädel{:08}.tif", SCAN[:, :4])
-    check(folder, SCAN[:5], (7.25,) * 3, "µm")
-    check(folder / "Schädel_rec.log", SCAN[:5])
+    with pytest.warns(FaithWarning, match="handedness.*is a guess.*--flip z"):
+        check(folder, SCAN[:5], (7.25,) * 3, "µm")
+    assert np.linalg.det(check(folder / "Schädel_rec.log", SCAN[:5], flip="z").geometry.direction) == -1
 
 
 def test_skyscan_with_every_second_section(folder):
     skyscan(folder, skyscan_log(last=106), step=2)
-    check(folder, SCAN[:5], (14.5, 7.25, 7.25), "µm")
+    check(folder, SCAN[:5], (14.5, 7.25, 7.25), "µm", flip="z")
 
 
 @pytest.mark.parametrize("index", [0, 2, -1])
@@ -153,4 +154,25 @@ def test_the_log_shows_a_missing_slice_even_at_the_ends(folder, index):
 def test_a_log_of_resized_slices_is_not_believed(folder):
     skyscan(folder, skyscan_log(width=14))
     with pytest.warns(FaithWarning, match="14 pixels wide"):
-        check(folder, SCAN[:5], (1, 1, 1))
+        check(folder, SCAN[:5], (1, 1, 1), flip="z")
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "s_0.25 s_0.5 s_0.75 s_1 s_1.25",
+        "z9,5mm z10,0mm z10,5mm z11,0mm z11,5mm",
+        "z-1.0 z-0.5 z0.0 z0.5 z1.0",
+        "z-2 z-1 z0 z1 z2",
+        "cut-0.33 cut-0.67 cut-1.0 cut-1.33 cut-1.67",
+        "scan1.8 scan1.9 scan1.10 scan1.11 scan1.12",
+        "20.5um-8 20.5um-9 20.5um-10 20.5um-11 20.5um-12",
+    ],
+)
+def test_names_with_fractions_and_signs(tmp_path, names):
+    for name, image in zip(names.split(), SCAN, strict=False):
+        tifffile.imwrite(tmp_path / f"{name}.tif", image)
+    check(tmp_path, SCAN[:5])
+    (tmp_path / f"{names.split()[2]}.tif").unlink()
+    with pytest.raises(FaithError, match="is missing"):
+        open_volume(tmp_path)

@@ -1,11 +1,13 @@
+import pickle
 import struct
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image
 
-from napari_faith import FaithError, open_volume
+from napari_faith import FaithError, FaithWarning, open_volume
 from tests.io.files import check, cut, voxels
 
 GREY = {"photometric": "minisblack"}
@@ -136,7 +138,12 @@ def test_a_grey_palette_holds_the_values_and_a_coloured_one_does_not(path):
 )
 def test_voxel_size(path, options, spacing, unit):
     tifffile.imwrite(path, scan := voxels(), **{"resolution": (2, 4), **options})
-    check(path, scan, spacing, unit)
+    is_a_guess = unit and not {"spacing", "PhysicalSizeZ"} & set(options.get("metadata") or ())
+    with (
+        pytest.warns(FaithWarning, match="not the distance between slices.*--spacing") if is_a_guess else nullcontext()
+    ):
+        check(path, scan, spacing, unit)
+    check(path, scan, (3, 2, 1), unit, spacing=(3, 2, 1))
 
 
 @pytest.mark.parametrize("kind", ["imagej", "ome"])
@@ -178,3 +185,55 @@ def test_a_header_that_claims_too_much_is_refused(path):
     path.write_bytes(data)
     with pytest.raises(FaithError, match="limits are 1 to 1,000,000"):
         open_volume(path)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "calibration", "shown"),
+    [
+        ("uint16", {"cf": 0, "c0": -32768, "c1": 1}, lambda x: x - 32768),
+        ("int16", {"cf": 0, "c0": -32768, "c1": 1}, lambda x: x),
+        ("int16", {"cf": 0, "c0": -33792, "c1": 1}, lambda x: x - 1024),
+        ("uint8", {"cf": 0, "c0": -20.5, "c1": 0.25, "zeroclip": "true"}, lambda x: np.maximum(x / 4 - 20.5, 0)),
+        ("uint8", {"cf": 1, "c0": 1, "c1": 2, "c2": 3}, lambda x: 1 + 2 * x + 3 * x**2),
+        ("uint8", {"cf": 4, "c0": 2, "c1": 0.01}, lambda x: 2 * np.exp(x / 100)),
+        ("float32", {"cf": 0, "c0": 5, "c1": 2}, lambda x: x),
+    ],
+)
+def test_values_are_those_that_fiji_shows(tmp_path, dtype, calibration, shown):
+    scan, metadata = voxels(dtype=dtype), {**calibration, "vunit": "Gray Value"}
+    tifffile.imwrite(tmp_path / "stack.tif", scan, imagej=True, metadata={"axes": "ZYX", **metadata})
+    (tmp_path / "slices").mkdir()
+    for z, image in enumerate(scan):
+        tifffile.imwrite(tmp_path / "slices" / f"{z}.tif", image, imagej=True, metadata=dict(metadata))
+    for name in ("stack.tif", "slices"):
+        array = pickle.loads(pickle.dumps(open_volume(tmp_path / name).array))
+        np.testing.assert_allclose(array[1::2, :, ::3], shown(scan.astype(float))[1::2, :, ::3], rtol=1e-6)
+
+
+def test_a_calibration_that_we_do_not_know_gets_a_warning(path):
+    tifffile.imwrite(path, scan := voxels(), imagej=True, metadata={"axes": "ZYX", "cf": 7, "c0": 1, "c1": 2})
+    with pytest.warns(FaithWarning, match="cf=7.*32-bit"):
+        check(path, scan)
+
+
+def test_imagejs_unit_against_that_of_the_resolution(path):
+    def save(unit):
+        description = f"ImageJ=1.54\nimages=5\nslices=5\nunit={unit}\nspacing=30\n"
+        options = {"resolution": (500, 500), "resolutionunit": "centimeter", "description": description}
+        tifffile.imwrite(path, voxels(), metadata=None, **GREY, **options)
+
+    save("um")
+    check(path, voxels(), (30, 20, 20), "µm")
+    save("mm")
+    with pytest.warns(FaithWarning, match="0.002 mm in one place and as 0.002 cm in another"):
+        check(path, voxels(), (30, 0.002, 0.002), "mm")
+
+
+def test_inverted_greys_get_a_warning_unless_they_are_fijis_way_to_display(path):
+    scan, inverted = voxels(dtype="uint8"), np.tile(np.arange(255, -1, -1, dtype="u2") * 257, (3, 1))
+    for options, expected in (({"photometric": "miniswhite"}, scan), ({"colormap": inverted}, 255 - scan)):
+        tifffile.imwrite(path, scan, **options)
+        with pytest.warns(FaithWarning, match="higher stored values darker"):
+            check(path, expected)
+    tifffile.imwrite(path, scan, imagej=True, colormap=inverted, metadata={"axes": "ZYX"})
+    check(path, scan)

@@ -113,6 +113,22 @@ def test_a_worker_of_another_version_is_refused(client, scan, model, monkeypatch
     assert not Path("mask.zarr").exists()
 
 
+@pytest.mark.parametrize("odd_one", [0, 1])
+def test_every_worker_is_checked(client, scan, model, odd_one):
+    def set_version(version):
+        from napari_faith.run.executors import cluster
+
+        cluster.__version__ = version
+
+    workers = [sorted(client.nthreads())[odd_one]]
+    client.run(set_version, "0.0.0", workers=workers)
+    try:
+        with pytest.raises(faith.FaithError, match=r"has napari-faith 0\.0\.0"):
+            faith.segment("scan.npy", model, "mask.zarr", scheduler=client)
+    finally:
+        client.run(set_version, faith.__version__, workers=workers)
+
+
 def test_a_killed_worker_changes_nothing(client, scan, model):
     victims = [psutil.Process(next(iter(client.run(os.getpid).values())))]
 

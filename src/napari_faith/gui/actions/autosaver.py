@@ -73,7 +73,7 @@ class Autosaver(QObject):
         if path and (offer := _OFFERS.get(session.work)):
             failed = partial(self._notices.fail, "files")
             self.jobs.submit(
-                "recovery", lambda _: offer.found or autosave.load(path), partial(self._ask, offer), failed
+                "recovery", lambda _: offer.found or autosave.load(path, scan), partial(self._ask, offer), failed
             )
 
     @property

@@ -46,8 +46,8 @@ class Loader(QObject):
         self._materials = materials
         self._failed = partial(notices.fail, "files")
 
-    def load(self, path: Path) -> None:
-        """With no scan open, the one that the file names is opened first."""
+    def load(self, path: Path, *, unit: str | None = None, match_grey: bool = False) -> None:
+        """With no scan open, the one that the file names is opened first. The keywords answer our own questions."""
         from napari_faith.io.seeds import read_seeds
 
         scan, holds_seeds = self._session.scan, not holds_work(path)
@@ -57,10 +57,19 @@ class Loader(QObject):
             find = giving_way()(lambda _: layer_data(open_scan_of(read_work(path), path), as_image=True))
             self.jobs.submit("load", find, partial(self._open_scan, path), self._failed)
         elif holds_seeds:
-            self.jobs.submit("load", lambda _: read_seeds(path), partial(self._add_seeds, scan, path), self._failed)
+            seeds, ask = partial(read_seeds, path, scan.volume, unit=unit), partial(self._ask_for_unit, path)
+            self.jobs.submit("load", lambda _: seeds(), partial(self._add_seeds, scan, path), ask)
         else:
-            read = giving_way()(lambda _: suited_to(scan, read_work(path)))
+            read = giving_way()(lambda _: suited_to(scan, read_work(path), match_grey=match_grey))
             self.jobs.submit("load", read, partial(self._take_up, scan, path), self._failed)
+
+    def tell_of(self, scan: Scan | None) -> None:
+        """What its file leaves in doubt."""
+        if scan is None or not (caveats := scan.volume.caveats):
+            self._notices.clear("scan")
+            return
+        flip = [("Flip z", partial(self._open_flipped, scan))] if "--flip z" in " ".join(caveats) else []
+        self._notices.post("scan", " ".join(caveats), *flip)
 
     def forget(self) -> None:
         """What is being loaded was meant for the last scan."""
@@ -68,10 +77,31 @@ class Loader(QObject):
         self._notices.clear("files")
 
     def _open_scan(self, path: Path, layer: LayerData) -> None:
+        self._show(layer)
+        self.load(path)
+
+    def _show(self, layer: LayerData) -> None:
         data, options, _ = layer
         self._viewer.layers.append(image := Image(data, **options))
         self._chooser.choose(image)
-        self.load(path)
+
+    def _open_flipped(self, scan: Scan) -> None:
+        """As a layer of its own, which is offered the same autosave."""
+        from napari_faith.io import open_volume
+
+        reopen = partial(open_volume, str(scan.volume.path), **scan.volume.options, flip="z")
+        self.jobs.submit("load", lambda _: layer_data(reopen(), as_image=True), self._show, self._failed)
+
+    def _ask_for_unit(self, path: Path, error: Exception) -> None:
+        from napari_faith.io.seeds.fiji import PIXELS, UnitNeeded
+
+        if isinstance(error, UnitNeeded):
+            answers = (
+                ("Pixels" if unit == PIXELS else unit, partial(self.load, path, unit=unit)) for unit in error.units
+            )
+            self._notices.post("files", error.cause, *answers)
+        else:
+            self._failed(error)
 
     def _add_seeds(self, scan: Scan, path: Path, voxels: tuple[Points, Points]) -> None:
         seeds, outside = seeds_inside(scan, *voxels)
@@ -82,6 +112,8 @@ class Loader(QObject):
 
     def _take_up(self, scan: Scan, path: Path, loaded: tuple[StoredWork, list[str]]) -> None:
         """A model goes to the material being edited. Anything else replaces all materials."""
+        from napari_faith.run.other_scans import OTHER_LEVELS
+
         stored, notes = loaded
         found = [
             seeds_inside(scan, one.model.include, one.model.exclude, *map(as_points, (one.steps.keep, one.steps.drop)))
@@ -92,7 +124,9 @@ class Loader(QObject):
             notes.insert(0, f"Another {outside} lie outside this scan, so your next edit will retrain without them.")
         self._materials.replace((self._with_model if stored.is_a_model else self._with_work)(scan, stored, seeds))
         what = (f"{len(seeds)} materials, " if len(seeds) > 1 else "") + in_words(*seeds)
-        self._notices.post("files", " ".join([f"Loaded {(stored.mask or path).name} with {what}.", *notes]))
+        differs = any(note.startswith(OTHER_LEVELS) for note in notes)
+        match = [("Match grey values", partial(self.load, path, match_grey=True))] * differs
+        self._notices.post("files", " ".join([f"Loaded {(stored.mask or path).name} with {what}.", *notes]), *match)
         order, placement = self._runner.order, self._chooser.placement
         if stored.mask and stored.mask.exists() and not stored.is_reworked and order and placement:
             read = partial(read_result, order, stored.mask.absolute())

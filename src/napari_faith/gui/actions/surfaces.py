@@ -21,6 +21,7 @@ from napari_faith.gui.state.run_choices import beside, file_name
 from napari_faith.inputs.labels import Colour
 from napari_faith.typing import Sliceable
 from napari_faith.volume.arrays import OneLabel
+from napari_faith.volume.units import UNITS
 
 _MAX_TRIANGLES = 1_500_000
 
@@ -142,7 +143,9 @@ class Surfaces(QObject):
         def export(progress: JobProgress, _: bool) -> str:
             from napari_faith.surface import mesh
 
-            return mesh(volume, path, label=label, smooth=smooth, progress=progress, overwrite=True).summary() + merged
+            unit = "mm" if volume.unit in UNITS else None
+            saved = mesh(volume, path, label=label, smooth=smooth, to_unit=unit, progress=progress, overwrite=True)
+            return " ".join([saved.summary() + merged, *volume.caveats])
 
         self._long_jobs.start("Meshing", export, partial(self._notices.post, "run"))
 

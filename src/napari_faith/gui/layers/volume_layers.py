@@ -9,9 +9,9 @@ from napari_faith.gui.layers.painting import paintable
 from napari_faith.gui.napari_types import LayerData, LayerOptions
 from napari_faith.inputs.labels import Label
 from napari_faith.io.detect import suffix_of
-from napari_faith.io.metadata.geometry import UNITS
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.arrays import chunk_shape, read
+from napari_faith.volume.units import UNITS
 
 #: Entries of a layer's metadata: the Volume that it was made from, and what its labels stand for.
 VOLUME_TAG, LEGEND_TAG = "faith_volume", "faith_legend"

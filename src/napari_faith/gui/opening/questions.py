@@ -22,9 +22,9 @@ from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.io import open_volume
 from napari_faith.io.formats.raw import DTYPES
-from napari_faith.io.metadata.geometry import UNITS
 from napari_faith.io.options import ChoiceNeeded
 from napari_faith.typing import Json
+from napari_faith.volume.units import UNITS
 
 
 def ask_choice(path: Path, need: ChoiceNeeded) -> Json | None:

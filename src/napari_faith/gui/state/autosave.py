@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from napari_faith.inputs.labels import Label, checked_colour, checked_name
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
+from napari_faith.io.voxels.calibrated import Calibrated
 from napari_faith.system.atomic import write_whole
 from napari_faith.typing import Json
 
@@ -52,12 +53,18 @@ def save(path: Path, name: str, work: SavedWork) -> None:
         }
         for material in work.materials
     ]
-    content = {"format_version": FORMAT_VERSION, "scan": name, "run": asdict(work.run), "current": work.current}
+    content = {
+        "format_version": FORMAT_VERSION,
+        "scan": name,
+        "run": asdict(work.run),
+        "current": work.current,
+        "knows_calibration": True,
+    }
     path.parent.mkdir(parents=True, exist_ok=True)
     write_whole(path, json.dumps(content | {"materials": materials}).encode())
 
 
-def load(path: Path) -> tuple[SavedWork, datetime] | None:
+def load(path: Path, scan: Scan | None = None) -> tuple[SavedWork, datetime] | None:
     """With the time at which it was saved. None if there is nothing that can be offered."""
     try:
         content = json.loads(read_text(path, limit=MAX_TEXT_BYTES))
@@ -66,6 +73,8 @@ def load(path: Path) -> tuple[SavedWork, datetime] | None:
         if content["format_version"] == 1:
             content = _from_version_1(content)
         materials, current = tuple(map(_material, content["materials"])), int(content["current"])
+        if scan and isinstance(array := scan.volume.array, Calibrated) and not content.get("knows_calibration"):
+            materials = tuple(_calibrated(material, array) for material in materials)
         if not 0 <= current < len(materials) <= MOST_MATERIALS:
             return None
         stored = content["run"]
@@ -80,6 +89,13 @@ def _from_version_1(content: Json) -> Json:
     """It has one material, whose clean-up is among the choices for the run."""
     material: Json = content | Label.numbered(1)._asdict() | {"clean_up": content["run"], "keep": [], "drop": []}
     return {"run": content["run"] | {"is_for_trial": False, "trial": []}, "current": 0, "materials": [material]}
+
+
+def _calibrated(material: SavedMaterial, array: Calibrated) -> SavedMaterial:
+    """The threshold was set on the file's stored values."""
+    return replace(
+        material, settings=replace(material.settings, threshold=array.since_before(material.settings.threshold))
+    )
 
 
 def _material(entry: Json) -> SavedMaterial:

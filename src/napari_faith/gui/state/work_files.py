@@ -41,20 +41,22 @@ def holds_work(path: Path) -> bool:
     """By its name. Any other file is taken for seeds."""
     from napari_faith.io.writing import MASK_FORMATS
 
+    if path.name.lower().endswith(".mrk.json"):
+        return False
     return path.name.lower().endswith((".json", ".tiff", ".hdf5", ".nii", *filter(None, MASK_FORMATS))) or path.is_dir()
 
 
 def read_work(path: Path) -> StoredWork:
+    from napari_faith.io.metadata import mask_record
     from napari_faith.model import storage
-    from napari_faith.run.output import record
     from napari_faith.run.work_file import materials_from
 
     if path.name == _ZARR_FILE:
-        work = _from_record(next((folder for folder in path.parents if record.is_zarr(folder)), path.parent))
-    elif path.name.endswith(record.SUFFIX) and "command" in (record.find_record(path) or {}):
-        work = _from_record(path.with_name(path.name.removesuffix(record.SUFFIX)))
+        work = _from_record(next((folder for folder in path.parents if mask_record.is_zarr(folder)), path.parent))
+    elif path.name.endswith(mask_record.SUFFIX) and "command" in (mask_record.find_record(path) or {}):
+        work = _from_record(path.with_name(path.name.removesuffix(mask_record.SUFFIX)))
     elif path.suffix.lower() != ".json":
-        is_a_slice = record.find_record(path) is None and record.find_record(path.parent)
+        is_a_slice = mask_record.find_record(path) is None and mask_record.find_record(path.parent)
         work = _from_record(path.parent if is_a_slice else path)
     else:
         stored = storage.read(path)
@@ -86,13 +88,17 @@ def open_scan_of(work: StoredWork, path: Path) -> Volume:
         raise FaithError(f"{path.name} does not say how its scan opens. Open that, and then load it again.") from None
 
 
-def suited_to(scan: Scan, work: StoredWork) -> tuple[StoredWork, list[str]]:
+def suited_to(scan: Scan, work: StoredWork, *, match_grey: bool = False) -> tuple[StoredWork, list[str]]:
     """Less what belongs to another scan, and what the user should know about that."""
     from napari_faith.run.materials import OBJECTS_LEFT_OUT
+    from napari_faith.run.other_scans import Comparison, calibrated
 
     is_own = work.mask is None or _was_made_from(scan.volume, work)
-    materials, notes = [], []
-    for given in work.materials:
+    materials, notes, comparison = [], [], Comparison(scan.volume)
+    for stored in work.materials:
+        given = calibrated(stored, scan.volume)
+        given = comparison.matched(given) if match_grey else given
+        notes += [note for note in comparison.differences(given.model) if note not in notes]
         material, said = replace(given, model=given.model.with_seeds_moved()).for_scan(scan.volume.array)
         points = as_points(material.steps.keep + material.steps.drop)
         if len(points) and not (is_own and are_inside(points, whole(scan.volume.shape)).all()):

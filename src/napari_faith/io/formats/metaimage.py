@@ -9,7 +9,7 @@ import numpy as np
 from napari_faith.errors import FaithError
 from napari_faith.io.checks import check_file_size, check_shape, damaged
 from napari_faith.io.metadata.axes import assign_axes
-from napari_faith.io.metadata.geometry import ascii_unit, from_xyz, to_xyz
+from napari_faith.io.metadata.geometry import MASK_KEY, SCAN_UNIT_KEY, ascii_unit, from_xyz, to_xyz
 from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_attached
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
@@ -19,6 +19,7 @@ from napari_faith.io.voxels.slice_files import listed_names, raw_slices
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.typing import Mask
 from napari_faith.volume import Geometry, Volume
+from napari_faith.volume.units import in_millimetres, in_unit, unit_symbol
 
 _TYPES = {
     "MET_UCHAR": "u1",
@@ -35,7 +36,8 @@ _TYPES = {
     "MET_DOUBLE": "f8",
 }
 _TRUTH = {"True": True, "False": False, "1": True, "0": False}
-_MASK_KEY, _UNIT_KEY = "napari_faith_mask", "napari_faith_unit"
+_UNIT_KEY = "napari_faith_unit"
+_MATRIX_KEYS = "TransformMatrix", "Rotation", "Orientation"
 
 
 def read(path: Path, options: OpenOptions) -> Volume:
@@ -72,19 +74,26 @@ def read(path: Path, options: OpenOptions) -> Volume:
             start = max(size - math.prod(shape) * dtype.itemsize, start) if skip == -1 else skip or start
             check_file_size(data, shape if shape[-1] > 1 else shape[:-1], dtype, start, source=path.name, slack=2)
             array = RawArray(data, shape, dtype, start, roles=roles)
-    return Volume(array, _geometry(fields, count), files=files, is_mask=_MASK_KEY in fields)
+    return Volume(
+        array,
+        _geometry(fields, count),
+        files=files,
+        is_mask=MASK_KEY in fields,
+        is_oriented=fields.first_of(*_MATRIX_KEYS) in fields,
+    )
 
 
 def _geometry(fields: HeaderFields, count: int) -> Geometry:
     spacing = fields.reals(fields.first_of("ElementSpacing", "ElementSize"), count, default=[1.0] * count)
     origin = fields.reals(fields.first_of("Offset", "Position", "Origin"), count, default=[0.0] * count)
-    key = fields.first_of("TransformMatrix", "Rotation", "Orientation")
+    key = fields.first_of(*_MATRIX_KEYS)
     axes = np.reshape(fields.reals(key, count**2, default=np.eye(count).ravel().tolist()), (count, count))
     kept = min(count, 3)
     steps = np.eye(3)
     with np.errstate(over="ignore"):
         steps[:kept, :kept] = (axes.T * spacing)[:kept, :kept]
-    return from_xyz(steps, [*origin, 0.0][:3], fields.get(fields.first_of(_UNIT_KEY, "DistanceUnits")))
+    geometry = from_xyz(steps, [*origin, 0.0][:3], fields.get(fields.first_of(_UNIT_KEY, "DistanceUnits")))
+    return in_unit(geometry, unit_symbol(fields.get(SCAN_UNIT_KEY)) or geometry.unit)
 
 
 def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
@@ -104,6 +113,7 @@ def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Ge
 
 
 def _header(shape: Sequence[int], geometry: Geometry, data: str, packed_length: int | None) -> bytes:
+    unit, geometry = geometry.unit, in_millimetres(geometry)
     fields = {
         "ObjectType": "Image",
         "NDims": 3,
@@ -115,8 +125,9 @@ def _header(shape: Sequence[int], geometry: Geometry, data: str, packed_length: 
         "TransformMatrix": numbers_text(np.array(geometry.direction)[::-1, ::-1].T.ravel()),
         "Offset": numbers_text(to_xyz(geometry)[1]),
         "ElementSpacing": numbers_text(geometry.spacing[::-1]),
-        _MASK_KEY: 1,
+        MASK_KEY: 1,
         _UNIT_KEY: geometry.unit and ascii_unit(geometry.unit),
+        SCAN_UNIT_KEY: ascii_unit(unit) if unit and unit != geometry.unit else None,
         "DimSize": " ".join(str(n) for n in shape[::-1]),
         "ElementType": "MET_UCHAR",
         # These two words have a meaning where a name is expected.

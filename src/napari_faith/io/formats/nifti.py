@@ -2,30 +2,31 @@
 
 import gzip
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, warn
 from napari_faith.io.checks import check_dtype, check_file_size, check_shape, damaged
 from napari_faith.io.detect import named_in, suffix_of
 from napari_faith.io.metadata.axes import assign_axes
-from napari_faith.io.metadata.geometry import UNITS, ascii_unit, conversion, from_xyz, to_xyz, unit_symbol
+from napari_faith.io.metadata.geometry import ascii_unit, from_xyz, to_xyz
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
 from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.voxels.packed import PackedArray
 from napari_faith.io.voxels.uncompressed import RawArray
-from napari_faith.typing import Mask
+from napari_faith.typing import Doubles, Mask
 from napari_faith.volume import Geometry, Volume
+from napari_faith.volume.units import in_millimetres, in_unit, unit_symbol
 
 _HEADERS: tuple[Any, ...] = (nibabel.Nifti1Header, nibabel.Nifti2Header, nibabel.Spm2AnalyzeHeader)
 _RAS_TO_LPS = np.array([-1.0, -1.0, 1.0])
 _UNITS = {1: "m", 2: "mm", 3: "µm"}
+_SCANNER = 1
 _DESCRIPTION = "napari-faith mask 1 "
 
 
@@ -53,10 +54,10 @@ def read(path: Path, options: OpenOptions) -> Volume:
         array = Rescaled(array, slope, intercept or 0, np.float64 if wide else np.float32)
     description = header["descrip"].item().decode("latin-1")
     is_mask = description.startswith(_DESCRIPTION.strip())
-    geometry = _geometry(header)
+    geometry = _geometry(path, header, is_ours=is_mask)
     if is_mask and (unit := unit_symbol(description[len(_DESCRIPTION) :])):
-        geometry = _in_unit(geometry, unit)
-    return Volume(array, geometry, files=(head, data), is_mask=is_mask)
+        geometry = in_unit(geometry, unit)
+    return Volume(array, geometry, files=(head, data), is_mask=is_mask, is_oriented=_is_oriented(header))
 
 
 def _partner(path: Path, stem: str, suffix: str) -> Path:
@@ -80,20 +81,36 @@ def _read_header(path: Path) -> Any:
     raise damaged(path, "it does not begin with a NIfTI header")
 
 
-def _geometry(header: Any) -> Geometry:
-    is_nifti = isinstance(header, nibabel.Nifti1Header)
-    unit = _UNITS.get(int(header["xyzt_units"]) % 8) if is_nifti else None
-    if not is_nifti or not (header["sform_code"] > 0 or header["qform_code"] > 0):
+def _is_oriented(header: Any) -> bool:
+    return isinstance(header, nibabel.Nifti1Header) and bool(header["sform_code"] > 0 or header["qform_code"] > 0)
+
+
+def _geometry(path: Path, header: Any, *, is_ours: bool) -> Geometry:
+    unit = _UNITS.get(int(header["xyzt_units"]) % 8) if isinstance(header, nibabel.Nifti1Header) else None
+    if not _is_oriented(header):
         return from_xyz(np.diag([*np.abs(header.get_zooms()), 1.0][:3]), np.zeros(3), unit)
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
-    affine = header.get_sform() if header["sform_code"] > 0 else header.get_qform()
+    affine = sform = header.get_sform()
+    if header["sform_code"] <= 0:
+        affine = header.get_qform()
+    elif header["qform_code"] > 0 and not is_ours and (qform := _sound_qform(header)) is not None:
+        corners = np.array([[*corner, 1] for corner in product(*((0, n) for n in [*header.get_data_shape(), 1][:3]))])
+        if not np.abs((sform - qform) @ corners.T).max() <= 0.1 * np.linalg.norm(qform[:3, :3], axis=0).min():
+            # As ITK chooses, so that masks lie on the scan in 3D Slicer. Only the sform can hold a shear.
+            is_sform = header["sform_code"] == _SCANNER
+            affine = sform if is_sform else qform
+            warn(
+                f"{path.name} holds two places that disagree, a qform and an sform. We use the "
+                f"{'sform' if is_sform else 'qform'}, and some programs use the other."
+            )
     return from_xyz(affine[:3, :3] * _RAS_TO_LPS[:, None], affine[:3, 3] * _RAS_TO_LPS, unit)
 
 
-def _in_unit(geometry: Geometry, unit: str | None) -> Geometry:
-    factor = conversion(geometry.unit, unit)
-    spacing, origin = (tuple(factor * n for n in triple) for triple in (geometry.spacing, geometry.origin))
-    return replace(geometry, spacing=spacing, origin=origin, unit=unit)  # type: ignore[arg-type]
+def _sound_qform(header: Any) -> Doubles | None:
+    try:
+        return np.asarray(header.get_qform())
+    except (ValueError, nibabel.spatialimages.HeaderDataError):
+        return None
 
 
 def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
@@ -102,8 +119,7 @@ def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Ge
     header.set_data_dtype(np.uint8)
     header.set_data_offset(352)
     header["descrip"] = (_DESCRIPTION + ascii_unit(geometry.unit or ""))[:79].encode("ascii")
-    if geometry.unit in UNITS and geometry.unit not in _UNITS.values():
-        geometry = _in_unit(geometry, "µm" if conversion(geometry.unit, "mm") < 1 else "mm")
+    geometry = in_millimetres(geometry)
     header["xyzt_units"] = next((code for code, unit in _UNITS.items() if unit == geometry.unit), 0)
     steps, origin = to_xyz(geometry)
     affine = np.eye(4)

@@ -6,9 +6,9 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, warn
 from napari_faith.io.checks import check_file_size, check_shape, damaged
-from napari_faith.io.metadata.geometry import RECORD_KEY, ascii_unit, from_record, make_geometry, record_text
+from napari_faith.io.metadata.geometry import RECORD_KEY, ascii_unit, flipped, from_record, make_geometry, record_text
 from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_sections
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.uncompressed import RawArray
@@ -47,9 +47,25 @@ def read(path: Path, options: OpenOptions) -> Volume:
     if "resolution" in placing:
         steps = placing.reals("resolution", 1, 3)
         geometry = make_geometry(np.broadcast_to(steps[::-1], 3), placing.get("unit"))
+    mirroring = fields if "Mirror" in fields else sections.get((owner, "representation"), empty)
+    mirrored = zip("xyz", mirroring.reals("Mirror", 3, 4, default=[0, 0, 0]), strict=False)
+    geometry = flipped(geometry, shape, "".join(axis for axis, is_mirrored in mirrored if is_mirrored))
+    if _is_moved(placing):
+        warn(
+            f"{path.name} moves or turns its volume within a VGSTUDIO scene, which we leave out: it is not documented "
+            "in what unit. Masks lie on this scan, but not on the other objects of that scene."
+        )
     description = sections.get((primitive, "description"), empty).get("text") or ""
     ours = from_record(unquote(description.removeprefix(RECORD_KEY)))
     return Volume(RawArray(data, shape, dtype, offset), ours or geometry, files=(data,), is_mask=bool(ours))
+
+
+def _is_moved(placing: HeaderFields) -> bool:
+    still = {"position": [0.0] * 3, "scale": [1.0] * 3, "rotate": np.eye(3).ravel().tolist()}
+    try:
+        return any(placing.reals(key, len(usual), default=usual) != usual for key, usual in still.items())
+    except FaithError:
+        return True
 
 
 def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
@@ -60,6 +76,7 @@ def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Ge
             file.write(image.data)
             highest = max(highest, int(image.max()))
     size = " ".join(str(n) for n in shape[::-1])
+    mirror = " ".join(str(int(along == -1)) for along in np.diagonal(geometry.direction)[::-1])
     lines = [
         "{volume1}",
         "[representation]",
@@ -71,6 +88,7 @@ def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Ge
         "SkipHeader = 0",
         "FileFormat = raw",
         f"Size = {size}",
+        *([f"Mirror = {mirror}"] if "1" in mirror else []),
         f"Name = {data.name}",
         "Datatype = unsigned integer",
         f"datarange = 0 {highest}",

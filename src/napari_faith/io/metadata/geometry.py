@@ -1,47 +1,25 @@
 """From what headers say about space to a Geometry, and back."""
 
 import json
+import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_faith.errors import warn
+from napari_faith.io.options import OpenOptions
 from napari_faith.typing import Doubles, Json
 from napari_faith.volume import Geometry
-
-#: Symbol: (length in millimetres, name in OME-Zarr, other spellings).
-UNITS: dict[str, tuple[float, str, tuple[str, ...]]] = {
-    "pm": (1e-9, "picometer", ()),
-    "Å": (1e-7, "angstrom", ("a", "ångström", "ångstrom")),
-    "nm": (1e-6, "nanometer", ()),
-    "µm": (1e-3, "micrometer", ("um", "micron", "mum", "mikrometer")),
-    "mm": (1.0, "millimeter", ()),
-    "cm": (10.0, "centimeter", ()),
-    "m": (1000.0, "meter", ()),
-    "inch": (25.4, "inch", ("in", "inches")),
-}
-_SYMBOLS = {word.casefold(): symbol for symbol, (_, name, others) in UNITS.items() for word in (symbol, name, *others)}
-_NO_UNIT = {"", "pixel", "px", "voxel", "none", "unknown", "unit", "a.u.", "?", "???"}
+from napari_faith.volume.units import unit_symbol
 
 #: Under this name, files that we write keep what their format has no field for.
 RECORD_KEY = "napari_faith_geometry"
-
-
-def unit_symbol(text: object) -> str | None:
-    """The usual symbol for a unit of length however it is spelled; any other unit as one line of text."""
-    if text is None:
-        return None
-    word = re.sub(r"\\u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), str(text))
-    word = " ".join("".join(c if c.isprintable() else " " for c in word).strip('" ').split())
-    folded = word.casefold().replace("metre", "meter")
-    for form in (folded, folded.removesuffix("s") if len(folded) > 4 else folded):
-        if form in _NO_UNIT:
-            return None
-        if form in _SYMBOLS:
-            return _SYMBOLS[form]
-    return word
+#: In a text header, these mark a mask of ours, and name the unit of its scan where we have converted that.
+MASK_KEY, SCAN_UNIT_KEY = "napari_faith_mask", "napari_faith_scan_unit"
 
 
 def ascii_unit(unit: str) -> str:
@@ -50,10 +28,28 @@ def ascii_unit(unit: str) -> str:
     return re.sub(r"[^A-Za-z0-9 ./-]", lambda match: f"\\u{min(ord(match[0]), 0xFFFD):04X}", word)
 
 
-def conversion(unit: object, to: object) -> float:
-    """The factor from one unit to another, or 1 if either is unknown."""
-    source, target = UNITS.get(unit_symbol(unit) or ""), UNITS.get(unit_symbol(to) or "")
-    return source[0] / target[0] if source and target else 1.0
+def flipped(geometry: Geometry, shape: Sequence[int], axes: str) -> Geometry:
+    """Mirrored along some of the array's axes "zyx", within the space that it takes up."""
+    signs = np.array([-1.0 if name in axes else 1.0 for name in "zyx"])
+    origin = geometry.affine[:3] @ np.r_[(signs < 0) * np.subtract(shape, 1), 1]
+    z, y, x = map(_triple, np.multiply(geometry.direction, signs))
+    return replace(geometry, origin=_triple(origin), direction=(z, y, x))
+
+
+def voxel_volume(geometry: Geometry) -> float:
+    """A sheared voxel holds less than the product of its sides."""
+    return abs(math.prod(geometry.spacing) * round(float(np.linalg.det(geometry.direction)), 12))
+
+
+def no_slice_spacing(path: Path, geometry: Geometry, options: OpenOptions) -> tuple[str, ...]:
+    """The caveat for a file that gives only the size of a pixel, unless the user has given the rest."""
+    z, y, x = geometry.spacing
+    guess = f"{z:g} {geometry.unit or ''}".strip()
+    caveat = (
+        f"{path.name} gives the size of a pixel, but not the distance between slices, which is taken to be {guess}. "
+        f"Give --spacing Z,{y:g},{x:g} to set it."
+    )
+    return () if "spacing" in options.given else (caveat,)
 
 
 def make_geometry(

@@ -18,7 +18,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -76,6 +76,33 @@ def _run_lengths(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
         yield b"".join(runs)
 
 
+def _pairs(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
+    """Scanco's runs of any bytes: each value is followed by its length."""
+    while data := file.read(_PIECE // 16):
+        values, lengths = np.frombuffer(data, np.uint8).reshape(-1, 2).T
+        yield values.repeat(lengths).tobytes()
+
+
+def _two_values(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
+    """Scanco's runs of a mask: its two values, and lengths of each in turn. 255 stands for 254 and more of the same."""
+    values, turns = np.frombuffer(file.read(2), np.uint8), 0
+    while data := file.read(_PIECE // 16):
+        lengths = np.frombuffer(data, np.uint8)
+        changes = turns + np.r_[0, np.cumsum(lengths != 255)]
+        yield values[changes[:-1] % 2].repeat(np.minimum(lengths, 254)).tobytes()
+        turns = changes[-1]
+
+
+class _Part:
+    """A file that ends at a given byte."""
+
+    def __init__(self, file: BinaryIO, end: int) -> None:
+        self._file, self._end = file, end
+
+    def read(self, size: int) -> bytes:
+        return self._file.read(min(size, self._end - self._file.tell()))
+
+
 def _text(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
     rest = b""
     while (more := file.read(_PIECE)) or rest:
@@ -96,6 +123,8 @@ _CODECS: dict[str, tuple[Callable[[BinaryIO, DType], Iterator[bytes]], float]] =
     "zlib": (_zlib, 1040),
     "bzip2": (_bzip2, 2e6),
     "rle": (_run_lengths, 64),
+    "pairs": (_pairs, 128),
+    "two values": (_two_values, 254),
     "text": (_text, 8),
 }
 
@@ -106,6 +135,7 @@ class _Stream:
     stamp: tuple[int, ...]
     codec: str
     start: int
+    end: int | None
     length: int
     dtype: DType
 
@@ -127,7 +157,7 @@ _LOCK = threading.Lock()
 
 
 class PackedArray(RawArray):
-    """The stream begins at byte `start` of the file, and the voxels `skip` bytes into what it unpacks to."""
+    """The stream lies from byte `start` of the file to `end`, and the voxels `skip` bytes into what it unpacks to."""
 
     shares_handle = True
 
@@ -139,6 +169,7 @@ class PackedArray(RawArray):
         codec: str,
         *,
         start: int = 0,
+        end: int | None = None,
         skip: int = 0,
         roles: AxisRoles = ("z", "y", "x"),
     ) -> None:
@@ -148,7 +179,7 @@ class PackedArray(RawArray):
         if min(start, skip) < 0 or length > (status.st_size - start) * _CODECS[codec][1]:
             raise damaged(path, f"it is truncated, or too small for the {shape_text(shape)} voxels in its header")
         stamp = (status.st_size, status.st_mtime_ns, status.st_ino)
-        self._stream = _Stream(path, stamp, codec, start, length, self.stored)
+        self._stream = _Stream(path, stamp, codec, start, end, length, self.stored)
         self._unpacked = self._find_unpacked()
         if self._unpacked.file is None:
             _check_room(self._stream)
@@ -225,7 +256,9 @@ def _pieces(stream: _Stream) -> Iterator[bytes]:
     with stream.path.open("rb") as file:
         file.seek(stream.start)
         try:
-            yield from _CODECS[stream.codec][0](file, stream.dtype)
+            yield from _CODECS[stream.codec][0](
+                cast(BinaryIO, _Part(file, stream.end)) if stream.end else file, stream.dtype
+            )
         except EOFError:
             raise truncated(stream.path) from None
         except (zlib.error, gzip.BadGzipFile, ValueError, OverflowError) as error:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -93,13 +94,13 @@ class ClusterExecutor:
         if self.send_pieces and isinstance(stage, ThresholdStage):
             scan, stage = stage.source.array, replace(stage, source=replace(stage.source, array=None))
         # A task, unlike scattered data, is made again if the worker that holds it dies.
-        shared = self.client.submit(_unpack, dumps(stage), __version__, str(self.folder), pure=False)
+        shared = self.client.submit(bytes, dumps(stage), pure=False)
 
         def submit(index: int) -> "Task":
             piece: object = None
             if scan is not None and isinstance(stage, ThresholdStage):
                 piece = self._piece(scan, stage.needed(index))
-            return self.client.submit(_perform, shared, index, piece, pure=False)
+            return self.client.submit(_perform, shared, index, piece, __version__, str(self.folder), pure=False)
 
         waiting = iter(blocks)
         running: dict[Task, int] = {}
@@ -161,15 +162,19 @@ def _wait_for_some(futures: Iterable["Task"]) -> list["Task"]:
     return done
 
 
-def _unpack(stage: bytes, version: str, folder: str) -> object:
+@lru_cache(1)
+def _unpack(stage: bytes) -> Stage:
+    unpacked: Stage = pickle.loads(stage)
+    return unpacked
+
+
+def _perform(packed: bytes, index: int, piece: Voxels | None, version: str, folder: str) -> tuple[int, ...]:
+    """Every task checks its worker, since they join at any time, and before it unpickles what another version wrote."""
     if version != __version__:
         raise FaithError(f"A worker has napari-faith {__version__}, not {version}. Install the same everywhere.")
     if not Path(folder).is_dir():
         raise FaithError(f"A worker cannot see {folder}. Put the scan and the output on a disk that all workers share.")
-    return pickle.loads(stage)
-
-
-def _perform(stage: Stage, index: int, piece: Voxels | None) -> tuple[int, ...]:
+    stage = _unpack(packed)
     if piece is not None and isinstance(stage, ThresholdStage):
         stage = replace(stage, source=replace(stage.source, array=piece, held=stage.needed(index)))
     return tuple(perform(stage, index, lambda: None))

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_faith.errors import FaithError, WriteError
+from napari_faith.io.metadata.mask_record import is_zarr, record_beside
 from napari_faith.io.outputs import already_exists
-from napari_faith.run.output.identity import LITTER
-from napari_faith.run.output.record import holds_only_a_mask, is_zarr, record_beside
+from napari_faith.run.output.record import holds_only_a_mask, is_litter
 from napari_faith.system.atomic import explaining_a_full_disk, remove, rename
 
 
@@ -94,7 +94,7 @@ class Destination:
                 continue
             if part.is_dir():
                 may_be_folder = part == self.path and (is_zarr(part) or not part.suffix)
-                if may_be_folder and all(entry.name in LITTER for entry in part.iterdir()):
+                if may_be_folder and all(is_litter(entry.name) for entry in part.iterdir()):
                     continue
                 if not holds_only_a_mask(part):
                     raise FaithError(

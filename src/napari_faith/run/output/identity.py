@@ -61,7 +61,7 @@ def _arrays_behind(array: object) -> Iterator[object]:
 def content_of(identity: Json) -> list[object]:
     """The part of an identity that a copy of the scan shares."""
     files = identity["files"]
-    return [identity["shape"], identity["dtype"], files and (files["bytes"], files["sample"])]
+    return [identity["shape"], (files["bytes"], files["sample"]) if files else identity["dtype"]]
 
 
 def _as_json(entries: Json) -> Json:

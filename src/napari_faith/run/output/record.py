@@ -1,4 +1,4 @@
-"""The record of how a mask was made: in a Zarr's attributes, or in a file beside any other format."""
+"""The record of how a mask was made: what it holds, and what it shows of a folder."""
 
 import hashlib
 import json
@@ -6,43 +6,21 @@ import os
 import re
 from pathlib import Path
 
-from napari_faith.errors import FaithError, warn
+from napari_faith.errors import FaithError
 from napari_faith.inputs.clean_up import STEPS_OF_VERSION_1
 from napari_faith.inputs.labels import Label, checked_colour, checked_name
-from napari_faith.inputs.limits import MAX_TEXT_BYTES
 from napari_faith.inputs.values import mask_value
+from napari_faith.io.metadata.mask_record import find_record, is_zarr, record_beside
 from napari_faith.run.output.identity import LITTER
 from napari_faith.typing import Json, PathLike
 
 FORMAT_VERSION = 2
-ATTRIBUTE = "faith"
-SUFFIX = ".faith.json"
 _ZARR_FILE = re.compile(r"(\d+/)?zarr\.json|\d+/c/\d+/\d+/\d+")
 
 
 def version_for(options: Json) -> int:
     """The lowest that holds these, so that a release that would overlook one of them refuses the record."""
     return 1 if set(options) <= {"roi", "value", *STEPS_OF_VERSION_1} else FORMAT_VERSION
-
-
-def is_zarr(mask: Path) -> bool:
-    return mask.suffix.lower() == ".zarr"
-
-
-def record_beside(mask: Path) -> Path:
-    return mask.with_name(mask.name + SUFFIX)
-
-
-def find_record(mask: Path) -> Json | None:
-    file = mask / "zarr.json" if is_zarr(mask) else mask if mask.name.endswith(SUFFIX) else record_beside(mask)
-    try:
-        if file.stat().st_size > MAX_TEXT_BYTES:
-            return None
-        stored = json.loads(file.read_bytes())
-        record = stored["attributes"][ATTRIBUTE] if is_zarr(mask) else stored
-    except (OSError, ValueError, LookupError, TypeError, RecursionError):
-        return None
-    return record if isinstance(record, dict) and isinstance(record.get("format_version"), int) else None
 
 
 def read_record(mask: PathLike) -> Json:
@@ -74,22 +52,22 @@ def legend_of(mask: Path | None) -> list[Label]:
         return []
 
 
-def warn_of_merged_labels(mask: Path | None) -> None:
-    """For whoever takes a label map of ours as one mask."""
-    if len(labels := legend_of(mask)) > 1:
-        warn(f"{mask} has {len(labels)} materials, which are taken as one mask. Pick one with --label.")
+def is_litter(name: str) -> bool:
+    """macOS keeps a "._" twin of each file on disks that are not its own."""
+    return name in LITTER or name.startswith("._")
 
 
-def listing(folder: Path) -> str:
+def listing(folder: Path, *, with_twins: bool = False) -> str:
     """A hash of the names in a folder of slices, which shows later that it holds nothing else."""
     names = sorted(entry.name for entry in folder.iterdir() if entry.name not in LITTER)
-    return hashlib.sha256(json.dumps(names).encode()).hexdigest()[:32]
+    kept = [name for name in names if with_twins or not is_litter(name)]
+    return hashlib.sha256(json.dumps(kept).encode()).hexdigest()[:32]
 
 
 def holds_only_a_mask(folder: Path) -> bool:
     if (record := find_record(folder)) is None:
         return False
     if is_zarr(folder):
-        files = (Path(home, name) for home, _, names in os.walk(folder) for name in names if name not in LITTER)
+        files = (Path(home, name) for home, _, names in os.walk(folder) for name in names if not is_litter(name))
         return all(_ZARR_FILE.fullmatch(file.relative_to(folder).as_posix()) for file in files)
-    return record.get("listing") == listing(folder)
+    return record.get("listing") in (listing(folder), listing(folder, with_twins=True))  # as the first ones have it

@@ -9,13 +9,14 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from napari_faith.errors import FaithError, WouldOverwrite
 from napari_faith.run.blocks.layout import Layout
 from napari_faith.run.output.destination import Destination
+from napari_faith.run.output.lock import lock_at
 from napari_faith.system.atomic import is_full_disk, remove, write_whole
-from napari_faith.typing import Json
+from napari_faith.typing import Json, Triple
 
 FORMAT_VERSION = 1
 
@@ -28,6 +29,15 @@ _CHANGES = {
 
 def staging_folder(output: Path) -> Path:
     return output.with_name(f".{output.name}.faith-partial")
+
+
+def _change(before: Json, purpose: Json) -> str | None:
+    """Where a scan lies changes no voxel of its mask, and a later release may know that better."""
+
+    def unplaced(entry: object) -> object:
+        return entry | {"geometry": None} if isinstance(entry, dict) else entry
+
+    return next((words for key, words in _CHANGES.items() if unplaced(before.get(key)) != unplaced(purpose[key])), None)
 
 
 class Staging:
@@ -57,15 +67,20 @@ class Staging:
     def layout(self) -> Layout:
         return Layout(**{name: tuple(shape) for name, shape in self._state["layout"].items()})
 
+    @property
+    def spacing(self) -> Triple:
+        """The scan's, when the run was started. The levels of a Zarr were laid out for it."""
+        z, y, x = self._state["purpose"]["input"]["geometry"]["spacing"]
+        return z, y, x
+
     def journal(self, stage: str) -> Path:
         return self.work / f"{stage}.journal"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        lock = FileLock(self.folder / "lock")
         try:
             self.folder.mkdir(exist_ok=True)
-            lock.acquire(timeout=0)
+            (lock := lock_at(self.folder / "lock")).acquire()
         except Timeout:
             raise FaithError(
                 f"Another run is writing {self.destination.path}. Wait for it, or choose another output."
@@ -103,7 +118,11 @@ class Staging:
             return None
         self.destination.move_in_the_rest(self.new)
         # Only files can vouch that an input is the same.
-        if self._state["purpose"] == purpose and purpose["input"]["files"] and self.destination.path.exists():
+        if (
+            not _change(self._state["purpose"], purpose)
+            and purpose["input"]["files"]
+            and self.destination.path.exists()
+        ):
             return list(counts)
         self.clear()
         return None
@@ -111,8 +130,7 @@ class Staging:
     def resume(self, purpose: Json, *, overwrite: bool) -> bool:
         """Whether there is work to go on with. Work for another purpose is given up only to `overwrite`."""
         if self._holds_work() or self._unreadable:
-            before = self._state.get("purpose", {})
-            change = next((words for key, words in _CHANGES.items() if before.get(key) != purpose[key]), None)
+            change = _change(self._state.get("purpose", {}), purpose)
             if self._unreadable:
                 change = "by a newer version of napari-faith, or its files are damaged"
             if change is None:
@@ -157,7 +175,7 @@ class Staging:
         try:
             self._state = json.loads((self.folder / "run.json").read_bytes())
             known = self._state["format_version"] == FORMAT_VERSION and self._state["work"].isalnum()
-            self._unreadable = not (known and self.layout and isinstance(self._state["purpose"], dict))
+            self._unreadable = not (known and self.layout and self.spacing)
         except FileNotFoundError:
             return
         except (OSError, ValueError, LookupError, TypeError, AttributeError):

@@ -82,20 +82,28 @@ class ScanSample:
         self.shape = tuple(scan.shape)
         self.is_whole = math.prod(self.shape) <= WHOLE_VOXELS
         self._spread: list[Block] = []
+        self._images: list[Voxels] = []
         self._around: dict[tuple[int, ...], Block] = {}
         self._near: dict[tuple[int, ...], Block] = {}
         self._unit = self._whole_chunks((8, 128, 128))
         fitting = _DECODED_BYTES // max(math.prod(self._unit) * np.dtype(scan.dtype).itemsize, 1)
         self._decoded = lru_cache(fitting)(self._decode) if decoded_unit(scan) and fitting >= 8 else None
 
+    @property
+    def images(self) -> list[Voxels]:
+        """Parts of slices from all over the scan: one of each cell or, of a small scan, some whole ones."""
+        if self.is_whole:
+            count = min(max(_GLIMPSE_VOXELS // math.prod(self.shape[1:]), 1), self.shape[0])
+            return [self.spread[0].grey[self.shape[0] * (2 * n + 1) // (2 * count)] for n in range(count)]
+        if not self._images:
+            middles = [((z.start + z.stop) // 2, y, x) for z, y, x in self._cells]
+            self._images = [block.grey[0] for block in self._read([(slice(z, z + 1), y, x) for z, y, x in middles])]
+        return self._images
+
     @cached_property
     def glimpse(self) -> Doubles:
-        """Finite grey values for a histogram. Of a large scan, they are one slice of each cell."""
-        if self.is_whole:
-            parts = [self.spread[0].grey]
-        else:
-            middles = [((z.start + z.stop) // 2, y, x) for z, y, x in self._cells]
-            parts = [block.grey for block in self._read([(slice(z, z + 1), y, x) for z, y, x in middles])]
+        """Finite grey values for a histogram."""
+        parts = [self.spread[0].grey] if self.is_whole else self.images
         values = np.concatenate([_thinned(part, len(parts)) for part in parts]).astype(np.float64)
         finite: Doubles = values[np.isfinite(values)]
         return finite

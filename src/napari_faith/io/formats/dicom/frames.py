@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,23 @@ from napari_faith.inputs.limits import MAX_SLICE_FILES
 from napari_faith.io.checks import check_shape, damaged, reading, truncated
 from napari_faith.io.formats.dicom.pixels import frame_planes
 from napari_faith.io.voxels.planes import Plane
-from napari_faith.typing import DType
+from napari_faith.typing import Doubles, DType
 
 Numbers = tuple[float, ...]
 
 _CT_CLASSES = ("1.2.840.10008.5.1.4.1.1.2", "1.2.840.10008.5.1.4.1.1.2.1", "1.2.840.10008.5.1.4.1.1.2.2")
+
+
+@dataclass(frozen=True)
+class ModalityTable:
+    """The 16-bit `values` for the stored ones from `first` up. Those beyond its ends get the value there."""
+
+    first: int
+    values: bytes
+
+    def __call__(self, stored: Doubles) -> Doubles:
+        values = np.frombuffer(self.values, "<u2")
+        return np.asarray(np.interp(stored, self.first + np.arange(len(values)), values))
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,7 @@ class Frame:
     slice_spacing: float | None
     slope: float
     intercept: float
+    table: ModalityTable | None
 
 
 def read_frames(path: Path) -> list[Frame]:
@@ -112,7 +126,27 @@ def _frame(
         slice_spacing=abs(slice_spacing) if slice_spacing else None,
         slope=number("RescaleSlope", transformation) or 1.0,
         intercept=number("RescaleIntercept", transformation) or 0.0,
+        table=_table(plane.path, header, stored),
     )
+
+
+def _table(path: Path, header: pydicom.Dataset, stored: DType) -> ModalityTable | None:
+    if not (items := header.get("ModalityLUTSequence")):
+        return None
+    (count, first, _), data = items[0].LUTDescriptor, items[0].LUTData
+    count, order = count % 2**16 or 2**16, "<" if header.original_encoding[1] else ">"
+    if isinstance(data, bytes):
+        data = np.frombuffer(data, f"{order}u2" if len(data) >= 2 * count else "u1")
+    if np.size(data) < count or stored.kind == "f" or stored.itemsize > 2:
+        raise damaged(path, "its Modality LUT does not fit its pixels")
+    first = (first + 2**15) % 2**16 - 2**15 if stored.kind == "i" else first % 2**16
+    return _shared(ModalityTable(first, np.atleast_1d(data)[:count].astype("<u2").tobytes()))
+
+
+@lru_cache(4)
+def _shared(table: ModalityTable) -> ModalityTable:
+    """Thousands of slices repeat one table."""
+    return table
 
 
 def _numbers(owner: pydicom.Dataset, name: str, length: int) -> Numbers | None:

@@ -15,14 +15,13 @@ from napari_faith.io.checks import damaged
 from napari_faith.io.detect import looks_like_dicom, visible_files
 from napari_faith.io.formats.dicom.frames import Frame, read_frames
 from napari_faith.io.formats.dicom.pixels import StoredBits
-from napari_faith.io.metadata.geometry import from_xyz
+from napari_faith.io.formats.dicom.placing import in_order, is_oriented, place
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
+from napari_faith.io.voxels.calibrated import Calibrated
 from napari_faith.io.voxels.planes import PlaneStack
 from napari_faith.typing import Doubles, DType
-from napari_faith.volume import Geometry, Volume
-
-_AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
+from napari_faith.volume import Volume
 
 
 def read(path: Path, options: OpenOptions) -> Volume:
@@ -33,9 +32,10 @@ def read(path: Path, options: OpenOptions) -> Volume:
         warn(f"{path} is one slice. To open its whole series, open the folder.")
     series = _choose(path, _group(frames), options)
     _check_alike(series)
-    series = _in_order(path, series, options)
+    series = in_order(path, series, options)
     files = tuple(dict.fromkeys(frame.plane.path for frame in series))
-    return Volume(_array(path, series), _geometry(path, series), files=files)
+    geometry, caveats = place(path, series, options)
+    return Volume(_array(path, series), geometry, files=files, caveats=caveats, is_oriented=is_oriented(series))
 
 
 def _files(folder: Path) -> list[Path]:
@@ -70,10 +70,11 @@ def _group(frames: Sequence[Frame]) -> list[list[Frame]]:
     groups: dict[tuple[str, bool], list[list[Frame]]] = defaultdict(list)
     # The same image, copied twice, counts once.
     for frame in {(f.series, f.identity, f.position, f.order): f for f in frames}.values():
-        facing = frame.orientation or _AXIAL
         similar = groups[frame.series, frame.is_localizer]
         for group in similar:
-            if math.dist(facing, group[0].orientation or _AXIAL) < 0.01:
+            # A slice that has lost its orientation still belongs to its series.
+            facing = next(filter(None, (other.orientation for other in group)), None)
+            if not (facing and frame.orientation) or math.dist(facing, frame.orientation) < 0.01:
                 group.append(frame)
                 break
         else:
@@ -122,75 +123,20 @@ def _check_alike(series: Sequence[Frame]) -> None:
         )
 
 
-def _axes(series: Sequence[Frame]) -> Doubles:
-    """As columns: along a row, down a column, and through the slices."""
-    along, down = np.reshape(series[0].orientation or _AXIAL, (2, 3))
-    axes = np.column_stack([along, down, np.cross(along, down)])
-    unit_axes: Doubles = axes / np.linalg.norm(axes, axis=0)
-    return unit_axes
-
-
-def _in_order(path: Path, series: list[Frame], options: OpenOptions) -> list[Frame]:
-    series = sorted(series, key=lambda frame: (frame.order, len(frame.plane.path.name), frame.plane.path))
-    if not _is_placed(series):
-        return series
-    normal = _axes(series)[:, 2]
-    places = defaultdict(list)
-    for frame in series:
-        places[round(float(normal @ np.array(frame.position)), 6)].append(frame)
-    repeats = Counter(len(frames) for frames in places.values())
-    if len(repeats) > 1:
-        first, second, *_ = max(places.values(), key=len)
-        raise FaithError(
-            f"{first.plane.path} and {second.plane.path.name} lie at the same position, so {path} holds "
-            "scans that overlap, or one that is incomplete. Put each scan in a folder of its own."
-        )
-    phase = options.pick_index("time", repeats.popitem()[0])
-    return [places[place][phase] for place in sorted(places)]
-
-
-def _is_placed(series: Sequence[Frame]) -> bool:
-    """Some converters give all slices the same position, or none."""
-    positions = {frame.position for frame in series}
-    return None not in positions and len(positions) > 1
-
-
-def _geometry(path: Path, series: Sequence[Frame]) -> Geometry:
-    first, axes = series[0], _axes(series)
-    down, along = first.pixel_spacing or (1.0, 1.0)
-    between = first.slice_spacing or (along if first.pixel_spacing else 1.0)
-    if _is_placed(series):
-        places = np.array([frame.position for frame in series]) @ axes
-        gaps = np.diff(places[:, 2])
-        between = float(gaps.mean())
-        usual = float(np.median(gaps))
-        odd = int(np.abs(gaps - usual).argmax())
-        if abs(gaps[odd] - usual) > 0.05 * usual:
-            warn(
-                f"The slices of {path} are unevenly spaced, {gaps.min():.4g} to {gaps.max():.4g} mm apart: "
-                f"see the gap after {series[odd].plane.path.name}. Slices may be missing. They are stacked "
-                f"evenly, {between:.4g} mm apart, so measures along z are not exact."
-            )
-        drift = places[-1] - places[0]
-        if (tilt := math.degrees(math.atan2(math.hypot(*drift[:2]), drift[2]))) > 0.1:
-            warn(
-                f"{path} was scanned with a gantry tilt of {tilt:.1f}°. Its slices are stacked straight, "
-                "so the mask fits them voxel for voxel, but shapes are sheared. "
-                "Correct the tilt first to measure them."
-            )
-    unit = "mm" if first.pixel_spacing else None
-    return from_xyz(axes * (along, down, between), first.position or (0, 0, 0), unit)
-
-
 def _array(path: Path, series: Sequence[Frame]) -> BoxReader:
     stored, bits = series[0].stored, max(frame.bits for frame in series)
     array: BoxReader = PlaneStack(path, [frame.plane for frame in series], series[0].shape, stored)
     if stored.kind != "f" and bits < 8 * stored.itemsize:
         array = StoredBits(array, bits)
     slopes, intercepts = np.array([(frame.slope, frame.intercept) for frame in series]).T
-    if (slopes == 1).all() and not intercepts.any():
-        return array
-    return Rescaled(array, slopes, intercepts, _rescaled_type(stored, bits, slopes, intercepts))
+    rescaled = array
+    if (slopes != 1).any() or intercepts.any():
+        rescaled = Rescaled(array, slopes, intercepts, _rescaled_type(stored, bits, slopes, intercepts))
+    if not (tables := [frame.table for frame in series if frame.table]):
+        return rescaled
+    if lacking := [frame.plane.path for frame in series if not frame.table]:
+        raise damaged(lacking[0], "it lacks the Modality LUT that the rest of its series has")
+    return Calibrated(array, tables, rescaled)
 
 
 def _rescaled_type(stored: DType, bits: int, slopes: Doubles, intercepts: Doubles) -> type:

@@ -1,25 +1,25 @@
 """HDF5 and NeXus."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 import h5py
-import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_decoded, check_dtype, check_shape, truncated
 from napari_faith.io.formats.hdf5.chunks import filters, has_plain_numbers, read_part
+from napari_faith.io.formats.hdf5.placing import place, text_of
 from napari_faith.io.metadata.axes import assign_axes, guess_axes
-from napari_faith.io.metadata.geometry import RECORD_KEY, conversion, from_record, make_geometry
+from napari_faith.io.metadata.geometry import RECORD_KEY, from_record
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, LibraryArray
 from napari_faith.io.voxels.uncompressed import RawArray
-from napari_faith.volume import Geometry, Volume
+from napari_faith.volume import Volume
 
 _BUILT_IN_FILTERS = {1, 2, 3, 4, 5, 6, 32000}
 
@@ -29,7 +29,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
         name = _choose(path, file, options)
         dataset = file[name]
         shape, dtype = check_shape(path, dataset.shape), check_dtype(path, dataset.dtype)
-        labels = "".join(_text(label).lower()[:1] for label in dataset.attrs.get("DIMENSION_LABELS", ()))
+        labels = "".join(text_of(label).lower()[:1] for label in dataset.attrs.get("DIMENSION_LABELS", ()))
         named = len(labels) == len(shape) and {"z", "y", "x"} <= set(labels)
         axes = labels if named else guess_axes(shape, options)
         roles = assign_axes(axes, shape, options)
@@ -45,8 +45,10 @@ def read(path: Path, options: OpenOptions) -> Volume:
             array = LibraryArray(path, fetch, roles, shape, dtype, dataset.chunks)
         ours = from_record(dataset.attrs.get(RECORD_KEY))
         group = file[name.rpartition("/")[0] or "/"]
-        geometry = ours or _nexus_geometry(group, shape, axes) or _attribute_geometry(dataset, group, file)
-        return Volume(array, geometry, files=(home, *_sources(home, dataset)), is_mask=ours is not None)
+        geometry, caveats = (ours, ()) if ours else place(file, group, dataset, axes, options)
+        return Volume(
+            array, geometry, files=(home, *_sources(home, dataset)), is_mask=ours is not None, caveats=caveats
+        )
 
 
 def _open(path: Path) -> h5py.File:
@@ -62,11 +64,6 @@ def _fetch(path: Path, name: str, needs_plugin: bool, key: tuple[int | slice, ..
         import_module("hdf5plugin")
     with _open(path) as file:
         return read_part(file[name], key)
-
-
-def _text(value: object) -> str:
-    value = value.ravel()[0] if isinstance(value, np.ndarray) and value.size else value
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else "" if value is None else str(value)
 
 
 def _datasets(group: h5py.Group, prefix: str, seen: set[object]) -> Iterator[tuple[str, h5py.Dataset]]:
@@ -99,7 +96,7 @@ def _nexus_signal(file: h5py.Group) -> str | None:
     name = ""
     for _ in range(5):
         attributes = file[name or "/"].attrs
-        name += "/" + _text(attributes.get("signal", attributes.get("default")))
+        name += "/" + text_of(attributes.get("signal", attributes.get("default")))
         if name.endswith("/") or (member := file.get(name)) is None:
             return None
         if isinstance(member, h5py.Dataset):
@@ -139,35 +136,3 @@ def _sources(home: Path, dataset: h5py.Dataset) -> list[Path]:
                 raise FaithError(f"{home} takes voxels from {name}, which is missing. Put it beside the file.")
             files.append(found)
     return files
-
-
-def _nexus_geometry(group: h5py.Group, shape: Sequence[int], axes: str) -> Geometry | None:
-    listed = np.atleast_1d(group.attrs.get("axes", ()))
-    names = [name for entry in listed for name in _text(entry).replace(",", ":").split(":")]
-    if len(names) != len(shape) or "z" not in axes:
-        return None
-    spacing, origin, units = [], [], []
-    for axis in map(axes.index, "zyx"):
-        places = group.get(names[axis].strip() or ".")
-        if not isinstance(places, h5py.Dataset) or places.dtype.kind not in "uif":
-            return None
-        if places.shape not in ((shape[axis],), (shape[axis] + 1,)):
-            return None
-        step = (float(places[-1]) - float(places[0])) / (len(places) - 1) if len(places) > 1 else 1.0
-        are_edges = len(places) > shape[axis]
-        spacing.append(step)
-        origin.append(float(places[0]) + (step / 2 if are_edges else 0))
-        units.append(_text(places.attrs.get("units")))
-    factors = [conversion(unit, units[-1]) for unit in units]
-    return make_geometry(np.multiply(spacing, factors), units[-1], np.multiply(origin, factors))
-
-
-def _attribute_geometry(*owners: h5py.HLObject) -> Geometry:
-    for attributes in (owner.attrs for owner in owners):
-        for key in ("element_size_um", "spacing", "voxel_size", "pixel_size"):
-            steps = np.ravel(attributes.get(key, ()))
-            if steps.size in (1, 3) and steps.dtype.kind in "uif":
-                named = (attributes.get(name) for name in (f"{key}_unit", f"{key}_units", "unit"))
-                unit = "µm" if key.endswith("_um") else next(filter(None, map(_text, named)), None)
-                return make_geometry(np.broadcast_to(steps, 3), unit)
-    return Geometry()

@@ -6,9 +6,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, conversion, record_text
+from napari_faith.io.metadata.geometry import RECORD_KEY, record_text
 from napari_faith.typing import Mask
 from napari_faith.volume import Geometry
+from napari_faith.volume.units import UNITS, conversion
 
 
 def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_decoded, damaged
 from napari_faith.io.detect import ZARR_MARKERS
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
-from napari_faith.io.metadata.geometry import RECORD_KEY, conversion, from_record, make_geometry
+from napari_faith.io.metadata.geometry import RECORD_KEY, from_record, make_geometry
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import LibraryArray
 from napari_faith.typing import Json
 from napari_faith.volume import Geometry, Volume
+from napari_faith.volume.units import conversion
 
 
 def read(path: Path, options: OpenOptions) -> Volume:
@@ -28,14 +30,35 @@ def read(path: Path, options: OpenOptions) -> Volume:
         found = _volumes_below(path)
         if not found:
             raise FaithError(f"{path} holds no image. Open the Zarr array or OME-Zarr image itself.")
+        # The levels of an image further down are not listed, but may be asked for.
+        wanted = str(options.given.get("dataset", "")).strip("/")
+        if wanted.rpartition("/")[0] in found and any((path / wanted / marker).is_file() for marker in ZARR_MARKERS):
+            found[wanted] = ""
         path = path / options.pick("dataset", found)
         node = zarr.open(store=path, mode="r")
+    if isinstance(node, zarr.Array) and (level := _as_a_level(path, options)):
+        return level
     if isinstance(node, zarr.Array):
         names = [str(name).lower() for name in getattr(node.metadata, "dimension_names", None) or ()]
         names = names or [str(name).lower() for name in node.attrs.get("_ARRAY_DIMENSIONS", ())]  # type: ignore[union-attr]
         axes = _letters(names) if {"z", "y", "x"} <= set(names) else guess_axes(node.shape, options)
         return Volume(_level(path, node, assign_axes(axes, node.shape, options)))
-    return _read_image(path, node, options)
+    images = _multiscales(node)
+    names = [str(image.get("name", "")) for image in images]
+    return _read_image(path, node, images[options.pick("series", dict(enumerate(names)), default=0)], options)
+
+
+def _as_a_level(path: Path, options: OpenOptions) -> Volume | None:
+    """An array has its scale and origin in the image above it."""
+    import zarr
+
+    for home in takewhile(lambda folder: any((folder / marker).is_file() for marker in ZARR_MARKERS), path.parents):
+        group = zarr.open(store=home, mode="r")
+        for image in _multiscales(group):
+            for dataset in image["datasets"]:
+                if home / str(dataset["path"]) == path:
+                    return _read_image(home, group, image | {"datasets": [dataset]}, options)
+    return None
 
 
 def _multiscales(group: Any) -> list[Any]:
@@ -71,10 +94,7 @@ def _level(path: Path, array: Any, roles: AxisRoles) -> LibraryArray:
     return LibraryArray(path, array.__getitem__, roles, array.shape, array.dtype, array.chunks)
 
 
-def _read_image(path: Path, group: Any, options: OpenOptions) -> Volume:
-    images = _multiscales(group)
-    names = [str(image.get("name", "")) for image in images]
-    image = images[options.pick("series", dict(enumerate(names)), default=0)]
+def _read_image(path: Path, group: Any, image: Json, options: OpenOptions) -> Volume:
     arrays = []
     for dataset in image["datasets"]:
         if (array := group.get(str(dataset["path"]))) is not None:
@@ -94,7 +114,10 @@ def _read_image(path: Path, group: Any, options: OpenOptions) -> Volume:
 
     geometry = _geometry(image, described, axes)
     if ours := from_record(group.attrs.get(RECORD_KEY)):
-        geometry = replace(geometry, direction=ours.direction, unit=geometry.unit or ours.unit)
+        # OME-Zarr has no orientation, so a coarse level's shift from the first is along the array's axes.
+        z, y, x = (ours.origin + np.array(ours.direction) @ np.subtract(geometry.origin, ours.origin)).tolist()
+        origin = geometry.origin if np.allclose(geometry.spacing, ours.spacing) else (z, y, x)
+        geometry = replace(geometry, origin=origin, direction=ours.direction, unit=geometry.unit or ours.unit)
     full, *coarser = (_level(path, array, roles) for array in arrays)
     is_mask = (ours is not None and full.dtype == np.uint8) or "image-label" in group.attrs.get("ome", group.attrs)
     return Volume(full, geometry, levels=tuple(coarser), is_mask=is_mask)

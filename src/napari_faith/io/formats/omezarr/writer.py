@@ -15,12 +15,13 @@ import numpy as np
 from numcodecs import Blosc  # type: ignore[import-untyped]
 
 from napari_faith.inputs.labels import Label
-from napari_faith.io.metadata.geometry import RECORD_KEY, UNITS, to_record
+from napari_faith.io.metadata.geometry import RECORD_KEY, to_record
 from napari_faith.io.metadata.legend import image_label
 from napari_faith.system.atomic import write_whole
-from napari_faith.typing import Bools, Json, Mask, Region
+from napari_faith.typing import Bools, Json, Mask, Region, Triple
 from napari_faith.volume import Geometry
 from napari_faith.volume.regions import extent, split, whole, within
+from napari_faith.volume.units import UNITS
 
 #: Levels are added until no axis is longer than this.
 _COARSEST = 256
@@ -54,11 +55,13 @@ class ZarrMask:
     value: int = 1
     #: Of a label map, whose coarse voxels have the highest label under them. A mask has none.
     legend: tuple[Label, ...] = ()
+    #: That for which the levels are laid out, if it is not the geometry's.
+    planned_spacing: Triple | None = None
 
     @cached_property
     def levels(self) -> list[PyramidLevel]:
         levels = [PyramidLevel(self.shape, self.chunk, (1, 1, 1))]
-        spacing = [abs(side) for side in self.geometry.spacing]
+        spacing = [abs(side) for side in self.planned_spacing or self.geometry.spacing]
         while max(shape := levels[-1].shape) > _COARSEST:
             # Thick slices are left alone until the other axes have caught up with them.
             finest = min(side for side, n in zip(spacing, shape, strict=True) if n > _COARSEST)

@@ -8,18 +8,26 @@ from itertools import pairwise
 from pathlib import Path
 from unicodedata import normalize
 
+import numpy as np
+
 from napari_faith.errors import FaithError, warn
+from napari_faith.typing import Doubles
 
 _DIGITS = re.compile(r"([0-9]+)")
+_DECIMAL = re.compile(r"(-?[0-9]+(?:[.,][0-9]+)?)")
 _PREVIEW = re.compile(r"(_spr|_arc|_pp\d+|_prev_?\d*|preview\d*|thumbnail)$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class SliceSeries:
-    """Files named alike, in order. `place` says which number in their names, if any, counts the slices."""
+    """Files named alike, in order. `place` says which number in their names, if any, counts the slices.
+
+    Where that number is a position such as -0.25, `positions` has them all.
+    """
 
     files: tuple[Path, ...]
     place: int | None = None
+    positions: tuple[float, ...] = ()
 
     @property
     def numbers(self) -> list[int]:
@@ -48,11 +56,11 @@ class SliceSeries:
 
 def find_series(files: Sequence[Path]) -> list[SliceSeries]:
     """The longest first. A file named like no other is a series of one."""
-    alike = defaultdict(list)
-    for file in [file for file in files if not _PREVIEW.search(file.stem)] or files:
-        words = _DIGITS.split(normalize("NFC", file.stem).casefold())[::2]
-        alike[(*words, _kind(file))].append(file)
-    found = [series for group in alike.values() for series in _split(sorted(group, key=_natural))]
+    files = [file for file in files if not _PREVIEW.search(file.stem)] or files
+    found = [series for group in _named_alike(files, _DECIMAL) if (series := _by_position(group))]
+    placed = {file for series in found for file in series.files}
+    counted = _named_alike([file for file in files if file not in placed], _DIGITS)
+    found += [series for group in counted for series in _split(sorted(group, key=_natural))]
     if all(len(series.files) == 1 for series in found):
         kinds = defaultdict(list)
         for file in sorted((series.files[0] for series in found), key=_natural):
@@ -63,6 +71,9 @@ def find_series(files: Sequence[Path]) -> list[SliceSeries]:
 
 def check_complete(series: SliceSeries, *, counted: bool) -> None:
     """Refuse a gap in the numbers. Unless they are known to be `counted`, sparse ones only give the order."""
+    if len(steps := _steps(series.positions)) and (steps > 1).any():
+        before, after = series.files[steps.argmax() :][:2]
+        raise FaithError(f"A slice is missing between {before} and {after.name}. Put it back, or renumber the slices.")
     numbers, step = series.numbers, series.step
     for (a, b), (first, second) in zip(pairwise(numbers), pairwise(series.files), strict=False):
         if a == b:
@@ -76,6 +87,40 @@ def check_complete(series: SliceSeries, *, counted: bool) -> None:
         more = f", and {missing - 1} more" if missing > 1 else ""
         raise FaithError(f"The slice {name} is missing from {folder}{more}. Put it back, or renumber the slices.")
     warn(f"The slices in {folder} are numbered unevenly ({name} is absent), but are stacked evenly.")
+
+
+def _named_alike(files: Sequence[Path], number: re.Pattern[str]) -> list[list[Path]]:
+    alike = defaultdict(list)
+    for file in files:
+        words = number.split(normalize("NFC", file.stem).casefold())[::2]
+        alike[(*words, _kind(file))].append(file)
+    return list(alike.values())
+
+
+def _by_position(files: list[Path]) -> SliceSeries | None:
+    """If one number with fractions or signs varies, about evenly. In scan1.9 and scan1.10 it is none."""
+    varying = [
+        texts for texts in zip(*(_DECIMAL.findall(file.stem) for file in files), strict=True) if len(set(texts)) > 1
+    ]
+    if len(varying) != 1:
+        return None
+    texts = varying[0]
+    if all(text.startswith("-") for text in texts):  # that is a hyphen
+        texts = tuple(text[1:] for text in texts)
+    positions, ordered = zip(
+        *sorted(zip((float(text.replace(",", ".")) for text in texts), files, strict=True)), strict=True
+    )
+    if all(text.isdecimal() for text in texts) or len(set(positions)) < len(files):
+        return None
+    steps = _steps(positions)
+    is_even = np.abs(np.diff(positions) / np.median(np.diff(positions)) - steps).max() < 0.35 and steps.min() >= 1
+    return SliceSeries(ordered, positions=positions) if is_even and steps.sum() <= 1.25 * len(files) + 1 else None
+
+
+def _steps(positions: Sequence[float]) -> Doubles:
+    """Each gap, in whole usual ones."""
+    gaps = np.diff(positions)
+    return np.round(gaps / np.median(gaps)) if len(gaps) else gaps
 
 
 def _kind(file: Path) -> str:

@@ -9,7 +9,7 @@ import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin
 
-from napari_faith.io.checks import check_shape, damaged, truncated
+from napari_faith.io.checks import check_shape, damaged, is_descending, truncated
 from napari_faith.typing import DType, Voxels
 
 # Unlike Image.open, these take a large slice without suspecting a decompression bomb.
@@ -43,6 +43,12 @@ def picture_layout(path: Path) -> tuple[tuple[int, ...], DType, int]:
             raise truncated(path)
         dtype = np.dtype(np.uint16 if picture.format == "PNG" and head[24] == 16 else np.uint8)
         return check_shape(path, picture.size[::-1]), dtype, len(picture.getbands())
+
+
+def has_inverted_palette(path: Path) -> bool:
+    with _open(path) as picture:
+        palette = picture.getpalette() if picture.mode == "P" else []
+    return all(is_descending(palette[colour::3]) for colour in range(3))
 
 
 @dataclass(frozen=True)

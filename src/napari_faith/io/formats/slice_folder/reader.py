@@ -11,19 +11,20 @@ import tifffile
 from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_SLICE_FILES
 from napari_faith.inputs.text import shape_text
-from napari_faith.io.checks import reading, truncated
+from napari_faith.io.checks import reading, truncated, warn_of_inversion
 from napari_faith.io.detect import READERS, SLICE_SUFFIXES, suffix_of, visible_files
 from napari_faith.io.formats import tiff
 from napari_faith.io.formats.slice_folder.names import SliceSeries, check_complete, find_series
-from napari_faith.io.formats.slice_folder.pictures import PicturePlane, picture_layout
-from napari_faith.io.formats.slice_folder.skyscan import ReconstructionLog, read_logs
+from napari_faith.io.formats.slice_folder.pictures import PicturePlane, has_inverted_palette, picture_layout
+from napari_faith.io.formats.slice_folder.skyscan import ReconstructionLog, mirror_caveat, read_logs
+from napari_faith.io.formats.tiff.calibration import Calibration, calibrated, calibration_of
 from napari_faith.io.formats.tiff.geometry import own_geometry, tiff_geometry
-from napari_faith.io.formats.tiff.pages import open_plainly, page_layout, page_plane, piece_shape
+from napari_faith.io.formats.tiff.pages import is_inverted, open_plainly, page_layout, page_plane, piece_shape
 from napari_faith.io.metadata.geometry import make_geometry
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.planes import Plane, PlaneStack, grey_channel
 from napari_faith.typing import DType
-from napari_faith.volume import Geometry, Volume
+from napari_faith.volume import Volume
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class _Slice:
     #: One for each colour sample.
     planes: tuple[Plane, ...]
     piece: tuple[int, ...] | None = None
+    calibration: Calibration | None = None
 
 
 def read(path: Path, options: OpenOptions) -> Volume:
@@ -54,15 +56,30 @@ def read(path: Path, options: OpenOptions) -> Volume:
         return PlaneStack(path, planes, shape, dtype, piece)
 
     array = grey_channel(channel, max(len(image.planes) for image in slices), options)
+    array = calibrated(array, [image.calibration for image in slices])
+    if _is_inverted(first):
+        warn_of_inversion(first)
     if log is not None and log.width in (None, shape[1]):
         if "spacing" not in options.given:
             _check_ends(series, log)
         geometry = make_geometry(np.multiply(log.pixel_size, (series.step, 1, 1)), "µm")
-        return Volume(array, geometry, files=(*series.files, log.path))
+        return Volume(array, geometry, files=(*series.files, log.path), caveats=mirror_caveat(path, options))
     if log is not None and "spacing" not in options.given:
         warn(f"{log.path} is for slices {log.width} pixels wide, not {shape[1]}. Give --spacing and --unit.")
-    geometry, is_mask = _own_metadata(first) if _is_tiff(first) else (Geometry(), False)
-    return Volume(array, geometry, files=series.files, is_mask=is_mask)
+    caveats = () if log is None else mirror_caveat(path, options)
+    if not _is_tiff(first):
+        return Volume(array, files=series.files, caveats=caveats)
+    with reading(first), tifffile.TiffFile(first) as file:
+        geometry, more = tiff_geometry(path, file, options, is_a_slice=True)
+        return Volume(array, geometry, files=series.files, is_mask=bool(own_geometry(file)), caveats=caveats + more)
+
+
+def _is_inverted(path: Path) -> bool:
+    with reading(path):
+        if not _is_tiff(path):
+            return has_inverted_palette(path)
+        with open_plainly(path) as file:
+            return is_inverted(file.pages.first)
 
 
 def _is_tiff(path: Path) -> bool:
@@ -105,7 +122,7 @@ def _inspect(path: Path) -> _Slice:
                 raise FaithError(f"{path} is a stack, not one slice. Open it by itself, not its folder.")
             shape, dtype, samples = page_layout(path, page)
             planes = tuple(page_plane(path, page, sample=n) for n in range(samples))
-            return _Slice(path, shape, dtype, planes, piece_shape(page))
+            return _Slice(path, shape, dtype, planes, piece_shape(page), calibration_of(path, file))
 
 
 def _check_alike(slices: Sequence[_Slice]) -> tuple[tuple[int, ...], DType]:
@@ -132,14 +149,3 @@ def _check_ends(series: SliceSeries, log: ReconstructionLog) -> None:
         f"The slice {series.name_of(missing)} is missing from {log.path.parent}, though {log.path.name} "
         f"lists it. Put it back, or give --spacing {log.pixel_size:g} to open the slices that are there."
     )
-
-
-def _own_metadata(path: Path) -> tuple[Geometry, bool]:
-    with reading(path), tifffile.TiffFile(path) as file:
-        if ours := own_geometry(file):
-            return ours, True
-        geometry = tiff_geometry(file)
-        if file.is_imagej and "spacing" not in (file.imagej_metadata or {}):
-            # A single slice does not know its distance from the next, and CT voxels are usually cubes.
-            geometry = replace(geometry, spacing=(geometry.spacing[2], *geometry.spacing[1:]))
-        return geometry, False

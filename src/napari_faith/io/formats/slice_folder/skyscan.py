@@ -6,6 +6,7 @@ from pathlib import Path
 
 from napari_faith.inputs.limits import MAX_HEADER_BYTES
 from napari_faith.io.metadata.headers import HeaderFields, read_sections
+from napari_faith.io.options import OpenOptions
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,15 @@ def read_logs(files: Sequence[Path]) -> Iterator[ReconstructionLog]:
             )
             prefix = naming.get("Filename Prefix") or path.stem
             yield ReconstructionLog(path, prefix, fields.reals(size, 1)[0], first, last, width)
+
+
+def mirror_caveat(folder: Path, options: OpenOptions) -> tuple[str, ...]:
+    """SlicerMorph's importer swaps two axes of such a stack, which mirrors it. No file says which is right."""
+    caveat = (
+        f"The handedness of {folder.name} is a guess: SkyScan's slices, stacked as they are numbered, are probably the "
+        "mirror image of the specimen. Give --flip z to turn that round, and check it on a side that you know."
+    )
+    return () if "flip" in options.given else (caveat,)
 
 
 def _mentions_reconstruction(path: Path) -> bool:

@@ -1,16 +1,19 @@
 """The voxel size in a TIFF's OME, ImageJ or baseline metadata."""
 
+from pathlib import Path
 from xml.etree import ElementTree
 
 import tifffile
 
-from napari_faith.io.metadata.geometry import conversion, from_record, make_geometry, unit_symbol
+from napari_faith.io.metadata.geometry import from_record, make_geometry, no_slice_spacing
+from napari_faith.io.options import OpenOptions
 from napari_faith.volume import Geometry
+from napari_faith.volume.units import conversion, in_millimetres, unit_symbol
 
 #: A private tag, in which masks that we write keep their whole Geometry.
 RECORD_TAG = 65117
 
-_MILLIMETRES_PER_UNIT = {2: 25.4, 3: 10.0}
+_RESOLUTION_UNITS = {2: "inch", 3: "cm"}
 # Programs fill in these dots per inch when they know nothing of the subject's size.
 _PRINTING_RESOLUTIONS = (1, 2.54, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 600)
 
@@ -19,27 +22,48 @@ def own_geometry(tiff: tifffile.TiffFile) -> Geometry | None:
     return from_record(tiff.pages.first.tags.valueof(RECORD_TAG))
 
 
-def tiff_geometry(tiff: tifffile.TiffFile, series: int = 0) -> Geometry:
+def tiff_geometry(
+    path: Path, tiff: tifffile.TiffFile, options: OpenOptions, series: int = 0, *, is_a_slice: bool = False
+) -> tuple[Geometry, tuple[str, ...]]:
+    """And its caveats, which hold for more than one slice."""
     if ours := own_geometry(tiff):
-        return ours
-    if (pixels := ome_pixels(tiff, series)) is not None and pixels.get("PhysicalSizeX"):
-        unit = pixels.get("PhysicalSizeXUnit", "µm")
-        sizes = [
-            float(size) * conversion(pixels.get(f"PhysicalSize{axis}Unit", "µm"), unit)
-            if (size := pixels.get(f"PhysicalSize{axis}"))
-            else float(pixels.attrib["PhysicalSizeX"])
-            for axis in "ZYX"
-        ]
-        return make_geometry(sizes, unit)
-    page = tiff.pages.first
+        return ours, ()
+    page, imagej, caveats = tiff.pages.first, tiff.imagej_metadata or {}, tuple[str, ...]()
     y, x = (_pixel_size(page.tags.valueof(name)) for name in ("YResolution", "XResolution"))
-    if (imagej := tiff.imagej_metadata) and (unit_symbol(imagej.get("unit")) or "spacing" in imagej):
-        return _imagej_geometry(imagej, y, x)
-    if millimetres := _MILLIMETRES_PER_UNIT.get(page.tags.valueof("ResolutionUnit", 2)):
-        dots = 25.4 / (x * millimetres)
-        if all(abs(dots / usual - 1) > 0.002 for usual in _PRINTING_RESOLUTIONS):
-            return make_geometry([size * millimetres for size in (x, y, x)], "mm")
-    return Geometry()
+    tagged, unit = _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit", 2)), unit_symbol(imagej.get("unit"))
+    dots = conversion("inch", tagged) / x
+    is_physical = tagged is not None and all(abs(dots / usual - 1) > 0.002 for usual in _PRINTING_RESOLUTIONS)
+    if (pixels := ome_pixels(tiff, series)) is not None and pixels.get("PhysicalSizeX"):
+        geometry, is_complete = _ome_geometry(pixels), bool(pixels.get("PhysicalSizeZ"))
+    elif unit or "spacing" in imagej:
+        if tagged == "cm" and imagej.get("unit") == "um":  # the one case in which Fiji heeds both
+            y, x = 1e4 * y, 1e4 * x
+        elif tagged == "cm" and unit not in (None, "cm") and not {"spacing", "unit"} & set(options.given):
+            caveats = (
+                f"{path.name} gives its pixels as {x:g} {unit} in one place and as {x:g} cm in another. As in Fiji, "
+                "the first counts. Give --spacing and --unit if it is wrong.",
+            )
+        # ImageJ leaves out a distance of 1. A single slice knows none, and CT voxels are usually cubes.
+        geometry = _imagej_geometry(
+            imagej, unit or (tagged if tagged == "cm" else None), x if is_a_slice else 1.0, y, x
+        )
+        is_complete = "spacing" in imagej or (x == 1 and not is_a_slice)
+    elif is_physical:
+        geometry, is_complete = in_millimetres(make_geometry([x, y, x], tagged)), False
+    else:
+        return Geometry(), ()
+    return geometry, caveats + (() if is_complete else no_slice_spacing(path, geometry, options))
+
+
+def _ome_geometry(pixels: ElementTree.Element) -> Geometry:
+    unit = pixels.get("PhysicalSizeXUnit", "µm")
+    sizes = [
+        float(size) * conversion(pixels.get(f"PhysicalSize{axis}Unit", "µm"), unit)
+        if (size := pixels.get(f"PhysicalSize{axis}"))
+        else float(pixels.attrib["PhysicalSizeX"])
+        for axis in "ZYX"
+    ]
+    return make_geometry(sizes, unit)
 
 
 def ome_pixels(tiff: tifffile.TiffFile, series: int) -> ElementTree.Element | None:
@@ -57,16 +81,15 @@ def _pixel_size(resolution: object) -> float:
     return 1.0
 
 
-def _imagej_geometry(imagej: dict[str, object], y: float, x: float) -> Geometry:
-    unit = unit_symbol(imagej.get("unit"))
-    z = _number(imagej.get("spacing"), 1.0) * conversion(imagej.get("zunit"), unit)
+def _imagej_geometry(imagej: dict[str, object], unit: str | None, z: float, y: float, x: float) -> Geometry:
+    z = imagej_number(imagej.get("spacing"), z) * conversion(imagej.get("zunit"), unit)
     spacing = (abs(z) or 1.0, y * conversion(imagej.get("yunit"), unit), x)
     # ImageJ gives the index of the voxel that lies at zero.
-    origin = [-_number(imagej.get(f"{a}origin"), 0.0) * step for a, step in zip("zyx", spacing, strict=True)]
+    origin = [-imagej_number(imagej.get(f"{a}origin"), 0.0) * step for a, step in zip("zyx", spacing, strict=True)]
     return make_geometry(spacing, unit, origin)
 
 
-def _number(value: object, default: float) -> float:
+def imagej_number(value: object, default: float) -> float:
     try:
         return float(str(value).replace(",", "."))
     except ValueError:

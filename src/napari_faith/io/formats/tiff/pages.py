@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from napari_faith.io.checks import check_dtype, check_shape, damaged, truncated
+from napari_faith.io.checks import check_dtype, check_shape, damaged, is_descending, truncated
 from napari_faith.io.voxels.planes import Plane, RawPlane
 from napari_faith.typing import DType, Voxels
 
 #: A frame is a page that shares its layout with another.
 Page = tifffile.TiffPage | tifffile.TiffFrame
 
-_PALETTE = 3
+_WHITE_IS_ZERO, _PALETTE = 0, 3
 
 
 def open_plainly(path: Path) -> tifffile.TiffFile:
@@ -67,6 +67,14 @@ def raw_plane(path: Path, key: tifffile.TiffPage, start: int, sample: int, depth
     separate, within = divmod(sample, interleaved)
     start += (separate * slices + depth) * height * width * pixel + within * stored.itemsize
     return RawPlane(path, int(start), stored, (width * pixel, pixel))
+
+
+def is_inverted(key: tifffile.TiffPage) -> bool:
+    """Whether higher stored values are shown darker. In ImageJ's files that is only a way to display them."""
+    if key.parent.is_imagej or key.bitspersample == 1:
+        return False
+    greys = _grey_palette(key)
+    return is_descending(list(greys)) if greys else key.photometric == _WHITE_IS_ZERO and 262 in key.tags
 
 
 def _grey_palette(key: tifffile.TiffPage) -> bytes | None:

@@ -12,9 +12,18 @@ import tifffile
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.inputs.text import shape_text
-from napari_faith.io.checks import check_shape, damaged, truncated
+from napari_faith.io.checks import check_shape, damaged, truncated, warn_of_inversion
+from napari_faith.io.formats.tiff.calibration import calibrated, calibration_of
 from napari_faith.io.formats.tiff.geometry import ome_pixels, own_geometry, tiff_geometry
-from napari_faith.io.formats.tiff.pages import Page, layout_page, page_layout, page_plane, piece_shape, raw_plane
+from napari_faith.io.formats.tiff.pages import (
+    Page,
+    is_inverted,
+    layout_page,
+    page_layout,
+    page_plane,
+    piece_shape,
+    raw_plane,
+)
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
@@ -49,7 +58,13 @@ def read(path: Path, options: OpenOptions) -> Volume:
         array = _stack_array(path, stack, options, channels)
         files = {plane.path for plane in array.planes} if isinstance(array, PlaneStack) else set()
         is_mask = own_geometry(tiff) is not None
-        return Volume(array, tiff_geometry(tiff, number), files=tuple(sorted(files)), is_mask=is_mask)
+        if is_inverted(tiff.pages.first):
+            warn_of_inversion(path)
+        array = calibrated(array, [calibration_of(path, tiff)] * array.shape[0])
+        geometry, caveats = tiff_geometry(path, tiff, options, number)
+        return Volume(
+            array, geometry, files=tuple(sorted(files)), is_mask=is_mask, caveats=caveats * (array.shape[0] > 1)
+        )
 
 
 def holds_one_picture(path: Path) -> bool:

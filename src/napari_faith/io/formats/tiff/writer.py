@@ -9,9 +9,10 @@ import numpy as np
 import tifffile
 
 from napari_faith.io.formats.tiff.geometry import RECORD_TAG
-from napari_faith.io.metadata.geometry import UNITS, ascii_unit, record_text
+from napari_faith.io.metadata.geometry import ascii_unit, record_text
 from napari_faith.typing import Mask
 from napari_faith.volume import Geometry
+from napari_faith.volume.units import UNITS
 
 #: How well a mask compresses is not known in advance, so one that might not fit 4 GB becomes a BigTIFF.
 BIGTIFF_VOXELS = 2**32 - 2**26

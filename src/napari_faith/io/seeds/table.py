@@ -1,4 +1,4 @@
-"""Seeds as CSV: our own, napari's points files, and whatever a spreadsheet makes of them."""
+"""Points as CSV: our own, napari's, Fiji's and 3D Slicer's, and whatever a spreadsheet makes of them."""
 
 import csv
 import io
@@ -7,21 +7,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 from unicodedata import normalize
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
-from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
-from napari_faith.inputs.points import KINDS, as_points
-from napari_faith.inputs.text import DECIMAL, read_text
-from napari_faith.system.atomic import write_whole
-from napari_faith.typing import PathLike, Points
+from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS
+from napari_faith.inputs.points import KINDS
+from napari_faith.inputs.text import DECIMAL
+from napari_faith.typing import Bools, Doubles
 
 _DELIMITERS = ",;\t| "
 _AXIS_NAMES = (("z", "y", "x"), ("axis-0", "axis-1", "axis-2"), ("axis--3", "axis--2", "axis--1"))
+FIJI_AXES = (("slice", "y", "x"), ("slice", "ym", "xm"))
+#: As 3D Slicer exports a table of points.
+LPS_AXES, RAS_AXES = ("s", "p", "l"), ("s", "a", "r")
 _MOST_TITLE_LINES = 100
+
+_FIJI_COLUMNS = ("area", "mean", "min", "max", "counter", "count")
+#: The rows that Fiji's Summarize adds.
+_FIJI_SUMMARY = ("Mean", "SD", "Min", "Max")
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Thousands marks that cannot be decimal marks: 1 234, 1'234, 1,234.5 and 1.234,5.
@@ -41,38 +47,47 @@ class _Table:
     axes: list[int]
 
 
-def read_seeds(path: PathLike) -> tuple[Points, Points]:
-    """The include and the exclude seeds in a CSV file, each as an (n, 3) array of z, y, x voxel indices.
+class Listed(NamedTuple):
+    """Points as a file gives them, with the columns that `axes` names: the first is nearest to z."""
 
-    The columns are z, y and x, or napari's axis-0 to axis-2, and an optional kind. Fractions are rounded.
-    """
-    path = Path(path)
-    lines = read_text(path, limit=MAX_TEXT_BYTES).split("\n")
+    axes: tuple[str, ...]
+    values: Doubles
+    included: Bools
+    #: Where each stands in the file, for messages.
+    places: list[str]
+
+
+def read_table(path: Path, lines: list[str], *, is_slicers: bool) -> Listed:
     table = _find_table(path, lines)
-    rows = list(islice(_rows(path, lines, table), MAX_SEEDS + 1))
-    if len(rows) > MAX_SEEDS:
-        raise FaithError(f"{path} holds more than {MAX_SEEDS:,} seeds, which is the limit. Keep fewer.")
-    decimal_mark = _decimal_mark([cells[axis] for _, cells in rows for axis in table.axes], table.delimiter)
-    kind_column = _kind_column(table, [cells for _, cells in rows])
-    seeds: dict[str, list[list[int]]] = {kind: [] for kind in KINDS}
-    for line, cells in rows:
-        where = f"{path}, line {line}"
+    axes = tuple(table.names[axis] for axis in table.axes)
+    rows = list(islice(_rows(path, lines, table, is_slicers=is_slicers), MAX_SEEDS + 1))
+    check_count(path, len(rows))
+    is_ours = axes in _AXIS_NAMES and not is_slicers
+    # Other programs write fractions, and no marks between thousands.
+    mark = (
+        _decimal_mark([cells[axis] for _, cells in rows for axis in table.axes], table.delimiter) if is_ours else None
+    )
+    kind_column = _kind_column(table, [cells for _, cells in rows]) if is_ours or "kind" in table.names else None
+    if kind_column is None and "counter" in table.names and len({c[table.names.index("counter")] for _, c in rows}) > 1:
+        raise FaithError(f"{path} has points of several counters. Add a column named kind, with include or exclude.")
+    values, included, places = [], [], [f"{path}, line {line}" for line, _ in rows]
+    for where, (_, cells) in zip(places, rows, strict=True):
         kind = "include" if kind_column is None else cells[kind_column].casefold().rstrip(".") or "include"
         if kind not in KINDS:
             raise FaithError(f"{where}: the kind must be include or exclude, not {kind!r:.40}.")
-        seeds[kind].append([_index(where, table.names[a], cells[a], decimal_mark) for a in table.axes])
-    include, exclude = (as_points(seeds[kind]) for kind in KINDS)
-    return include, exclude
+        labelled = kind_column is None and not is_ours and says_exclude(*cells)
+        included.append(kind == "include" and not labelled)
+        values.append([_number(where, table.names[a], cells[a], mark) for a in table.axes])
+    return Listed(axes, np.array(values).reshape(-1, 3), np.array(included, bool), places)
 
 
-def write_seeds(path: PathLike, include: ArrayLike | None, exclude: ArrayLike | None) -> None:
-    lines = ["z,y,x,kind"]
-    for kind, seeds in zip(KINDS, (include, exclude), strict=True):
-        points = np.asarray([] if seeds is None else seeds, float)
-        if points.size and (points.shape[-1:] != (3,) or not np.isfinite(points).all()):
-            raise FaithError(f"The {kind} seeds must be rows of three finite numbers: z, y, x.")
-        lines += [f"{z},{y},{x},{kind}" for z, y, x in np.rint(points).astype(np.int64).reshape(-1, 3)]
-    write_whole(Path(path), "".join(f"{line}\n" for line in lines).encode())
+def says_exclude(*labels: object) -> bool:
+    return any("exclude" in str(label).casefold() for label in labels)
+
+
+def check_count(path: Path, count: int) -> None:
+    if count > MAX_SEEDS:
+        raise FaithError(f"{path} holds more than {MAX_SEEDS:,} seeds, which is the limit. Keep fewer.")
 
 
 def _clean(cell: str) -> str:
@@ -93,19 +108,21 @@ def _find_table(path: Path, lines: list[str]) -> _Table:
             names = [_column_name(cell) for cell in cells]
             if "shape-type" in names or "axis-3" in names or "axis--4" in names:
                 raise FaithError(f"{path} holds napari shapes, or points with over three axes. Save 3-D points.")
-            for axes in _AXIS_NAMES:
+            for axes in (*_AXIS_NAMES, *FIJI_AXES, LPS_AXES, RAS_AXES):
                 # Split at spaces, a title such as "Seeds as z y x" would pass for a header.
-                if set(axes) <= set(names) and (delimiter != " " or set(names) <= {*axes, "kind", "index", ""}):
+                if set(axes) <= set(names) and (
+                    delimiter != " " or set(names) <= {*axes, "kind", "index", "", *_FIJI_COLUMNS}
+                ):
                     if repeated := [name for name in (*axes, "kind") if names.count(name) > 1]:
                         raise FaithError(f"{path} has two columns named {repeated[0]}. Remove one.")
                     return _Table(delimiter, number, names, [names.index(name) for name in axes])
     raise FaithError(
         f"{path} has no header row that names the columns z, y and x. Begin it with the line z,y,x,kind, "
-        "and give each seed in voxel indices."
+        "and give each seed in voxel indices. A table from Fiji needs X, Y and Slice."
     )
 
 
-def _rows(path: Path, lines: list[str], table: _Table) -> Iterator[tuple[int, list[str]]]:
+def _rows(path: Path, lines: list[str], table: _Table, *, is_slicers: bool) -> Iterator[tuple[int, list[str]]]:
     body = io.StringIO("\n".join(lines[table.header_line + 1 :]))
     reader = csv.reader(body, delimiter=table.delimiter, skipinitialspace=True, strict=False)
     width = len(table.names)
@@ -116,7 +133,8 @@ def _rows(path: Path, lines: list[str], table: _Table) -> Iterator[tuple[int, li
             cells += [""] * (width - len(cells))
             if _holds_no_seed(cells, table):
                 continue
-            if any(cells[width:]):
+            # 3D Slicer adds two columns that it does not name.
+            if any(cells[width + 2 * is_slicers :]) or (is_slicers and _has_split_numbers(cells, table)):
                 raise FaithError(
                     f"{path}, line {line}: there are more values than the header has columns. "
                     "With decimal commas, separate the columns by semicolons."
@@ -126,6 +144,12 @@ def _rows(path: Path, lines: list[str], table: _Table) -> Iterator[tuple[int, li
         raise FaithError(f"{path} is not valid CSV: {error}. Check its quotation marks.") from None
 
 
+def _has_split_numbers(cells: list[str], table: _Table) -> bool:
+    """Decimal commas between commas push a number into the column of the lock, which holds 0 or 1."""
+    flags = [cells[table.names.index(name)] for name in ("vis", "sel", "lock") if name in table.names]
+    return table.delimiter == "," and not set(flags) <= {"0", "1", ""}
+
+
 def _holds_no_seed(cells: list[str], table: _Table) -> bool:
     """An empty row, a comment, a row of units or totals, or the header of a second file joined on."""
     if cells[0].startswith(("#", "```")):
@@ -133,6 +157,7 @@ def _holds_no_seed(cells: list[str], table: _Table) -> bool:
     return (
         not any(cells)
         or all(_UNIT_CELL.fullmatch(cells[axis]) for axis in table.axes)
+        or ("slice" in table.names and any(cell in _FIJI_SUMMARY for cell in cells[:2]))
         or bool(_SUMMARY_CELL.fullmatch(cells[0]))
         or [_column_name(cell) for cell in cells] == table.names
     )
@@ -155,16 +180,16 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str:
     return "" if delimiter == ";" else "."
 
 
-def _index(where: str, name: str, cell: str, decimal_mark: str) -> int:
+def _number(where: str, name: str, cell: str, decimal_mark: str | None) -> float:
     text = _GROUPING.sub("", cell).replace("\u2212", "-")
     if not DECIMAL.fullmatch(text):
         raise FaithError(f"{where}: {name} must be a number, not {cell!r:.40}.")
-    if _THOUSANDS.fullmatch(text) and text[-4] != decimal_mark:
+    if decimal_mark is not None and _THOUSANDS.fullmatch(text) and text[-4] != decimal_mark:
         raise FaithError(
             f"{where}: {name} is {cell}, which could be a fraction or a number over a thousand. "
             "Write whole numbers, without a separator."
         )
     value = float(text.replace(",", "."))
-    if abs(value) > MAX_AXIS_LENGTH:
+    if abs(value) > (1e30 if decimal_mark is None else MAX_AXIS_LENGTH):
         raise FaithError(f"{where}: {name} is {cell:.40}, far outside any scan. Give voxel indices.")
-    return round(value)
+    return value
