@@ -15,13 +15,13 @@ STORED = Path(__file__).parent / "v1"
 RUN = "workers scheduler progress overwrite memory_limit roi min_size largest fill_holes value keep drop drop_border"
 #: The arguments that can be given by position, and those that need their name.
 FUNCTIONS = {
-    "open_volume": ("path", "channel series dataset time shape dtype byte_order offset spacing unit"),
-    "read_seeds": ("path", ""),
+    "open_volume": ("path", "channel series dataset time shape dtype byte_order offset spacing unit flip"),
+    "read_seeds": ("path scan", "unit"),
     "train": ("volume include exclude threshold size method features", "dark generosity snap lam mu boxes reach"),
     "load_model": ("path", ""),
-    "segment": ("volume model output", f"{RUN} attached picture"),
+    "segment": ("volume model output", f"{RUN} attached picture match_grey"),
     "clean": ("mask output", f"{RUN} label"),
-    "mesh": ("mask output", "label smooth workers progress overwrite"),
+    "mesh": ("mask output", "label smooth to_unit workers progress overwrite"),
     "register_feature": ("name function", "description"),
 }
 TYPES = "FaithError FaithWarning Geometry Model Report Surface Volume"

@@ -20,6 +20,7 @@ SAVED_AS = [
     (lambda text: text.replace("\n", "\r"), "latin-1"),
     (lambda text: text.replace(",", "\t"), "utf-8-sig"),
     (lambda text: text.replace(",", ";").replace(".", ","), "cp1252"),
+    (lambda text: "\n".join(row if "#" in row else row.replace(",", ";") for row in text.split("\n")), "utf-8"),
 ]
 
 

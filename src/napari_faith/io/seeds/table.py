@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -59,6 +59,9 @@ class Listed(NamedTuple):
 
 def read_table(path: Path, lines: list[str], *, is_slicers: bool) -> Listed:
     table = _find_table(path, lines)
+    if is_slicers:  # its header is a comment, which a spreadsheet may leave as it was
+        row = next((line for line in lines[table.header_line + 1 :] if line.strip()), table.delimiter)
+        table = replace(table, delimiter=max(",;\t", key=row.count))
     axes = tuple(table.names[axis] for axis in table.axes)
     rows = list(islice(_rows(path, lines, table, is_slicers=is_slicers), MAX_SEEDS + 1))
     check_count(path, len(rows))
