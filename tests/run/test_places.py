@@ -69,6 +69,14 @@ def test_a_doubt_about_the_scan_travels_with_its_masks(suffix, capsys):
         assert capsys.readouterr().err.count("unevenly spaced") == 1
 
 
+def test_a_doubt_is_settled_by_the_option_that_it_asks_for():
+    tifffile.imwrite("scan.tif", BOX, imagej=True, resolution=(50, 50), metadata={"axes": "ZYX", "unit": "mm"})
+    for command, arguments in ((faith.segment, ("scan.tif", PLAIN, "mask.nrrd")), (faith.mesh, ("mask.nrrd", "a.stl"))):
+        with pytest.warns(faith.FaithWarning, match="--spacing"):
+            command(*arguments)
+    faith.mesh(faith.open_volume("mask.nrrd", spacing=0.02), "b.stl")
+
+
 def test_a_surface_is_converted_and_not_just_relabelled(capsys):
     faith.segment(faith.Volume(BOX, faith.Geometry((20, 20, 20), "µm", (0, 0, 1000))), PLAIN, "mask.nrrd")
     assert main(["mesh", "mask.nrrd", "-o", "mm.stl", "--to-unit", "mm"]) == 0

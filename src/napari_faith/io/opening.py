@@ -86,7 +86,10 @@ def open_volume(
         array.token = f"{token}-{level}"
     # Other programs copy our header to whatever they compute from a mask.
     is_mask = volume.is_mask and volume.dtype.kind != "f"
-    caveats = tuple(dict.fromkeys((*volume.caveats, *(caveats_of(path) if is_mask else ()))))
+    # A caveat of a mask's scan is settled by the option that it asks for.
+    settled = [f"Give --{name} " for name in ("spacing", "flip") if name in options.given]
+    inherited = [text for text in (caveats_of(path) if is_mask else ()) if not any(ask in text for ask in settled)]
+    caveats = tuple(dict.fromkeys((*volume.caveats, *inherited)))
     for caveat in caveats:
         warn(caveat if caveat in volume.caveats else f"Of the scan behind {path.name}: {caveat}")
     return replace(

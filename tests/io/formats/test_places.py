@@ -5,6 +5,7 @@ import nibabel
 import numpy as np
 import pytest
 import SimpleITK as sitk
+import zarr
 
 from napari_faith import FaithError, FaithWarning, open_volume
 from tests.io.files import HEADERS, check, itk_affine, ome_zarr, voxels, with_header
@@ -104,3 +105,13 @@ def test_another_unit_alone_gets_a_warning_and_with_a_spacing_takes_the_origin_a
     with pytest.warns(FaithWarning, match="only that label.*1000 times.*--to-unit mm"):
         check(path, voxels(), (20, 20, 20), "mm", unit="mm")
     assert open_volume(path, spacing=0.02, unit="mm").geometry.origin == (0, 0, 4)
+
+
+def test_an_ome_zarr_that_knows_only_the_size_of_a_pixel(tmp_path):
+    group = zarr.open_group(path := ome_zarr(tmp_path / "scan.zarr", voxels((1, 6, 8, 10)), "0.4"))
+    (image,) = group.attrs["multiscales"]
+    del image["axes"][1]["unit"]
+    image["datasets"][0]["coordinateTransformations"][0]["scale"][1] = 1
+    group.attrs["multiscales"] = [image]
+    with pytest.warns(FaithWarning, match="not the distance between slices"):
+        open_volume(path)

@@ -14,7 +14,7 @@ from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_decoded, damaged
 from napari_faith.io.detect import ZARR_MARKERS
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
-from napari_faith.io.metadata.geometry import RECORD_KEY, from_record, make_geometry
+from napari_faith.io.metadata.geometry import RECORD_KEY, from_record, make_geometry, no_slice_spacing
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import LibraryArray
 from napari_faith.typing import Json
@@ -57,7 +57,7 @@ def _as_a_level(path: Path, options: OpenOptions) -> Volume | None:
         for image in _multiscales(group):
             for dataset in image["datasets"]:
                 if home / str(dataset["path"]) == path:
-                    return _read_image(home, group, image | {"datasets": [dataset]}, options)
+                    return _read_image(path, group, image | {"datasets": [dataset]}, options)
     return None
 
 
@@ -120,7 +120,12 @@ def _read_image(path: Path, group: Any, image: Json, options: OpenOptions) -> Vo
         geometry = replace(geometry, origin=origin, direction=ours.direction, unit=geometry.unit or ours.unit)
     full, *coarser = (_level(path, array, roles) for array in arrays)
     is_mask = (ours is not None and full.dtype == np.uint8) or "image-label" in group.attrs.get("ome", group.attrs)
-    return Volume(full, geometry, levels=tuple(coarser), is_mask=is_mask)
+    # A writer that knows only the size of a pixel leaves z at 1, with no unit.
+    is_a_guess = (
+        full.shape[0] > 1 and geometry.unit and geometry.spacing[0] == 1 and not described[axes.find("z")].get("unit")
+    )
+    caveats = no_slice_spacing(path, geometry, options) if is_a_guess and not ours else ()
+    return Volume(full, geometry, levels=tuple(coarser), is_mask=is_mask, caveats=caveats)
 
 
 def _geometry(image: Json, described: Sequence[Json], axes: str) -> Geometry:
