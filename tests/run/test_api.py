@@ -17,9 +17,14 @@ pytestmark = pytest.mark.usefixtures("small_blocks")
 TURNED = Geometry((2.0, 0.5, 0.25), "mm", (10.0, -4.0, 3.0), ((1, 0, 0), (0, 0, 1), (0, -1, 0)))
 
 
+def segment_turned(scan, model, output, **options):
+    with pytest.warns(faith.FaithWarning, match="voxels are 2 × 0.5 × 0.25 mm"):
+        return faith.segment(faith.Volume(scan, TURNED), model, output, **options)
+
+
 @pytest.mark.parametrize("suffix", MASK_FORMATS)
 def test_every_format_holds_the_models_mask_in_the_scans_place(scan, model, suffix, tmp_path):
-    faith.segment(faith.Volume(scan, TURNED), model, f"mask{suffix}")
+    segment_turned(scan, model, f"mask{suffix}")
     mask = faith.open_volume(f"mask{suffix}")
     assert mask.dtype == np.uint8
     np.testing.assert_array_equal(mask.array[...], model.apply(scan))
@@ -49,7 +54,7 @@ def test_thin_scans(scan, model, shape):
 
 @pytest.mark.parametrize("steps", [{}, CLEAN_UP, {"largest": True}, {"min_size": 200}])
 def test_the_report_counts_against_the_global_threshold(scan, model, steps):
-    report = faith.segment(faith.Volume(scan, TURNED), model, "mask.zarr", **steps)
+    report = segment_turned(scan, model, "mask.zarr", **steps)
     mask, plain = expected(scan, model, **steps), scan >= model.threshold
     np.testing.assert_array_equal(voxels("mask.zarr"), mask)
     counts = (mask & plain).sum(), (mask & ~plain).sum(), (plain & ~mask).sum()
@@ -67,7 +72,7 @@ def test_an_empty_or_full_mask_is_written_and_pointed_out(scan, threshold, word)
 
 @pytest.mark.parametrize("roi", ["3:12,5:,:61", np.s_[3:12, 5:, :61], [(3, 12), (5, 43), (0, 61)]])
 def test_a_region_is_cut_from_the_whole_mask_and_keeps_its_place(scan, model, roi):
-    faith.segment(faith.Volume(scan, TURNED), model, "mask.zarr", roi=roi)
+    segment_turned(scan, model, "mask.zarr", roi=roi)
     np.testing.assert_array_equal(voxels("mask.zarr"), model.apply(scan)[3:12, 5:, :61])
     assert faith.open_volume("mask.zarr").geometry.origin == pytest.approx((16, -4, 0.5))
 

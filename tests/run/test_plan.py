@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 import napari_faith as faith
+from napari_faith.model.model import core_of
 from napari_faith.run import plan
 from napari_faith.run.blocks.layout import Grid, ReadCost, choose_layout, choose_window
 from napari_faith.run.blocks.stages import ExistingMask
+from napari_faith.run.other_scans import Comparison
 from tests.run.scenes import Cancelled, use_blocks, voxels
 
 GIB = 2**30
@@ -36,9 +38,18 @@ def test_a_compressed_slice_is_not_decoded_for_each_chunk(scan, model, monkeypat
     monkeypatch.setattr("napari_faith.run.blocks.layout.CHUNK", (8, 24, 32))
     deep = np.tile(scan, (8, 1, 1))
     reader = Reader(deep, (1, *scan.shape[1:]))
+    # A scan this small is read whole to compare its grey values, which is no part of the run.
+    monkeypatch.setattr(Comparison, "differences", lambda *_: [])
     faith.segment(reader, model, "mask.zarr", workers=2)
     np.testing.assert_array_equal(voxels("mask.zarr"), model.apply(deep))
     assert reader.decoded.mean() < 1.3
+
+
+def test_a_large_scan_is_compared_with_the_models_by_a_few_slices(scan, model):
+    large = np.broadcast_to(np.tile(scan[7], (20, 12)), (4000, 20 * scan.shape[1], 12 * scan.shape[2]))
+    reader = Reader(large, (1, *large.shape[1:]))
+    Comparison(faith.Volume(reader)).differences(core_of(model))
+    assert 0 < np.count_nonzero(reader.decoded) < 40
 
 
 @pytest.mark.parametrize("side", [700, 1351, 4000, 21544])

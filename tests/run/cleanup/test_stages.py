@@ -91,7 +91,8 @@ def test_of_equally_large_parts_the_first_stays(monkeypatch):
 
 
 def test_all_but_zero_and_nan_is_foreground():
-    faith.clean(np.array([[[0, 255, -1, np.nan, 0.5]]]), "mask.tif")
+    with pytest.warns(faith.FaithWarning, match="All but 0 are taken as one mask"):
+        faith.clean(np.array([[[0, 255, -1, np.nan, 0.5]]]), "mask.tif")
     assert voxels("mask.tif").tolist() == [[[0, 1, 1, 0, 1]]]
 
 
