@@ -7,7 +7,7 @@ import numpy as np
 from napari_faith.errors import warn
 from napari_faith.io.metadata.mask_record import find_record
 from napari_faith.volume import Volume
-from napari_faith.volume.arrays import chunk_shape, read
+from napari_faith.volume.arrays import chunk_shape, foreground, read
 
 #: A mask of up to so many voxels is looked at whole, and a larger one in the middle of a few slices.
 _WHOLE_VOXELS, _SLICES, _SIDE = 2**24, 5, 1024
@@ -31,7 +31,7 @@ def warn_of_merged_labels(mask: Volume) -> None:
     slices = {depth * (2 * n + 1) // (2 * _SLICES) for n in range(_SLICES)}
     parts = [slice(0, depth)] if is_whole else [slice(z, z + 1) for z in slices]
     seen = np.concatenate([read(mask.array, (z, *middle)).ravel() for z in parts])
-    values = seen[np.abs(seen) > 0] if mask.dtype.kind == "f" else seen[seen != 0]
+    values = seen[foreground(seen)]
     if len(values) and values.min() != values.max():
         found = np.unique(values)
         listed = ", ".join(f"{value:g}" for value in found[:_LISTED]) + " and more" * (len(found) > _LISTED)

@@ -54,8 +54,7 @@ class Trainer:
         self._inspected = lru_cache(4)(self._inspect)
         self._chosen = lru_cache(4)(self._choose)
         self._range = cache(lambda: grey_range(block.grey for block in self._sample.spread))
-        #: What a model remembers of this scan.
-        self.profile = cache(lambda: profile_of(self._sample.images, self._volume.geometry))
+        self._profile = cache(lambda: profile_of(self._sample.images, self._volume.geometry))
         self._accepted: set[float] = set()
 
     def grey_values(self) -> Doubles:
@@ -94,12 +93,12 @@ class Trainer:
         custom_among(settings.features or ())
         self._check_threshold(settings.threshold, np.concatenate([include, exclude]))
         model = (self._fit_paper if settings.method == "paper" else self._fit_guided)(include, exclude, settings)
-        return replace(model, profile=self.profile())
+        return replace(model, profile=self._profile())
 
     def prepare(self, settings: Settings, check: Callable[[], None]) -> None:
         """Do now what the first `fit` can be spared. `check` is called between the steps, and may raise."""
         low, high = self._range()
-        self.profile()
+        self._profile()
         if low <= settings.threshold <= high and settings.method == "guided":
             check()
             extractor, _ = self._study(no_seeds := as_points(()), settings)

@@ -51,10 +51,8 @@ class ScanPanel(QWidget):
         from napari_faith.io.writing import MASK_FORMATS
 
         masks = " ".join(f"*{suffix}" for suffix in MASK_FORMATS if suffix)
-        output, kinds = (
-            self._controller.runner.output,
-            f"Work, seeds and masks (*.json *.csv *.fcsv *.txt *.tsv {masks});;All files (*)",
-        )
+        output = self._controller.runner.output
+        kinds = f"Work, seeds and masks (*.json *.csv *.fcsv *.txt *.tsv {masks});;All files (*)"
         if path := dialogs.file_to_open(self, "Load work, seeds or a mask", output.parent if output else Path(), kinds):
             self._controller.loader.load(path)
 

@@ -59,9 +59,8 @@ def _in_pixels(values: Doubles, scan: Volume, unit: str) -> Doubles:
     geometry, pixels = scan.geometry, values - (1, 0, 0)
     if unit != PIXELS:
         pixels[:, 1:] *= conversion(unit, geometry.unit) / np.array(geometry.spacing[1:])
-        if any(
-            suffix_of(file) in SLICE_SUFFIXES for file in scan.files[-1:]
-        ):  # of no other format Fiji reads the origin
+        # Fiji reads the origin of no other format.
+        if scan.files and suffix_of(scan.files[-1]) in SLICE_SUFFIXES:
             unflipped = flipped(geometry, scan.shape, scan.options.get("flip", ""))
             pixels[:, 1:] -= np.divide(unflipped.origin, geometry.spacing)[1:]
     return np.asarray(pixels)
