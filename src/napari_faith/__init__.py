@@ -13,12 +13,14 @@ _HOMES = {
     "FaithError": "errors",
     "FaithWarning": "errors",
     "Geometry": "volume",
+    "Measurement": "measurement",
     "Model": "model",
     "Report": "run",
     "Surface": "surface",
     "Volume": "volume",
     "clean": "run",
     "load_model": "model",
+    "measure": "measurement",
     "mesh": "surface",
     "open_volume": "io",
     "read_seeds": "io.seeds",
@@ -31,12 +33,14 @@ __all__ = [
     "FaithError",
     "FaithWarning",
     "Geometry",
+    "Measurement",
     "Model",
     "Report",
     "Surface",
     "Volume",
     "clean",
     "load_model",
+    "measure",
     "mesh",
     "open_volume",
     "read_seeds",
@@ -52,6 +56,7 @@ if TYPE_CHECKING:
     from napari_faith.features import register_feature
     from napari_faith.io import open_volume
     from napari_faith.io.seeds import read_seeds
+    from napari_faith.measurement import Measurement, measure
     from napari_faith.model import Model, load_model
     from napari_faith.run import Report, clean, segment
     from napari_faith.surface import Surface, mesh

@@ -113,7 +113,7 @@ def test_a_bad_scan_does_not_stop_the_others_and_a_second_try_skips_them(capsys)
 def test_several_scans_go_into_a_folder_and_wildcards_need_no_shell():
     Path("masks").mkdir()
     assert segment("*.tif *.npy -o masks") == 0
-    assert names(Path("masks")) == ["flipped.zarr", "scan.zarr"]
+    assert names(Path("masks")) == ["flipped.zarr", "measurements.csv", "scan.zarr"]
 
 
 def test_scans_of_one_name_are_told_apart_by_their_folders(capsys):

@@ -13,6 +13,7 @@ import napari_faith as faith
 
 STORED = Path(__file__).parent / "v1"
 RUN = "workers scheduler progress overwrite memory_limit roi min_size largest fill_holes value keep drop drop_border"
+RUN += " solid"
 #: The arguments that can be given by position, and those that need their name.
 FUNCTIONS = {
     "open_volume": ("path", "channel series dataset time shape dtype byte_order offset spacing unit flip"),
@@ -21,10 +22,11 @@ FUNCTIONS = {
     "load_model": ("path", ""),
     "segment": ("volume model output", f"{RUN} attached picture match_grey"),
     "clean": ("mask output", f"{RUN} label"),
-    "mesh": ("mask output", "label smooth to_unit workers progress overwrite"),
+    "mesh": ("mask output", "label scan smooth simplify to_unit workers progress overwrite"),
+    "measure": ("mask", "label within parts workers progress overwrite"),
     "register_feature": ("name function", "description"),
 }
-TYPES = "FaithError FaithWarning Geometry Model Report Surface Volume"
+TYPES = "FaithError FaithWarning Geometry Measurement Model Report Surface Volume"
 
 
 def test_the_public_names_are_just_these():
@@ -44,6 +46,7 @@ def test_what_is_returned_has_a_public_type(tmp_path):
     report = faith.segment(STORED / "scan.npy", STORED / "guided.json", tmp_path / "mask.tif")
     assert type(report) is faith.Report
     assert type(faith.mesh(report.output, tmp_path / "mask.stl")) is faith.Surface
+    assert type(faith.measure(report.output)) is faith.Measurement
     assert type(faith.open_volume(report.output).geometry) is type(report.geometry) is faith.Geometry
 
 

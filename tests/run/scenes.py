@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage.segmentation import clear_border
 
 import napari_faith as faith
@@ -35,7 +35,17 @@ def use_blocks(patch, chunk=(4, 24, 32), *, pile=2):
 
 
 def cleaned(
-    mask, plain=None, *, attached=False, min_size=0, largest=False, fill_holes=0, keep=(), drop=(), drop_border=False
+    mask,
+    plain=None,
+    *,
+    attached=False,
+    min_size=0,
+    largest=False,
+    fill_holes=0,
+    keep=(),
+    drop=(),
+    drop_border=False,
+    solid=0,
 ):
     """The clean-up by SciPy, on the whole volume."""
     labels, _ = ndimage.label(mask, np.ones((3, 3, 3)))
@@ -51,8 +61,18 @@ def cleaned(
     if len(keep):
         stays = np.isin(numbers, [labels[*point] for point in keep])
     result = stays[labels]
+    if solid:
+        return solid_of(result, solid)
     holes, _ = ndimage.label(ndimage.binary_fill_holes(result) & ~result)
     return result | (holes > 0) & (np.bincount(holes.ravel()) <= fill_holes)[holes]
+
+
+def solid_of(mask, opening):
+    """A closing by convolution with a ball, with the holes filled halfway."""
+    flat = mask.squeeze()
+    ball = 1.0 * (np.linalg.norm(np.indices((opening + 1,) * flat.ndim) - opening / 2, axis=0) <= (opening + 1) / 2)
+    barred = ndimage.binary_fill_holes(signal.fftconvolve(1.0 * flat, ball) > 0.5)
+    return (signal.fftconvolve(1.0 * ~barred, ball, "valid") < 0.5).reshape(mask.shape)
 
 
 def expected(scan, model, **steps):

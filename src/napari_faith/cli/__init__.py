@@ -17,7 +17,7 @@ from napari_faith import __version__
 from napari_faith.errors import FaithError, FaithWarning
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
-COMMANDS = ("demo", "info", "train", "segment", "clean", "mesh")
+COMMANDS = ("demo", "info", "train", "segment", "clean", "mesh", "measure")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -3,6 +3,8 @@
 import argparse
 
 from napari_faith.cli import Commands
+from napari_faith.cli.custom_features import add_import_option, run_imports
+from napari_faith.cli.run_options import given, progress_bar
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 
 
@@ -15,40 +17,31 @@ def add_parser(commands: Commands) -> None:
     parser.add_argument("mask", metavar="MASK", help="a volume in which every value but 0 is foreground")
     parser.add_argument("--label", type=int, metavar="N", help="of a label map, take only this value")
     parser.add_argument("-o", "--output", required=True, metavar="SURFACE", help="a .stl, .ply or .obj file")
+    parser.add_argument("--scan", metavar="SCAN", help="place the surface by the grey values of the segmented scan")
     parser.add_argument(
         "--smooth",
         type=int,
         default=0,
         metavar="N",
-        help="passes of smoothing: none by default, 5 suits most",
+        help="passes of smoothing: none by default, and 5 suits most surfaces without --scan",
+    )
+    parser.add_argument(
+        "--simplify", type=float, metavar="VOXELS", help="use fewer triangles, which stray this far; 0.5 suits most"
     )
     parser.add_argument("--to-unit", metavar="UNIT", help="convert to this unit; printers and 3D Slicer expect mm")
     parser.add_argument("--workers", type=int, metavar="N", help="threads; by default one per core, up to 4")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    add_import_option(parser)
     add_volume_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
-    from tqdm import tqdm
-
     from napari_faith.surface import mesh
 
+    run_imports(args)
     mask = open_from_args(args.mask, args)
-    with tqdm(desc="Meshing", unit="block", disable=None, leave=False, delay=0.5) as bar:
-
-        def progress(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        surface = mesh(
-            mask,
-            args.output,
-            label=args.label,
-            smooth=args.smooth,
-            to_unit=args.to_unit,
-            workers=args.workers,
-            progress=progress,
-            overwrite=args.overwrite,
-        )
+    options = given(args, "label", "scan", "smooth", "simplify", "to_unit", "workers", "overwrite")
+    with progress_bar("Meshing", resumes=False) as progress:
+        surface = mesh(mask, args.output, progress=progress, **options)
     print(surface.summary())

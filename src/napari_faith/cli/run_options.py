@@ -1,4 +1,4 @@
-"""The flags and the progress bar that `faith segment` and `faith clean` share."""
+"""The flags that `faith segment` and `faith clean` share, and the progress bar of every command."""
 
 import argparse
 import sys
@@ -9,7 +9,7 @@ from typing import Any
 from napari_faith.inputs.boxes import SYNTAX
 
 #: The flags that change the mask, and those that change only how it is made, by their names in `segment`.
-MASK_OPTIONS = ("roi", "min_size", "largest", "fill_holes", "keep", "drop", "drop_border", "value")
+MASK_OPTIONS = ("roi", "min_size", "largest", "fill_holes", "keep", "drop", "drop_border", "solid", "value")
 CONDITIONS = ("workers", "scheduler", "memory_limit", "overwrite")
 
 
@@ -30,6 +30,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     add("--min-size", type=int, metavar="VOXELS", help="drop parts of fewer voxels")
     add("--largest", action="store_true", help="keep only the largest part")
     add("--fill-holes", type=int, metavar="VOXELS", help="fill enclosed holes of up to this many voxels")
+    add("--solid", type=int, metavar="VOXELS", help="close openings up to this wide, and fill what lies behind them")
 
     add = parser.add_argument_group("resources").add_argument
     add("--workers", type=int, metavar="N", help="blocks worked on at once; by default one per core")
@@ -45,7 +46,7 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(title: str, *, resumes: bool = True) -> Iterator[Callable[[int, int], None]]:
     """The bar starts with the first call: after the input is checked, and where a resumed run stands."""
     from tqdm import tqdm
 
@@ -62,6 +63,8 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
                     bar_format="{l_bar}{bar}| {elapsed} so far, {remaining} to go",
                     mininterval=0.1 if sys.stderr.isatty() else 30,  # a job's log should stay short
                     miniters=0,
+                    leave=resumes,
+                    delay=0 if resumes else 0.5,
                     smoothing=0,  # blocks finish in bursts, so only the average rate means anything
                 )
                 stack.enter_context(bar)
@@ -70,7 +73,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
         try:
             yield progress
         except KeyboardInterrupt:
-            if bar is not None:
+            if bar is not None and resumes:
                 stack.close()
                 print("The finished blocks are kept: run the same command again to resume.", file=sys.stderr)
             raise

@@ -1,15 +1,13 @@
 """`faith segment`: a model and one or many scans in, masks out."""
 
 import argparse
-import glob
-import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from napari_faith.cli import Commands, exit_status
+from napari_faith.cli import Commands
 from napari_faith.cli.custom_features import add_import_option, run_imports
+from napari_faith.cli.many_files import NAME, check_apart, filled, for_each, matches, status_after
 from napari_faith.cli.run_options import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
 from napari_faith.cli.volume_options import VOLUME_OPTIONS, add_volume_options, open_from_args
 from napari_faith.errors import FaithError
@@ -17,7 +15,6 @@ from napari_faith.errors import FaithError
 if TYPE_CHECKING:
     from napari_faith.run import Report
 
-_NAME = "{name}"
 _MASK_OPTIONS = (*MASK_OPTIONS, "attached", "match_grey")
 
 
@@ -32,7 +29,8 @@ def add_parser(commands: Commands) -> None:
         "segment",
         help="apply a model to whole scans",
         description="Apply a model to scans of any size. After an interruption, the same command resumes. "
-        f"For several scans, put {_NAME} in the output, as in -o masks/{_NAME}.zarr.",
+        f"For several scans, put {NAME} in the output, as in -o masks/{NAME}.zarr. "
+        "Their volumes then go to measurements.csv beside the masks.",
     )
     parser.add_argument("volumes", nargs="*", metavar="VOLUME", help="a scan: a file, or a folder of slices")
     source = parser.add_mutually_exclusive_group(required=True)
@@ -70,7 +68,7 @@ def run(args: argparse.Namespace) -> int:
             return segment(scan, materials, task.output, picture=task.picture, progress=progress, **options)
 
     if len(tasks) > 1:
-        return _each(tasks, carry_out)
+        return _each(tasks, carry_out, args)
     print(carry_out(tasks[0], "Segmenting").summary())
     return 0
 
@@ -92,70 +90,50 @@ def _repeat(args: argparse.Namespace) -> int:
 
 
 def _tasks(args: argparse.Namespace) -> list[_Task]:
-    scans = list(dict.fromkeys(scan for pattern in args.volumes for scan in _matches(pattern)))
+    scans = matches(args.volumes)
     if not scans:
         raise FaithError("No scan was given. Name one, as in: faith segment scan.tif --model m.json -o mask.tif")
     output = args.output
-    if len(scans) > 1 and _NAME not in output and Path(output).is_dir() and not Path(output).suffix:
-        output = str(Path(output, f"{_NAME}.zarr"))
-    tasks = [_Task(scan, _filled(output, scan), args.picture and _filled(args.picture, scan)) for scan in scans]
+    if len(scans) > 1 and NAME not in output and Path(output).is_dir() and not Path(output).suffix:
+        output = str(Path(output, f"{NAME}.zarr"))
+    tasks = [_Task(scan, filled(output, scan), args.picture and filled(args.picture, scan)) for scan in scans]
     if len(tasks) > 1:
         for pattern in filter(None, (output, args.picture)):
-            if _NAME not in pattern:
+            if NAME not in pattern:
                 raise FaithError(
-                    f"{len(scans)} scans cannot all be written to {pattern}. Put {_NAME} in it, as in "
-                    f"{_NAME}-{Path(pattern).name}. If they are the slices of one scan, name their folder."
+                    f"{len(scans)} scans cannot all be written to {pattern}. Put {NAME} in it, as in "
+                    f"{NAME}-{Path(pattern).name}. If they are the slices of one scan, name their folder."
                 )
         _keep_apart(tasks)
     return tasks
-
-
-def _matches(pattern: str) -> list[str]:
-    """Windows' shells leave wildcards to the program."""
-    return [pattern] if os.path.lexists(pattern) else sorted(glob.glob(pattern)) or [pattern]  # noqa: PTH207
-
-
-def _filled(pattern: str, scan: str) -> str:
-    path = Path(os.path.abspath(scan))  # noqa: PTH100 (a link keeps its own name)
-    name = path.name
-    if not os.path.isdir(path) or name.lower().endswith(".zarr"):  # noqa: PTH112 (Path.is_dir can raise)
-        name = path.stem
-        if path.suffix.lower() == ".gz" or name.lower().endswith(".ome"):
-            name = Path(name).stem
-    return pattern.replace(_NAME, name).replace("{folder}", path.parent.name)
 
 
 def _keep_apart(tasks: list[_Task]) -> None:
     """Each run guards its own input, but knows nothing of the others'."""
     from napari_faith.run.output.destination import located, refuse_overlap
 
-    owners: dict[str, str] = {}
-    for scan, *results in tasks:
-        for result in filter(None, results):
-            # Many disks take names that differ only in case for the same.
-            if (other := owners.setdefault(result.casefold(), scan)) != scan:
-                raise FaithError(
-                    f"{other} and {scan} would both be written to {result}. "
-                    "Put {folder} in that name too, or run them one by one."
-                )
+    check_apart((scan, result) for scan, *results in tasks for result in results if result)
     outputs = [located(task.output, "output") for task in tasks]
     refuse_overlap(outputs, [Path(task.scan).expanduser().absolute() for task in tasks])
 
 
-def _each(tasks: list[_Task], carry_out: Callable[[_Task, str], "Report"]) -> int:
+def _each(tasks: list[_Task], carry_out: Callable[[_Task, str], "Report"], args: argparse.Namespace) -> int:
+    from napari_faith.measurement.study import Study
     from napari_faith.run.pipeline import AlreadyDone
 
-    failures: dict[str, Exception] = {}
-    for number, task in enumerate(tasks, 1):
+    study, by_scan = Study([task.output for task in tasks]), {task.scan: task for task in tasks}
+
+    def one(scan: str, title: str) -> None:
+        task = by_scan[scan]
         try:
-            print(carry_out(task, f"{number}/{len(tasks)} {Path(task.scan).name}").summary(), flush=True)
+            print(carry_out(task, title).summary(), flush=True)
         except AlreadyDone:
             print(f"{task.output} is already done.", flush=True)
-        except Exception as error:  # whatever one scan does, the others are still wanted
-            failures[task.scan] = error.with_traceback(None)
-            print(f"faith: error: {task.scan}: {str(error) or type(error).__name__}", file=sys.stderr)
+        with progress_bar(f"{title}: measuring", resumes=False) as progress:
+            study.add(task.output, workers=args.workers, progress=progress)
+
+    failures = for_each(list(by_scan), one)
+    if table := study.write(overwrite=args.overwrite):
+        print(f"Wrote {table}, with the numbers of each mask.")
     print(f"{len(tasks) - len(failures)} of {len(tasks)} scans are done.")
-    if not failures:
-        return 0
-    print(f"faith: error: These failed: {', '.join(failures)}", file=sys.stderr)
-    return min(map(exit_status, failures.values()))
+    return status_after(failures)

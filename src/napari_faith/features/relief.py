@@ -134,6 +134,10 @@ class Relief:
         _store(self.sweep(tile, wanted), channels)
         return channels
 
+    def curving(self, channels: Floats) -> Floats:
+        """The slope of SOFT at which OFF_CREST would be 1. The first axis holds the channels."""
+        return np.asarray((channels[SLOPE] / self._filters[2][1] + 1e-3) / channels[OFF_CREST])
+
     @cached_property
     def _filters(self) -> tuple[tuple[tuple[float, ...], ...], tuple[tuple[float, ...], ...], tuple[float, ...]]:
         soft, wide = (tuple(_gaussian(share * width) for width in self.blur) for share in (_SOFTENING, 1))

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, fields
 
-from napari_faith.inputs.limits import MAX_VOXELS
+from napari_faith.inputs.limits import MAX_SOLID, MAX_VOXELS
 from napari_faith.inputs.points import Point, object_points
 from napari_faith.inputs.values import switch, whole_number
 from napari_faith.typing import Json
@@ -21,6 +21,7 @@ class CleanUp:
     keep: tuple[Point, ...] = ()
     drop: tuple[Point, ...] = ()
     drop_border: bool = False
+    solid: int = 0
 
     def __post_init__(self) -> None:
         for name in ("attached", "largest", "drop_border"):
@@ -30,6 +31,8 @@ class CleanUp:
             ("fill_holes", "The largest hole to fill"),
         ):
             object.__setattr__(self, name, whole_number(f"{what}, in voxels,", getattr(self, name), 0, MAX_VOXELS))
+        what = "The widest opening that a solid closes, in voxels,"
+        object.__setattr__(self, "solid", whole_number(what, self.solid, 0, MAX_SOLID))
         for name in ("keep", "drop"):
             object.__setattr__(self, name, object_points(name, getattr(self, name)))
 
@@ -39,7 +42,7 @@ class CleanUp:
 
     @property
     def acts(self) -> bool:
-        return self.drops_parts or self.fill_holes > 0
+        return self.drops_parts or self.fill_holes > 0 or self.solid > 0
 
     @classmethod
     def from_dict(cls, stored: Json) -> "CleanUp":

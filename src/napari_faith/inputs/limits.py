@@ -8,6 +8,8 @@ MAX_OBJECT_POINTS = 1_000
 MAX_MATERIALS = 255
 MAX_NAME_LENGTH = 100
 MAX_SMOOTH = 20
+#: In voxels: how far a simplified surface may stray, and the widest opening that a solid closes.
+MAX_SIMPLIFY, MAX_SOLID = 10, 256
 MAX_WORKERS = 4096
 MAX_AXIS_LENGTH = 1_000_000
 MAX_VOXELS = 10**15

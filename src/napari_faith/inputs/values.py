@@ -5,7 +5,7 @@ import re
 from numbers import Integral, Real
 
 from napari_faith.errors import FaithError, HopelessRun
-from napari_faith.inputs.limits import MAX_SIZE, MAX_SMOOTH, MAX_WORKERS
+from napari_faith.inputs.limits import MAX_SIMPLIFY, MAX_SIZE, MAX_SMOOTH, MAX_WORKERS
 
 
 def number(what: str, value: object) -> float:
@@ -58,6 +58,12 @@ def missing_label(label: int) -> HopelessRun:
 
 def smoothing_passes(smooth: object) -> int:
     return whole_number("smooth", smooth, 0, MAX_SMOOTH)
+
+
+def tolerance(simplify: object) -> float:
+    if not 0 <= (voxels := number("simplify", simplify)) <= MAX_SIMPLIFY:
+        raise FaithError(f"simplify is a distance from 0 to {MAX_SIMPLIFY} voxels, such as 0.5, not {simplify!r}.")
+    return voxels
 
 
 def worker_count(workers: object) -> int | None:

@@ -14,13 +14,13 @@ _WHOLE_VOXELS, _SLICES, _SIDE = 2**24, 5, 1024
 _LISTED = 6
 
 
-def warn_of_merged_labels(mask: Volume) -> None:
+def warn_of_merged_labels(mask: Volume, remedy: str = "Pick one with --label.") -> None:
     """Programs such as ilastik call the background 1, so that all but 0 is the whole box."""
     name = mask.path or "The mask"
     labels = ((mask.path and find_record(mask.path.absolute())) or {}).get("labels")
     if mask.is_mask and isinstance(labels, list):
         if len(labels) > 1:
-            warn(f"{name} has {len(labels)} materials, which are taken as one mask. Pick one with --label.")
+            warn(f"{name} has {len(labels)} materials, which are taken as one mask. {remedy}")
         return
     if mask.dtype.kind == "b":
         return
@@ -36,6 +36,6 @@ def warn_of_merged_labels(mask: Volume) -> None:
         found = np.unique(values)
         listed = ", ".join(f"{value:g}" for value in found[:_LISTED]) + " and more" * (len(found) > _LISTED)
         outcome = ", so the mask is the whole box" if len(values) == len(seen) and is_whole else ""
-        warn(f"{name} holds the values {listed}. All but 0 are taken as one mask{outcome}. Pick one with --label.")
+        warn(f"{name} holds the values {listed}. All but 0 are taken as one mask{outcome}. {remedy}")
     elif len(values) == len(seen) and not is_whole:
-        warn(f"{name} seems to hold no 0, so the mask may be the whole box. If it is a label map, give --label.")
+        warn(f"{name} seems to hold no 0, so the mask may be the whole box. Is it a label map? {remedy}")

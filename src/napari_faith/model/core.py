@@ -18,6 +18,7 @@ from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import blockwise, storage
 from napari_faith.model.confinement import Confinement
+from napari_faith.model.crossings import Margins
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
 from napari_faith.model.mends import Mends
@@ -170,6 +171,10 @@ class ModelCore:
 
     def thresholds_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Floats:
         return self._rule.thresholds(data, region, origin)
+
+    def margins_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Margins:
+        """By how much each voxel passes the model's tests, which says where its surface lies between voxels."""
+        return self._rule.margins(data, region, origin)
 
     def holds(self, windows: Voxels, points: Points, shape: tuple[int, ...]) -> Bools:
         """The mask at some `points` of a scan of `shape`, given their windows. Not for a guided model."""

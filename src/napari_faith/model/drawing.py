@@ -12,7 +12,20 @@ import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, when, where
 from napari_faith.features.kernels import is_in
-from napari_faith.features.relief import CHANNELS, HIGH, LOOKS, LOW, OFF_CREST, SHARP, SOFT, Bend, Relief, Sweep, swept
+from napari_faith.features.relief import (
+    CHANNELS,
+    HIGH,
+    LOOKS,
+    LOW,
+    OFF_CREST,
+    SHARP,
+    SOFT,
+    WALL_CREST,
+    Bend,
+    Relief,
+    Sweep,
+    swept,
+)
 from napari_faith.features.tiles import LevelRange, Places, Tile, flat
 from napari_faith.typing import Bools, Floats, Mask, Triple
 
@@ -65,6 +78,15 @@ class Drawing:
         rows = np.ascontiguousarray(relief.reshape(-1, CHANNELS), np.float32)
         _draws(rows, self._constants, drawn := np.empty(len(rows), bool))
         return drawn.reshape(relief.shape[:-1])
+
+    def lift(self, relief: Floats) -> Floats:
+        """By how much voxels are lifted, as `_is_lifted` has it. The first axis of `relief` holds the channels."""
+        surface = self.resolved * np.minimum((self.background + np.maximum(relief[HIGH], self.middle)) * 0.5, 0)
+        return np.asarray(np.maximum(relief[SHARP] + self.slack - surface, relief[LOW] - self.resolved * self.middle))
+
+    def steepest(self, relief: Floats) -> Floats:
+        """The slope that each voxel's curvature gives half a voxel from a wall's middle, times `crest`."""
+        return np.asarray(self.relief.curving(relief) * np.float32(self.crest * 0.5 / WALL_CREST))
 
     def candidates(
         self, tile: Tile, limits: LevelRange, marks: Mask, *, with_looks: bool = False, undrawn_too: bool = False

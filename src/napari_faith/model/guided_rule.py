@@ -8,14 +8,16 @@ import numpy as np
 
 from napari_faith.features import CustomFeature
 from napari_faith.features.evaluation import WeightedSum
+from napari_faith.features.relief import CHANNELS, OFF_CREST, SOFT, every_vector
 from napari_faith.features.space import FeatureSpace, without_padding
 from napari_faith.features.tiles import EVERY_LEVEL, Places, Tile, Workspace, flat
 from napari_faith.model import sealing
 from napari_faith.model.confinement import Confinement
+from napari_faith.model.crossings import Drawn, Margins
 from napari_faith.model.drawing import ADDED, CLICKED, DRAWN, INSIDE, Drawing
 from napari_faith.model.mends import OPENS, Mends
 from napari_faith.model.rule import Rule
-from napari_faith.typing import Floats, Mask, Points, Region, Voxels
+from napari_faith.typing import Floats, Mask, Points, Region, Sliceable, Voxels
 from napari_faith.volume.regions import are_inside, corner, extent, grow, shifted, widest, within
 
 #: A draft seals with this margin. One slice then takes a fraction of the time, and some specks and plugs are wrong.
@@ -54,6 +56,23 @@ class GuidedRule(Rule):
         self._tile_halo = widest(self._sum.halo, (self._raising or self._sum).halo, steps.drawing.relief.halo)
         z, y, x = np.add(self._tile_halo, self._sealed).tolist()
         self.halo = (z, y, x) if self._adapts else (0, 0, 0)
+
+    def margins(self, data: Sliceable, region: Region, origin: Sequence[int]) -> Margins:
+        block, wanted, origin = self._read(data, region, origin)
+        drawing, mask = self._steps.drawing, self._mask(block, wanted, origin).view(np.bool_)
+        block = without_padding(block, self._steps.padding)
+        levels, shifts = self._levels_and_shifts(block, wanted, origin)
+        if not self._adapts:
+            return Margins(mask, levels)
+        relief, workspace = np.full((CHANNELS, *mask.shape), np.nan, np.float32), Workspace()
+        for part, adapts in self._tiles(wanted, origin):
+            if adapts is not False:
+                tile = self._space.staged(block, part, self._tile_halo, workspace)
+                channels = drawing.relief.over(tile, np.full(tile.shape[:2], every_vector(tile)))
+                np.copyto(relief[:, *within(part, wanted)], channels, where=adapts)
+        on_crest = relief[OFF_CREST] <= drawing.crest
+        drawn = Drawn(levels - shifts, drawing.lift(relief), relief[SOFT], drawing.steepest(relief), on_crest)
+        return Margins(mask, levels - shifts.clip(min=0), drawn)
 
     def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> Mask:
         block, wide = without_padding(block, self._steps.padding), grow(region, self._sealed, block.shape)

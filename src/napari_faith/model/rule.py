@@ -10,6 +10,7 @@ from napari_faith.features.evaluation import WeightedSum
 from napari_faith.features.space import FeatureSpace, global_mask
 from napari_faith.features.tiles import EVERY_LEVEL, Workspace, flat, stacks, tile_shape
 from napari_faith.model.confinement import Confinement
+from napari_faith.model.crossings import Margins
 from napari_faith.typing import Bools, Floats, Mask, Points, Region, Shape, Sliceable, Voxels
 from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import corner, extent, grow, shifted, split, within
@@ -64,6 +65,11 @@ class Rule:
                 local[flipped] = np.where(local[flipped] == near, beyond, near)
         return thresholds
 
+    def margins(self, data: Sliceable, region: Region, origin: Sequence[int]) -> Margins:
+        block, wanted, origin = self._read(data, region, origin)
+        levels, shifts = self._levels_and_shifts(block, wanted, origin)
+        return Margins(self._mask(block, wanted, origin).view(np.bool_), levels - shifts)
+
     def holds(self, windows: Voxels, points: Points, shape: Sequence[int]) -> Bools:
         """The mask at (n, 3) `points` of a scan of `shape`, from their windows of the radius `FeatureSpace.halo`."""
         halo, workspace, found = self._space.halo, Workspace(), []
@@ -97,6 +103,16 @@ class Rule:
     def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         """The level of the threshold at every voxel of a tile, before its limits."""
         return self._sum.over(self._space.staged(block, part, self._tile_halo, workspace), EVERY_LEVEL)
+
+    def _levels_and_shifts(self, block: Voxels, region: Region, origin: Sequence[int]) -> tuple[Floats, Floats]:
+        """Of each voxel, and of its threshold."""
+        shifts, workspace = np.zeros(extent(region), np.float32), Workspace()
+        for part, adapts in self._tiles(region, origin):
+            if adapts is not False:
+                local = self._shifts(block, part, origin, workspace).clip(*self._limits)
+                np.copyto(shifts[within(part, region)], local, where=adapts)
+        with np.errstate(over="ignore"):
+            return self._space.level(block[region]).astype(np.float32), shifts
 
     def _verdict(self, grey: Voxels) -> bool | None:
         """What all of a tile is if, like air, it lies well outside the limits of the threshold."""

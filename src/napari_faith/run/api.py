@@ -53,6 +53,7 @@ def segment(
     keep: PointsLike = (),
     drop: PointsLike = (),
     drop_border: bool = False,
+    solid: int = 0,
     value: int = 1,
     picture: PathLike | None = None,
     match_grey: bool = False,
@@ -94,6 +95,8 @@ def segment(
         Keep just the parts under these voxels, whatever the steps above say.
     fill_holes
         Then fill each enclosed, 6-connected hole of at most this many voxels.
+    solid
+        Or else close the openings of up to this many voxels across, and fill all that lies behind them.
     value
         What a foreground voxel is stored as, from 1 to 255.
     picture
@@ -115,9 +118,8 @@ def segment(
         _check_threshold(material.model.threshold, scan)
     if (value := mask_value(value)) != 1 and len(materials) > 1:
         raise FaithError("Several models give the labels 1, 2 and so on. Leave out the value.")
-    steps = CleanUp(
-        attached, min_size, largest, fill_holes, object_points("keep", keep), object_points("drop", drop), drop_border
-    )
+    points = object_points("keep", keep), object_points("drop", drop)
+    steps = CleanUp(attached, min_size, largest, fill_holes, *points, drop_border, solid)
     region, limit, workers = region_of(roi, scan.shape), memory_bytes(memory_limit), worker_count(workers)
     suited, notes = zip(*(material.for_scan(scan.array) for material in materials), strict=True)
     rules, own = [material.model for material in suited], [(material.model, material.steps) for material in suited]
@@ -151,6 +153,7 @@ def clean(
     keep: PointsLike = (),
     drop: PointsLike = (),
     drop_border: bool = False,
+    solid: int = 0,
     value: int = 1,
     label: int | None = None,
 ) -> Report:
@@ -161,9 +164,8 @@ def clean(
     """
     old = volume_from(mask)
     notes = {"command": "clean", "input_record": old.path and find_record(old.path.absolute())}
-    steps = CleanUp(
-        False, min_size, largest, fill_holes, object_points("keep", keep), object_points("drop", drop), drop_border
-    )
+    points = object_points("keep", keep), object_points("drop", drop)
+    steps = CleanUp(False, min_size, largest, fill_holes, *points, drop_border, solid)
     if label is None:
         warn_of_merged_labels(old)
     rule, region = ExistingMask(label_value(label)), region_of(roi, old.shape)

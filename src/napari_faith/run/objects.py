@@ -39,6 +39,7 @@ def share_out(
             tuple(clicked["keep"]),
             tuple(clicked["drop"]),
             steps.drop_border or its.drop_border,
+            max(steps.solid, its.solid),
         )
         for (_, its), clicked in zip(own, points, strict=True)
     ]

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 #: Rough shares of the time, by the last word of a stage's name, so that progress moves evenly.
-_SHARES = {"threshold": 60_000, "survey": 15_000, "flip": 10_000, "export": 15_000}
+_SHARES = {"threshold": 60_000, "survey": 15_000, "flip": 10_000, "block": 15_000, "roll": 20_000, "export": 15_000}
 _LEAST_SHARE = 1_000
 _PICTURE = "picture.png"
 _AFTER_A_FULL_DISK = "Free some space and run the same command again: it goes on from the finished blocks."

@@ -10,6 +10,7 @@ import numpy as np
 from napari_faith.errors import FaithError
 from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.labels import Label
+from napari_faith.inputs.limits import MAX_VOXELS
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.io.metadata.mask_record import is_zarr
 from napari_faith.run.blocks.label_map import BitPlanes, OverlayStage
@@ -122,6 +123,8 @@ class Resources:
         """The window to read, and how many threads of one process have room to compute and to read ahead."""
         window = choose_window(job.read_cost, layout, budget=self.budget)
         need = max(job.read_cost.memory(window, layout.chunk), layout.clean_up_bytes if job.cleans else 0)
+        if opening := max(recipe.steps.solid for recipe in job.recipes):
+            need = max(need, layout.solid_bytes(job.shape, opening))
         room = (self.memory - BASE_BYTES) // need
         if room < 1 and self.memory_is_chosen:
             raise FaithError(
@@ -171,12 +174,30 @@ class Workbench:
                 steps, name == "holes", mask, reference, sink, notes, self.piles, self.corner
             ).stages()
 
-        if not steps.fill_holes:
+        if not steps.fill_holes and not steps.solid:
             return stages("parts", found, result)
-        if not steps.drops_parts:
-            return stages("holes", found, result)
-        parts = self.bits(f"sieved{tag}")
-        return stages("parts", found, parts) + stages("holes", parts, result)
+        parts = self.bits(f"sieved{tag}") if steps.drops_parts else found
+        dropping = stages("parts", found, parts) if steps.drops_parts else []
+        if steps.solid:  # which leaves no holes
+            return dropping + self._solid(steps.solid, parts, reference, result, tag)
+        return dropping + stages("holes", parts, result)
+
+    def _solid(
+        self, opening: int, mask: BitMask, reference: BitMask, result: ZarrMask | BitMask, tag: str
+    ) -> list[Stage]:
+        from napari_faith.run.cleanup.solid import Ball, BlockingStage, RollingStage
+        from napari_faith.run.cleanup.stages import ComponentFilter
+
+        ball = Ball(opening, self.shape)
+        places = replace(self, layout=self.layout.for_clean_up_of(ball.places), shape=ball.places)
+        blocked, barred, notes = places.bits(f"blocked{tag}"), places.bits(f"barred{tag}"), self.store(f"solid{tag}")
+        steps = CleanUp(fill_holes=MAX_VOXELS)
+        filling = ComponentFilter(steps, True, blocked, blocked, barred, notes, places.piles, self.corner, True)
+        return [
+            BlockingStage(f"solid{tag}-block", ball, mask, blocked, places.piles),
+            *filling.stages(),
+            RollingStage(f"solid{tag}-roll", ball, barred, reference, result, self.piles),
+        ]
 
 
 def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:

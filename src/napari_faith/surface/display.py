@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from napari_faith.errors import FaithError
 from napari_faith.inputs.values import smoothing_passes
 from napari_faith.surface.bands import pieces
-from napari_faith.surface.patches import Seams, patches
+from napari_faith.surface.grey_values import GreyValues
+from napari_faith.surface.patches import Finish, Seams, patches
 from napari_faith.typing import Bools, Doubles, Floats, Progress, Sliceable
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.arrays import foreground, read
@@ -20,12 +21,18 @@ _TICKS = 1000  # of progress for reading, and as many for meshing
 
 
 def surface_arrays(
-    mask: Volume | Sliceable, *, smooth: int = 0, max_triangles: int = 3_000_000, progress: Progress | None = None
+    mask: Volume | Sliceable,
+    *,
+    smooth: int = 0,
+    grey: GreyValues | None = None,
+    max_triangles: int = 3_000_000,
+    progress: Progress | None = None,
 ) -> tuple[Floats, NDArray[np.int32]]:
     """The vertices (z, y, x in voxel indices) and faces of a mask's surface. Both are empty if the mask is.
 
     The mask is read once. If it is huge, or would give more than `max_triangles`, cubes of voxels are merged
     first. A merged voxel is foreground if any of its parts is, so thin walls thicken and get no holes.
+    The `grey` values then have no say.
     """
     smooth, data = smoothing_passes(smooth), as_volume(mask).array
     if max_triangles < 8:
@@ -44,9 +51,9 @@ def surface_arrays(
         reached = max(reached, _TICKS + _TICKS * done // total)
         report(reached, 2 * _TICKS)
 
-    further = 1
-    while (arrays := _surface(voxels, smooth, max_triangles, meshing)) is None:
-        further += 1 + further // 4
+    further, finish = 1, Finish(grey if factor == 1 else None, smooth)
+    while (arrays := _surface(voxels, finish, max_triangles, meshing)) is None:
+        further, finish = further + 1 + further // 4, Finish(None, smooth)
         voxels = _merged(fine, further, lambda done, total: report(reached, 2 * _TICKS))
     vertices, faces = arrays
     vertices = np.minimum((vertices + 0.5) * (factor * further), data.shape) - 0.5
@@ -67,7 +74,7 @@ def _merged(mask: Sliceable, factor: int, progress: Progress) -> Bools:
 
 
 def _surface(
-    voxels: Bools, smooth: int, max_triangles: int, progress: Progress
+    voxels: Bools, finish: Finish, max_triangles: int, progress: Progress
 ) -> tuple[Doubles, NDArray[np.int64]] | None:
     """None if there are too many triangles."""
     # There is a vertex between each pair of unlike neighbours.
@@ -75,7 +82,7 @@ def _surface(
     if 4 * unlike > 3 * max_triangles:  # even lone voxels have 8 triangles for their 6 vertices
         return None
     seams, vertices, faces, triangles = Seams(), [np.empty((0, 3))], [np.empty((0, 3), np.int64)], 0
-    with closing(patches(voxels, smooth=smooth, workers=1, progress=progress)) as stream:
+    with closing(patches(voxels, finish, workers=1, progress=progress)) as stream:
         for patch in stream:
             if (triangles := triangles + len(patch.faces)) > max_triangles:
                 return None

@@ -10,13 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.inputs.values import label_value, missing_label, smoothing_passes
+from napari_faith.inputs.values import label_value, missing_label
 from napari_faith.io.masks import warn_of_merged_labels
 from napari_faith.io.opening import volume_from
 from napari_faith.io.outputs import check_output_file
-from napari_faith.surface import smoothing
+from napari_faith.run.output.record import read_record
+from napari_faith.run.provenance import Provenance
 from napari_faith.surface.formats import WRITERS, Writer
-from napari_faith.surface.patches import Seams, patches
+from napari_faith.surface.grey_values import GreyValues
+from napari_faith.surface.patches import Finish, Seams, patches
 from napari_faith.system.atomic import replacing
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Doubles, PathLike, Progress, Sliceable
@@ -52,7 +54,9 @@ def mesh(
     output: PathLike,
     *,
     label: int | None = None,
+    scan: Volume | Sliceable | PathLike | None = None,
     smooth: int = 0,
+    simplify: float = 0,
     to_unit: str | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -65,28 +69,54 @@ def mesh(
     mask : a path, a Volume or a 3-D array, in which every value but zero and NaN is foreground
     output : a name ending in .stl, .ply or .obj; the file appears only when it is complete
     label : of a label map, the one value that is foreground
+    scan : the scan that was segmented, whose grey values then place the vertices; the mask must have its record
     smooth : passes of smoothing, from 0 to 20
+    simplify : use fewer triangles, which stay within this many voxels of the full surface; 0.5 suits most
     to_unit : the unit to convert to, such as "mm"; by default the mask's own
     workers : threads, which do not change the result
     progress : called with (done, total); if it raises, nothing is written
     overwrite : whether an existing output may be replaced
     """
-    smooth, workers, output = smoothing_passes(smooth), _workers(workers), Path(output)
-    if output.suffix.lower() not in WRITERS:
-        raise FaithError(f"The name {output.name!r} must end in {', '.join(WRITERS)} to say which format to write.")
-    volume = volume_from(mask)
+    finish, volume, label = Finish.of(smooth, simplify), volume_from(mask), label_value(label)
+    inputs = list(volume.files)
+    if scan is not None:
+        if volume.path is None:
+            raise FaithError("The grey values need the model in the mask's record. Give the mask's file, not an array.")
+        provenance = Provenance.of(read_record(volume.path), volume.path)
+        scan = provenance.opened(scan)
+        finish, inputs = (
+            replace(finish, grey=GreyValues.behind(volume, label, provenance, scan)),
+            [*inputs, *scan.files],
+        )
     if to_unit is not None:
         volume = replace(volume, geometry=_converted(volume.geometry, to_unit))
+    volume = replace(volume, files=tuple(inputs))
+    return save_surface(volume, Path(output), label, finish, workers=workers, progress=progress, overwrite=overwrite)
+
+
+def save_surface(
+    volume: Volume,
+    output: Path,
+    label: int | None,
+    finish: Finish,
+    *,
+    workers: int | None = None,
+    progress: Progress | None,
+    overwrite: bool,
+) -> Surface:
+    workers = _workers(workers)
+    if output.suffix.lower() not in WRITERS:
+        raise FaithError(f"The name {output.name!r} must end in {', '.join(WRITERS)} to say which format to write.")
     check_output_file(output, volume.files, overwrite=overwrite)
-    if (label := label_value(label)) is None:
+    if label is None:
         warn_of_merged_labels(volume)
     else:
         volume = replace(volume, array=OneLabel(volume.array, label))
-    double = _needs_double(volume, smooth)
+    double = _needs_double(volume, finish)
 
     with replacing(output) as file, tempfile.TemporaryFile(dir=output.parent) as scratch:
         writer = WRITERS[output.suffix.lower()](file, scratch, unit=volume.unit, double=double)
-        area, enclosed = _write(writer, volume, smooth, workers, progress)
+        area, enclosed = _write(writer, volume, finish, workers, progress)
         if not writer.triangles and label is not None:
             raise missing_label(label)
         if not writer.triangles:
@@ -105,12 +135,14 @@ def _converted(geometry: Geometry, to_unit: str) -> Geometry:
     return in_unit(geometry, unit)
 
 
-def _write(writer: Writer, volume: Volume, smooth: int, workers: int, progress: Progress | None) -> tuple[float, float]:
+def _write(
+    writer: Writer, volume: Volume, finish: Finish, workers: int, progress: Progress | None
+) -> tuple[float, float]:
     """Returns the area and the enclosed volume."""
     seams, area, enclosed = Seams(), 0.0, 0.0
     # A mirroring geometry turns the triangles inside out.
     turn = 1 if np.linalg.det(volume.geometry.affine) > 0 else -1
-    with closing(patches(volume.array, smooth=smooth, workers=workers, progress=progress)) as stream:
+    with closing(patches(volume.array, finish, workers=workers, progress=progress)) as stream:
         for patch in stream:
             new, faces = seams.join(patch)
             points = _world(patch.vertices, volume.geometry)
@@ -129,12 +161,12 @@ def _world(indices: Doubles, geometry: Geometry) -> Doubles:
     return points
 
 
-def _needs_double(volume: Volume, smooth: int) -> bool:
+def _needs_double(volume: Volume, finish: Finish) -> bool:
     """Whether float32 could give two vertices the same position."""
     affine = volume.geometry.affine
     if not np.isfinite(affine).all() or np.linalg.det(affine) == 0:
         raise FaithError(f"The mask's geometry has no volume: {volume.geometry}. Give a positive spacing.")
-    shortest = np.linalg.svd(affine[:3, :3], compute_uv=False)[-1] * (smoothing.CLEARANCE if smooth else 0.5)
+    shortest = np.linalg.svd(affine[:3, :3], compute_uv=False)[-1] * finish.clearance
     corners = np.array(list(product(*((-1.0, n) for n in volume.shape))))
     return bool(np.abs(_world(corners, volume.geometry)).max() * 2**-23 > shortest / 2)
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from napari_faith.errors import FaithError
 from napari_faith.typing import Doubles
+from napari_faith.volume.units import ascii_unit
 
 Faces = NDArray[np.int64]
 
@@ -21,7 +22,7 @@ class Writer:
         self.file, self.scratch, self.double = file, scratch, double
         self.vertices = self.triangles = 0
         # 3D Slicer looks for SPACE=LPS in the header of each of these formats.
-        self.note = f"napari-faith SPACE=LPS UNIT={_ascii(unit or 'unknown')}"
+        self.note = f"napari-faith SPACE=LPS UNIT={ascii_unit(unit or 'unknown')}"
         self.file.write(self.header())
 
     def add(self, corners: Doubles, new_vertices: Doubles, faces: Faces) -> None:
@@ -107,12 +108,6 @@ class Obj(Writer):
 
 
 WRITERS: dict[str, type[Writer]] = {".stl": Stl, ".ply": Ply, ".obj": Obj}
-
-
-def _ascii(unit: str) -> str:
-    """A unit as one short word that cannot be taken for part of a header."""
-    spelled = unit.translate(str.maketrans({"µ": "u", "μ": "u", "Å": "angstrom"}))
-    return "".join(c if c.isascii() and c.isalnum() else "?" for c in spelled[:24])
 
 
 def _too_many(name: str) -> FaithError:

@@ -10,9 +10,9 @@ CLEARANCE = 1 / 16
 
 # Each pass pulls vertices toward their neighbours' mean, and then pushes them a little further back.
 _PULL, _PUSH = 0.63, -0.65
-# Positions are whole multiples of 1 / _GRAIN. Their sums are then exact in any order and at any offset,
+# Positions are whole multiples of 1 / GRAIN. Their sums are then exact in any order and at any offset,
 # so two blocks that share a vertex move it to the very same place.
-_GRAIN = 4096
+GRAIN = 4096
 # A voxel with at most this many of its kind in its 3 × 3 × 3 window is a speck or a fibre, not a wall.
 _SLENDER = 5
 
@@ -22,8 +22,8 @@ def halo(smooth: int) -> int:
     return 2 * smooth + 1 if smooth else 0
 
 
-def smoothed(vertices: Doubles, faces: NDArray[np.integer], voxels: Mask, smooth: int) -> Doubles:
-    """Move vertices that lie midway between a foreground and a background voxel of `voxels`.
+def smoothed(vertices: Doubles, placed: Doubles, faces: NDArray[np.integer], voxels: Mask, smooth: int) -> Doubles:
+    """`vertices` lie midway between a foreground and a background voxel of `voxels`. They start out where `placed`.
 
     Each stays between its two voxels, in a double pyramid that it shares with no other vertex. So no voxel's
     centre is cut off along any axis, and no wall closes up or tears.
@@ -37,17 +37,17 @@ def smoothed(vertices: Doubles, faces: NDArray[np.integer], voxels: Mask, smooth
     weight = ~_slender(vertices, voxels)[:, None] / np.maximum(degree, 1)
     lengthwise = np.flatnonzero(vertices % 1)  # one coordinate of each vertex, in the flattened array
 
-    home = vertices * _GRAIN
+    home = vertices * GRAIN
     bend = neighbours @ home - degree * home
-    shift = np.zeros_like(home)
-    reach, margin = _GRAIN / 2, _GRAIN * CLEARANCE
+    shift = placed * GRAIN - home
+    reach, margin = GRAIN / 2, GRAIN * CLEARANCE
     for factor in (_PULL, _PUSH) * smooth:
         shift += np.rint((bend + neighbours @ shift - degree * shift) * (factor * weight))
         along = shift.ravel()[lengthwise].clip(margin - reach, reach - margin)
         room = (reach - margin - np.abs(along))[:, None]
         np.clip(shift, -room, room, out=shift)
         shift.ravel()[lengthwise] = along
-    moved: Doubles = (home + shift) / _GRAIN
+    moved: Doubles = (home + shift) / GRAIN
     return moved
 
 

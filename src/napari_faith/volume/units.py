@@ -36,6 +36,12 @@ def unit_symbol(text: object) -> str | None:
     return word
 
 
+def ascii_unit(unit: str) -> str:
+    """A unit as one short word that cannot be taken for part of a header."""
+    spelled = unit.translate(str.maketrans({"µ": "u", "μ": "u", "Å": "angstrom"}))
+    return "".join(c if c.isascii() and c.isalnum() else "?" for c in spelled[:24])
+
+
 def conversion(unit: object, to: object) -> float:
     """The factor from one unit to another, or 1 if either is unknown."""
     source, target = UNITS.get(unit_symbol(unit) or ""), UNITS.get(unit_symbol(to) or "")

@@ -70,6 +70,17 @@ class Layout:
     def clean_up_bytes(self) -> int:
         return _CLEAN_UP_BYTES_PER_VOXEL * math.prod(self.clean_up_block)
 
+    def for_clean_up_of(self, shape: Shape) -> "Layout":
+        """For a larger mask, which is only cleaned up. The chunks of a small one would cut that too finely."""
+        chunk = tuple(max(min(full, n), side) for full, n, side in zip(CHUNK, shape, self.chunk, strict=True))
+        return Layout(chunk, chunk, (max(self.clean_up_block[0] // chunk[0], 1) * chunk[0], *chunk[1:]))
+
+    def solid_bytes(self, shape: Shape, opening: int) -> int:
+        """Two copies of a block's bits with the ball's margin, and a layer of them as bytes, or else the labelling."""
+        wider = self.for_clean_up_of(tuple(n + opening for n in shape))
+        depth, height, width = (side + opening for side in wider.clean_up_block)
+        return max(wider.clean_up_bytes, (depth // 4 + 3 * wider.chunk[0]) * height * width)
+
 
 @dataclass(frozen=True)
 class ReadCost:

@@ -10,6 +10,7 @@ import numpy as np
 from numcodecs import Zstd  # type: ignore[import-untyped]
 from numpy.typing import NDArray
 
+from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.run.blocks.layout import Grid
 from napari_faith.system.atomic import write_whole
 from napari_faith.typing import Bools, Mask, Region, Shape, Voxels
@@ -129,3 +130,13 @@ class BitReader:
             index = self._grid.neighbour(0, [span.start // n for span, n in zip(cell, sides, strict=True)])
             voxels[within(part, box)] = unpacked(self._chunk(index)[z, y], x.stop)[..., x]
         return voxels
+
+
+def store_pile(sink: ZarrMask | BitMask, region: Region, bits: Bits) -> None:
+    """Of chunks that lie one above the other."""
+    for part in split(region, sink.chunk):
+        piece = bits[within(part, region)[0]]
+        if isinstance(sink, BitMask):
+            sink.store.save(sink.name, part, piece)
+        else:
+            sink.write(part, unpacked(piece, extent(part)[2]))

@@ -9,10 +9,9 @@ Dropping parts and filling holes both flip whole components, of the mask or of i
 """
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from pathlib import Path
 from typing import ClassVar
 
@@ -25,14 +24,12 @@ from napari_faith.inputs.points import as_points, point_text
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.run.blocks.layout import Grid
 from napari_faith.run.blocks.stages import Checkpoint, Stage, Tally
-from napari_faith.run.blocks.stores import ArrayStore, BitMask, Bits, unpacked
+from napari_faith.run.blocks.stores import ArrayStore, BitMask, Bits, store_pile
 from napari_faith.run.cleanup import labelling
-from napari_faith.run.cleanup.labelling import FIRST, FLAG, PARENT, SIZE, Int64s, Runs
+from napari_faith.run.cleanup.joining import OPEN, PartTable, first_voxels, save_faces, save_links
+from napari_faith.run.cleanup.labelling import FIRST, FLAG, SIZE, Int64s, Runs
 from napari_faith.typing import Bools, Points, Region, Shape
-from napari_faith.volume.regions import are_inside, corner, extent, split, within
-
-#: The code of a run: it stays, it flips, or it belongs to the block's open component number `code - _OPEN`.
-_STAYS, _FLIPS, _OPEN = range(3)
+from napari_faith.volume.regions import are_inside, corner, extent
 
 
 @dataclass(frozen=True)
@@ -49,6 +46,8 @@ class ComponentFilter:
     grid: Grid
     #: Where the mask starts in the scan.
     corner: Shape
+    #: Whether a single slice has holes too.
+    in_plane: bool = False
 
     def stages(self) -> list[Stage]:
         return [LabelStage(self), LinkStage(self), MergeStage(self), FlipStage(self)]
@@ -81,7 +80,7 @@ class ComponentFilter:
         return sum(
             (span.start == 0) + 2 * (span.stop == length) << 2 * axis
             for axis, (span, length) in enumerate(zip(region, self.grid.shape, strict=True))
-            if self.holes or (self.steps.drop_border and length > 1)
+            if (self.holes or self.steps.drop_border) and (length > 1 or (self.holes and not self.in_plane))
         )
 
     @cached_property
@@ -133,8 +132,8 @@ class LabelStage(_FilterStage):
             flips[:] = True
         opened = np.flatnonzero(is_open)
         codes = flips.astype(np.int32)
-        codes[opened] = np.arange(opened.size) + _OPEN
-        clicked = codes[clicked] - _OPEN
+        codes[opened] = np.arange(opened.size) + OPEN
+        clicked = codes[clicked] - OPEN
         codes = codes[labels]
         del labels
 
@@ -144,13 +143,10 @@ class LabelStage(_FilterStage):
             kinds = np.where(clicks < len(filtering.steps.keep), labelling.KEPT, labelling.DROPPED)
             np.bitwise_or.at(nodes[:, FLAG], clicked, kinds)
             filtering.notes.save("clicks", region, np.column_stack([clicks, clicked]))
-        z, y, x = (i + s.start for i, s in zip(np.unravel_index(firsts[opened], shape), region, strict=True))
-        nodes[:, FIRST] = (z * self.grid.shape[1] + y) * self.grid.shape[2] + x
-        narrow = np.min_scalar_type(opened.size + _OPEN)
+        nodes[:, FIRST] = first_voxels(firsts[opened], region, self.grid.shape)
         filtering.notes.save("nodes", region, nodes)
-        filtering.notes.save("codes", region, codes.astype(narrow))
-        for axis, faces in enumerate(labelling.draw_faces(*runs, codes, shape)):
-            filtering.notes.save(f"faces{axis}", region, faces.astype(narrow))
+        filtering.notes.save("codes", region, codes.astype(np.min_scalar_type(opened.size + OPEN)))
+        save_faces(filtering.notes, region, runs, codes, opened.size)
         return Tally()
 
     def files(self, index: int) -> list[Path]:
@@ -162,38 +158,15 @@ class LinkStage(_FilterStage):
     step = "link"
 
     def run(self, index: int, checkpoint: Checkpoint) -> Tally:
-        notes, region = self.filtering.notes, self.grid.region(index)
-        faces = [notes.load(f"faces{axis}", region)[1] for axis in range(3)]
-        links = [np.empty((0, 3), np.int64)]
-        for offset in product((-1, 0, 1), repeat=3):
-            # Each pair of blocks once, and across edges and corners only where those connect.
-            if offset <= (0, 0, 0) or (not self.filtering.reach and np.count_nonzero(offset) > 1):
-                continue
-            if (other := self.grid.neighbour(index, offset)) is None:
-                continue
-            axis = offset.index(1)
-            across = offset[:axis] + offset[axis + 1 :]
-            ours = _rim(faces[axis], across)
-            if ours.any():
-                theirs = _rim(notes.load(f"faces{axis}", self.grid.region(other))[0], [-s for s in across])
-                pairs = np.unique(labelling.touching(ours, theirs, self.filtering.reach))
-                columns = np.full_like(pairs, other), (pairs >> 32) - _OPEN, (pairs & 0xFFFFFFFF) - _OPEN
-                links.append(np.column_stack(columns))
-        notes.save("links", region, np.concatenate(links))
+        save_links(self.filtering.notes, self.grid, index, self.filtering.reach)
         return Tally()
 
     def files(self, index: int) -> list[Path]:
         return [self.filtering.notes.file("links", self.grid.region(index))]
 
 
-def _rim(face: NDArray[np.integer], towards: Sequence[int]) -> NDArray[np.int32]:
-    """All of a face, or the edge or corner of it that lies towards a diagonal neighbour."""
-    ends = {-1: slice(0, 1), 0: slice(None), 1: slice(-1, None)}
-    return np.ascontiguousarray(face[tuple(ends[step] for step in towards)], np.int32)
-
-
 class MergeStage(_FilterStage):
-    """A single task. Its table is mapped afresh for each block, so that little of it is ever resident."""
+    """A single task."""
 
     step = "merge"
 
@@ -209,28 +182,8 @@ class MergeStage(_FilterStage):
                 checkpoint()
                 yield block, blocks.region(block)
 
-        starts = np.zeros(len(blocks) + 1, np.int64)
         with tempfile.TemporaryFile(dir=notes.scratch) as file:
-            # Written out in full, since a full disk would kill a process that writes to a sparse map.
-            for block, region in each_block():
-                nodes = notes.load("nodes", region)
-                starts[block + 1] = starts[block] + len(nodes)
-                nodes[:, PARENT] = np.arange(starts[block], starts[block + 1])
-                file.write(nodes.tobytes())
-            file.write(bytes(32))  # an empty file cannot be mapped
-            file.flush()
-
-            def table() -> Int64s:
-                return np.asarray(np.memmap(file, np.int64, "r+")).reshape(-1, 4)
-
-            def components(block: int) -> Int64s:
-                mapped = table()
-                rows: Int64s = mapped[labelling.roots(mapped, starts[block], starts[block + 1])]
-                return rows
-
-            for block, region in each_block():
-                other, ours, theirs = notes.load("links", region).T
-                labelling.unite(table(), starts[block] + ours, starts[other] + theirs)
+            components = PartTable(file, notes, blocks, range(len(blocks)), checkpoint).components
             if self.filtering.steps.keep and len(self.filtering.points) > len(self.filtering.steps.keep):
                 parts: dict[int, int] = {}
                 for block, region in each_block():
@@ -282,12 +235,7 @@ class FlipStage(_FilterStage):
         chosen = verdicts[filtering.notes.load("codes", region)]
         if chosen.any():
             labelling.flip_runs(bits.reshape(-1, bits.shape[2]), *filtering.runs(bits, region), chosen)
-        for part in split(region, filtering.mask.chunk):
-            piece = bits[within(part, region)[0]]
-            if isinstance(filtering.sink, BitMask):
-                filtering.sink.store.save(filtering.sink.name, part, piece)
-            else:
-                filtering.sink.write(part, unpacked(piece, extent(part)[2]))
+        store_pile(filtering.sink, region, bits)
         return Tally.comparing(bits, filtering.reference.pile(region))
 
     def files(self, index: int) -> Iterator[Path]:

@@ -1,0 +1,58 @@
+"""Commands over many files: wildcards, names that follow each input, and failures that stop no other."""
+
+import glob
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from napari_faith.cli import exit_status
+from napari_faith.errors import FaithError
+
+NAME = "{name}"
+
+
+def matches(patterns: Iterable[str]) -> list[str]:
+    """Windows' shells leave wildcards to the program."""
+    found = ([text] if os.path.lexists(text) else sorted(glob.glob(text)) or [text] for text in patterns)  # noqa: PTH207
+    return list(dict.fromkeys(name for names in found for name in names))
+
+
+def filled(pattern: str, source: str) -> str:
+    path = Path(os.path.abspath(source))  # noqa: PTH100 (a link keeps its own name)
+    name = path.name
+    if not os.path.isdir(path) or name.lower().endswith(".zarr"):  # noqa: PTH112 (Path.is_dir can raise)
+        name = path.stem
+        if path.suffix.lower() == ".gz" or name.lower().endswith(".ome"):
+            name = Path(name).stem
+    return pattern.replace(NAME, name).replace("{folder}", path.parent.name)
+
+
+def check_apart(results: Iterable[tuple[str, str]]) -> None:
+    """Of pairs of an input and a file that is made from it."""
+    owners: dict[str, str] = {}
+    for source, result in results:
+        # Many disks take names that differ only in case for the same.
+        if (other := owners.setdefault(result.casefold(), source)) != source:
+            raise FaithError(
+                f"{other} and {source} would both be written to {result}. "
+                "Put {folder} in that name too, or run them one by one."
+            )
+
+
+def for_each(sources: Sequence[str], carry_out: Callable[[str, str], object]) -> dict[str, int]:
+    """`carry_out` gets an input and a title for its progress. Returns the exit status of each that failed."""
+    failures: dict[str, int] = {}
+    for number, source in enumerate(sources, 1):
+        try:
+            carry_out(source, f"{number}/{len(sources)} {Path(source).name}")
+        except Exception as error:  # whatever one does, the others are still wanted
+            failures[source] = exit_status(error)
+            print(f"faith: error: {source}: {str(error) or type(error).__name__}", file=sys.stderr)
+    return failures
+
+
+def status_after(failures: dict[str, int]) -> int:
+    if failures:
+        print(f"faith: error: These failed: {', '.join(failures)}", file=sys.stderr)
+    return min(failures.values(), default=0)

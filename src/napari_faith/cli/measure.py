@@ -1,0 +1,75 @@
+"""`faith measure`: the volume, the fraction and the parts of each material."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from napari_faith.cli import Commands
+from napari_faith.cli.many_files import NAME, check_apart, filled, for_each, matches, status_after
+from napari_faith.cli.run_options import given, progress_bar
+from napari_faith.cli.volume_options import add_volume_options, open_from_args
+from napari_faith.errors import FaithError
+
+if TYPE_CHECKING:
+    from napari_faith.measurement import Measurement
+
+
+def add_parser(commands: Commands) -> None:
+    parser = commands.add_parser(
+        "measure",
+        help="report a mask's volume, porosity and parts",
+        description="Report the voxels, volume, fraction and parts of each material in masks of any size. "
+        f"For several masks, {NAME} in --within and --parts stands for the name of each.",
+    )
+    add = parser.add_argument
+    add("masks", nargs="+", metavar="MASK", help="a volume in which each value but 0 is a material")
+    add("--label", type=int, metavar="N", help="measure only this value; 0 is the background")
+    add("--within", metavar="MASK", help="count only what lies in this mask, and give fractions of it")
+    add("--parts", metavar="FILE.csv", help="write a row for each part")
+    add("--table", metavar="FILE.csv", help="write a row for each material of each mask")
+    add("--json", action="store_true", help="print JSON, for scripts; a list for several masks")
+    add("--workers", type=int, metavar="N", help="threads; by default one per core, up to 4")
+    add("--overwrite", action="store_true", help="replace a table that exists")
+    add_volume_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from napari_faith.measurement import measure
+    from napari_faith.measurement.api import check_table
+    from napari_faith.measurement.tables import study_table
+    from napari_faith.system.atomic import write_whole
+
+    masks, results = matches(args.masks), dict[str, "Measurement"]()
+    if args.parts and len(masks) > 1 and NAME not in args.parts:
+        raise FaithError(f"Each mask has its own parts. Put {NAME} in that name, as in {NAME}-{Path(args.parts).name}.")
+    parts = {mask: filled(args.parts, mask) for mask in masks if args.parts}
+    check_apart(parts.items())
+    if args.table:
+        check_table(Path(args.table), (), overwrite=args.overwrite)
+        if Path(args.table).resolve() in {Path(name).resolve() for name in parts.values()}:
+            raise FaithError(f"--parts and --table cannot both be {args.table}. Give each its own name.")
+
+    def one(mask: str, title: str) -> None:
+        volume, within = open_from_args(mask, args), args.within and filled(args.within, mask)
+        options = given(args, "label", "workers", "overwrite")
+        with progress_bar(title, resumes=False) as progress:
+            results[mask] = measure(volume, within=within, parts=parts.get(mask), progress=progress, **options)
+        if not args.json:
+            lines = [f"{mask}:"] * (len(masks) > 1) + [results[mask].summary()]
+            print(*lines, *([f"Wrote {parts[mask]}"] if parts else []), sep="\n", flush=True)
+
+    failures: dict[str, int] = {}
+    if len(masks) > 1:
+        failures = for_each(masks, one)
+    else:
+        one(masks[0], "Measuring")
+    if args.table and results:
+        write_whole(Path(args.table), study_table(list(results.items())))
+    if args.json:
+        listed = [{"mask": mask} | numbers.to_dict() for mask, numbers in results.items()]
+        print(json.dumps(listed if len(masks) > 1 else listed[0]))
+    elif args.table and results:
+        print(f"Wrote {args.table}")
+    return status_after(failures)

@@ -1,0 +1,150 @@
+"""`measure`, and the checks of what it is given."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from napari_faith.errors import FaithError, warn
+from napari_faith.inputs.labels import Label
+from napari_faith.inputs.text import shape_text
+from napari_faith.inputs.values import label_value, missing_label, worker_count
+from napari_faith.io.masks import warn_of_merged_labels
+from napari_faith.io.metadata.geometry import voxel_volume
+from napari_faith.io.opening import volume_from
+from napari_faith.io.outputs import check_output_file
+from napari_faith.measurement.census import Census
+from napari_faith.measurement.results import MaterialMeasurement, Measurement
+from napari_faith.measurement.tables import PartsTable
+from napari_faith.run.cleanup.labelling import SIZE, Int64s
+from napari_faith.run.output.record import legend_of
+from napari_faith.system.atomic import explaining_a_full_disk, replacing
+from napari_faith.system.resources import available_cpus
+from napari_faith.typing import PathLike, Progress, Sliceable
+from napari_faith.volume import Volume
+from napari_faith.volume.units import UNITS, in_millimetres
+
+#: Joining the parts and writing them is serial, so further threads would only hold more blocks in memory.
+_USEFUL_WORKERS = 4
+
+
+def measure(
+    mask: Volume | Sliceable | PathLike,
+    *,
+    label: int | None = None,
+    within: Volume | Sliceable | PathLike | None = None,
+    parts: PathLike | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+    overwrite: bool = False,
+) -> Measurement:
+    """Count the voxels and the 26-connected parts of each material in a mask of any size.
+
+    Parameters
+    ----------
+    mask : a path, a Volume or a 3-D array, in which each value but zero and NaN is a material
+    label : measure only this value; 0 is the background
+    within : a mask of the same voxels, such as a sample's envelope; what lies outside it is left out
+    parts : also write a row for each part to this CSV file, which appears only when it is complete
+    workers : threads, which do not change the result
+    progress : called with (done, total); if it raises, nothing is written
+    overwrite : whether an existing file of parts may be replaced
+    """
+    volume, inside = volume_from(mask), None if within is None else volume_from(within)
+    if inside is not None:
+        warn_of_merged_labels(inside, "Make a mask of one with faith clean --label.")
+    table = None if parts is None else Path(parts)
+    legend = legend_of(volume.path) if volume.is_mask else []
+    return measured(
+        volume, legend, label_value(label), inside, table, workers=workers, progress=progress, overwrite=overwrite
+    )
+
+
+def measured(
+    mask: Volume,
+    legend: Sequence[Label],
+    label: int | None = None,
+    inside: Volume | None = None,
+    table: Path | None = None,
+    *,
+    workers: int | None = None,
+    progress: Progress | None = None,
+    overwrite: bool = False,
+    may_be_empty: bool = False,
+    look: Callable[[Label, Int64s], object] = lambda label, parts: None,
+) -> Measurement:
+    """`look` is shown every part, some at a time."""
+    workers = min(worker_count(workers) or _USEFUL_WORKERS, available_cpus())
+    inputs = (*mask.files, *(inside.files if inside else ()))
+    if inside:
+        _check_fit(mask, inside)
+    if table:
+        check_table(table, inputs, overwrite=overwrite)
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="faith-")))
+        with explaining_a_full_disk(folder, "Free some space, or point TMPDIR to another disk."):
+            census = Census(
+                mask.array, label, inside.array if inside else None, folder, workers, progress or (lambda *_: None)
+            )
+        _check_found(census, label, may_be_empty=may_be_empty)
+        named = {one.value: one for one in legend if label in (None, one.value)}
+        labels = [named.get(value) or _unnamed(value) for value in sorted({*named, *census.values})]
+        rows = PartsTable(stack.enter_context(replacing(table)), mask, labels) if table else None
+        materials = []
+        for one in labels:
+            voxels = count = 0
+            with closing(census.parts(one.value)) as batches:
+                for parts in batches:
+                    if rows:
+                        rows.add(one, parts, count)
+                    look(one, parts)
+                    voxels, count = voxels + int(parts[:, SIZE].sum()), count + len(parts)
+            volume, fraction = voxels * voxel_volume(mask.geometry), voxels / census.voxels_inside
+            materials.append(MaterialMeasurement(one.value, one.name, voxels, volume, fraction, count))
+        if table:
+            check_table(table, inputs, overwrite=overwrite)
+    if inside and not any(material.voxels for material in materials):
+        warn("Nothing of the mask lies within the other one. Check that both are of the same specimen.")
+    return Measurement(tuple(materials), mask.unit, census.voxels_inside)
+
+
+def check_table(table: Path, inputs: Sequence[Path], *, overwrite: bool) -> None:
+    if table.suffix.lower() != ".csv":
+        raise FaithError(f"A table is written as CSV, so its name must end in .csv, and {table.name!r} does not.")
+    check_output_file(table, inputs, overwrite=overwrite)
+
+
+def _unnamed(value: int) -> Label:
+    return Label.numbered(value) if value > 0 else Label(value, f"value {value}" if value else "background", (128,) * 3)
+
+
+def _check_found(census: Census, label: int | None, *, may_be_empty: bool) -> None:
+    if not census.voxels_inside:
+        raise FaithError("The mask to measure within is empty. Check its threshold and its clean-up.")
+    if census.values or may_be_empty:
+        return
+    if label is not None:
+        raise missing_label(label)
+    raise FaithError("The mask is empty, so there is nothing to measure. Check the threshold and the clean-up.")
+
+
+def _check_fit(mask: Volume, inside: Volume) -> None:
+    """Other programs often lose a mask's place or its unit, so only what both masks are sure to state is compared."""
+    start, remedy = f"{inside.path or 'The mask to measure within'} does not fit the mask", "Give one of the same scan"
+    if inside.shape != mask.shape:
+        raise FaithError(
+            f"{start}: it is {shape_text(inside.shape)} voxels, not {shape_text(mask.shape)}. {remedy} and region."
+        )
+    if mask.options.keys() & {"spacing", "unit", "flip"}:
+        return
+    own, other = in_millimetres(mask.geometry), in_millimetres(inside.geometry)
+    if mask.unit in UNITS and inside.unit in UNITS and not np.allclose(own.spacing, other.spacing, rtol=0.01, atol=0):
+        sizes = (" × ".join(f"{step:.4g}" for step in geometry.spacing) for geometry in (other, own))
+        raise FaithError(f"{start}: its voxels are {next(sizes)} mm, not {next(sizes)} mm. {remedy}.")
+    if mask.is_mask and inside.is_mask and own.unit == other.unit:
+        corners = np.array([(*corner, 1) for corner in product(*((0, n) for n in mask.shape))]).T
+        if np.abs((own.affine - other.affine) @ corners).max() > min(own.spacing) / 2:
+            raise FaithError(f"{start}: it lies at another place. {remedy} and region.")

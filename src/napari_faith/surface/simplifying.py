@@ -1,0 +1,46 @@
+"""Fewer triangles for nearly the same surface.
+
+fast-simplification finds the edges that matter least, by Garland and Heckbert's quadrics. Left to itself it takes no
+tolerance, tears thin walls and closes canals. So we carry out its collapses one by one, and skip those that do harm.
+"""
+
+import threading
+
+import numpy as np
+
+from napari_faith.surface.collapses import NONE, Box, Mesh, Numbers, Witnesses, collapse
+from napari_faith.typing import Bools, Doubles
+
+#: The library keeps its mesh in a global variable.
+_LIBRARY = threading.Lock()
+#: The share of the triangles that it is asked to remove in a round, and the share below which a round is the last.
+_ASKED, _WORTHWHILE = 0.8, 0.03
+
+
+def simplified(
+    vertices: Doubles, faces: Numbers, locked: Bools, box: Box, tolerance: float
+) -> tuple[Numbers, Doubles, Numbers]:
+    """The numbers of the vertices that are left, their new places, and the faces between them.
+
+    The `locked` vertices stay as they are, and must include the rim. Others stay in `box`.
+    """
+    mesh, original = Mesh.of(vertices, faces), Mesh.of(vertices, faces)
+    witnesses, left = Witnesses.of(mesh), np.arange(len(vertices))
+    while True:
+        before = len(faces)
+        edges = left[_proposed(mesh.vertices[left], faces)]
+        collapse(mesh, original, witnesses, edges, locked, box, tolerance)
+        left, faces = np.unique(mesh.faces[mesh.faces[:, 0] != NONE], return_inverse=True)
+        faces = faces.reshape(-1, 3)
+        if len(faces) >= (1 - _WORTHWHILE) * before:
+            return left, mesh.vertices[left], faces
+
+
+def _proposed(vertices: Doubles, faces: Numbers) -> Numbers:
+    import fast_simplification
+
+    with _LIBRARY:
+        *_, edges = fast_simplification.simplify(
+            vertices - vertices[0], faces, _ASKED, return_collapses=True, preserve_border=True
+        )
+    return np.asarray(edges, np.int64).reshape(-1, 2)
