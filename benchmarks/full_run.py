@@ -22,7 +22,7 @@ import numpy as np
 
 import napari_faith as faith
 from benchmarks import full_run_scans as scans
-from benchmarks.measuring import verdict, with_avx2_at_most
+from benchmarks.measuring import peak_memory, verdict, with_avx2_at_most
 from napari_faith.demo import demo_scan
 
 PARTS = ("speed", "scaling", "clean-up", "dense", "start-up")
@@ -36,18 +36,6 @@ class Run:
     kept: int
     added: int
     removed: int
-
-
-def peak_memory() -> int:
-    if sys.platform == "linux":  # here getrusage would include the parent's peak
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    if sys.platform == "win32":
-        import psutil
-
-        return psutil.Process().memory_info().peak_wset
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def timed(source: Path, model: faith.Model | None, output: Path, options: dict[str, Any]) -> Run:

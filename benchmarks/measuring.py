@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 from napari_faith.compiler import LANES, machine
 from napari_faith.system.resources import available_cpus
@@ -18,6 +19,18 @@ def with_avx2_at_most() -> str:
         sys.exit(subprocess.call([sys.executable, *sys.orig_argv[1:]], env=os.environ | avx2))
     vectors = "AVX-512" if LANES > 8 else "AVX2" if "+avx2" in machine.FEATURES else "no AVX2"
     return f"{available_cpus()} cores as {machine.CPU} ({vectors})"
+
+
+def peak_memory() -> int:
+    if sys.platform == "linux":  # here getrusage would include the parent's peak
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def verdict(what: str, value: float, unit: str, *, most: float = math.inf, least: float = -math.inf) -> None:

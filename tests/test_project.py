@@ -29,7 +29,9 @@ def imported(files):
             dotted = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
             modules.update(name.partition(".")[0] for name in dotted)
     homes = metadata.packages_distributions()
-    return {homes[module][0].lower() for module in modules - sys.stdlib_module_names - {"napari_faith"}}
+    return {
+        homes[module][0].lower().replace("_", "-") for module in modules - sys.stdlib_module_names - {"napari_faith"}
+    }
 
 
 def test_all_but_the_plugin_needs_just_the_dependencies_and_a_clusters():

@@ -100,7 +100,7 @@ def test_a_trial_says_which_clicks_it_leaves_out_and_spares_the_whole_mask(user)
     user.session.choose_run(trial=(((0, 5), (0, 56), (0, 80)),))
     user.settle()
     assert user.widget.preview.clean_up_note.text() == "Object clicks outside the trial box do not count."
-    assert user.controller.surfaces.caveat == "The mask is out of date."
+    assert user.controller.surfaces.mask.caveat == "The mask is out of date."
     user.press(user.widget.run_bar.segment)
     assert np.array_equal(voxels("mine-trial.nii.gz"), SCAN[:5] >= THRESHOLD)
     assert np.array_equal(voxels("mine.nii.gz"), PARTS[BONE] == PARTS)

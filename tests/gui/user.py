@@ -151,6 +151,11 @@ class User:
         mouse(tabs, (tabs.tabRect(place).center().x(), tabs.height() / 2))
         self.settle()
 
+    def pick_row(self, table, index):
+        place = table.visualItemRect(table.topLevelItem(index)).center()
+        mouse(table.viewport(), (place.x(), place.y()))
+        self.settle()
+
     @property
     def ring(self):
         """The point of the scan's layer in the white ring."""

@@ -13,6 +13,7 @@ from napari_faith.gui.actions.loader import Loader
 from napari_faith.gui.actions.long_jobs import LongJobs
 from napari_faith.gui.actions.materials import MaterialList
 from napari_faith.gui.actions.navigator import Navigator
+from napari_faith.gui.actions.numbers import Numbers
 from napari_faith.gui.actions.runner import Runner
 from napari_faith.gui.actions.saver import Saver
 from napari_faith.gui.actions.shortcuts import Shortcuts
@@ -67,6 +68,7 @@ class Controller(QObject):
         self.long_jobs = LongJobs(self, notices)
         self.runner = runner = Runner(self, chooser, session, self.clean_up, results, self.long_jobs, notices)
         self.surfaces = Surfaces(self, viewer, runner, results, self.hidden_layers, self.long_jobs, notices)
+        self.numbers = Numbers(self, viewer, runner, results, self.navigator, self.long_jobs, notices)
         self.saver, self.autosaver = Saver(self, session, notices), Autosaver(self, session, self.materials, notices)
         self.loader = Loader(self, viewer, chooser, session, self.materials, runner, results, notices)
         self.closed = False
@@ -94,7 +96,7 @@ class Controller(QObject):
         results.shown.connect(self._make_way)
         self.navigator.moved.connect(self.changed)
         parts = notices, chooser, session, self.seed_layers, self.preview, self.clean_up, self.long_jobs
-        for part in (*parts, runner, self.surfaces):
+        for part in (*parts, runner, self.surfaces, self.numbers):
             part.changed.connect(self.changed)
         for change in (chooser.changed, results.shown, self.surfaces.layer.changed):
             change.connect(self._mark_results)
@@ -105,7 +107,7 @@ class Controller(QObject):
     @property
     def busy(self) -> bool:
         """Whether anything is still to be computed, drawn or written."""
-        waiting = self.chooser, self.seed_layers, self.preview, self.clean_up, self.navigator
+        waiting = self.chooser, self.seed_layers, self.preview, self.clean_up, self.navigator, self.numbers
         return any(part.busy for part in waiting) or any(jobs.busy for jobs in self.findChildren(JobQueue))
 
     @property
@@ -167,6 +169,7 @@ class Controller(QObject):
             self.trial,
             self.results,
             self.surfaces,
+            self.numbers,
             self.hidden_layers,
         )
         for closed in (self.long_jobs, self.clean_up, self.chooser, self._shortcuts, *views):

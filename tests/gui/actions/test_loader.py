@@ -44,7 +44,7 @@ def test_a_label_map_in_any_form_restores_the_work_that_made_it(started, answer)
         assert (dense.settings.threshold, dense.steps.fill_holes) == (33_000, 4)
         assert np.array_equal(user.viewer.layers[name[0]].data, right)
         assert user.widget.run.output.text() == str(Path(name).absolute())
-        assert not user.controller.surfaces.caveat
+        assert not user.controller.surfaces.mask.caveat
     assert not user.viewer.layers["FAITH preview"].visible
     user.type(user.widget.run.output, "again.tif")
     user.press(user.widget.run_bar.segment)

@@ -190,8 +190,10 @@ def test_the_surface_is_shown_and_saved(user, answer):
     user.press(panel.show_surface)
     layer = user.viewer.layers["scan-mask surface"]
     assert (user.viewer.dims.ndisplay, image.visible) == (3, False)
-    assert layer.extent.world[:, ::-1] == pytest.approx(surface.bounds, abs=1e-3)
+    first = image.extent.world[0]
+    assert layer.extent.world == pytest.approx(np.maximum(surface.bounds[:, ::-1], first), abs=1e-3)
     user.viewer.dims.ndisplay = 2
+    assert [axis.start for axis in user.viewer.dims.range] == pytest.approx(first)  # or slices would be skipped
     assert (layer.visible, image.visible) == (False, True)
 
     user.type(user.widget.threshold.value, 60_000)

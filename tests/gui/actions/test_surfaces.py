@@ -1,4 +1,4 @@
-"""The surface of masks that this widget did not make."""
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,14 +21,15 @@ def test_any_open_mask_and_any_of_its_materials_has_a_surface(user, answer):
     assert [tuple(np.round(255 * layer.get_color(n)[:3])) for n in (1, 2)] == [default_colour(1), default_colour(2)]
     assert list(layer.features["material"]) == ["bone", "dense/hard"]
     panel.mask_choice.setCurrentText("dense/hard, of labels")
-    assert user.controller.surfaces.proposed_file.name == "labels-dense-hard.stl"
+    assert user.controller.surfaces.mask.proposed_file(".stl").name == "labels-dense-hard.stl"
     answer("dense.stl")
     user.press(panel.export_surface)
     faith.mesh("labels.nrrd", "right.stl", label=2)
     assert np.array_equal(trimesh.load("dense.stl").vertices, trimesh.load("right.stl").vertices)
     user.press(panel.show_surface)
     surface = user.viewer.layers["dense/hard surface"]
-    assert surface.extent.world[:, ::-1] == pytest.approx(trimesh.load("right.stl").bounds, abs=1e-3)
+    bounds = np.maximum(trimesh.load("right.stl").bounds[:, ::-1], layer.extent.world[0])
+    assert surface.extent.world == pytest.approx(bounds, abs=1e-3)
     user.viewer.dims.ndisplay = 2
     layer.data_setitem(tuple(np.argwhere(layer.data == 2)[:200].T), 0)
     assert surface.name.endswith("(out of date)")
@@ -45,3 +46,37 @@ def test_any_open_mask_and_any_of_its_materials_has_a_surface(user, answer):
         user.settle()
         user.press(panel.export_surface)
         assert trimesh.load("dense.stl").volume == pytest.approx(volume, rel=0.03)
+
+
+def test_a_surface_comes_from_the_grey_values_wherever_the_scan_is_known(user, answer):
+    def saves(**options):
+        user.press(panel.export_surface)
+        faith.mesh("mask.tif", "right.stl", overwrite=True, **options)
+        return Path("saved.stl").read_bytes() == Path("right.stl").read_bytes()
+
+    np.save("scan.npy", SCAN)
+    user.viewer.open("scan.npy", plugin="napari-faith")
+    panel = user.open_widget().run
+    user.type(user.widget.threshold.value, 22_000)
+    user.type(panel.output, "mask.tif")
+    user.press(user.widget.run_bar.segment)
+    user.press(panel.surface.title)
+    answer("saved.stl")
+    assert saves(scan=SCAN)
+    user.press(panel.show_surface)
+    shown = user.viewer.layers["mask surface"].vertices
+    right = trimesh.load("right.stl").vertices[:, ::-1].clip(min=0)
+    assert np.array_equal(np.unique(shown, axis=0), np.unique(right, axis=0))
+    user.viewer.dims.ndisplay = 2
+    user.press(panel.uses_grey)
+    assert saves()
+    user.press(panel.uses_grey)
+
+    user.viewer.layers.clear()
+    user.viewer.open("mask.tif", plugin="napari-faith")
+    user.settle()
+    assert saves(scan=SCAN)
+    Path("scan.npy").unlink()
+    user.type(panel.simplify, 1)
+    assert saves(simplify=1)
+    assert "its scan has moved or changed" in user.told

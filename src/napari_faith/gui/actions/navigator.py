@@ -126,6 +126,21 @@ class Navigator(QObject):
             ("No, next hole", go_on),
         )
 
+    def show(self, layer: Layer, place: Doubles) -> None:
+        """Go to a place in any layer, in the slices."""
+        viewer, own, scan, placement = self._viewer, Placement.of(layer), self._chooser.scan, self._chooser.placement
+        position = np.array(viewer.dims.point, float)
+        position[-own.ndim :] = own.position_of(viewer, place)
+        inside = placement.drawn_at(viewer, position) if placement else ()
+        viewer.dims.ndisplay = 2
+        # A surface may lie half a voxel outside its scan.
+        if scan and not scan.flat and (np.abs(np.clip(inside, 0, np.subtract(scan.layer_shape, 1)) - inside) < 1).all():
+            point = tuple(np.clip(np.round(inside), 0, np.subtract(scan.layer_shape, 1)).astype(int).tolist())
+            self._mark(point, pixels_per_voxel=_CLOSE_UP)
+            self._say_where(point)
+        else:
+            go_to(viewer, own, tuple(place), _CLOSE_UP)
+
     def go_to_scan(self, *, sample: bool) -> None:
         """Have a newly chosen scan in sight, under its seeds. A `sample` opens where most of those are."""
         chooser, layers, seeds = self._chooser, self._viewer.layers, self._session.seeds.include
@@ -183,20 +198,8 @@ class Navigator(QObject):
 
     def _go_to_hit(self) -> None:
         hit, self._hit = self._hit, None
-        if hit is None:
-            return
-        viewer, own, scan, placement = self._viewer, Placement.of(hit[0]), self._chooser.scan, self._chooser.placement
-        position = np.array(viewer.dims.point, float)
-        position[-own.ndim :] = own.position_of(viewer, hit[1])
-        inside = placement.drawn_at(viewer, position) if placement else ()
-        viewer.dims.ndisplay = 2
-        # A surface may lie half a voxel outside its scan.
-        if scan and not scan.flat and (np.abs(np.clip(inside, 0, np.subtract(scan.layer_shape, 1)) - inside) < 1).all():
-            point = tuple(np.clip(np.round(inside), 0, np.subtract(scan.layer_shape, 1)).astype(int).tolist())
-            self._mark(point, pixels_per_voxel=_CLOSE_UP)
-            self._say_where(point)
-        else:
-            go_to(viewer, own, tuple(hit[1]), _CLOSE_UP)
+        if hit is not None:
+            self.show(*hit)
 
     def _say_where(self, point: Point) -> None:
         self._notices.post("navigator", "The white ring is at z {}, y {}, x {}.".format(*point[-3:]))

@@ -135,7 +135,8 @@ class BoxLayer(QObject):
             (z0, z1), (y0, y1), (x0, x1) = cut_to(box, scan.volume.shape) or box
             corners = [(y0, x0), (y0, x1), (y1, x1), (y1, x0)]
             where = scan.point(((z0 + z1 - 1) // 2, 0, 0))[:-2]
-            rectangles.append(np.array([(*where, y - 0.5, x - 0.5) for y, x in corners]))
+            # Half a voxel before the scan would put napari's sliders between its slices.
+            rectangles.append(np.array([(*where, y - 0.5, x - 0.5) for y, x in corners]).clip(min=0))
         look = {"edge_width": max(scan.volume.shape) / 300, **self._look, **placement.options()}
         layer: ShapesLayer = Shapes(rectangles or None, ndim=placement.ndim, **look)
         self._given = {_key(corners): box for corners, box in zip(layer.data, self.boxes, strict=True)}

@@ -32,6 +32,11 @@ class OpenMask:
         return _legend(self.layer) if self.label is None else (self.label,)
 
     @property
+    def legend(self) -> tuple[Label, ...]:
+        """That of its layer, even if there is just one material."""
+        return tuple(self.layer.metadata.get(LEGEND_TAG, ()))
+
+    @property
     def path(self) -> Path | None:
         opened = self.layer.metadata.get(VOLUME_TAG)
         source = opened.path if isinstance(opened, Volume) else self.layer.source.path
@@ -46,12 +51,12 @@ class OpenMask:
         return replace(placed, array=held.array) if is_paintable else placed, lead
 
 
-def open_masks(viewer: Viewer) -> list[OpenMask]:
+def open_masks(viewer: Viewer, least_axes: int = 3) -> list[OpenMask]:
     """From the top layer down. Those of one slice have no surface."""
     masks = []
     for layer in reversed(viewer.layers):
         is_mask = isinstance(layer, Labels) or MASK_TAG in layer.metadata
-        if is_mask and layer.ndim >= 3 and not isinstance(getattr(layer, "data", None), PreviewArray):
+        if is_mask and layer.ndim >= least_axes and not isinstance(getattr(layer, "data", None), PreviewArray):
             found: ArrayLayer = layer  # type: ignore[assignment]
             masks += [OpenMask(found, label) for label in (None, *_legend(found))]
     return masks

@@ -58,7 +58,8 @@ class SurfaceLayer(QObject):
         dims.order, dims.ndisplay = tuple(range(dims.ndim)), 3
         self._slice_view = slice_view
         counts = [len(mesh.vertices) for mesh in meshes]
-        vertices = np.concatenate([mesh.vertices for mesh in meshes])
+        # napari's sliders start where the first layer does. From half a voxel before the scan they would skip slices.
+        vertices = np.concatenate([mesh.vertices for mesh in meshes]).clip(min=0)
         vertices = np.column_stack([np.broadcast_to(np.array(lead, np.float32), (len(vertices), len(lead))), vertices])
         faces = np.concatenate([mesh.faces + np.int32(sum(counts[:n])) for n, mesh in enumerate(meshes)])
         colours = [(*np.divide(mesh.colour, 255), 1) for mesh in (meshes[0], *meshes)]

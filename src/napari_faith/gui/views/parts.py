@@ -67,6 +67,14 @@ def checkbox(text: str, help_: str, action: Callable[[bool], object]) -> QCheckB
     return widget
 
 
+def choice(help_: str, action: Callable[[int], object]) -> QComboBox:
+    widget = QComboBox()
+    widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+    widget.currentIndexChanged.connect(action)
+    tip(widget, help_)
+    return widget
+
+
 def spin(help_: str, action: Callable[[int], object], *, most: int, zero: str, suffix: str = "") -> QSpinBox:
     widget = QSpinBox()
     widget.setRange(0, most)
@@ -149,6 +157,10 @@ class Fold(QWidget):
         """A mark on the title, so that nothing folded away acts unnoticed."""
         self._in_use = in_use
         self._update()
+
+    def open(self) -> None:
+        self.title.setChecked(True)
+        self._toggle()
 
     def _toggle(self) -> None:
         self._update()

@@ -1,24 +1,27 @@
-"""Step 4: the full run, its clean-up and its surface."""
+"""Step 4: the full run, its clean-up, its surface and its numbers."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from qtpy.QtWidgets import QComboBox, QLineEdit, QSizePolicy, QWidget
+from qtpy.QtWidgets import QDoubleSpinBox, QLineEdit, QWidget
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.box_layer import in_words
 from napari_faith.gui.layers.open_masks import OpenMask
 from napari_faith.gui.views import dialogs
 from napari_faith.gui.views.box_controls import BoxControls
+from napari_faith.gui.views.numbers_fold import NumbersFold
 from napari_faith.gui.views.parts import (
     Fold,
     button,
     checkbox,
+    choice,
     column,
     hand_back_focus,
     heading,
     label,
+    prepare_spin,
     row,
     say,
     show_choices,
@@ -26,10 +29,10 @@ from napari_faith.gui.views.parts import (
     spin,
     tip,
 )
-from napari_faith.inputs.limits import MAX_SMOOTH
+from napari_faith.inputs.limits import MAX_SIMPLIFY, MAX_SMOOTH, MAX_SOLID
 
 _MOST_VOXELS = 2**31 - 1  # that a spin box can hold
-_STEPS = ("attached", "min_size", "largest", "fill_holes", "drop_border")
+_STEPS = ("attached", "min_size", "largest", "fill_holes", "drop_border", "solid")
 _SURFACE_FORMATS = {".stl": "STL", ".ply": "PLY", ".obj": "OBJ"}
 
 
@@ -48,12 +51,13 @@ class RunPanel(QWidget):
             "Also save a PNG beside the mask, of slices through the seeds before and after.",
             lambda picture: self._session.choose_run(picture=picture),
         )
-        folds = self._clean_up_fold(), self._trial_fold(), self._surface_fold()
-        self.clean_up, self.trial, self.surface = folds
+        self.clean_up, self.trial, self.surface = self._clean_up_fold(), self._trial_fold(), self._surface_fold()
+        self.numbers = NumbersFold(controller)
+        folds = self.clean_up, self.trial, self.surface, self.numbers.fold
         column(
             self,
-            row(heading("4  Run"), self.output, self.browse, grow=(1,)),
-            row(*(fold.title for fold in folds), None, self.picture),
+            row(heading("4  Run"), self.output, self.browse, self.picture, grow=(1,)),
+            row(*(fold.title for fold in folds), None),
             *folds,
         )
 
@@ -72,14 +76,15 @@ class RunPanel(QWidget):
         self.clean_up.set_in_use(steps.acts)
         self.boxes.refresh(f"Only {in_words(roi)}" if roi else "")
         self.trial.set_in_use(bool(roi))
-        self._masks, chosen = self._surfaces.choices, self._surfaces.chosen
+        self._masks, chosen = self._surfaces.mask.offered(), self._surfaces.mask.chosen
         show_choices(
             self.mask_choice, [mask.title for mask in self._masks], self._masks.index(chosen) if chosen else -1
         )
         self.mask_choice.setVisible(len(self._masks) > 1)
         for control in (self.show_surface, self.export_surface):
             control.setEnabled(chosen is not None and self._controller.long_jobs.progress is None)
-        say(self.no_surface, self._surfaces.caveat if chosen else "Segment a 3-D scan first, or open a mask.")
+        say(self.no_surface, self._surfaces.mask.caveat if chosen else "Segment a 3-D scan first, or open a mask.")
+        self.numbers.refresh()
 
     def _clean_up_fold(self) -> Fold:
         def choosing(name: str) -> Callable[[object], None]:
@@ -99,6 +104,13 @@ class RunPanel(QWidget):
         )
         self.min_size = spin("Drop connected parts of fewer voxels than this.", choosing("min_size"), **voxels)
         self.fill_holes = spin("Fill enclosed holes of up to this many voxels.", choosing("fill_holes"), **voxels)
+        self.solid = spin(
+            "Close openings up to this wide, and fill all that lies behind them: for printing, or for an envelope.",
+            choosing("solid"),
+            most=MAX_SOLID,
+            zero="off",
+            suffix=" voxels",
+        )
         return Fold(
             "Clean-up",
             "Remove specks and fill holes. Each material has its own clean-up.",
@@ -106,6 +118,7 @@ class RunPanel(QWidget):
             self.drop_border,
             row(label("Drop parts under"), self.min_size, grow=(0, 1)),
             row(label("Fill holes up to"), self.fill_holes, grow=(0, 1)),
+            row(label("Solid: close openings up to"), self.solid, grow=(0, 1)),
         )
 
     def _trial_fold(self) -> Fold:
@@ -114,13 +127,27 @@ class RunPanel(QWidget):
 
     def _surface_fold(self) -> Fold:
         surfaces = self._surfaces
-        self.mask_choice = QComboBox()
-        self.mask_choice.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        self.mask_choice.currentIndexChanged.connect(lambda index: surfaces.choose(self._masks[index]))
-        tip(self.mask_choice, "The open mask, or the material of a label map, whose surface you want.")
+        self.mask_choice = choice(
+            "The open mask, or the material of a label map, whose surface you want.",
+            lambda index: surfaces.choose(self._masks[index]),
+        )
+        self.uses_grey = checkbox(
+            "From the grey values",
+            "Place the surface between the voxels, where the grey values cross the threshold.",
+            partial(setattr, surfaces, "uses_grey"),
+        )
+        show_value(self.uses_grey, surfaces.uses_grey)
+        self.simplify = QDoubleSpinBox()
+        self.simplify.setRange(0, MAX_SIMPLIFY)
+        self.simplify.setSingleStep(0.25)
+        self.simplify.setSpecialValueText("not simplified")
+        self.simplify.setPrefix("simplified to ")
+        self.simplify.setSuffix(" voxel")
+        self.simplify.valueChanged.connect(partial(setattr, surfaces, "simplify"))
+        prepare_spin(self.simplify, "Save fewer triangles, which stray this far from the full surface. 0.5 suits most.")
         self.smooth = spin(
             "Passes of smoothing, which evens out the steps of the voxels.",
-            surfaces.set_smooth,
+            partial(setattr, surfaces, "smooth"),
             most=MAX_SMOOTH,
             zero="not smoothed",
             suffix=" × smoothed",
@@ -128,17 +155,21 @@ class RunPanel(QWidget):
         self.show_surface = button(
             "Show",
             "Show the mask's surface in 3D view.",
-            partial(surfaces.with_chosen, surfaces.show, "Show it anyway"),
+            partial(surfaces.mask.use, surfaces.show, "Show it anyway"),
         )
         self.export_surface = button(
             "Save…",
             "Save a watertight surface, in physical units.",
-            partial(surfaces.with_chosen, self._export, "Save it anyway"),
+            partial(surfaces.mask.use, self._export, "Save it anyway"),
         )
         self.no_surface = label(wrap=True)
-        controls = row(self.smooth, self.show_surface, self.export_surface, grow=(0,))
         return Fold(
-            "Surface", "See a mask in 3D, or save it for printing.", self.mask_choice, controls, self.no_surface
+            "Surface",
+            "See a mask in 3D, or save it for printing.",
+            self.mask_choice,
+            row(self.uses_grey, self.smooth, self.show_surface, grow=(1,)),
+            row(self.simplify, self.export_surface, grow=(0,)),
+            self.no_surface,
         )
 
     def _typed(self) -> None:
@@ -156,6 +187,6 @@ class RunPanel(QWidget):
             self._runner.name_output(str(path))
 
     def _export(self) -> None:
-        proposed = self._surfaces.proposed_file
+        proposed = self._surfaces.mask.proposed_file(".stl")
         if proposed and (path := dialogs.file_to_write(self, "Save the surface as", proposed, _SURFACE_FORMATS)):
             self._surfaces.export(path)

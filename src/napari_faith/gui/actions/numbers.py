@@ -1,0 +1,206 @@
+"""The numbers of an open mask. While they are wanted they are kept up to date, in the background."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from qtpy.QtCore import QObject, Signal
+
+from napari_faith.gui.actions.long_jobs import LongJobs
+from napari_faith.gui.actions.mask_choice import MaskChoice
+from napari_faith.gui.actions.navigator import Navigator
+from napari_faith.gui.actions.runner import Runner
+from napari_faith.gui.background import JobQueue, deferred
+from napari_faith.gui.layers.edit_watcher import EditWatcher
+from napari_faith.gui.layers.managed_layer import OUT_OF_DATE
+from napari_faith.gui.layers.open_masks import OpenMask, open_masks
+from napari_faith.gui.layers.result_layers import ResultLayers
+from napari_faith.gui.napari_types import Viewer
+from napari_faith.gui.notices import Notices, plain_words
+from napari_faith.gui.state.jobs import JobProgress, Ticket, giving_way
+from napari_faith.gui.state.part_sizes import PartSizes
+from napari_faith.gui.state.scan import Point
+from napari_faith.inputs.labels import Label
+from napari_faith.typing import Points
+from napari_faith.volume import Volume
+from napari_faith.volume.arrays import OneLabel
+
+if TYPE_CHECKING:
+    from napari_faith.measurement import Measurement
+
+
+class _Question(NamedTuple):
+    mask: Volume
+    legend: tuple[Label, ...]
+    within: Volume | None
+    #: The time point or channel in the mask's layer.
+    lead: Point
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A part's data in `materials` are whether it touches the border, and a voxel on it."""
+
+    measurement: "Measurement"
+    materials: tuple[tuple[Label, PartSizes], ...]
+    voxel_volume: float
+    lead: Point
+
+
+class Numbers(QObject):
+    """`answer` is of the chosen mask as it is now. Without one, `trouble` may say why."""
+
+    changed = Signal()
+    #: The first run has ended.
+    due = Signal()
+
+    def __init__(
+        self,
+        parent: QObject,
+        viewer: Viewer,
+        runner: Runner,
+        results: ResultLayers,
+        navigator: Navigator,
+        long_jobs: LongJobs,
+        notices: Notices,
+    ) -> None:
+        super().__init__(parent)
+        self.jobs, self.trouble = JobQueue(self), ""
+        self.answer: Answer | None = None
+        self.mask = MaskChoice(lambda: [mask for mask in self.limits if mask.label is None], runner, results, notices)
+        self._viewer, self._navigator, self._long_jobs, self._notices = viewer, navigator, long_jobs, notices
+        self._is_wanted = self._has_run = False
+        self._within: OpenMask | None = None
+        self._asked: object = None
+        self._edits = EditWatcher(viewer, self._on_edit)
+        self._soon = deferred(self, self._catch_up)
+        self._events = viewer.layers.events.inserted, viewer.layers.events.removed, viewer.dims.events.point
+        for event in self._events:
+            event.connect(self._follow)
+        results.shown.connect(self._on_run)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._soon.isActive())
+
+    @property
+    def limits(self) -> list[OpenMask]:
+        """All that a mask can be measured within."""
+        return open_masks(self._viewer, least_axes=2)
+
+    @property
+    def within(self) -> OpenMask | None:
+        """The choice passes to a layer of the same name that takes the place of its own."""
+        if (old := self._within) is not None and old not in (limits := self.limits):
+            name = old.title.replace(OUT_OF_DATE, "")
+            return next((mask for mask in limits if mask.title.replace(OUT_OF_DATE, "") == name), None)
+        return old
+
+    def want(self, is_wanted: bool) -> None:
+        self._is_wanted = is_wanted
+        self._follow()
+
+    def choose(self, mask: OpenMask) -> None:
+        self.mask.choose(mask)
+        self._soon.start()
+
+    def limit_to(self, within: OpenMask | None) -> None:
+        self._within = within
+        self._soon.start()
+
+    def go_to(self, voxel: Point) -> None:
+        if self.answer and (mask := self.mask.chosen):
+            mask.layer.visible = True
+            self._navigator.show(mask.layer, np.array((*self.answer.lead, *voxel)[-mask.layer.ndim :], float))
+
+    def save(self, path: Path, *, parts: bool) -> None:
+        """A row for each material, or for each part. The file dialog has already asked whether to replace `path`."""
+        if (mask := self.mask.chosen) is None:
+            return
+        question, name = self._question(mask), mask.path.name if mask.path else mask.layer.name
+
+        def save(progress: JobProgress, _: bool) -> str:
+            from napari_faith.measurement.api import check_table, measured
+            from napari_faith.measurement.tables import study_table
+            from napari_faith.system.atomic import write_whole
+
+            check_table(path, (), overwrite=True)
+            volume, legend, within, _lead = question
+            numbers = measured(volume, legend, None, within, path if parts else None, progress=progress, overwrite=True)
+            if not parts:
+                write_whole(path, study_table([(name, numbers)]))
+            return " ".join([f"Wrote {path}", *volume.caveats])
+
+        self._long_jobs.start("Measuring", save, partial(self._notices.post, "run"))
+
+    def close(self) -> None:
+        self.jobs.close()
+        self._edits.watch()
+        for event in self._events:
+            event.disconnect(self._follow)
+
+    def _on_run(self, _: object) -> None:
+        if not self._has_run:
+            self._has_run = True
+            self.due.emit()
+
+    def _follow(self, _: object = None) -> None:
+        if self._is_wanted or self._asked:
+            self._soon.start()
+
+    def _on_edit(self) -> None:
+        self._asked = ()
+        self._soon.start()
+
+    def _question(self, mask: OpenMask) -> _Question:
+        (volume, lead), limit = mask.voxels(self._viewer), self.within
+        within = limit.voxels(self._viewer)[0] if limit else None
+        if within and limit and limit.label:
+            within = replace(within, array=OneLabel(within.array, limit.label.value))
+        return _Question(volume, mask.legend, within, lead)
+
+    def _catch_up(self) -> None:
+        mask, limit = self.mask.chosen if self._is_wanted else None, self.within
+        question = self._question(mask) if mask else None
+        asked = question and (mask, limit, question.lead, question.mask.geometry)
+        if asked == self._asked:
+            return
+        self._asked, self.answer, self.trouble = asked, None, ""
+        self._edits.watch(*(one.layer for one in (mask, limit) if one and question))
+        self.jobs.drop("numbers")
+        if question:
+            self.jobs.submit("numbers", giving_way()(partial(_answer, question)), self._answered, self._failed)
+        self.changed.emit()
+
+    def _answered(self, answer: Answer) -> None:
+        self.answer = answer
+        self.changed.emit()
+
+    def _failed(self, error: Exception) -> None:
+        self.trouble = plain_words(error)
+        self.changed.emit()
+
+
+def _answer(question: _Question, ticket: Ticket) -> Answer:
+    from napari_faith.io.metadata.geometry import voxel_volume
+    from napari_faith.measurement.api import measured
+    from napari_faith.measurement.parts import landmarks
+    from napari_faith.measurement.tables import touch_the_border
+    from napari_faith.run.cleanup.labelling import SIZE
+
+    mask, found = question.mask, dict[int, tuple[Label, PartSizes]]()
+
+    def look(label: Label, parts: Points) -> None:
+        data = np.column_stack([touch_the_border(parts, mask.shape), landmarks(parts, mask.shape)])
+        found.setdefault(label.value, (label, PartSizes()))[1].add(parts[:, SIZE], data)
+
+    # One thread, so that a core is left for the next click.
+    numbers = measured(
+        mask, question.legend, None, question.within, workers=1, progress=lambda *_: ticket.check(), look=look
+    )
+    materials = (
+        found.get(one.label) or (Label(one.label, one.name, (0, 0, 0)), PartSizes()) for one in numbers.materials
+    )
+    return Answer(numbers, tuple(materials), voxel_volume(mask.geometry), question.lead)
