@@ -8,6 +8,7 @@ import argparse
 import multiprocessing
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -66,7 +67,7 @@ def measure(folder: Path) -> str:
     return f"{faith.measure(folder / 'specks.zarr', parts=folder / 'parts.csv', overwrite=True).parts:,} parts"
 
 
-#: Our jobs and their peers, and the billions of voxels of the larger scan.
+#: Our jobs and their peers, and the billions of voxels of the larger scan. Peers get the smaller one.
 JOBS = {
     "measure": (measure, regionprops, 1.0),
     "solid": (solid, distance_transforms, 1.0),
@@ -89,7 +90,7 @@ class Benchmark:
         self.model = faith.train(self.demo.volume, self.demo.include, self.demo.exclude, threshold=self.demo.threshold)
 
     def specimen(self, gigavoxels: float) -> Path:
-        if not (folder := self.folder / str(gigavoxels)).exists():
+        if not (folder := self.folder / f"{gigavoxels:g}").exists():
             folder.mkdir()
             scans.write_specimen(folder / "scan.tif", scans.cube(gigavoxels), self.demo)
             faith.segment(folder / "scan.tif", self.model, folder / "mask.zarr")
@@ -110,16 +111,19 @@ class Benchmark:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--larger", type=float, default=1, help="scale both of our sizes, but not the peer's")
     parser.add_argument("--folder", type=Path, help="where to put the temporary files")
     args = parser.parse_args()
+    warnings.simplefilter("ignore", faith.FaithWarning)  # a tiny piece of the specimen lacks some of its materials
     print(with_avx2_at_most())
     with tempfile.TemporaryDirectory(dir=args.folder) as folder:
         benchmark = Benchmark(Path(folder).absolute())
         for part in args.parts:
             print(part)
             job, peer, size = JOBS[part]
-            theirs, small, large = (benchmark.run(*run) for run in ((peer, size / 10), (job, size / 10), (job, size)))
-            print(f"  -> time over the peer's: {small[0] / theirs[0]:.2f} ×")
+            theirs = benchmark.run(peer, size / 10)
+            small, large = (benchmark.run(job, share * size * args.larger) for share in (0.1, 1))
+            print(f"  -> time for a voxel over the peer's: {small[0] / args.larger / theirs[0]:.2f} ×")
             verdict("ten times the voxels, time", large[0] / small[0], " ×", most=11)
             verdict("ten times the voxels, memory", large[1] / small[1], " ×", most=1.2)
 

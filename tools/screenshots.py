@@ -1,4 +1,4 @@
-"""Make the pictures in docs/images from generated scans, by following the manual in a real window.
+"""Make the pictures of the widget in docs/images, by following the manual in a real window. It downloads the head.
 
 Run it from the top folder as `python -m tools.screenshots`, under `xvfb-run` where there is no display.
 """
@@ -13,12 +13,43 @@ from PIL import Image
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 
 
+#: The clicks of docs/skull.md.
+WALLS = (25, 178, 108), (28, 178, 118), (30, 178, 132), (31, 178, 155), (26, 178, 134), (35, 178, 120)
+SKIN = (24, 228, 129), (24, 97, 217), (24, 100, 45)
+
+
+def start(sample=None):
+    import napari
+
+    from tests.gui.user import User
+
+    user = User(napari.Viewer())
+    user.window.resize(1366, 730)
+    user.open_widget()
+    if sample:
+        user.viewer.open_sample("napari-faith", sample)
+        user.settle()
+    return user, user.widget
+
+
+def answering(name):
+    """The next file dialog."""
+    from unittest.mock import patch
+
+    return patch("qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: (name, ""))
+
+
 def photograph(user, name):
     from qtpy.QtTest import QTest
     from qtpy.QtWidgets import QLineEdit
 
+    from napari_faith.gui.notices import Notice
     from tests.gui.user import flush_deletions
 
+    user.settle()
+    for topic, notice in (notices := user.controller.notices).current.items():
+        notices.current[topic] = Notice(notice.text.replace(f"{Path.cwd()}{os.sep}", ""), notice.error, notice.actions)
+    notices.changed.emit()
     user.settle()
     flush_deletions()
     user.viewer.status, user.viewer.help = "", ""
@@ -35,17 +66,12 @@ def photograph(user, name):
 
 
 def follow_the_tutorial():
-    import napari
-
     from napari_faith import cli
     from napari_faith.demo import demo_scan
-    from tests.gui.user import User
 
     demo = demo_scan()
     cli.main(["demo", "-o", "tutorial"])
-    user = User(napari.Viewer())
-    user.window.resize(1280, 700)
-    widget = user.open_widget()
+    user, widget = start()
     user.viewer.open("tutorial/scan.tif", plugin="napari-faith")
     user.settle()
     user.scroll_to((48, 0, 0))
@@ -56,31 +82,77 @@ def follow_the_tutorial():
     for kind, seeds in (("include", demo.include), ("exclude", demo.exclude)):
         user.seed(kind, *seeds[seeds[:, 0] == 48])
     photograph(user, "demo")
-
-    user.press(widget.run_bar.segment)
-    user.press(widget.run.surface.title)
-    user.type(widget.run.smooth, 5)
-    user.press(widget.run.show_surface)
-    photograph(user, "surface")
     user.viewer.close()
 
 
-def segment_a_cement():
-    import napari
+def print_a_skull():
+    from napari_faith.gui import compat
 
-    from tests.gui.test_jobs import pores_and_grains
-    from tests.gui.user import User
+    user, widget = start("head")
+    camera, run = compat.camera(user.viewer), widget.run
+    user.type(widget.threshold.value, 226)
+    user.seed("keep", (53, 128, 66))
+    user.press(widget.preview.slices[1])
+    user.scroll_to((0, 178, 0))
+    camera.center, camera.zoom = (48, 125), 5.5
+    user.seed("include", *WALLS)
+    photograph(user, "skull-clicks")
 
-    user = User(napari.Viewer())
-    user.window.resize(1280, 700)
-    user.open_widget()
-    pores_and_grains(user)
-    user.choose_material(1)
-    user.press(user.widget.seeds.clear)
+    user.press(widget.preview.slices[0])
+    user.viewer.reset_view()
+    user.scroll_to((24, 0, 0))
+    photograph(user, "skull-skin")
+    user.seed("exclude", *SKIN)
+    user.press(run.clean_up.title)
+    user.type(run.solid, 2)
+    user.press(run.clean_up.title)
+    user.press(widget.run_bar.segment)
+    print(user.told)
+    user.press(run.numbers.fold.title)
+    user.press(run.surface.title)
+    user.press(run.show_surface)
+    camera.set_view_direction((-0.15, -1, -0.4), (1, 0, 0))
+    user.type(run.simplify, 0.5)
+    with answering("skull.stl"):
+        user.press(run.export_surface)
+    print(user.told)
+    photograph(user, "skull-surface")
+    user.viewer.close()
+
+
+def measure_a_porosity():
+    from napari_faith.demo.concrete import core
+
+    user, widget = start("concrete")
+    run = widget.run
+    user.scroll_to((32, 0, 0))
+    user.type(widget.threshold.value, 11_000)
+    user.press(run.clean_up.title)
+    user.type(run.solid, 20)
+    user.type(run.output, "envelope.tif")
+    user.press(widget.run_bar.segment)
+    user.press(run.numbers.fold.title)
+
+    user.type(run.solid, 0)
+    user.press(widget.threshold.dark)
+    user.type(widget.threshold.value, 11_000)
+    user.press(run.drop_border)
+    user.press(run.clean_up.title)
+    user.seed("include", *core().include)
+    user.add_material("Grains", 24_000)
     user.choose_material(0)
-    user.seed("include")
-    user.scroll_to((12, 0, 0))
-    photograph(user, "materials")
+    user.type(widget.materials.name, "Pores")
+    widget.scroller.verticalScrollBar().setValue(0)
+    photograph(user, "pores-clicks")
+
+    user.type(run.output, "labels.seg.nrrd")
+    user.press(widget.run_bar.segment)
+    user.press(run.numbers.fold.title)
+    run.numbers.within.setCurrentText("within envelope (out of date)")
+    user.settle()
+    print(user.controller.numbers.answer.measurement.summary())
+    user.controller.notices.clear("run")
+    photograph(user, "pores-numbers")
     user.viewer.close()
 
 
@@ -91,7 +163,8 @@ def main():
         os.environ["NAPARI_CONFIG"] = str(Path(folder, "settings.yaml"))
         os.environ["FAITH_AUTOSAVE_DIR"] = folder
         follow_the_tutorial()
-        segment_a_cement()
+        print_a_skull()
+        measure_a_porosity()
 
 
 if __name__ == "__main__":

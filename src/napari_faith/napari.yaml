@@ -8,7 +8,16 @@ contributions:
       python_name: napari_faith.gui.widget:FaithWidget
     - id: napari-faith.demo
       title: Open the demo scan
-      python_name: napari_faith.gui.opening.demo_sample:demo_layers
+      python_name: napari_faith.gui.opening.samples:demo_layers
+    - id: napari-faith.concrete
+      title: Open the concrete
+      python_name: napari_faith.gui.opening.samples:concrete_layers
+    - id: napari-faith.head
+      title: Open the head
+      python_name: napari_faith.gui.opening.samples:head_layers
+    - id: napari-faith.cement
+      title: Open the cement
+      python_name: napari_faith.gui.opening.samples:cement_layers
     - id: napari-faith.read
       title: Open a CT scan
       python_name: napari_faith.gui.opening.reader:get_reader
@@ -22,6 +31,15 @@ contributions:
     - command: napari-faith.demo
       key: demo
       display_name: Demo scan with seeds
+    - command: napari-faith.concrete
+      key: concrete
+      display_name: Concrete with pores and grains
+    - command: napari-faith.head
+      key: head
+      display_name: Head (real CT, 19 MB download)
+    - command: napari-faith.cement
+      key: cement
+      display_name: Cement (real micro-CT, 2 MB download)
   readers:
     - command: napari-faith.read
       accepts_directories: true

@@ -54,9 +54,9 @@ def test_without_qt_it_says_what_to_install_and_writes_a_new_folder():
 
 def test_with_a_display_it_opens_a_window_and_writes_nothing(monkeypatch):
     opened = []
-    monkeypatch.setattr("napari_faith.gui.launch.open_demo", lambda: opened.append(True))
+    monkeypatch.setattr("napari_faith.gui.launch.open_demo", opened.append)
     assert main(["demo"]) == 0
-    assert opened
+    assert opened == ["demo"]
     assert not list(Path().iterdir())
 
 

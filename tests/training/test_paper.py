@@ -43,3 +43,15 @@ def test_cross_validation_finds_the_wall_and_the_border_is_zero(scan):
     mask = faith.train(scan, SEEDS, threshold=THRESHOLD, method="paper").apply(scan)
     assert mask[2:-2, 12:-2, 8].all()
     assert mask.sum() == mask[2:-2, 2:-2, 2:-2].sum()
+
+
+@pytest.mark.parametrize("method", ["paper", "guided"])
+def test_the_chosen_penalty_is_kept_and_gives_the_same_model_again(scan, method):
+    model = faith.Model.from_dict(faith.train(scan, SEEDS, threshold=THRESHOLD, method=method).to_dict())
+    assert model.settings.lam is model.settings.mu is None  # so that the next seed has them chosen afresh
+    again, stronger = (
+        faith.train(scan, SEEDS, threshold=THRESHOLD, method=method, lam=factor * model.lam, mu=model.mu)
+        for factor in (1, 5)
+    )
+    assert again.weights == model.weights != stronger.weights
+    assert (stronger.lam, faith.Model.plain(THRESHOLD).lam) == (5 * model.lam, None)

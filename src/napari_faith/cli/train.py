@@ -25,9 +25,8 @@ def add_parser(commands: Commands) -> None:
     add(
         "--seeds",
         type=Path,
-        required=True,
         metavar="FILE",
-        help="CSV with z, y, x and kind, or points from Fiji or 3D Slicer",
+        help="CSV with z, y, x and kind, or points from Fiji or 3D Slicer; without any, the threshold stays as it is",
     )
     add("--seed-unit", metavar="UNIT", help="of X and Y in a table from Fiji, where it is unclear: px, mm, um, ...")
     add("--threshold", type=float, required=True, metavar="T", help=HELP["threshold"])
@@ -57,11 +56,16 @@ def run(args: argparse.Namespace) -> None:
 
     run_imports(args)
     volume = open_from_args(args.volume, args)
-    include, exclude = read_seeds(args.seeds, volume, unit=args.seed_unit)
-    check_output_file(args.output, [args.volume, args.seeds, *args.imports, *volume.files], overwrite=args.overwrite)
-    model = Trainer(volume).fit(include, exclude, settings)
+    seeds = read_seeds(args.seeds, volume, unit=args.seed_unit) if args.seeds else None
+    inputs = [args.volume, *filter(None, [args.seeds]), *args.imports, *volume.files]
+    check_output_file(args.output, inputs, overwrite=args.overwrite)
+    trainer = Trainer(volume)
+    model = trainer.fit(*seeds, settings) if seeds else trainer.unseeded(settings)
     model.save(args.output)
-    _report(model, args.output)
+    if seeds:
+        _report(model, args.output)
+    else:
+        print(f"Saved {args.output}: the global threshold alone, as no --seeds were given.", *model.notes)
 
 
 def _report(model: "ModelCore", output: Path) -> None:
@@ -77,6 +81,8 @@ def _report(model: "ModelCore", output: Path) -> None:
         print("  and so on: the model lists them all.")
     for note in model.notes:
         print(note)
+    if model.penalty and model.settings.method == "paper":
+        print("The penalty has λ = {:.4g} and μ = {:.2g}.".format(*model.penalty))
     if model.effects:
         print("How each feature moves the threshold at the seeds:")
     for name, effect in sorted(model.effects.items(), key=lambda item: -abs(item[1])):

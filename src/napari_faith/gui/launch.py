@@ -14,8 +14,8 @@ PLUGIN = "napari-faith"
 WIDGET = "Adaptive threshold"
 
 
-def open_demo() -> None:
-    """Show the demo scan, its seeds and the widget, until the user closes the window."""
+def open_demo(sample: str = "demo") -> None:
+    """Show a sample and the widget, until the user closes the window."""
     try:
         if find_spec("napari") is None:  # it can be imported only once it has a home to write to
             raise ImportError("napari is not installed")
@@ -30,7 +30,7 @@ def open_demo() -> None:
 
         viewer = napari.Viewer(title="FAITH demo")
         viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
-        viewer.open_sample(PLUGIN, "demo")
+        viewer.open_sample(PLUGIN, sample)
         napari.run()
 
 

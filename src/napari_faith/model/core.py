@@ -53,6 +53,8 @@ class ModelCore:
     #: The grey values by which each feature moves the threshold, averaged over the seeds.
     effects: Mapping[str, float] = field(default_factory=dict, repr=False)
     snapped_to: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
+    #: The λ and μ that gave the weights, whether the user or the method chose them.
+    penalty: tuple[float, float] | None = field(default=None, repr=False)
     #: Without one, the mask is what the weights find, and the fields below are empty.
     drawing: Drawing | None = field(default=None, repr=False)
     #: If there are any, these stand in for `weights` inside the global mask.

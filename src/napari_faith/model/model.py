@@ -66,6 +66,16 @@ class Model:
         return self._core.weights
 
     @property
+    def lam(self) -> float | None:
+        """The λ that gave the weights, also where training chose it. None if that is not known."""
+        return self._core.penalty[0] if self._core.penalty else None
+
+    @property
+    def mu(self) -> float | None:
+        """The μ that gave them."""
+        return self._core.penalty[1] if self._core.penalty else None
+
+    @property
     def include(self) -> Points:
         """The (n, 3) seeds that belong in the mask."""
         return self._core.include

@@ -40,7 +40,8 @@ class GreyMapping(NamedTuple):
         return self.gain * grey + self.offset
 
     def __str__(self) -> str:
-        return f"× {self.gain:.4g} {'−' if self.offset < 0 else '+'} {abs(self.offset):.5g}"
+        offset = round(self.offset, 9)  # a scan that is matched to itself leaves a rounding error
+        return f"× {self.gain:.4g} {'−' if offset < 0 else '+'} {abs(offset):.5g}"
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTE
 from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
-from napari_faith.inputs.values import number, positive, window_size
+from napari_faith.inputs.values import number, positive, share, window_size
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends, ScanSignature
 from napari_faith.model.scan_profile import MOST_PEAKS, GreyMapping, Peak, ScanProfile
@@ -49,6 +49,7 @@ def encode(model: "ModelCore") -> Json:
         "format_version": FORMAT_VERSION,
         "settings": asdict(model.settings),
         "weights": dict(model.weights),
+        "penalty": model.penalty and dict(zip(("lam", "mu"), model.penalty, strict=True)),
         "constants": {
             "size": space.size,
             "inner_size": space.inner_size,
@@ -169,6 +170,7 @@ def _decode(stored: Json) -> dict[str, Any]:
         "space": space,
         "limits": (lowest, highest),
         "weights": weights,
+        "penalty": None if stored.get("penalty") is None else _penalty(stored["penalty"]),
         "raising": raising,
         "padding": None if stored["padding"] is None else number("The padding", stored["padding"]),
         "drawing": None if stored["drawing"] is None else _drawing(stored["drawing"]),
@@ -180,6 +182,10 @@ def _decode(stored: Json) -> dict[str, Any]:
         **seeds,
         **{kind: as_tuples(seeds[kind]) for kind in _SEED_LISTS[2:]},
     }
+
+
+def _penalty(stored: Json) -> tuple[float, float]:
+    return positive("The penalty's lam", stored["lam"]), share("The penalty's mu", stored["mu"])
 
 
 def _drawing(stored: Json) -> Drawing:

@@ -1,6 +1,7 @@
 """Lang and Sauer's fit: regress the thresholds that are best for each seed's window on its features."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,15 +16,28 @@ FEATURES: tuple[str, ...] = ("ridge", "tube")
 SIZE = 5
 
 
-def fit(
+class Problem(NamedTuple):
+    """Fβ should come close to the targets, subject to Cβ ≤ b."""
+
+    F: Doubles
+    targets: Doubles
+    C: Doubles
+    b: Doubles
+
+
+def fit(problem: Problem, space: FeatureSpace, settings: Settings) -> tuning.TunedFit:
+    found = tuning.fit(*problem, lam=settings.lam, mu=settings.mu, workers=available_cpus())
+    return found._replace(beta=space.sign * found.beta)
+
+
+def problem_of(
     windows: Voxels,
     features: Doubles,
     wanted: Bools,
     space: FeatureSpace,
-    settings: Settings,
     seen: tuple[float, float],
-) -> Doubles:
-    """β, for seeds with these `windows` and `features`, in a scan whose values are `seen` to span a range.
+) -> Problem:
+    """For seeds with these `windows` and `features`, in a scan whose values are `seen` to span a range.
 
     The paper has include seeds only. One that is not `wanted` asks for the global threshold, or, if that takes
     it in, for one just above its own value.
@@ -34,9 +48,8 @@ def fit(
     centres = grey.reshape(len(grey), -1)[:, grey[0].size // 2]
     best = np.array([minimum_cross_entropy(window, floor=low) for window in grey])
     targets = np.where(wanted, best, np.maximum(threshold, centres + space.noise)) - threshold
-    polytope = np.vstack([-features, features]), np.repeat([threshold - low, high - threshold], len(features))
-    found = tuning.fit(features, targets, *polytope, lam=settings.lam, mu=settings.mu, workers=available_cpus())
-    return space.sign * found.beta
+    bounds = np.repeat([threshold - low, high - threshold], len(features))
+    return Problem(features, targets, np.vstack([-features, features]), bounds)
 
 
 def _valid_thresholds(dtype: DType, space: FeatureSpace, seen: tuple[float, float]) -> tuple[float, float]:

@@ -86,6 +86,11 @@ class Trainer:
             return replace(model, limits=(model.threshold,) * 2, drawing=drawing, padding=padding.value)
         return model
 
+    def unseeded(self, settings: Settings) -> ModelCore:
+        """`plain`, as a model to keep: it is checked against the scan, and remembers its grey levels."""
+        self._check_threshold(settings.threshold, as_points(()))
+        return replace(self.plain(settings.threshold, dark=settings.dark), profile=self._profile())
+
     def fit(self, include: ArrayLike | None, exclude: ArrayLike | None, settings: Settings) -> ModelCore:
         include, exclude = checked_seeds(include, exclude, self._volume.shape)
         for box in settings.boxes:
@@ -133,11 +138,14 @@ class Trainer:
         space, names, seeds = extractor.space, extractor.names, np.concatenate([include, exclude])
         wanted = np.arange(len(seeds)) < len(include)
         features = extractor.rows(self._sample.windows, seeds)[:, 1:] * np.array([space.unit(name) for name in names])
-        beta = paper.fit(self._sample.windows(seeds, space.halo), features, wanted, space, settings, self._range())
+        problem = paper.problem_of(self._sample.windows(seeds, space.halo), features, wanted, space, self._range())
+        beta, lam, mu = paper.fit(problem, space, settings)
         margin = max(space.noise, float(np.median(np.abs(features @ beta))) / 4)
         weights = _generous(dict(zip(names, beta.tolist(), strict=True)), margin, settings)
         effects = _effects(weights, names, features[wanted == wanted.any()])
-        model = ModelCore(settings, space, weights, include=include, exclude=exclude, effects=effects)
+        model = ModelCore(
+            settings, space, weights, include=include, exclude=exclude, effects=effects, penalty=(lam, mu)
+        )
         parts = [seeds[part] for part in batches(len(seeds), space.halo)]
         inside = [model.holds(self._sample.windows(part, space.halo), part, self._volume.shape) for part in parts]
         return replace(model, unmet=as_tuples(seeds[np.concatenate(inside) != wanted]))
@@ -173,6 +181,7 @@ class Trainer:
             snapped=as_tuples(include[snapped]),
             snapped_to=as_tuples(moved[snapped]),
             effects=_effects(weights, names, leading),
+            penalty=rule.penalty if (rule := found.lowering or found.raising) else None,
             drawing=found.drawing,
             raising=_in_grey_values(found.raising, extractor, settings) if found.lowering and found.raising else {},
             mends=Mends(ScanSignature.of(self._volume.shape, seeds, sample.windows), *found.mends),

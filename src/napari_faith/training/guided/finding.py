@@ -47,6 +47,8 @@ class LinearFit(NamedTuple):
 
     weights: Doubles
     margin: float
+    #: λ and μ.
+    penalty: tuple[float, float]
 
 
 def fit(
@@ -67,11 +69,13 @@ def fit(
     lower, upper = np.r_[_LEAST_LEVEL_WEIGHT, np.full(len(names), -np.inf)], np.full(len(scale), np.inf)
 
     few = max(ENOUGH / seeds, 1) if lowers else 1
+    lam, mu = float(settings.lam or LAM * few), settings.mu or MU
 
     def solve(anchor_costs: Doubles, start: Doubles | None) -> Doubles:
         costs = np.r_[crossing.weights / seeds, staying.weights / seeds, anchor_costs]
-        net = {"lam": settings.lam or LAM * few, "mu": settings.mu or MU}
-        return fit_hinge(rows, np.ones(len(rows)), costs, lower=lower, upper=upper, start=start, tolerance=1e-3, **net)
+        return fit_hinge(
+            rows, np.ones(len(rows)), costs, lower=lower, upper=upper, start=start, tolerance=1e-3, lam=lam, mu=mu
+        )
 
     evened = anchors.weights**DRAFT_POWER
     draft = solve(evened * DRAFT_ANCHORS / (evened.sum() + 1), None)
@@ -82,7 +86,7 @@ def fit(
 
     plain = w * scale
     plain[np.equal(["", *names], BIAS)] -= plain @ centre
-    return LinearFit(-plain[1:] / plain[0] + 0.0, float(1 / plain[0]))
+    return LinearFit(-plain[1:] / plain[0] + 0.0, float(1 / plain[0]), (lam, mu))
 
 
 def _columns(crossing: Examples, anchors: Floats, names: Sequence[str], contrast: float) -> tuple[Floats, Floats]:

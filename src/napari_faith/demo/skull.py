@@ -1,4 +1,4 @@
-"""A generated scan to try things on: a small skull whose thin walls no global threshold can find.
+"""A generated scan of a small skull whose thin walls no global threshold can find.
 
 The scanner's blur leaves a wall thinner than a voxel dimmer than the lumps of packing beside it. So a
 threshold above the lumps leaves holes in the walls, and one below the walls takes in the lumps.

@@ -1,0 +1,79 @@
+"""Make the figures in docs/images that show no window: `python -m tools.figures`. It downloads the head."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import ndimage
+
+import napari_faith as faith
+from benchmarks.quality_scans import palate
+from benchmarks.quality_user import looks
+from benchmarks.sheets import coloured, save_sheet
+from napari_faith.demo.real_scans import fetch
+from napari_faith.model import core_of
+from napari_faith.picture import ADDED, KEPT, REMOVED
+from napari_faith.volume.regions import whole
+from tools.screenshots import IMAGES, SKIN, WALLS
+
+_SEED = (0, 220, 130)
+
+
+def before_and_after():
+    head, view = fetch("head"), np.s_[58:8:-1, 178, 82:182]
+    grey, clicked = np.asarray(head.array), np.zeros(head.shape, bool)
+    clicked[*np.transpose(WALLS)] = True
+    plain, mask = grey >= 226, faith.train(head, WALLS, SKIN, threshold=226).apply(grey) > 0
+
+    def panel(*masks):
+        return coloured(grey[view], *((one[view], colour) for one, colour in masks), span=(-1000, 1200))
+
+    panels = [
+        ("A threshold of 226 HU leaves holes", panel((plain, KEPT))),
+        ("One of 0 HU takes in the flesh", panel((grey >= 0, ADDED), (plain, KEPT))),
+        (
+            f"226 HU and {len(WALLS) + len(SKIN)} clicks, six of them here in green",
+            panel((mask, ADDED), (plain & mask, KEPT), (clicked, _SEED)),
+        ),
+    ]
+    save_sheet(IMAGES / "before-after.png", [panels], zoom=(6, 4))
+
+
+def steps():
+    """On the slice in which the least of the steps does most."""
+    scan = palate(np.random.default_rng(0))
+
+    def trained(include, exclude):
+        return faith.train(scan.volume, include, exclude, threshold=scan.threshold)
+
+    _, include, exclude = next(looks(lambda *seeds: trained(*seeds).apply(scan.grey), scan, 0))
+    model, everything = core_of(trained(include, exclude)), whole(scan.grey.shape)
+    unmended, margins = (one.margins_of(scan.grey, everything) for one in (replace(model, mends=None), model))
+    mended = margins.drawn.found >= 0
+    drawn = scan.global_mask | mended & (margins.drawn.on_crest | (margins.drawn.lifted >= 0))
+    stages = {"Global threshold": scan.global_mask, "Find": unmended.drawn.found >= 0, "Mend": mended}
+    masks = list((stages := stages | {"Draw": drawn, "Seal": margins.mask}).values())
+    changes = [ndimage.uniform_filter(1.0 * (a != b), (24, 1, 48)) for a, b in pairwise(masks)]
+    inner = np.prod(changes, axis=0).clip(0)[12:-12, :, 24:-24]
+    z, y, x = np.unravel_index(inner.argmax(), inner.shape)
+    view = np.s_[z : z + 24, y, x : x + 48]
+    panels = [
+        (
+            title,
+            coloured(
+                scan.grey[view],
+                ((now & old)[view], KEPT),
+                ((now & ~old)[view], ADDED),
+                ((old & ~now)[view], REMOVED),
+                span=(-300, 1400),
+            ),
+        )
+        for (title, now), old in zip(stages.items(), [masks[0], *masks], strict=False)
+    ]
+    panels.insert(0, ("The scan", coloured(scan.grey[view], span=(-300, 1400))))
+    save_sheet(IMAGES / "steps.png", [panels[:3], panels[3:]], zoom=7)
+
+
+if __name__ == "__main__":
+    before_and_after()
+    steps()
