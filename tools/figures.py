@@ -14,27 +14,28 @@ from napari_faith.demo.real_scans import fetch
 from napari_faith.model import core_of
 from napari_faith.picture import ADDED, KEPT, REMOVED
 from napari_faith.volume.regions import whole
-from tools.screenshots import IMAGES, SKIN, WALLS
+from tools.screenshots import IMAGES, WALLS
 
-_SEED = (0, 220, 130)
+_SEED = (255, 0, 80)
 
 
 def before_and_after():
     head, view = fetch("head"), np.s_[58:8:-1, 178, 82:182]
     grey, clicked = np.asarray(head.array), np.zeros(head.shape, bool)
     clicked[*np.transpose(WALLS)] = True
-    plain, mask = grey >= 226, faith.train(head, WALLS, SKIN, threshold=226).apply(grey) > 0
+    plain, mask = grey >= 226, faith.train(head, WALLS, threshold=226).apply(grey) > 0
 
     def panel(*masks):
         return coloured(grey[view], *((one[view], colour) for one, colour in masks), span=(-1000, 1200))
 
+    lower = round(np.median(grey[clicked]), -1)
     panels = [
         ("A threshold of 226 HU leaves holes", panel((plain, KEPT))),
-        ("One of 0 HU takes in the flesh", panel((grey >= 0, ADDED), (plain, KEPT))),
         (
-            f"226 HU and {len(WALLS) + len(SKIN)} clicks, six of them here in green",
-            panel((mask, ADDED), (plain & mask, KEPT), (clicked, _SEED)),
+            f"{lower:.0f} HU thickens all, and still leaves some",
+            panel(((grey >= lower) & ~plain, ADDED), (plain, KEPT)),
         ),
+        ("226 HU and six clicks", panel((mask & ~plain, ADDED), (plain & mask, KEPT), (clicked, _SEED))),
     ]
     save_sheet(IMAGES / "before-after.png", [panels], zoom=(6, 4))
 

@@ -7,6 +7,7 @@ import contextlib
 import os
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 from PIL import Image
 
@@ -15,7 +16,6 @@ IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 
 #: The clicks of docs/skull.md.
 WALLS = (25, 178, 108), (28, 178, 118), (30, 178, 132), (31, 178, 155), (26, 178, 134), (35, 178, 120)
-SKIN = (24, 228, 129), (24, 97, 217), (24, 100, 45)
 
 
 def start(sample=None):
@@ -27,15 +27,14 @@ def start(sample=None):
     user.window.resize(1366, 730)
     user.open_widget()
     if sample:
-        user.viewer.open_sample("napari-faith", sample)
+        with patch("napari.utils.notifications.show_info"):  # it would stay for as long as no hand is on the mouse
+            user.viewer.open_sample("napari-faith", sample)
         user.settle()
     return user, user.widget
 
 
 def answering(name):
     """The next file dialog."""
-    from unittest.mock import patch
-
     return patch("qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: (name, ""))
 
 
@@ -92,17 +91,13 @@ def print_a_skull():
     camera, run = compat.camera(user.viewer), widget.run
     user.type(widget.threshold.value, 226)
     user.seed("keep", (53, 128, 66))
+    photograph(user, "skull-holder")
     user.press(widget.preview.slices[1])
     user.scroll_to((0, 178, 0))
     camera.center, camera.zoom = (48, 125), 5.5
     user.seed("include", *WALLS)
     photograph(user, "skull-clicks")
 
-    user.press(widget.preview.slices[0])
-    user.viewer.reset_view()
-    user.scroll_to((24, 0, 0))
-    photograph(user, "skull-skin")
-    user.seed("exclude", *SKIN)
     user.press(run.clean_up.title)
     user.type(run.solid, 2)
     user.press(run.clean_up.title)
@@ -152,6 +147,8 @@ def measure_a_porosity():
     user.settle()
     print(user.controller.numbers.answer.measurement.summary())
     user.controller.notices.clear("run")
+    user.settle()
+    widget.scroller.reveal(run.numbers.fold)
     photograph(user, "pores-numbers")
     user.viewer.close()
 

@@ -109,7 +109,7 @@ class User:
         offset = (shown - camera.center[-len(shown) :]) * camera.zoom
         if len(shown) == 3:
             view, up = camera.view_direction, camera.up_direction
-            offset = -offset @ up, offset @ np.cross(view, up)
+            offset = -offset @ up, offset @ np.cross(view, up) * (1 if str(camera.handedness) == "right" else -1)
         down, right = offset
         return self.canvas.width() / 2 + right, self.canvas.height() / 2 + down
 

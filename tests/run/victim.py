@@ -17,7 +17,7 @@ def killed(step, chunk, *arguments, event="", **options):
     forks = "forkserver" in multiprocessing.get_all_start_methods()
     context = multiprocessing.get_context("forkserver" if forks else "spawn")
     if forks:
-        preload = ["pytest", "scipy.ndimage", "dask.threaded", "napari_faith.model", "napari_faith.run"]
+        preload = ["pytest", "scipy.ndimage", "scipy.signal", "dask.threaded", "napari_faith.model", "napari_faith.run"]
         context.set_forkserver_preload([*preload, "napari_faith.io.formats.tiff.writer", "napari_faith.demo"])
     process = context.Process(target=_run, args=(step, event, chunk, arguments, options))
     process.start()

@@ -73,15 +73,25 @@ def connect_first(event: Emitter, callback: Callable[[], None]) -> Emitter:
     return relay
 
 
-def light_from_the_front(viewer: Viewer, surface: Layer) -> None:
+def can_turn_depth(viewer: Viewer) -> bool:
+    """With the depth axis turned round, napari 0.6 reports a wrong direction of view, and clicks would miss."""
+    usual, turned = type(camera(viewer))(), type(camera(viewer))()
+    turned.orientation = ("away", *usual.orientation[1:])
+    return not np.allclose(usual.view_direction, turned.view_direction)
+
+
+def light_from_the_front(viewer: Viewer, surface: Layer, *, is_mirrored: bool) -> None:
     """napari lights a surface so far from the side that much of it shows no relief, and offers no setting.
 
     It places the light anew at each turn of the camera. Should this stop working, surfaces look as napari lights them.
     """
     view, up = (np.array(direction)[::-1] for direction in (camera(viewer).view_direction, camera(viewer).up_direction))
+    # In a mirrored frame, vispy takes the other side of each triangle for its front.
+    hand = 1 if str(camera(viewer).handedness) == "right" else -1
+    side = -hand if is_mirrored else hand
     with suppress(AttributeError, KeyError):
         visual = attrgetter("_qt_viewer.layer_to_visual")(viewer.window)[surface]
-        visual.node.shading_filter.light_dir = tuple(up + np.cross(up, view) - 4 * view)
+        visual.node.shading_filter.light_dir = tuple(side * (up + hand * np.cross(up, view) - 5 * view))
 
 
 def remove_layer(viewer: Viewer, layer: Layer) -> None:

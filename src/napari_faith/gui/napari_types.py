@@ -170,6 +170,7 @@ class Camera(Protocol):
     zoom: float
     mouse_pan: bool
     orientation: Sequence[object]
+    handedness: object
     view_direction: Sequence[float]
     up_direction: Sequence[float]
     events: Emitters

@@ -1,11 +1,13 @@
 from pathlib import Path
 
+import napari
 import numpy as np
 import pytest
 import tifffile
 import trimesh
 
 import napari_faith as faith
+from napari_faith.gui import compat
 from napari_faith.inputs.labels import default_colour
 from tests.gui.scans import SCAN
 
@@ -80,3 +82,29 @@ def test_a_surface_comes_from_the_grey_values_wherever_the_scan_is_known(user, a
     user.type(panel.simplify, 1)
     assert saves(simplify=1)
     assert "its scan has moved or changed" in user.told
+
+
+@pytest.mark.parametrize(
+    ("direction", "in_front"),
+    [(np.eye(3), "first"), (np.diag([-1, 1, 1]), "last"), (np.eye(3)[[0, 2, 1]], "last")],
+    ids=["plain", "flipped", "transposed"],
+)
+def test_the_surface_on_screen_is_no_mirror_image_of_the_saved_one(user, direction, in_front):
+    """With x to the right and y downwards, z leads away from the eye."""
+    if napari.__version__.startswith("0.6."):
+        pytest.skip("napari 0.6 cannot turn its depth axis round")
+    grey = np.pad(np.repeat([1, 2], 4 * 64).reshape(8, 8, 8), 2)
+    scan = faith.Volume(grey, faith.Geometry(direction=tuple(map(tuple, direction.tolist()))))
+    faith.segment(scan, {"first": faith.Model.plain(0.5), "last": faith.Model.plain(1.5)}, "labels.nrrd")
+    panel, camera = user.open_widget().run, compat.camera(user.viewer)
+    user.viewer.open("labels.nrrd", plugin="napari-faith")
+    user.press(panel.surface.title)
+    before = camera.orientation
+    user.press(panel.show_surface)
+    user.canvas.setUpdatesEnabled(True)
+    picture = user.viewer.screenshot(flash=False)
+    red, green, *_ = picture[len(picture) // 2, picture.shape[1] // 2].tolist()
+    assert ("first" if green > red else "last") == in_front  # blue, or purple
+    assert max(red, green) > 150  # and lit
+    user.viewer.dims.ndisplay = 2
+    assert camera.orientation == before

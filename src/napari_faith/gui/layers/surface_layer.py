@@ -19,6 +19,7 @@ from napari_faith.gui.napari_types import ArrayLayer, Emitter, Layer, Viewer
 from napari_faith.gui.state.scan import Point
 from napari_faith.inputs.labels import Colour
 from napari_faith.typing import Floats
+from napari_faith.volume import Geometry
 
 BONE_WHITE = (237, 230, 209)
 
@@ -40,6 +41,8 @@ class SurfaceLayer(QObject):
         self.source: ArrayLayer | None = None
         self._viewer, self._camera, self._hidden_layers = viewer, compat.camera(viewer), hidden_layers
         self._is_painted_over = False
+        #: Where the depth axis pointed before we turned it.
+        self._depth: object = None
         self._slice_view: tuple[Sequence[int], Sequence[float], Sequence[float], float] | None = None
         compat.camera_turned(viewer).connect(self._light)
         viewer.dims.events.ndisplay.connect(self._on_view)
@@ -73,6 +76,7 @@ class SurfaceLayer(QObject):
             shading="smooth",
             **placement.options(),
         )
+        self._unmirror(placement, mask.voxels(self._viewer)[0].geometry)
         self.own.add(layer)
         self.source = mask.layer
         for event in self._edits():
@@ -100,6 +104,14 @@ class SurfaceLayer(QObject):
         self._viewer.dims.events.ndisplay.disconnect(self._on_view)
         self._viewer.dims.events.order.disconnect(self._come_back)
 
+    def _unmirror(self, placement: Placement, geometry: Geometry) -> None:
+        """Show what a printer would make. To napari z, y, x are right-handed, and to a scan's world x, y, z."""
+        agrees = _mirrors(placement) == (np.linalg.det(geometry.affine) < 0)
+        if (str(self._camera.handedness) == "left") != agrees and compat.can_turn_depth(self._viewer):
+            depth, *across = self._camera.orientation
+            self._depth = self._depth or depth
+            self._camera.orientation = ("away" if str(depth) == "towards" else "towards", *across)
+
     def _edits(self) -> list[Emitter]:
         events = self.source.events if self.source is not None else None
         return [getattr(events, name) for name in ("data", "paint") if hasattr(events, name)]
@@ -114,8 +126,8 @@ class SurfaceLayer(QObject):
         self.changed.emit()
 
     def _light(self, _: object = None) -> None:
-        if self.own.layer is not None:
-            compat.light_from_the_front(self._viewer, self.own.layer)
+        if (layer := self.own.layer) is not None:
+            compat.light_from_the_front(self._viewer, layer, is_mirrored=_mirrors(Placement.of(layer)))
 
     def _on_view(self, _: object) -> None:
         if self._viewer.dims.ndisplay == 3:
@@ -123,6 +135,8 @@ class SurfaceLayer(QObject):
             return
         if self.own.layer is not None:
             self.own.layer.visible = False
+        if self._depth:
+            self._camera.orientation, self._depth = (self._depth, *self._camera.orientation[1:]), None
         if self._slice_view and len(order := self._slice_view[0]) == self._viewer.dims.ndim:
             # napari tells of a new order only after this returns, and then fits the view to it.
             is_turned, self._viewer.dims.order = tuple(self._viewer.dims.order) != order, order
@@ -134,3 +148,7 @@ class SurfaceLayer(QObject):
             (order, point, centre, zoom), self._slice_view = self._slice_view, None
             if order == tuple(self._viewer.dims.order):
                 self._viewer.dims.point, self._camera.center, self._camera.zoom = point, centre, zoom
+
+
+def _mirrors(placement: Placement) -> bool:
+    return bool(np.linalg.det(placement.matrix[-4:-1, -4:-1]) < 0)
