@@ -20,7 +20,7 @@ from qtpy.QtWidgets import (
 )
 
 import napari_faith as faith
-from napari_faith.gui import launch
+from napari_faith.gui import compat, launch
 from napari_faith.gui.views.parts import Fold
 from napari_faith.gui.widget import FaithWidget
 from tests.gui.scans import DEMO, INCLUDE, SCAN, compared, trained
@@ -54,6 +54,8 @@ def test_from_a_dropped_file_and_clicks_to_a_mask_on_disk(user, tmp_path):
 
 
 def test_the_demo_opens_with_its_seeds_in_view(user, monkeypatch):
+    user.window.resize(1000, 630)
+    QApplication.processEvents()
     monkeypatch.setattr("napari.Viewer", lambda **_: user.viewer)
     monkeypatch.setattr("napari.run", user.open_widget)
     launch.open_demo()
@@ -63,6 +65,15 @@ def test_the_demo_opens_with_its_seeds_in_view(user, monkeypatch):
     assert user.viewer.dims.current_step[0] == 48
     assert len(user.viewer.layers) == 4
     assert (user.shown() == 2).any()
+    camera, (low, high) = compat.camera(user.viewer), user.viewer.layers.extent.world[:, 1:]
+    assert np.allclose(camera.center[1:], (low + high) / 2, atol=1)
+    assert ((high - low) * camera.zoom <= compat.canvas_size(user.viewer)).all()
+
+
+def test_without_opengl_the_demo_says_so(user, monkeypatch):
+    monkeypatch.setattr("qtpy.QtGui.QOpenGLContext.create", lambda _: False)
+    with pytest.raises(faith.FaithError, match="needs OpenGL"):
+        launch.open_demo()
 
 
 def test_the_manifest_offers_the_widget_in_both_menus_and_the_sample():
@@ -71,7 +82,7 @@ def test_the_manifest_offers_the_widget_in_both_menus_and_the_sample():
     (widget,) = manifest.contributions.widgets
     assert widget.display_name == launch.WIDGET
     assert [item.command for item in manifest.contributions.menus["napari/layers/segment"]] == [widget.command]
-    assert [sample.key for sample in manifest.contributions.sample_data] == ["demo"]
+    assert [sample.key for sample in manifest.contributions.sample_data] == ["demo", "concrete", "head", "cement"]
 
 
 def test_without_qt_the_demo_says_what_to_install():

@@ -17,7 +17,7 @@ LEFT, NO_BUTTON = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
 def wait_until(condition, seconds=180):
     """Qt's own loop runs meanwhile. The limit leaves time for numba to compile on a busy machine."""
     loop, timer, end = QEventLoop(), QTimer(), time.monotonic() + seconds
-    timer.timeout.connect(lambda: loop.quit() if condition() or time.monotonic() > end else None)
+    timer.timeout.connect(lambda: loop.quit() if time.monotonic() > end or condition() else None)
     timer.start(2)
     loop.exec()
     timer.stop()

@@ -19,18 +19,23 @@ def open_demo(sample: str = "demo") -> None:
     try:
         if find_spec("napari") is None:  # it can be imported only once it has a home to write to
             raise ImportError("napari is not installed")
-        import qtpy.QtWidgets  # noqa: F401
+        from qtpy.QtGui import QOpenGLContext
     except ImportError as error:
         raise FaithError(
             f"A window needs napari and Qt, and they could not be loaded ({error}). "
             'Install them with: pip install "napari[pyqt6]"'
         ) from error
     with _writable_home():
-        import napari
+        import napari.qt
 
+        application = napari.qt.get_qapp()
+        if not QOpenGLContext().create():
+            raise FaithError("napari needs OpenGL, and this display has none. Install the driver of the graphics card.")
         viewer = napari.Viewer(title="FAITH demo")
         viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
         viewer.open_sample(PLUGIN, sample)
+        application.processEvents()  # only now do the docks take their share of the window
+        viewer.reset_view()
         napari.run()
 
 
