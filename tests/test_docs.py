@@ -1,5 +1,7 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, its links lead somewhere, and its reference is that of the code."""
 
+import csv
+import inspect
 import re
 import shlex
 import shutil
@@ -9,7 +11,10 @@ from urllib.parse import unquote, urlsplit
 
 import pytest
 
+import napari_faith as faith
 from napari_faith.cli import main
+from napari_faith.demo.concrete import core
+from tools import reference
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -18,7 +23,7 @@ LINK = re.compile(r'\]\(([^)\s]+)|(?:src|href)="([^"]+)|^\[[^]]+\]: +(\S+)', re.
 
 
 def examples(page):
-    """In order: each Python block, padded to its line in the page, and the arguments of each command."""
+    """In order: each Python block, padded to its line in the page, and the words of each command."""
     text = page.read_text("utf-8")
     for block in FENCE.finditer(text):
         language, body = block[1], textwrap.dedent(block[2])
@@ -26,7 +31,7 @@ def examples(page):
             yield "\n" * text.count("\n", 0, block.start(2)) + body
         elif language == "sh":
             lines = body.replace("\\\n", " ").splitlines()
-            yield from (shlex.split(line, comments=True)[1:] for line in lines if line.startswith("faith "))
+            yield from (shlex.split(line, comments=True) for line in lines)
 
 
 def status(arguments):
@@ -65,10 +70,41 @@ def test_the_examples_run(page, demo_folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for example in examples(page):
-        if isinstance(example, str):
-            exec(compile(example, page, "exec"), names)
-        else:
-            assert status(example) == 0, f"faith {shlex.join(example)}"
+        match example:
+            case str():
+                exec(compile(example, page, "exec"), names)
+            case ["cd", folder]:
+                monkeypatch.chdir(folder)
+            case ["mkdir", folder]:
+                Path(folder).mkdir()
+            case [program, *arguments]:
+                assert (program, status(arguments)) == ("faith", 0), shlex.join(example)
+    if page.name == "study.md":
+        check_the_table_of(page)
+
+
+def check_the_table_of(page):
+    """The study's table is what its commands give, and as near to the truth as it says."""
+    text = page.read_text("utf-8")
+    with Path("porosity.csv").open(encoding="utf-8") as table:
+        rows = list(csv.DictReader(table))
+    for number, row in zip((1, 2, 3), rows, strict=True):
+        shown = re.search(rf"\| {row['mask']} \| (\S+) \| (\S+) \| (\d+) \|", text).groups()
+        measured = [float(row[name]) for name in ("volume_mm3", "fraction", "parts")]
+        assert measured == pytest.approx([float(figure) for figure in shown], rel=0.01)
+        assert 0.03 <= 1 - measured[1] / core(number).porosity <= 0.06
+
+
+@pytest.mark.parametrize("name", reference.PAGES)
+def test_the_reference_is_up_to_date(name):
+    assert (ROOT / "docs" / name).read_text("utf-8") == reference.PAGES[name](), "run python -m tools.reference"
+
+
+def test_the_reference_explains_every_argument():
+    for name in set(faith.__all__) - {"clean", "load_model", "read_seeds", "register_feature"}:  # these do so in prose
+        if inspect.isfunction(function := getattr(faith, name)):
+            explained = {word for one in reference.parsed(function).params for word in one.arg_name.split(", ")}
+            assert explained == set(inspect.signature(function).parameters), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,15 +1,19 @@
 """Make the figures in docs/images that show no window: `python -m tools.figures`. It downloads the head."""
 
+import warnings
 from dataclasses import replace
 from itertools import pairwise
+from tempfile import TemporaryDirectory
 
 import numpy as np
+import tifffile
 from scipy import ndimage
 
 import napari_faith as faith
 from benchmarks.quality_scans import palate
 from benchmarks.quality_user import looks
 from benchmarks.sheets import coloured, save_sheet
+from napari_faith.demo.concrete import THRESHOLD, core
 from napari_faith.demo.real_scans import fetch
 from napari_faith.model import core_of
 from napari_faith.picture import ADDED, KEPT, REMOVED
@@ -75,6 +79,23 @@ def steps():
     save_sheet(IMAGES / "steps.png", [panels[:3], panels[3:]], zoom=7)
 
 
+def study():
+    """The pores of docs/study.md, with the first core's grey values and with each core's own."""
+    cores = [core(number) for number in (1, 2, 3)]
+    model, rows = faith.train(cores[0].volume, cores[0].include, threshold=THRESHOLD, dark=True), []
+    for title, match_grey in (("As trained", False), ("--match-grey", True)):
+        rows.append([])
+        for number, one in enumerate(cores, 1):
+            with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore", category=faith.FaithWarning):
+                made = faith.segment(one.volume, model, f"{folder}/pores.tif", drop_border=True, match_grey=match_grey)
+                pores = tifffile.imread(made.output)[32] > 0
+            rows[-1].append(
+                (f"core-{number}: {title}", coloured(one.volume.array[32], (pores, KEPT), span=(0, 38_000)))
+            )
+    save_sheet(IMAGES / "study.png", rows, zoom=2)
+
+
 if __name__ == "__main__":
     before_and_after()
     steps()
+    study()

@@ -4,7 +4,7 @@ import warnings
 
 
 class FaithError(ValueError):
-    """Bad input. The message names the cause and the remedy, and is fit to show to a user."""
+    """A ValueError for bad input. The message names the cause and the remedy, and is fit to show to a user."""
 
 
 class WouldOverwrite(FaithError):

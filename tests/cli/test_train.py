@@ -91,6 +91,12 @@ def test_gives_the_same_model_as_the_function(flags, options):
     assert trained(flags).to_dict() == faith.train(SCAN, INCLUDE, EXCLUDE, **{"threshold": 500} | options).to_dict()
 
 
+@pytest.mark.parametrize("dark", [False, True])
+def test_without_seeds_the_model_is_the_threshold_alone(dark):
+    assert main(["train", "scan.tif", "--threshold", "250", "-o", "model.json", *["--dark"] * dark]) == 0
+    np.testing.assert_array_equal(faith.load_model("model.json").apply(SCAN), SCAN <= 250 if dark else SCAN >= 250)
+
+
 def test_a_negative_threshold_is_not_taken_for_a_flag():
     tifffile.imwrite("scan.tif", SCAN - 1000, metadata={"axes": "ZYX"}, byteorder=">")
     model = trained("--threshold -500 --size 5")

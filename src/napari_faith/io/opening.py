@@ -43,11 +43,20 @@ def open_volume(
 ) -> Volume:
     """Open a scan, or a folder of slices, without loading its voxels.
 
-    Where a file holds several volumes, `channel`, `series`, `dataset` and `time` pick one; without them, the
-    error lists the choices. Bare raw data needs `shape` (z, y, x) and `dtype`, and may need `byte_order`
-    ("little" or "big") and `offset` (bytes before the first voxel). `spacing` (one number, or z, y, x) and
-    `unit` replace what the file says. `flip` ("z", "y" or "x") mirrors the scan in space, and leaves its voxel
-    indices as they are.
+    Parameters
+    ----------
+    path
+        A file, or a folder.
+    channel, series, dataset, time
+        Which one to open, where a file holds several volumes. Without them, the error lists the choices.
+    shape, dtype
+        For bare raw data: its size in z, y, x order, and its type.
+    byte_order, offset
+        For bare raw data: "little" or "big", and the bytes before the first voxel.
+    spacing, unit
+        The voxel size, as one number or as z, y, x, and its unit. They replace what the file says.
+    flip
+        "z", "y" or "x": mirror the scan in space. Its voxel indices stay as they are.
     """
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise FaithError(f"The scan must be named by the path of a file or folder, not {path!r:.80}.")

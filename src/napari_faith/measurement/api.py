@@ -45,13 +45,20 @@ def measure(
 
     Parameters
     ----------
-    mask : a path, a Volume or a 3-D array, in which each value but zero and NaN is a material
-    label : measure only this value; 0 is the background
-    within : a mask of the same voxels, such as a sample's envelope; what lies outside it is left out
-    parts : also write a row for each part to this CSV file, which appears only when it is complete
-    workers : threads, which do not change the result
-    progress : called with (done, total); if it raises, nothing is written
-    overwrite : whether an existing file of parts may be replaced
+    mask
+        A path, a Volume or a 3-D array, in which each value but zero and NaN is a material.
+    label
+        Measure only this value; 0 is the background.
+    within
+        A mask of the same voxels, such as a sample's envelope. What lies outside it is left out.
+    parts
+        Also write a row for each part to this CSV file, which appears only when it is complete.
+    workers
+        Threads, which do not change the result.
+    progress
+        Called with (done, total). If it raises, nothing is written.
+    overwrite
+        Whether an existing file of parts may be replaced.
     """
     volume, inside = volume_from(mask), None if within is None else volume_from(within)
     if inside is not None:

@@ -21,7 +21,16 @@ class MaterialMeasurement(NamedTuple):
 class Measurement:
     """What `measure` found. Each number is the sum of those of the `materials`.
 
-    A `volume` is in `unit` cubed. A `fraction` is of `within_voxels`: those of the `within` mask, or else all.
+    Attributes
+    ----------
+    voxels, parts
+        How many there are.
+    volume, unit
+        The volume is in `unit` cubed. The unit is None if the mask has none.
+    fraction, within_voxels
+        The share that the voxels have of `within_voxels`: those of the `within` mask, or else all.
+    materials
+        For each, its `label`, `name`, `voxels`, `volume`, `fraction` and `parts`.
     """
 
     materials: tuple[MaterialMeasurement, ...]

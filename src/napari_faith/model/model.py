@@ -72,7 +72,7 @@ class Model:
 
     @property
     def mu(self) -> float | None:
-        """The μ that gave them."""
+        """The μ that gave the weights, or None."""
         return self._core.penalty[1] if self._core.penalty else None
 
     @property
@@ -82,7 +82,7 @@ class Model:
 
     @property
     def exclude(self) -> Points:
-        """The (n, 3) seeds that do not."""
+        """The (n, 3) seeds that do not belong in it."""
         return self._core.exclude
 
     @property
@@ -97,7 +97,7 @@ class Model:
 
     @property
     def snapped_to(self) -> tuple[tuple[int, ...], ...]:
-        """In the order of `snapped`. Empty for a model of format version 1."""
+        """Where those are honoured, in the order of `snapped`. Empty for a model of format version 1."""
         return self._core.snapped_to
 
     @overload

@@ -25,9 +25,19 @@ class MaterialCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class Report:
-    """Voxels of the mask at `output`, compared with the global threshold (for `clean`: with the old mask).
+    """What `segment` or `clean` wrote.
 
-    `kept` are in both, `added` only in the new mask, and `removed` are no longer in it.
+    Attributes
+    ----------
+    output, shape, geometry
+        The mask's path, size and place.
+    kept, added, removed
+        Its voxels, compared with the global threshold or, for `clean`, with the old mask: those in both, those only in
+        the new mask, and those no longer in it.
+    materials
+        For each in the order of their labels, its `label`, `name` and those counts.
+    notes
+        What you should know about how the model was applied.
     """
 
     output: Path
@@ -36,9 +46,7 @@ class Report:
     removed: int
     shape: tuple[int, ...]
     geometry: Geometry
-    #: What the user should know about how the model was applied.
     notes: tuple[str, ...] = ()
-    #: In the order of their labels. The counts above are their sums.
     materials: tuple[MaterialCounts, ...] = ()
 
     @property

@@ -26,18 +26,18 @@ def solve(F: ArrayLike, targets: ArrayLike, C: ArrayLike, b: ArrayLike, lam: flo
     with momentum. Steps also become small far from the optimum, so the answer is judged by its duality gap
     instead. Where a bounded number of steps leaves the gap open, an active-set method finishes the work.
 
+    It returns the (d,) array β, and raises FaithError if the input is malformed or no β satisfies the constraints.
+
     Parameters
     ----------
-    F : (M, d) array
-    targets : (M,) array
-    C : (n, d) array, where n may be 0
-    b : (n,) array, in which +inf means no bound
-    lam : λ > 0, the strength of the penalty
-    mu : μ between 0 and 1, both excluded: the share of the penalty that drops columns
-
-    Returns
-    -------
-    The (d,) array β. Raises FaithError if the input is malformed or no β satisfies the constraints.
+    F, targets
+        An (M, d) and an (M,) array.
+    C, b
+        An (n, d) and an (n,) array, where n may be 0. In b, +inf means no bound.
+    lam
+        λ > 0, the strength of the penalty.
+    mu
+        μ between 0 and 1, both excluded: the share of the penalty that drops columns.
     """
     F, targets = checks.data_term(F, targets)
     problem = Problem.scaled(F, targets, *checks.polytope(C, b, F.shape[1]), lam=lam, mu=mu)

@@ -32,7 +32,17 @@ _USEFUL_WORKERS = 4
 
 @dataclass(frozen=True)
 class Surface:
-    """What `mesh` wrote. The area and the enclosed volume are in `unit`, squared and cubed."""
+    """What `mesh` wrote.
+
+    Attributes
+    ----------
+    output
+        The file's path.
+    vertices, triangles
+        How many there are.
+    area, volume, unit
+        The area and the enclosed volume are in `unit`, squared and cubed.
+    """
 
     output: Path
     vertices: int
@@ -42,6 +52,7 @@ class Surface:
     unit: str | None
 
     def summary(self) -> str:
+        """The line that `faith mesh` prints."""
         square, cube = (f" {self.unit}²", f" {self.unit}³") if self.unit else ("", " (the mask gives no unit)")
         return (
             f"Wrote {self.output}: {self.triangles:,} triangles, "
@@ -66,16 +77,26 @@ def mesh(
 
     Parameters
     ----------
-    mask : a path, a Volume or a 3-D array, in which every value but zero and NaN is foreground
-    output : a name ending in .stl, .ply or .obj; the file appears only when it is complete
-    label : of a label map, the one value that is foreground
-    scan : the scan that was segmented, whose grey values then place the vertices; the mask must have its record
-    smooth : passes of smoothing, from 0 to 20
-    simplify : use fewer triangles, which stay within this many voxels of the full surface; 0.5 suits most
-    to_unit : the unit to convert to, such as "mm"; by default the mask's own
-    workers : threads, which do not change the result
-    progress : called with (done, total); if it raises, nothing is written
-    overwrite : whether an existing output may be replaced
+    mask
+        A path, a Volume or a 3-D array, in which every value but zero and NaN is foreground.
+    output
+        A name ending in .stl, .ply or .obj. The file appears only when it is complete.
+    label
+        Of a label map, the one value that is foreground.
+    scan
+        The scan that was segmented, whose grey values then place the vertices. The mask must have its record.
+    smooth
+        Passes of smoothing, from 0 to 20.
+    simplify
+        Use fewer triangles, which stay within this many voxels of the full surface; 0.5 suits most.
+    to_unit
+        The unit to convert to, such as "mm". By default the mask's own.
+    workers
+        Threads, which do not change the result.
+    progress
+        Called with (done, total). If it raises, nothing is written.
+    overwrite
+        Whether an existing output may be replaced.
     """
     finish, volume, label = Finish.of(smooth, simplify), volume_from(mask), label_value(label)
     inputs = list(volume.files)

@@ -34,15 +34,33 @@ def train(
 ) -> Model:
     """Learn how to move `threshold` so that the `include` seeds are in the mask and the `exclude` seeds are not.
 
-    `volume` comes from `open_volume`, or is any 3-D array. Seeds are (n, 3) voxel indices in z, y, x.
-    `threshold` is required, in the scan's own values. `size` is the window's width K, and `features` are names;
-    both are chosen from the seeds by default. `method` is "guided" or "paper". `dark` segments what lies below
-    the threshold. `generosity` runs from -1 to 1. `snap` moves seeds that just miss a thin structure onto it.
-    `lam` and `mu` set the elastic net. `boxes` and `reach` confine the adaptation.
+    The same input always gives the same model. Seeds that it does not honour are listed in `Model.unmet`. The method
+    is from Lang and Sauer, "Feature-Adaptive Interactive Thresholding of Large 3D Volumes".
 
-    The same input always gives the same model. Seeds that it does not honour are listed in `Model.unmet`.
-
-    Lang and Sauer, "Feature-Adaptive Interactive Thresholding of Large 3D Volumes".
+    Parameters
+    ----------
+    volume
+        A Volume from `open_volume`, or any 3-D array.
+    include, exclude
+        The seeds, as (n, 3) voxel indices in z, y, x order.
+    threshold
+        The global threshold, in the scan's own values. It is required, and must lie within the scan's range.
+    size
+        K, the window's width in voxels: odd, and at least 3. By default it follows from the seeds.
+    method
+        "guided", or "paper" for the published fit.
+    features
+        The names of the features to use. List "bias" too if you want one. By default the method chooses.
+    dark
+        Segment what is darker than the threshold.
+    generosity
+        From -1, cautious, to 1, generous.
+    snap
+        Move seeds that just miss a thin structure onto it.
+    lam, mu
+        The elastic net's λ and μ. By default they are chosen.
+    boxes, reach
+        Adapt the threshold only in these boxes, or only within this many voxels of a seed.
     """
     choices: dict[str, Any] = {"threshold": threshold, "features": features, "boxes": boxes}
     settings = Settings(

@@ -40,22 +40,33 @@ class Geometry:
 class Volume:
     """A 3-D scan, as `open_volume` returns it. Nothing is read until voxels are asked for.
 
-    `array` is the reader itself: it can be pickled cheaply and sliced from several threads, and its `chunks`,
-    if it has any, is the shape of what it must decode whole. `path` and `options` reopen the scan with
-    `open_volume`, and `files` are all the files or folders whose change would change it. `levels` are the
-    coarser copies that a multiscale file holds, and `is_mask` says that the file is a mask that we wrote.
-    `caveats` say why sizes or shapes may be wrong, and travel with its masks. Unless it `is_oriented` by its file or by
-    a flip, it may be the mirror image of the specimen.
+    `Volume(array, geometry)` gives an array of your own a voxel size.
+
+    Attributes
+    ----------
+    shape, dtype
+        Its size in z, y, x order, and the type of its values.
+    geometry, spacing, unit
+        Where its voxels lie, and how large they are.
+    caveats
+        Why sizes or shapes may be wrong. These travel with its masks.
     """
 
+    #: The reader itself. It can be pickled cheaply and sliced from several threads, and its `chunks`, if it has any,
+    #: is the shape of what it must decode whole.
     array: Sliceable
     geometry: Geometry = Geometry()
+    #: With `options`, it reopens the scan in `open_volume`.
     path: Path | None = None
     options: Json = field(default_factory=dict)
+    #: All the files or folders whose change would change it.
     files: tuple[Path, ...] = ()
+    #: The coarser copies that a multiscale file holds.
     levels: tuple[Sliceable, ...] = ()
+    #: Whether the file is a mask that we wrote.
     is_mask: bool = False
     caveats: tuple[str, ...] = ()
+    #: By its file or by a flip. If not, it may be the mirror image of the specimen.
     is_oriented: bool = False
 
     @property
