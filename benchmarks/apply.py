@@ -15,7 +15,7 @@ from skimage.filters import threshold_sauvola
 
 import napari_faith as faith
 from benchmarks import machine_limit
-from benchmarks.measuring import fastest, verdict, with_avx2_at_most
+from benchmarks.measuring import seconds_of, verdict, with_avx2_at_most
 from benchmarks.quality_peers import filter_bank, grown_forest
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks
@@ -58,7 +58,7 @@ def main() -> None:
         "Sauvola": (large, lambda grey: grey >= threshold_sauvola(grey, 5)),
         "random forest": (foam.grey, lambda grey: trees.predict(filter_bank(grey).reshape(grey.size, -1))),
     }
-    seconds = fastest({name: partial(job, grey) for name, (grey, job) in jobs.items()}, 4)
+    seconds = seconds_of({name: partial(job, grey) for name, (grey, job) in jobs.items()}, 5)
     rate = {name: grey.size / seconds[name] / 1e6 for name, (grey, _) in jobs.items()}
     print(f"{' × '.join(map(str, large.shape))} voxels of {large.dtype}, K = {default.size}, {cpu}")
     for name, value in rate.items():

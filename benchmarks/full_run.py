@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -40,6 +41,7 @@ class Run:
 
 def timed(source: Path, model: faith.Model | None, output: Path, options: dict[str, Any]) -> Run:
     """Segment `source`, or without a model clean it."""
+    warnings.simplefilter("ignore", faith.FaithWarning)  # the foam is of other materials than the model's scan
 
     def run(**more: Any) -> Any:
         shutil.rmtree(output, ignore_errors=True)
@@ -66,13 +68,13 @@ class Benchmark:
         self.plain = faith.Model.plain(demo.threshold)
 
     def measure(self, title: str, source: Path, model: faith.Model | None, **options: Any) -> Run:
-        """The fastest of the repeats. The mask stays in the folder, named after the title."""
+        """The median of the repeats. The mask stays in the folder, named after the title."""
         runs = []
         for _ in range(self.repeats):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 arguments = source, model, self.folder / f"{title}.zarr", {"workers": self.workers} | options
                 runs.append(process.submit(timed, *arguments).result())
-        run = min(runs, key=lambda run: run.seconds)
+        run = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
         rate = np.prod(faith.open_volume(source).shape) / run.seconds / 1e6
         print(
             f"  {title:<34}{run.seconds:7.2f} s {rate:7,.0f} Mvoxel/s {run.peak / 2**20:6,.0f} MiB   "
@@ -148,7 +150,7 @@ def main() -> None:
     parser.add_argument("--gigavoxels", type=float, default=2.47, help="the size of the scan")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=1, help="report the fastest of this many runs")
+    parser.add_argument("--repeats", type=int, default=1, help="report the median of this many runs")
     parser.add_argument("--folder", type=Path, help="where to put the temporary files")
     args, cpu = parser.parse_args(), with_avx2_at_most()
     with tempfile.TemporaryDirectory(dir=args.folder) as folder:

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 from llvmlite import ir
 
-from benchmarks.measuring import fastest
+from benchmarks.measuring import seconds_of
 from napari_faith.compiler import LANES, Variable, kernel, machine, span
 from napari_faith.model import ModelCore
 from napari_faith.system.resources import available_cpus
@@ -32,7 +32,7 @@ def operations_per_second() -> float:
         list(pool.map(lambda _: spin(np.zeros((_CHAINS + 1) * LANES, np.float32), _ROUNDS), range(available_cpus())))
 
     with ThreadPoolExecutor(available_cpus()) as pool:
-        return available_cpus() * _CHAINS * _ROUNDS / fastest({"": on_every_core}, 5)[""]
+        return available_cpus() * _CHAINS * _ROUNDS / seconds_of({"": on_every_core}, 5, min)[""]
 
 
 def operations_per_voxel(model: ModelCore, grey: np.ndarray) -> float:

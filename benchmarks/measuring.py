@@ -2,6 +2,7 @@
 
 import math
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -38,12 +39,14 @@ def verdict(what: str, value: float, unit: str, *, most: float = math.inf, least
     print(f"  -> {what}: {value:.2f}{unit} ({goal}: {'met' if least <= value <= most else 'MISSED'})")
 
 
-def fastest(jobs: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
-    """Each job's least time in seconds. The jobs take turns, so that a busy moment favours none."""
-    seconds = dict.fromkeys(jobs, math.inf)
+def seconds_of(
+    jobs: Mapping[str, Callable[[], object]], repeats: int, pick: Callable[[list[float]], float] = statistics.median
+) -> dict[str, float]:
+    """The jobs take turns, so that a busy moment favours none."""
+    seconds: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(repeats):
         for name, job in jobs.items():
             start = time.perf_counter()
             job()
-            seconds[name] = min(seconds[name], time.perf_counter() - start)
-    return seconds
+            seconds[name].append(time.perf_counter() - start)
+    return {name: pick(times) for name, times in seconds.items()}

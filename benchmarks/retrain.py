@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.measuring import fastest, verdict
+from benchmarks.measuring import seconds_of, verdict
 from benchmarks.quality_peers import filter_bank, grown_forest
 from benchmarks.quality_scans import SCANS, Scan
 from benchmarks.quality_user import first_clicks
@@ -23,7 +23,7 @@ def measure(scan: Scan) -> dict[str, float]:
         "guided": lambda: trainer.fit(include[: next(counts)], exclude, settings),
         "forest": lambda: grown_forest(scan, bank, include, exclude),
     }
-    return fastest(jobs, REPEATS)
+    return seconds_of(jobs, REPEATS)
 
 
 def main() -> None:
