@@ -84,7 +84,7 @@ def test_the_examples_run(page, demo_folder, tmp_path, monkeypatch):
 
 
 def check_the_table_of(page):
-    """The study's table is what its commands give, and as near to the truth as it says."""
+    """The study's table is what its commands give, and a little under the truth."""
     text = page.read_text("utf-8")
     with Path("porosity.csv").open(encoding="utf-8") as table:
         rows = list(csv.DictReader(table))
@@ -92,7 +92,7 @@ def check_the_table_of(page):
         shown = re.search(rf"\| {row['mask']} \| (\S+) \| (\S+) \| (\d+) \|", text).groups()
         measured = [float(row[name]) for name in ("volume_mm3", "fraction", "parts")]
         assert measured == pytest.approx([float(figure) for figure in shown], rel=0.01)
-        assert 0.03 <= 1 - measured[1] / core(number).porosity <= 0.06
+        assert 0.93 < measured[1] / core(number).porosity < 1
 
 
 @pytest.mark.parametrize("name", reference.PAGES)

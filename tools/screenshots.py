@@ -106,7 +106,6 @@ def print_a_skull():
     user.press(run.numbers.fold.title)
     user.press(run.surface.title)
     user.press(run.show_surface)
-    camera.set_view_direction((-0.15, -1, -0.4), (1, 0, 0))
     user.type(run.simplify, 0.5)
     with answering("skull.stl"):
         user.press(run.export_surface)

@@ -82,13 +82,15 @@ def test_a_click_is_answered_before_the_clean_up_and_what_was_dropped_stays_so(u
     user.seed("include")
     user.click(INCLUDE[0], settle=False)
     try:
-        wait_until(lambda: len(preview.drawn.model.include) and user.widget.preview.clean_up_note.isVisible())
-        assert user.widget.preview.clean_up_note.text() == "Working out the clean-up…"
+        wait_until(lambda: len(preview.drawn.model.include) and user.widget.preview.cleaning.text())
+        assert user.widget.preview.cleaning.text() == "Cleaning…"
+        assert user.widget.preview.cleaning.width() >= user.widget.preview.cleaning.sizeHint().width()
+        assert not user.widget.preview.clean_up_note.isVisible()  # a new line would move the controls below it
         assert (user.shown()[INCLUDE[0][1:]], user.shown()[OTHER[1:]]) == (ADDED, DROPPED_KEPT)
     finally:
         gate.set()
     user.settle()
-    assert not user.widget.preview.clean_up_note.isVisible()
+    assert not user.widget.preview.cleaning.text()
     assert np.array_equal(previewed(user), cleaned(trained(INCLUDE[:1], threshold=THRESHOLD).apply(SCAN), drop=[OTHER]))
 
 

@@ -9,6 +9,7 @@ import tifffile
 from npe2 import PluginManifest
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtGui import QWheelEvent
+from qtpy.QtTest import QTest
 from qtpy.QtWidgets import (
     QAbstractButton,
     QAbstractSpinBox,
@@ -181,3 +182,21 @@ def test_closing_the_dock_leaves_the_work_for_the_next_one(started):
     assert len(viewer.layers) == 4
     assert second.threshold.value.value() == 23_000
     assert np.array_equal(started.shown(), compared(trained(threshold=23_000))[3])
+
+
+def test_what_is_typed_after_a_click_on_a_number_replaces_it(started):
+    run = started.widget.run
+    started.press(run.clean_up.title)
+    started.press(run.surface.title)
+    started.window.activateWindow()
+    for spin, number in ((started.widget.threshold.value, 21_000), (run.solid, 2), (run.simplify, 0.5)):
+        started.widget.scroller.ensureWidgetVisible(spin)
+        QTest.mouseClick(
+            started.window.windowHandle(),
+            Qt.MouseButton.LeftButton,
+            pos=spin.mapTo(started.window, spin.rect().center()),
+        )
+        started.settle()
+        QTest.keyClicks(spin, str(number))
+        QTest.keyClick(spin, Qt.Key.Key_Return)
+        assert spin.value() == number

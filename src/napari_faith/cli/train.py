@@ -86,7 +86,7 @@ def _report(model: "ModelCore", output: Path) -> None:
     if model.effects:
         print("How each feature moves the threshold at the seeds:")
     for name, effect in sorted(model.effects.items(), key=lambda item: -abs(item[1])):
-        print(f"  {effect:+11.5g}  {name} ({describe(name)})")
+        print(f"  {effect:+11,.6g}  {name} ({describe(name)})")
     if model.unmet:
         print(
             "faith: warning: these seeds conflict with other seeds, with the rest of the scan or with the settings:",

@@ -104,8 +104,6 @@ class CleanUpPreview(QObject):
         if self._states and not rehearsal.is_small_enough(region):
             remedy = "Draw a smaller one." if is_trial else "Draw a Trial box to see it there."
             notes.append(f"The {'trial box' if is_trial else 'scan'} is too large to preview the clean-up. {remedy}")
-        elif self._is_working:
-            notes.append("Working out the clean-up…")
         elif self._states and is_trial:
             notes.append("The clean-up is shown in the trial box, and sees only that.")
         clicks = scan.voxels(p for m in self._session.work.materials for p in m.seeds.keep + m.seeds.drop)
@@ -114,13 +112,13 @@ class CleanUpPreview(QObject):
         return " ".join(notes)
 
     @property
-    def _is_working(self) -> bool:
+    def is_working(self) -> bool:
         return bool(self._owed) or any(self.jobs.awaits(_topic(material)) for material in self._states)
 
     def forbids_a_run(self) -> bool:
         """Whether it is known that a run would refuse the object clicks. If so, the reason is shown again."""
         refusals = (s.answer.strays or isinstance(s.answer.error, HopelessRun) for s in self._states.values())
-        if self._is_working or not any(refusals):
+        if self.is_working or not any(refusals):
             return False
         self._told = ""
         self._tell()

@@ -123,7 +123,7 @@ class Controller(QObject):
         """What to do next."""
         session = self.session
         if session.scan is None:
-            return "Drop a CT scan on the window, or try File > Open Sample > Demo scan with seeds."
+            return "Drop a CT scan on the window, or try File > Open Sample > FAITH > Demo scan with seeds."
         if session.overview is None:
             return "Looking at the scan…" if session.training else ""
         if session.training:

@@ -171,9 +171,12 @@ class Camera(Protocol):
     mouse_pan: bool
     orientation: Sequence[object]
     handedness: object
+    angles: Sequence[float]
     view_direction: Sequence[float]
     up_direction: Sequence[float]
     events: Emitters
+
+    def set_view_direction(self, view: Sequence[float], up: Sequence[float], /) -> None: ...
 
 
 class MainWindow(Protocol):

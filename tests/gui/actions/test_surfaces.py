@@ -101,6 +101,8 @@ def test_the_surface_on_screen_is_no_mirror_image_of_the_saved_one(user, directi
     user.press(panel.surface.title)
     before = camera.orientation
     user.press(panel.show_surface)
+    assert camera.up_direction[0] > 0.9  # it stands along z
+    camera.angles = (0, 0, 0)
     user.canvas.setUpdatesEnabled(True)
     picture = user.viewer.screenshot(flash=False)
     red, green, *_ = picture[len(picture) // 2, picture.shape[1] // 2].tolist()

@@ -77,6 +77,7 @@ class SurfaceLayer(QObject):
             **placement.options(),
         )
         self._unmirror(placement, mask.voxels(self._viewer)[0].geometry)
+        self._stand_up()
         self.own.add(layer)
         self.source = mask.layer
         for event in self._edits():
@@ -111,6 +112,11 @@ class SurfaceLayer(QObject):
             depth, *across = self._camera.orientation
             self._depth = self._depth or depth
             self._camera.orientation = ("away" if str(depth) == "towards" else "towards", *across)
+
+    def _stand_up(self) -> None:
+        """Most specimens stand along z. Until the user has turned the view, napari would show them from one end."""
+        if np.allclose(self._camera.angles, type(self._camera)().angles):
+            self._camera.set_view_direction((-0.15, -1, -0.4), (1, 0, 0))
 
     def _edits(self) -> list[Emitter]:
         events = self.source.events if self.source is not None else None

@@ -7,6 +7,9 @@ from napari_faith.gui.layers.volume_layers import VOLUME_TAG, layer_placement
 from napari_faith.gui.napari_types import LayerData
 from napari_faith.volume import Volume
 
+#: Over the head's whole range of Hounsfield units, thin bone looks like the soft tissue beside it.
+_WINDOWS = {"head": (-300, 500)}
+
 
 def demo_layers() -> list[LayerData]:
     """The scan and its seeds, marked so that the widget takes them up."""
@@ -44,7 +47,8 @@ def _real(name: str) -> list[LayerData]:
         show_error(str(error))
         return []
     show_info(credit := REAL_SCANS[name].credit)
-    return [_image(volume, name.capitalize(), credit=credit)]
+    voxels, options, kind = _image(volume, name.capitalize(), credit=credit)
+    return [(voxels, options | {"contrast_limits": _WINDOWS.get(name)}, kind)]
 
 
 def _image(volume: Volume, name: str, **metadata: object) -> LayerData:

@@ -3,7 +3,7 @@
 import html
 from collections.abc import Callable
 
-from qtpy.QtCore import QEvent, QObject, Qt, Signal
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
 from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
@@ -85,8 +85,18 @@ def spin(help_: str, action: Callable[[int], object], *, most: int, zero: str, s
     return widget
 
 
+class _SelectOnFocus(QObject):
+    """So that what is typed after a click replaces the value, or the word that stands for 0."""
+
+    def eventFilter(self, spin: QAbstractSpinBox, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.FocusIn and event.reason() == Qt.FocusReason.MouseFocusReason:
+            QTimer.singleShot(0, spin.selectAll)  # the click itself still places the cursor
+        return False
+
+
 def prepare_spin(widget: QAbstractSpinBox, help_: str) -> None:
     widget.setKeyboardTracking(False)
+    widget.installEventFilter(_SelectOnFocus(widget))
     widget.setAlignment(Qt.AlignmentFlag.AlignCenter)
     widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
     # Left in the box, the focus would swallow the letters that are shortcuts.

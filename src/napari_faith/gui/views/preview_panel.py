@@ -4,7 +4,7 @@ import math
 from functools import partial
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QLabel, QSlider, QWidget
+from qtpy.QtWidgets import QComboBox, QLabel, QSizePolicy, QSlider, QWidget
 from superqt.utils import signals_blocked
 
 from napari_faith import picture
@@ -57,6 +57,9 @@ class PreviewPanel(QWidget):
             "This material compared with its global threshold. Its mask is what is kept and what is added. "
             "What the clean-up drops is faint.",
         )
+        # It comes and goes with every click, so it has no line of its own, which would move all that is below.
+        self.cleaning = QLabel(alignment=Qt.AlignmentFlag.AlignRight)
+        self.cleaning.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.before = button(
             "Before",
             f"Flip between the global threshold alone and the result. Key: {key_name('before')}",
@@ -99,7 +102,7 @@ class PreviewPanel(QWidget):
         column(
             self,
             row(heading("3  Preview"), None, label("Slice"), *self.slices, None, self.before),
-            self.legend,
+            row(self.legend, self.cleaning, grow=(1,)),
             self.clean_up_note,
             row(label("Cautious"), self.generosity, label("Generous"), grow=(1,)),
             row(label("Window K"), self.size_choice, None, self.threshold_map),
@@ -120,6 +123,7 @@ class PreviewPanel(QWidget):
             _legend(session.material.colour, drops=self._clean_up.effect_on(session.material) is not None)
         )
         say(self.clean_up_note, self._clean_up.note)
+        self.cleaning.setText("Cleaning…" if self._clean_up.is_working else "")
         show_value(self.before, self._preview.before)
         show_value(self.threshold_map, self._preview.with_map)
         show_value(self.generosity, round(settings.generosity * _NOTCHES))

@@ -132,7 +132,7 @@ class RunPanel(QWidget):
             lambda index: surfaces.choose(self._masks[index]),
         )
         self.uses_grey = checkbox(
-            "From the grey values",
+            "From grey values",
             "Place the surface between the voxels, where the grey values cross the threshold.",
             partial(setattr, surfaces, "uses_grey"),
         )
