@@ -20,6 +20,7 @@ def open_demo(sample: str = "demo") -> None:
         if find_spec("napari") is None:  # it can be imported only once it has a home to write to
             raise ImportError("napari is not installed")
         from qtpy.QtGui import QOpenGLContext
+        from qtpy.QtWidgets import QApplication
     except ImportError as error:
         raise FaithError(
             f"A window needs napari and Qt, and they could not be loaded ({error}). "
@@ -28,13 +29,13 @@ def open_demo(sample: str = "demo") -> None:
     with _writable_home():
         import napari.qt
 
-        application = napari.qt.get_qapp()
+        napari.qt.get_qapp()
         if not QOpenGLContext().create():
             raise FaithError("napari needs OpenGL, and this display has none. Install the driver of the graphics card.")
         viewer = napari.Viewer(title="FAITH demo")
         viewer.window.add_plugin_dock_widget(PLUGIN, WIDGET)
         viewer.open_sample(PLUGIN, sample)
-        application.processEvents()  # only now do the docks take their share of the window
+        QApplication.processEvents()  # only now do the docks take their share of the window
         viewer.reset_view()
         napari.run()
 
