@@ -1,7 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
+
+# With so many libraries loaded, each full collection takes most of a second.
+gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(tryfirst=True)

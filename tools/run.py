@@ -59,6 +59,7 @@ def test(arguments: list[str]) -> int:
         # napari needs OpenGL, which Qt's offscreen platform lacks.
         screen = ["env", "QT_QPA_PLATFORM=xcb", "xvfb-run", "-a", "-s", "-screen 0 1920x1200x24"]
     workers = ["-n", "2", "--dist", "loadgroup"] if (os.cpu_count() or 1) > 1 else []
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on the other worker's core
     # Containers often set this, and each process that a test starts would then compile all that it imports.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     return subprocess.call([*screen, PYTHON, "-m", "pytest", *workers, *arguments], cwd=ROOT)
@@ -68,8 +69,11 @@ def headless() -> bool:
     return sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
 
 
-def install(extras: list[str]) -> None:
-    """Install the checkout, unless that was done in this place, for this pyproject.toml and these extras."""
+def install(extras: list[str], *, with_uv: bool = False) -> None:
+    """Install the checkout, unless that was done in this place, for this pyproject.toml and these extras.
+
+    uv takes a fifth of pip's time, but knows nothing of a user's settings for pip, such as a mirror.
+    """
     if not works(PYTHON, "-c", ""):
         create_environment()
     stamp = VENV / "installed.txt"
@@ -81,7 +85,10 @@ def install(extras: list[str]) -> None:
         subprocess.call([PYTHON, "-m", "ensurepip"])
     # Most modules are never imported, and compiling them all would be the slowest step.
     pip = [PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", "--disable-pip-version-check"]
-    if subprocess.call([*pip, "--editable", f".[{','.join(extras)}]"], cwd=ROOT):
+    project = ["--editable", f".[{','.join(extras)}]"]
+    uv = [PYTHON, "-m", "uv", "pip", "install", "--quiet", "--python", PYTHON, *project]
+    is_done = with_uv and works(*pip, "uv") and subprocess.call(uv, cwd=ROOT) == 0
+    if not is_done and subprocess.call([*pip, *project], cwd=ROOT):
         sys.exit(f"The installation failed, as pip says above. To start afresh, delete {VENV}.")
     stamp.write_text(" ".join([state, *extras]))
 

@@ -64,6 +64,7 @@ def shared_viewer(viewers):
 def user(shared_viewer, no_leaks):
     from tests.gui.user import User
 
+    gc.freeze()  # also what earlier tests have imported and compiled
     user, viewer = User(shared_viewer), shared_viewer
     yield user
     if user.widget is not None:

@@ -188,7 +188,6 @@ def test_what_is_typed_after_a_click_on_a_number_replaces_it(started):
     run = started.widget.run
     started.press(run.clean_up.title)
     started.press(run.surface.title)
-    started.window.activateWindow()
     for spin, number in ((started.widget.threshold.value, 21_000), (run.solid, 2), (run.simplify, 0.5)):
         started.widget.scroller.ensureWidgetVisible(spin)
         QTest.mouseClick(

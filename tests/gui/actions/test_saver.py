@@ -99,7 +99,7 @@ def test_an_open_box_is_drawn_to_the_edge_of_the_scan_and_stays_open(started, an
     answer("open.json")
     user.press(user.widget.scan.load)
     (rectangle,) = user.viewer.layers["Adapt only here"].data
-    assert (rectangle.min(axis=0).tolist(), rectangle.max(axis=0).tolist()) == ([5, 9.5, -0.5], [5, 55.5, 69.5])
+    assert (rectangle.min(axis=0).tolist(), rectangle.max(axis=0).tolist()) == ([5, 9.5, 0], [5, 55.5, 69.5])
     assert user.widget.preview.boxes.extent.text() == "z 0–end, y 10–end, x 0–69"
     assert user.session.settings.boxes == model.settings.boxes
 

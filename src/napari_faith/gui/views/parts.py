@@ -3,7 +3,7 @@
 import html
 from collections.abc import Callable
 
-from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
+from qtpy.QtCore import QEvent, QObject, Qt, Signal
 from qtpy.QtGui import QKeyEvent
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
@@ -11,6 +11,7 @@ from qtpy.QtWidgets import (
     QComboBox,
     QHBoxLayout,
     QLabel,
+    QLineEdit,
     QPushButton,
     QScrollArea,
     QSizePolicy,
@@ -85,18 +86,25 @@ def spin(help_: str, action: Callable[[int], object], *, most: int, zero: str, s
     return widget
 
 
-class _SelectOnFocus(QObject):
-    """So that what is typed after a click replaces the value, or the word that stands for 0."""
+class _SelectOnClick(QObject):
+    """What is typed next replaces the value, or the word that stands for 0. A second click places the cursor."""
 
-    def eventFilter(self, spin: QAbstractSpinBox, event: QEvent) -> bool:
-        if event.type() == QEvent.Type.FocusIn and event.reason() == Qt.FocusReason.MouseFocusReason:
-            QTimer.singleShot(0, spin.selectAll)  # the click itself still places the cursor
+    def __init__(self, spin: QAbstractSpinBox) -> None:
+        super().__init__(spin)
+        self._was_selected = False
+        spin.findChild(QLineEdit).installEventFilter(self)
+
+    def eventFilter(self, field: QLineEdit, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.MouseButtonPress:
+            self._was_selected = field.hasSelectedText()
+        elif event.type() == QEvent.Type.MouseButtonRelease and not (self._was_selected or field.hasSelectedText()):
+            self.parent().selectAll()
         return False
 
 
 def prepare_spin(widget: QAbstractSpinBox, help_: str) -> None:
     widget.setKeyboardTracking(False)
-    widget.installEventFilter(_SelectOnFocus(widget))
+    _SelectOnClick(widget)
     widget.setAlignment(Qt.AlignmentFlag.AlignCenter)
     widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
     # Left in the box, the focus would swallow the letters that are shortcuts.
