@@ -64,7 +64,8 @@ def test_the_canvas_and_the_closing_of_the_window_are_seen(viewers):
 def test_napari_has_all_that_our_types_describe(viewers):
     viewer, events, clicks = viewers(), [], []
     image, points = viewer.add_image(np.zeros((3, 3)), units=("mm", "mm")), viewer.add_points()
-    viewer.layers.events.connect(events.append)
+    points.events.connect(events.append)
+    viewer.layers.events.inserted.connect((inserted := []).append)
     points.events.data.connect(edits := (edited := []).append)
     points.add((1, 1))
     points.events.data.disconnect(edits)
@@ -92,6 +93,7 @@ def test_napari_has_all_that_our_types_describe(viewers):
         types.Emitter: viewer.dims.events.point,
         types.Emitters: viewer.dims.events,
         types.LayerEvent: events[0],
+        types.ListEvent: inserted[0],
         types.EditEvent: edited[-1],
     }
     described = {kind for _, kind in inspect.getmembers(types, inspect.isclass) if kind.__module__ == types.__name__}

@@ -109,10 +109,16 @@ class SurfaceLayer(Layer, Protocol):
 
 
 class LayerEvent(Protocol):
-    """As the list of layers passes it on."""
+    """Any of a layer's."""
 
     type: str
     sources: Sequence[Layer]
+
+
+class ListEvent(Protocol):
+    """A layer was inserted or removed."""
+
+    value: Layer
 
 
 class EditEvent(Protocol):

@@ -158,3 +158,17 @@ def test_a_file_that_napari_opened_itself_keeps_its_voxel_size(user):
     widget = user.open_widget()
     user.press(widget.run_bar.segment)
     assert faith.open_volume("part-mask.tif").spacing == pytest.approx((0.5, 0.25, 0.25))
+
+
+@pytest.mark.parametrize("is_added_later", [False, True])
+def test_a_layer_is_followed_even_if_naparis_list_passes_on_none_of_its_events(user, is_added_later):
+    image = user.begin(SCAN)
+    if is_added_later:
+        user.viewer.layers.remove(image)
+        image = user.viewer.add_image(SCAN, metadata=image.metadata)
+        user.settle()
+    image.events.disconnect(user.viewer.layers)
+    image.data, image.translate = SCAN[:, ::-1], (-4, 5, 6)
+    user.settle()
+    assert user.controller.chooser.revision == 1
+    assert_lies_on(user.viewer.layers["Include seeds"], image)

@@ -12,7 +12,7 @@ from napari_faith.gui.layers.layer_scan import current_lead, scan_of
 from napari_faith.gui.layers.managed_layer import OUTPUT_TAG
 from napari_faith.gui.layers.placement import ATTRIBUTES, Placement
 from napari_faith.gui.layers.seed_style import SCAN_TAG
-from napari_faith.gui.napari_types import ImageLayer, LayerEvent, Viewer
+from napari_faith.gui.napari_types import ImageLayer, LayerEvent, ListEvent, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.scan import Scan
 
@@ -38,11 +38,18 @@ class ScanChooser(QObject):
         # napari's events come amid its own loops over the layers, when we must not add or remove any.
         self._soon = deferred(self, self._catch_up)
         layers = viewer.layers.events
-        self._events = [layers.inserted, layers.removed, layers.reordered]
-        for event in self._events:
-            event.connect(self._later)
-        viewer.layers.events.connect(self._on_any_layer_event)
-        viewer.dims.events.point.connect(self._on_slider)
+        self._slots = [
+            (layers.inserted, self._on_inserted),
+            (layers.removed, self._on_removed),
+            (layers.reordered, self._later),
+            (viewer.dims.events.point, self._on_slider),
+        ]
+        for event, slot in self._slots:
+            event.connect(slot)
+        # The list should pass on its layers' events, but omits a layer's if a passing copy of the list, which
+        # napari makes as it inserts one, was not collected in time.
+        for layer in viewer.layers:
+            layer.events.connect(self._on_any_layer_event)
         self._soon.start()
 
     @property
@@ -71,10 +78,18 @@ class ScanChooser(QObject):
         self.changed.emit()
 
     def close(self) -> None:
-        for event in self._events:
-            event.disconnect(self._later)
-        self._viewer.layers.events.disconnect(self._on_any_layer_event)
-        self._viewer.dims.events.point.disconnect(self._on_slider)
+        for event, slot in self._slots:
+            event.disconnect(slot)
+        for layer in self._viewer.layers:
+            layer.events.disconnect(self._on_any_layer_event)
+
+    def _on_inserted(self, event: ListEvent) -> None:
+        event.value.events.connect(self._on_any_layer_event)
+        self._soon.start()
+
+    def _on_removed(self, event: ListEvent) -> None:
+        event.value.events.disconnect(self._on_any_layer_event)
+        self._soon.start()
 
     def _later(self, _: object = None) -> None:
         self._soon.start()
