@@ -18,6 +18,13 @@ def test_a_failure_in_drawing_an_answer_is_reported_like_one_in_computing_it(vie
     assert "faith-jobs" in str(failures[1])
 
 
+def test_a_slow_start_counts_its_seconds():
+    progress = JobProgress("Meshing")
+    assert [progress.describe(now=now) for now in (100, 101, 112)] == ["Meshing 0%"] * 2 + ["Meshing: starting, 12 s"]
+    progress(1, 4)
+    assert progress.describe(now=113) == "Meshing 25%"
+
+
 def test_time_left_ignores_the_leap_of_a_resumed_run():
     progress = JobProgress("Segmenting")
     assert progress.describe(now=0) == "Segmenting 0%"

@@ -73,6 +73,7 @@ def test_next_hole_goes_on_until_all_are_mended_or_seen(user):
     assert seen[0] != seen[1]
     while "Does a wall go on" in user.told:
         assert (truth & ~mask)[user.ring]
+        assert user.pixel(user.ring) == pytest.approx((user.canvas.width() / 2, user.canvas.height() / 2))
         assert user.shown()[user.ring[1:]] == 0
         user.press("Yes, include")
         user.key("H")

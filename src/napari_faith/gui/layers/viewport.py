@@ -87,14 +87,14 @@ def middle(region: Region) -> tuple[int, ...]:
 
 
 def go_to(viewer: Viewer, placement: Placement, point: Point, pixels_per_voxel: float = 0) -> None:
-    """Bring a point of the image layer into view, at least so magnified, moving no more than is needed."""
+    """Bring a point of the image layer into view, moving only if needed. Given a least magnification, centre it."""
     position = np.array(viewer.dims.point, float)
     position[-placement.ndim :] = placement.position_of(viewer, point)
     viewer.dims.point = tuple(position)
     camera, shown = compat.camera(viewer), position[list(viewer.dims.displayed)]
     closer = max(pixels_per_voxel / placement.pixels_per_voxel(viewer), 1)
     away = np.abs(shown[-2:] - camera.center[-2:]) * camera.zoom / compat.canvas_size(viewer)
-    if closer > 1.01 or away.max() > 0.45 or viewer.dims.ndisplay == 3:
+    if pixels_per_voxel or away.max() > 0.45 or viewer.dims.ndisplay == 3:
         camera.center = tuple(shown)
         camera.zoom *= closer
 

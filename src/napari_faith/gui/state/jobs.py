@@ -54,6 +54,7 @@ class JobProgress:
         self.fraction = 0.0
         self.cancelled = threading.Event()
         self._recent: deque[tuple[float, float]] = deque()
+        self._first_shown: float | None = None
 
     def __call__(self, done: float, total: float) -> None:
         if self.cancelled.is_set():
@@ -65,8 +66,12 @@ class JobProgress:
         if self.cancelled.is_set():
             return "Stopping…"
         now, fraction = time.monotonic() if now is None else now, self.fraction
+        if self._first_shown is None:
+            self._first_shown = now
         if fraction:
             self._recent.append((now, fraction))
+        elif (waited := now - self._first_shown) >= 2:  # as while compiling, when a bar at 0 % looks stuck
+            return f"{self.title}: starting, {_duration(waited)}"
         while len(self._recent) > 2 and now - self._recent[1][0] > _RATE_SECONDS:
             self._recent.popleft()
         text = f"{self.title} {fraction:.0%}"
