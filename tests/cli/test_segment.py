@@ -110,10 +110,11 @@ def test_a_bad_scan_does_not_stop_the_others_and_a_second_try_skips_them(capsys)
     assert capsys.readouterr().err.count("already exists") == 3
 
 
-def test_several_scans_go_into_a_folder_and_wildcards_need_no_shell():
-    Path("masks").mkdir()
-    assert segment("*.tif *.npy -o masks") == 0
-    assert names(Path("masks")) == ["flipped.zarr", "measurements.csv", "scan.zarr"]
+@pytest.mark.parametrize("folder", ["masks", "masks.v2"])
+def test_several_scans_go_into_a_folder_and_wildcards_need_no_shell(folder):
+    Path(folder).mkdir()
+    assert segment(f"*.tif *.npy -o {folder}") == 0
+    assert names(Path(folder)) == ["flipped.zarr", "measurements.csv", "scan.zarr"]
 
 
 def test_scans_of_one_name_are_told_apart_by_their_folders(capsys):
@@ -123,7 +124,8 @@ def test_scans_of_one_name_are_told_apart_by_their_folders(capsys):
     assert segment("a/scan.tif b/scan.ome.tif -o {name}.zarr") == 2
     assert "would both be written to scan.zarr" in capsys.readouterr().err
     assert segment("a/scan.tif b/scan.ome.tif -o {folder}-{name}.zarr") == 0
-    assert {"a-scan.zarr", "b-scan.zarr"} <= set(names(Path()))
+    assert segment("a/scan.tif b/scan.ome.tif -o {folder}.nrrd") == 0
+    assert {"a-scan.zarr", "b-scan.zarr", "a.nrrd", "b.nrrd"} <= set(names(Path()))
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,16 @@ def test_fcsv(tmp_path, system, save, encoding):
     assert read(tmp_path / "F.csv", save(fcsv(system)), Volume(ARRAY, OBLIQUE), encoding) == [INCLUDE, EXCLUDE]
 
 
+@pytest.mark.parametrize(
+    ("suffix", "text"), [(".fcsv", fcsv("LPS")), (".mrk.json", markups("LPS"))], ids=["fcsv", "json"]
+)
+def test_a_file_named_exclude_holds_exclude_seeds_unless_its_labels_tell_them_apart(tmp_path, suffix, text):
+    scan, unlabelled = Volume(ARRAY, OBLIQUE), text.replace("Exclude-1", "F-4")
+    assert read(tmp_path / f"Exclude{suffix}", unlabelled, scan) == [[], INCLUDE + EXCLUDE]
+    assert read(tmp_path / f"include-exclude{suffix}", unlabelled, scan) == [INCLUDE + EXCLUDE, []]
+    assert read(tmp_path / f"with-exclude{suffix}", text, scan) == [INCLUDE, EXCLUDE]
+
+
 @pytest.mark.parametrize("system", ["LPS", "RAS"])
 @pytest.mark.parametrize(("unit", "factor"), [("mm", 1), (None, 1), ("µm", 1000), ("µm", 1)])
 def test_markups_on_a_scan_in_any_unit(tmp_path, system, unit, factor):

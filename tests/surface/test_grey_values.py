@@ -67,6 +67,15 @@ def test_a_noisy_ball_is_round_to_a_twentieth_of_a_voxel(kind):
         assert max(inner.std(), outer.std()) < 0.1
 
 
+def test_seeds_on_an_edge_that_a_strict_threshold_misses_give_as_round_a_ball():
+    scan = ball_in_a_shell()[0]
+    missed = np.argwhere((RADII < 20) & (scan < 700))
+    faith.segment(scan, faith.train(scan, np.random.default_rng(0).choice(missed, 12), threshold=700), "mask.tif")
+    fine = radii(surface_of("mask.tif", scan=scan))
+    assert fine[fine < 24].std() < 0.05
+    assert fine[fine < 24].mean() == pytest.approx(20, abs=0.06)
+
+
 def test_a_linear_rule_crosses_where_scikit_image_has_it():
     scan = ball_in_a_shell()[0]
     model = faith.Model.from_dict(faith.Model.plain(600).to_dict() | {"weights": {"bias": -150}})

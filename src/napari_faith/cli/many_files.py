@@ -9,7 +9,7 @@ from pathlib import Path
 from napari_faith.cli import exit_status
 from napari_faith.errors import FaithError
 
-NAME = "{name}"
+NAME, FOLDER = "{name}", "{folder}"
 
 
 def matches(patterns: Iterable[str]) -> list[str]:
@@ -25,7 +25,11 @@ def filled(pattern: str, source: str) -> str:
         name = path.stem
         if path.suffix.lower() == ".gz" or name.lower().endswith(".ome"):
             name = Path(name).stem
-    return pattern.replace(NAME, name).replace("{folder}", path.parent.name)
+    return pattern.replace(NAME, name).replace(FOLDER, path.parent.name)
+
+
+def follows_input(pattern: str) -> bool:
+    return NAME in pattern or FOLDER in pattern
 
 
 def check_apart(results: Iterable[tuple[str, str]]) -> None:
@@ -36,7 +40,7 @@ def check_apart(results: Iterable[tuple[str, str]]) -> None:
         if (other := owners.setdefault(result.casefold(), source)) != source:
             raise FaithError(
                 f"{other} and {source} would both be written to {result}. "
-                "Put {folder} in that name too, or run them one by one."
+                f"Put both {FOLDER} and {NAME} in that name, or run them one by one."
             )
 
 

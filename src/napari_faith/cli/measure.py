@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from napari_faith.cli import Commands
-from napari_faith.cli.many_files import NAME, check_apart, filled, for_each, matches, status_after
+from napari_faith.cli.many_files import NAME, check_apart, filled, follows_input, for_each, matches, status_after
 from napari_faith.cli.run_options import given, progress_bar
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 from napari_faith.errors import FaithError
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     from napari_faith.system.atomic import write_whole
 
     masks, results = matches(args.masks), dict[str, "Measurement"]()
-    if args.parts and len(masks) > 1 and NAME not in args.parts:
+    if args.parts and len(masks) > 1 and not follows_input(args.parts):
         raise FaithError(f"Each mask has its own parts. Put {NAME} in that name, as in {NAME}-{Path(args.parts).name}.")
     parts = {mask: filled(args.parts, mask) for mask in masks if args.parts}
     check_apart(parts.items())

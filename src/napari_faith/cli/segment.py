@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from napari_faith.cli import Commands
 from napari_faith.cli.custom_features import add_import_option, run_imports
-from napari_faith.cli.many_files import NAME, check_apart, filled, for_each, matches, status_after
+from napari_faith.cli.many_files import NAME, check_apart, filled, follows_input, for_each, matches, status_after
 from napari_faith.cli.run_options import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
 from napari_faith.cli.volume_options import VOLUME_OPTIONS, add_volume_options, open_from_args
 from napari_faith.errors import FaithError
@@ -94,12 +94,17 @@ def _tasks(args: argparse.Namespace) -> list[_Task]:
     if not scans:
         raise FaithError("No scan was given. Name one, as in: faith segment scan.tif --model m.json -o mask.tif")
     output = args.output
-    if len(scans) > 1 and NAME not in output and Path(output).is_dir() and not Path(output).suffix:
+    if (
+        len(scans) > 1
+        and not follows_input(output)
+        and Path(output).is_dir()
+        and Path(output).suffix.lower() != ".zarr"
+    ):
         output = str(Path(output, f"{NAME}.zarr"))
     tasks = [_Task(scan, filled(output, scan), args.picture and filled(args.picture, scan)) for scan in scans]
     if len(tasks) > 1:
         for pattern in filter(None, (output, args.picture)):
-            if NAME not in pattern:
+            if not follows_input(pattern):
                 raise FaithError(
                     f"{len(scans)} scans cannot all be written to {pattern}. Put {NAME} in it, as in "
                     f"{NAME}-{Path(pattern).name}. If they are the slices of one scan, name their folder."

@@ -2,6 +2,7 @@
 
 import os
 import re
+from itertools import product
 from pathlib import Path
 from unicodedata import normalize
 
@@ -17,7 +18,7 @@ READERS = {
     **dict.fromkeys((".nrrd", ".nhdr"), "nrrd"),
     **dict.fromkeys((".nii", ".nii.gz", ".hdr", ".img", ".img.gz"), "nifti"),
     **dict.fromkeys((".mha", ".mhd"), "metaimage"),
-    **dict.fromkeys((".mrc", ".map", ".rec", ".mrc.gz", ".map.gz", ".mrc.bz2", ".map.bz2"), "mrc"),
+    **dict.fromkeys(map("".join, product((".mrc", ".map", ".rec"), ("", ".gz", ".bz2"))), "mrc"),
     **dict.fromkeys((".txm", ".txrm"), "txm"),
     **dict.fromkeys((".raw", ".vol", ".zraw", ".bin"), "raw"),
     **dict.fromkeys((".aim", ".isq"), "scanco"),

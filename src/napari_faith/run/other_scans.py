@@ -38,7 +38,8 @@ class Comparison:
         model = material.model
         if model.profile is None:
             raise FaithError(
-                "The model does not remember its scan's grey values, so none can be matched. Train it again."
+                "The model does not remember its scan's grey values, so none can be matched. "
+                "Train it again. For a plain threshold, run `faith train` with no seeds."
             )
         if self._is_own(model):
             return material

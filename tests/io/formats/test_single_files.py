@@ -58,7 +58,9 @@ def test_nifti_that_a_browser_unpacked(tmp_path):
     check((tmp_path / "scan.nii").rename(tmp_path / "scan.NII.GZ"), voxels())
 
 
-@pytest.mark.parametrize(("name", "compression"), [("a.mrc", None), ("a.map.gz", "gzip"), ("a.mrc.bz2", "bzip2")])
+@pytest.mark.parametrize(
+    ("name", "compression"), [("a.mrc", None), ("a.map.gz", "gzip"), ("a.mrc.bz2", "bzip2"), ("a.rec.gz", "gzip")]
+)
 @pytest.mark.parametrize("dtype", ["int8", ">i2", "uint16", "float16", "float32"])
 def test_mrc(tmp_path, name, compression, dtype):
     with mrcfile.new(tmp_path / name, scan := voxels(dtype=dtype) // 16, compression) as file:

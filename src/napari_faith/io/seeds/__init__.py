@@ -29,12 +29,14 @@ def read_seeds(
     path, volume = Path(path), None if scan is None else volume_from(scan)
     text = read_text(path, limit=MAX_TEXT_BYTES)
     is_fcsv = slicer.is_fcsv(path, text)
-    if text.lstrip().startswith("{"):
+    if is_markups := text.lstrip().startswith("{"):
         listed = slicer.read_markups(path, text)
     else:
         listed = read_table(path, text.split("\n"), is_slicers=is_fcsv)
     if is_fcsv:
         listed = listed._replace(axes=slicer.fcsv_axes(path, text))
+    if is_fcsv or is_markups:
+        listed = slicer.with_kind_of_file(path, listed)
     if listed.axes in FIJI_AXES:
         voxels = fiji.voxels(path, listed, volume, unit)
     elif unit is not None:

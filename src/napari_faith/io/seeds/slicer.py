@@ -57,6 +57,13 @@ def read_markups(path: Path, text: str) -> Listed:
     return Listed(LPS_AXES, np.array(positions).reshape(-1, 3), np.array(included, bool), places)
 
 
+def with_kind_of_file(path: Path, listed: Listed) -> Listed:
+    """Slicer names a file after its list. Points keep their old labels when the list is renamed."""
+    if listed.included.all() and says_exclude(path.name) and "include" not in path.name.casefold():
+        return listed._replace(included=~listed.included)
+    return listed
+
+
 def voxels(path: Path, listed: Listed, scan: Volume | None) -> Points:
     if scan is None:
         raise FaithError(f"{path} holds places in millimetres. Give its scan too, as in read_seeds(path, scan).")

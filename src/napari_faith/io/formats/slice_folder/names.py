@@ -15,6 +15,7 @@ from napari_faith.typing import Doubles
 
 _DIGITS = re.compile(r"([0-9]+)")
 _DECIMAL = re.compile(r"(-?[0-9]+(?:[.,][0-9]+)?)")
+_NEGATIVE_FRACTION = re.compile(r"(^|[_=])-[0-9]+[.,][0-9]")
 _PREVIEW = re.compile(r"(_spr|_arc|_pp\d+|_prev_?\d*|preview\d*|thumbnail)$", re.IGNORECASE)
 
 
@@ -105,7 +106,8 @@ def _by_position(files: list[Path]) -> SliceSeries | None:
     if len(varying) != 1:
         return None
     texts = varying[0]
-    if all(text.startswith("-") for text in texts):  # that is a hyphen
+    # Before every number, it is a hyphen, unless something else parts the number from the name.
+    if all(text.startswith("-") for text in texts) and not any(_NEGATIVE_FRACTION.search(file.stem) for file in files):
         texts = tuple(text[1:] for text in texts)
     positions, ordered = zip(
         *sorted(zip((float(text.replace(",", ".")) for text in texts), files, strict=True)), strict=True
