@@ -9,6 +9,7 @@ from scipy import ndimage
 import napari_faith as faith
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks
+from napari_faith.inputs.settings import Settings
 from napari_faith.model import core_of
 from napari_faith.training import Trainer
 
@@ -75,6 +76,8 @@ def test_padding_with_the_value_of_clipped_pores_stays_with_a_warning(cracks):
     with pytest.warns(faith.FaithWarning, match="padded with 600"):
         model = faith.train(padded, include, threshold=scan.threshold, dark=True)
     assert model.apply(padded)[padded == 600].all()
+    with pytest.warns(faith.FaithWarning, match="padded with 600"):
+        Trainer(padded).unseeded(Settings(scan.threshold, dark=True))
 
 
 @pytest.mark.parametrize("axis", range(3))

@@ -89,6 +89,8 @@ class Trainer:
     def unseeded(self, settings: Settings) -> ModelCore:
         """`plain`, as a model to keep: it is checked against the scan, and remembers its grey levels."""
         self._check_threshold(settings.threshold, as_points(()))
+        if padding := self.padding and self.padding.at(settings.threshold):
+            padding.warn_if_it_stays(settings.threshold, settings.dark)
         return replace(self.plain(settings.threshold, dark=settings.dark), profile=self._profile())
 
     def fit(self, include: ArrayLike | None, exclude: ArrayLike | None, settings: Settings) -> ModelCore:

@@ -137,6 +137,17 @@ def test_loading_puts_the_open_work_aside_and_either_or_both_can_be_had(started,
     assert (earlier.name, later.name, len(later.seeds)) == ("material 1", "material 2", 2)
 
 
+def test_settings_without_seeds_can_be_had_back_after_loading(started, answer):
+    user = started
+    Model(trained()).save("model.json")
+    user.session.change(generosity=0.5, boxes=[((0, 5), (0, 9), (0, 9))])
+    earlier = user.session.material.settings
+    load(user, answer, "model.json")
+    assert user.session.material.settings != earlier
+    user.press("Undo")
+    assert user.session.material.settings == earlier
+
+
 @pytest.mark.parametrize("is_newer", [False, True])
 def test_after_clearing_the_window_a_mask_brings_all_back_and_a_newer_autosave_is_still_offered(user, answer, is_newer):
     np.save("scan.npy", SCAN)

@@ -93,7 +93,7 @@ class MaterialList:
     def replace(self, new: Arrangement, *, way_back: str = "Undo") -> None:
         """If that puts any work aside, a notice leads back to it, or to both together."""
         session, old = self._session, self.arrangement
-        is_loss = session.work.has_clicks or len(old.materials) > 1 or old.current.steps.acts
+        is_loss = session.work.has_clicks or len(old.materials) > 1 or old.current.is_more_than_a_threshold
         session.work.run = new.run
         session.set_materials(new.materials, new.current, new.models)
 

@@ -34,6 +34,11 @@ class MaterialWork:
     def seeds(self) -> Seeds:
         return self.history.seeds
 
+    @property
+    def is_more_than_a_threshold(self) -> bool:
+        """In its settings or its clean-up."""
+        return self.steps.acts or self.settings != Settings(self.settings.threshold)
+
     def clean_up(self, scan: Scan, region: Region) -> CleanUp:
         """For a run on `region`, with the object clicks that lie in it."""
         keep, drop = (

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from napari_faith.errors import warn
 from napari_faith.features.relief import Relief
 from napari_faith.features.space import FeatureSpace, without_padding
 from napari_faith.training.inspection import levels
@@ -30,11 +29,8 @@ def inspect(
     counts = padding is not None and padding.is_foreground(threshold, dark)
     if padding and (counts or padding.only_outside):
         blocks = [block._replace(grey=without_padding(block.grey, padding.value)) for block in blocks]
-    if padding and counts and not padding.only_outside:
-        warn(
-            f"The corners of the scan are padded with {padding.value:g}. That value also occurs inside it, so the "
-            "padding stays in the mask. Segment a region inside the field of view to leave it out."
-        )
+    if padding:
+        padding.warn_if_it_stays(threshold, dark)
     noise, floor = levels.measure(blocks, threshold, -1 if dark else 1)
     z, y, x = np.divide(spacing, min(spacing)).round(3).tolist()
     space = FeatureSpace(threshold, dark, aspect=(z, y, x), noise=noise, floor=floor)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_faith.errors import warn
 from napari_faith.features.space import global_mask
 from napari_faith.training.sampling.scan_sample import ScanSample
 from napari_faith.typing import Voxels
@@ -18,6 +19,13 @@ class Padding(NamedTuple):
 
     def is_foreground(self, threshold: float, dark: bool) -> bool:
         return bool(global_mask(np.array(self.value), threshold, dark=dark))
+
+    def warn_if_it_stays(self, threshold: float, dark: bool) -> None:
+        if self.is_foreground(threshold, dark) and not self.only_outside:
+            warn(
+                f"The corners of the scan are padded with {self.value:g}. That value also occurs inside it, so the "
+                "padding stays in the mask. Segment a region inside the field of view to leave it out."
+            )
 
     def at(self, threshold: float) -> "Padding | None":
         """A bright value in only some corners may be a holder that saturates the scan."""
