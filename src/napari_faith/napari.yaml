@@ -48,7 +48,7 @@ contributions:
           "*.tif", "*.tiff", "*.btf", "*.tf8", "*.tf2", "*_rec.log", "*.zarr", "*.npy",
           "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.nxs", "*.nx", "*.nx5", "*.dcm", "*.dicom", "*.ima",
           "*.nrrd", "*.nhdr", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.img.gz", "*.mha", "*.mhd", "*.am",
-          "*.mrc", "*.map", "*.rec", "*.mrc.gz", "*.map.gz", "*.mrc.bz2", "*.map.bz2",
+          "*.mrc", "*.map", "*.rec", "*.mrc.gz", "*.map.gz", "*.mrc.bz2", "*.map.bz2", "*.rec.gz", "*.rec.bz2",
           "*.vgi", "*.xtekct", "*.pcr", "*.rek", "*.dat", "*.txm", "*.txrm", "*.raw", "*.vol", "*.zraw",
           "*.aim", "*.isq", "*.aim;*", "*.isq;*",
         ]
