@@ -164,6 +164,8 @@ def test_a_log_of_resized_slices_is_not_believed(folder):
         "z9,5mm z10,0mm z10,5mm z11,0mm z11,5mm",
         "z-1.0 z-0.5 z0.0 z0.5 z1.0",
         "z_-1.5 z_-1.25 z_-1 z_-0.75 z_-0.5",
+        "ice_-2.5C-1 ice_-2.5C-2 ice_-2.5C-3 ice_-2.5C-4 ice_-2.5C-5",
+        "ice_-2.5C-0.5 ice_-2.5C-1.0 ice_-2.5C-1.5 ice_-2.5C-2.0 ice_-2.5C-2.5",
         "z-2 z-1 z0 z1 z2",
         "cut-0.33 cut-0.67 cut-1.0 cut-1.33 cut-1.67",
         "scan1.8 scan1.9 scan1.10 scan1.11 scan1.12",

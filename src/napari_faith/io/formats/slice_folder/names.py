@@ -15,7 +15,6 @@ from napari_faith.typing import Doubles
 
 _DIGITS = re.compile(r"([0-9]+)")
 _DECIMAL = re.compile(r"(-?[0-9]+(?:[.,][0-9]+)?)")
-_NEGATIVE_FRACTION = re.compile(r"(^|[_=])-[0-9]+[.,][0-9]")
 _PREVIEW = re.compile(r"(_spr|_arc|_pp\d+|_prev_?\d*|preview\d*|thumbnail)$", re.IGNORECASE)
 
 
@@ -100,14 +99,12 @@ def _named_alike(files: Sequence[Path], number: re.Pattern[str]) -> list[list[Pa
 
 def _by_position(files: list[Path]) -> SliceSeries | None:
     """If one number with fractions or signs varies, about evenly. In scan1.9 and scan1.10 it is none."""
-    varying = [
-        texts for texts in zip(*(_DECIMAL.findall(file.stem) for file in files), strict=True) if len(set(texts)) > 1
-    ]
+    columns = list(zip(*(_DECIMAL.findall(file.stem) for file in files), strict=True))
+    varying = [place for place, texts in enumerate(columns) if len(set(texts)) > 1]
     if len(varying) != 1:
         return None
-    texts = varying[0]
-    # Before every number, it is a hyphen, unless something else parts the number from the name.
-    if all(text.startswith("-") for text in texts) and not any(_NEGATIVE_FRACTION.search(file.stem) for file in files):
+    texts, before = columns[varying[0]], _DECIMAL.split(files[0].stem)[2 * varying[0]]
+    if _are_hyphenated(texts, before):
         texts = tuple(text[1:] for text in texts)
     positions, ordered = zip(
         *sorted(zip((float(text.replace(",", ".")) for text in texts), files, strict=True)), strict=True
@@ -117,6 +114,12 @@ def _by_position(files: list[Path]) -> SliceSeries | None:
     steps = _steps(positions)
     is_even = np.abs(np.diff(positions) / np.median(np.diff(positions)) - steps).max() < 0.35 and steps.min() >= 1
     return SliceSeries(ordered, positions=positions) if is_even and steps.sum() <= 1.25 * len(files) + 1 else None
+
+
+def _are_hyphenated(numbers: Sequence[str], before: str) -> bool:
+    """A minus before every number is a hyphen, unless they have fractions and are already set off, as in z_-0.5."""
+    are_negative = before[-1:] in ("", "_", "=") and not all(text[1:].isdecimal() for text in numbers)
+    return all(text.startswith("-") for text in numbers) and not are_negative
 
 
 def _steps(positions: Sequence[float]) -> Doubles:
