@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 import napari_faith as faith
 from napari_faith.surface import bands, patches
-from napari_faith.surface.triangles import square_to
+from napari_faith.surface.simplifying.triangles import square_to
 from tests.surface.checks import assert_closed, ball, load
 
 

@@ -2,13 +2,16 @@
 
 fast-simplification finds the edges that matter least, by Garland and Heckbert's quadrics. Left to itself it takes no
 tolerance, tears thin walls and closes canals. So we carry out its collapses one by one, and skip those that do harm.
+
+numba renews a cached kernel only when its own file changes. After editing one here, delete `__pycache__`.
 """
 
 import threading
 
 import numpy as np
 
-from napari_faith.surface.collapses import NONE, Box, Mesh, Numbers, Witnesses, collapse
+from napari_faith.surface.simplifying.collapses import collapse
+from napari_faith.surface.simplifying.linked_mesh import NONE, Box, Mesh, Numbers, Witnesses
 from napari_faith.typing import Bools, Doubles
 
 #: The library keeps its mesh in a global variable.

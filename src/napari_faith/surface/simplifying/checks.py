@@ -1,0 +1,146 @@
+"""Whether the fan that a collapse would make is sound: well shaped, near the original, and clear of the rest."""
+
+import numpy as np
+
+from napari_faith.surface.simplifying.cells import Cells, cells_under
+from napari_faith.surface.simplifying.linked_mesh import NONE, Mesh, Numbers, blade_of, opposite, point_of, triangle_of
+from napari_faith.surface.simplifying.triangles import (
+    box_of,
+    dot,
+    lie_apart,
+    minus,
+    moved,
+    normal_of,
+    pierces,
+    square_between,
+    square_to,
+)
+from napari_faith.surface.smoothing import CLEARANCE
+from napari_faith.system.jit import kernel
+from napari_faith.typing import Triple
+
+_MOST_STEPS = 8
+#: The cosine of the angle by which one collapse may turn a triangle, and of the sharpest fold that it may make.
+_TURN, _FOLD = 0.2, -0.9
+
+
+@kernel
+def is_well_shaped(mesh: Mesh, fan: Numbers, apex: Triple) -> bool:
+    """No blade is a needle, turns over, or folds onto a neighbour."""
+    for corner in fan:
+        blade = blade_of(mesh, corner, apex)
+        new, old = normal_of(blade), normal_of(triangle_of(mesh, corner // 3))
+        sides = square_between(apex, blade[1]), square_between(apex, blade[2]), square_between(blade[1], blade[2])
+        if dot(new, new) < (CLEARANCE / 2) ** 2 * max(max(sides[0], sides[1]), sides[2]) or _cosine(new, old) < _TURN:
+            return False
+        left, right = opposite(mesh, corner)
+        other = mesh.first_corner[right]
+        while other != NONE:
+            if mesh.faces[other // 3, 0] != NONE and opposite(mesh, other)[0] == left:
+                fold = _cosine(new, normal_of(triangle_of(mesh, other // 3)))
+                if fold < _FOLD:
+                    return False
+            other = mesh.then_corner[other]
+        for other in fan:
+            if opposite(mesh, other)[0] == right and _cosine(new, normal_of(blade_of(mesh, other, apex))) < _FOLD:
+                return False
+    return True
+
+
+@kernel
+def _cosine(a: Triple, b: Triple) -> float:
+    return float(dot(a, b) / np.sqrt(dot(a, a) * dot(b, b)))
+
+
+@kernel
+def passes_the_witnesses(
+    mesh: Mesh, original: Mesh, fan: Numbers, apex: Triple, near: Numbers, homes: Numbers, tolerance: float
+) -> bool:
+    for i in range(len(near)):
+        least, likely = np.inf, homes[i]
+        for step in range(len(fan)):
+            blade = (likely + step) % len(fan)
+            square = square_to(point_of(original, near[i]), blade_of(mesh, fan[blade], apex))
+            if square < least:
+                least, homes[i] = square, blade
+                if 4 * least < tolerance**2:
+                    break
+        if least > tolerance**2:
+            return False
+    return True
+
+
+@kernel
+def lies_on_the_original(
+    mesh: Mesh, original: Mesh, fan: Numbers, apex: Triple, near: Numbers, tolerance: float
+) -> bool:
+    """The apex does, and points along each spoke and down each blade. Else a fan could bridge a hollow unwitnessed."""
+    if not _is_near(original, apex, near, tolerance):
+        return False
+    for corner in fan:
+        _, left, right = blade_of(mesh, corner, apex)
+        for end in (left, moved(left, minus(right, left), 0.5)):
+            steps = min(int(np.sqrt(square_between(apex, end)) / (1.5 * tolerance)) + 1, _MOST_STEPS)
+            for step in range(1, steps):
+                if not _is_near(original, moved(apex, minus(end, apex), step / steps), near, tolerance):
+                    return False
+    return True
+
+
+@kernel
+def _is_near(original: Mesh, point: Triple, vertices: Numbers, tolerance: float) -> bool:
+    """To a triangle at one of these original vertices. None is longer than a cube's diagonal, which is under 2."""
+    for reach in (1.0, tolerance + 2):
+        for vertex in vertices:
+            corner = (
+                original.first_corner[vertex] if square_between(point, point_of(original, vertex)) < reach**2 else NONE
+            )
+            while corner != NONE:
+                if square_to(point, triangle_of(original, corner // 3)) <= tolerance**2:
+                    return True
+                corner = original.then_corner[corner]
+    return False
+
+
+@kernel
+def is_clear(mesh: Mesh, cells: Cells, star: Numbers, apex: Triple, seen: Numbers, attempt: int) -> bool:
+    """The fan cuts no other triangle, as that across a thin wall, and its apex touches none."""
+    around = apex, apex
+    for corner in star:
+        seen[corner // 3] = attempt
+        around = box_of((around[0], around[1], blade_of(mesh, corner, apex)[1]))
+        around = box_of((around[0], around[1], blade_of(mesh, corner, apex)[2]))
+    z0, z1, y0, y1, x0, x1 = cells_under(cells, around)
+    for z in range(z0, z1):
+        for y in range(y0, y1):
+            for x in range(x0, x1):
+                entry = cells.first[z, y, x]
+                while entry != NONE:
+                    face, entry = cells.entries[entry, 0], cells.entries[entry, 1]
+                    if seen[face] != attempt and mesh.faces[face, 0] != NONE:
+                        seen[face] = attempt
+                        is_far = lie_apart(around, box_of(triangle_of(mesh, face)), CLEARANCE)
+                        if not is_far and _meets(mesh, face, star[2:], apex):
+                            return False
+    return True
+
+
+@kernel
+def _meets(mesh: Mesh, face: int, fan: Numbers, apex: Triple) -> bool:
+    other = triangle_of(mesh, face)
+    box, ends = box_of(other), (mesh.faces[face, 0], mesh.faces[face, 1], mesh.faces[face, 2])
+    if not lie_apart(box, (apex, apex), CLEARANCE) and square_to(apex, other) < (CLEARANCE / 2) ** 2:
+        return True
+    for corner in fan:
+        blade, (left, right) = blade_of(mesh, corner, apex), opposite(mesh, corner)
+        if lie_apart(box, box_of(blade), 0.0):
+            continue
+        # An edge touches a triangle with which it shares an end, and can cut it nowhere else.
+        if left != ends[0] and left != ends[1] and left != ends[2] and pierces(apex, blade[1], other):
+            return True
+        for i in range(3):
+            start, end = ends[i], ends[(i + 1) % 3]
+            is_free = start != left and start != right and end != left and end != right
+            if is_free and pierces(other[i], other[(i + 1) % 3], blade):
+                return True
+    return False
