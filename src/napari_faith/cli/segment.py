@@ -90,16 +90,13 @@ def _repeat(args: argparse.Namespace) -> int:
 
 
 def _tasks(args: argparse.Namespace) -> list[_Task]:
+    from napari_faith.io.metadata.mask_record import is_zarr
+
     scans = matches(args.volumes)
     if not scans:
         raise FaithError("No scan was given. Name one, as in: faith segment scan.tif --model m.json -o mask.tif")
     output = args.output
-    if (
-        len(scans) > 1
-        and not follows_input(output)
-        and Path(output).is_dir()
-        and Path(output).suffix.lower() != ".zarr"
-    ):
+    if len(scans) > 1 and not follows_input(output) and Path(output).is_dir() and not is_zarr(Path(output)):
         output = str(Path(output, f"{NAME}.zarr"))
     tasks = [_Task(scan, filled(output, scan), args.picture and filled(args.picture, scan)) for scan in scans]
     if len(tasks) > 1:

@@ -2,7 +2,6 @@
 
 import os
 import re
-from itertools import product
 from pathlib import Path
 from unicodedata import normalize
 
@@ -18,7 +17,8 @@ READERS = {
     **dict.fromkeys((".nrrd", ".nhdr"), "nrrd"),
     **dict.fromkeys((".nii", ".nii.gz", ".hdr", ".img", ".img.gz"), "nifti"),
     **dict.fromkeys((".mha", ".mhd"), "metaimage"),
-    **dict.fromkeys(map("".join, product((".mrc", ".map", ".rec"), ("", ".gz", ".bz2"))), "mrc"),
+    **dict.fromkeys((".mrc", ".mrc.gz", ".mrc.bz2", ".map", ".map.gz", ".map.bz2"), "mrc"),
+    **dict.fromkeys((".rec", ".rec.gz", ".rec.bz2"), "mrc"),
     **dict.fromkeys((".txm", ".txrm"), "txm"),
     **dict.fromkeys((".raw", ".vol", ".zraw", ".bin"), "raw"),
     **dict.fromkeys((".aim", ".isq"), "scanco"),

@@ -80,7 +80,7 @@ class Trainer:
 
     def plain(self, threshold: float, *, dark: bool) -> ModelCore:
         """The model for no seeds: the global threshold, less the padding. Once that is known, it reads nothing."""
-        model, padding = ModelCore.plain(threshold, dark=dark), self.padding and self.padding.at(threshold)
+        model, padding = ModelCore.plain(threshold, dark=dark), self._padding_at(threshold)
         if padding and padding.only_outside and padding.is_foreground(threshold, dark):
             drawing = Drawing((USUAL_BLUR,) * 3)
             return replace(model, limits=(model.threshold,) * 2, drawing=drawing, padding=padding.value)
@@ -89,7 +89,7 @@ class Trainer:
     def unseeded(self, settings: Settings) -> ModelCore:
         """`plain`, as a model to keep: it is checked against the scan, and remembers its grey levels."""
         self._check_threshold(settings.threshold, as_points(()))
-        if padding := self.padding and self.padding.at(settings.threshold):
+        if padding := self._padding_at(settings.threshold):
             padding.warn_if_it_stays(settings.threshold, settings.dark)
         return replace(self.plain(settings.threshold, dark=settings.dark), profile=self._profile())
 
@@ -213,7 +213,10 @@ class Trainer:
     def _inspect(self, threshold: float, dark: bool, *, is_guided: bool) -> FeatureExtractor:
         if not is_guided:
             return inspect_for_paper(self._sample, threshold, dark)
-        return inspect(self._sample, self._volume.spacing, self.padding and self.padding.at(threshold), threshold, dark)
+        return inspect(self._sample, self._volume.spacing, self._padding_at(threshold), threshold, dark)
+
+    def _padding_at(self, threshold: float) -> Padding | None:
+        return self.padding and self.padding.at(threshold)
 
     def _check_threshold(self, threshold: float, seeds: Points) -> None:
         if threshold not in self._accepted:
