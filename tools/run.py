@@ -28,6 +28,9 @@ LIBRARIES = [
     *("libxcb-render-util0", "libxcb-shape0", "libxcb-xinerama0"),
 ]
 XVFB = ["xauth", "xvfb"]
+# napari needs OpenGL, which Qt's offscreen platform lacks.
+SCREEN = ["env", "QT_QPA_PLATFORM=xcb", "xvfb-run", "-a", "-s", "-screen 0 1920x1200x24"]
+WORKERS = ["-n", "2", "--dist", "loadgroup"] if (os.cpu_count() or 1) > 1 else []
 
 
 def main(arguments: list[str]) -> int:
@@ -52,17 +55,13 @@ def test(arguments: list[str]) -> int:
     if not provide(XVFB + LIBRARIES if headless() else LIBRARIES) and headless():
         return 1
     install(["all", "test"])
-    screen = []
-    if headless():
-        if not shutil.which("xvfb-run"):
-            sys.exit("The tests need a display. Install Xvfb with xvfb-run, and Mesa's OpenGL libraries.")
-        # napari needs OpenGL, which Qt's offscreen platform lacks.
-        screen = ["env", "QT_QPA_PLATFORM=xcb", "xvfb-run", "-a", "-s", "-screen 0 1920x1200x24"]
-    workers = ["-n", "2", "--dist", "loadgroup"] if (os.cpu_count() or 1) > 1 else []
+    if headless() and not shutil.which("xvfb-run"):
+        sys.exit("The tests need a display. Install Xvfb with xvfb-run, and Mesa's OpenGL libraries.")
+    screen = SCREEN if headless() else []
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on the other worker's core
     # Containers often set this, and each process that a test starts would then compile all that it imports.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-    return subprocess.call([*screen, PYTHON, "-m", "pytest", *workers, *arguments], cwd=ROOT)
+    return subprocess.call([*screen, PYTHON, "-m", "pytest", *WORKERS, *arguments], cwd=ROOT)
 
 
 def headless() -> bool:

@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from qtpy.QtCore import QEvent, QEventLoop, QPointF, Qt, QTimer
+from qtpy.QtCore import QEvent, QEventLoop, QPoint, QPointF, Qt, QTimer
 from qtpy.QtGui import QKeySequence, QMouseEvent
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QPushButton
@@ -37,7 +37,8 @@ def mouse(target, *path, using=LEFT):
         if len(path) > 1:
             QTest.qWait(20)  # vispy and napari drop moves that come faster than a hand's
         here = QPointF(*point)
-        event = QMouseEvent(kind, here, target.mapToGlobal(here), button, held, Qt.KeyboardModifier.NoModifier)
+        on_screen = here + QPointF(target.mapToGlobal(QPoint()))  # Qt 5 maps only whole pixels
+        event = QMouseEvent(kind, here, on_screen, button, held, Qt.KeyboardModifier.NoModifier)
         QApplication.sendEvent(target, event)
 
 
@@ -83,8 +84,7 @@ class User:
             self.settle()
 
     def key(self, name, *, settle=True):
-        combination = QKeySequence(name)[0]
-        QTest.keyClick(self.canvas, combination.key(), combination.keyboardModifiers())
+        QTest.keySequence(self.canvas, QKeySequence(name))
         if settle:
             self.settle()
 

@@ -34,9 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 2 for bad input, 1 if the system failed us, 130 on Ctrl-C."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a Windows pipe cannot encode θ or every file name
+    _keep_every_letter()
     args = build_parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", FaithWarning)
@@ -59,6 +57,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 def exit_status(error: BaseException) -> int:
     """2 for bad input, and 1 if the system failed us."""
     return 2 if isinstance(error, FaithError) and not isinstance(error, OSError) else 1
+
+
+def _keep_every_letter() -> None:
+    """Redirected output is UTF-8, unless the user has chosen an encoding. Windows' default has no λ, nor most names."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 from llvmlite import ir
 
 from napari_faith.compiler.machine import LANES
@@ -14,7 +13,8 @@ Index = Value | float | tuple[Operand, ...]
 
 
 def element_type(dtype: DType) -> ir.Type:
-    if not dtype.isnative or dtype.kind not in "biuf" or dtype in (np.float16, np.longdouble):
+    # By size and not by name: a long double is a float64 on Windows and Apple silicon.
+    if not dtype.isnative or dtype.kind not in "biuf" or (dtype.kind == "f" and dtype.itemsize not in (4, 8)):
         raise TypeError(f"A kernel takes no array of {dtype}.")
     return (FLOAT if dtype.itemsize == 4 else DOUBLE) if dtype.kind == "f" else ir.IntType(8 * dtype.itemsize)
 
