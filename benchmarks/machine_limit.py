@@ -52,9 +52,9 @@ def _counted(model: ModelCore, grey: np.ndarray) -> int:
             steps = [step for step in block.instructions if step.opname in _ARITHMETIC and id(step) in used]
             builder = ir.IRBuilder()
             builder.position_before(block.terminator)
-            counter = builder.inttoptr(long(total.ctypes.data), long.as_pointer())
+            counter = builder.inttoptr(long(total.ctypes.data), ir.PointerType())
             count = sum(isinstance(step.type, ir.VectorType) for step in steps)
-            builder.store(builder.add(builder.load(counter), long(count)), counter)
+            builder.store(builder.add(builder.load(counter, typ=long), long(count)), counter)
         return load(module)
 
     machine.load = load_with_counters

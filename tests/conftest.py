@@ -1,5 +1,6 @@
 import gc
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,16 @@ def pytest_collection_modifyitems(config, items):
         for item in items:
             group = "gui" if item.path.is_relative_to(Path(__file__).parent / "gui") else item.path.stem
             item.add_marker(pytest.mark.xdist_group(group))
+
+
+@pytest.fixture(autouse=True)
+def bounds_of_kernels(request):
+    """The kernels' own tests check every load and store. All others run the kernels as users do."""
+    from napari_faith.compiler import checking_bounds
+
+    folder = request.path.relative_to(Path(__file__).parent).parts[0]
+    with checking_bounds() if folder in ("features", "model", "solver", "training") else nullcontext():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """Traced kernels, against NumPy."""
 
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -107,3 +108,19 @@ def test_an_array_that_would_be_misread_is_refused(array):
 def test_pythons_own_if_on_a_traced_value_is_refused():
     with pytest.raises(TypeError, match="Use `when` or `where`"):
         kernel(lambda value: 1 if value > 0 else 2)(3)
+
+
+def test_only_opaque_pointers_are_written(monkeypatch):
+    """llvmlite's typed ones are deprecated. Until they go, it gives one to each variable by itself."""
+    texts, load = [], machine.load
+    monkeypatch.setattr("llvmlite.ir.types.ir_layer_typed_pointers_enabled", True, raising=False)
+    monkeypatch.setattr(machine, "load", lambda module: texts.append(str(module)) or load(module))
+
+    @kernel
+    def touch(values):
+        values.moved(1).store(0, values.load(0) + values[0])
+        values.set_word(0, values.word(1))
+
+    touch(np.zeros(2 * LANES, np.float32))
+    assert "ptr" in texts[0]
+    assert not re.search(r"[\w>]\*", texts[0])

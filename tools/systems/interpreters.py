@@ -25,13 +25,14 @@ PYTHON_VERSION = "3.12"
 
 #: In seconds.
 _MOST_SILENCE = 600
-_WINE_PACKAGES = ["wine", "wine64", "binutils-mingw-w64-x86-64"]
+_WINE_PACKAGES = ["wine", "wine64", "fonts-wine", "binutils-mingw-w64-x86-64"]
 _QEMU_PACKAGES = ["qemu-user-static", "libc6-arm64-cross"]
-#: Microsoft's own runtime, which comes with Python, goes before Wine's. Wine's WMI aborts `platform.uname`, and the
-#: last three would ask to download .NET and a browser, and add to the desktop's menus.
+#: Microsoft's own runtime, which comes with Python, goes before Wine's. Of Wine's parts that are switched off, WMI
+#: aborts `platform.uname`, the mount manager makes each look at a file four times as slow, and the rest would ask to
+#: download .NET and a browser, and add to the desktop's menus.
 _LIBRARIES = (
     "ucrtbase,msvcp140,msvcp140_1,msvcp140_2,msvcp140_atomic_wait,msvcp140_codecvt_ids,vcruntime140,vcruntime140_1,"
-    "concrt140,vcomp140=n,b;wbemprox,mscoree,mshtml,winemenubuilder.exe=d"
+    "concrt140,vcomp140=n,b;wbemprox,mountmgr.sys,mscoree,mshtml,winemenubuilder.exe=d"
 )
 
 

@@ -12,7 +12,8 @@ runs once, on stand-ins for its arguments, and each operation on them writes an 
         return count
 
 `span`, `when` and `as_long_as` become loops and branches. Python's own `for`, `if` and calls run while tracing and cost
-nothing afterwards. What a loop or branch changes must be a `Variable` or lie in an `Array`. Nothing checks bounds.
+nothing afterwards. What a loop or branch changes must be a `Variable` or lie in an `Array`. Bounds are checked only
+within `checking_bounds`.
 
 A `Value` is one number, or a vector of `LANES`. No operation is reordered, so a voxel gets the same bits in any lane,
 block and kernel.
@@ -20,7 +21,7 @@ block and kernel.
 
 from napari_faith.compiler.arrays import Array
 from napari_faith.compiler.flow import as_long_as, set_bits, span, when
-from napari_faith.compiler.kernel import kernel
+from napari_faith.compiler.kernel import checking_bounds, kernel
 from napari_faith.compiler.machine import LANES
 from napari_faith.compiler.values import Operand, Value, Variable, maximum, minimum, sqrt, transposed, where
 
@@ -31,6 +32,7 @@ __all__ = [
     "Value",
     "Variable",
     "as_long_as",
+    "checking_bounds",
     "kernel",
     "maximum",
     "minimum",

@@ -2,21 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 from llvmlite import ir
 
+from napari_faith.compiler.conversions import INT, LONG, converted, element_type, shaped_like
 from napari_faith.compiler.machine import LANES
-from napari_faith.compiler.values import BUILDER, DOUBLE, FLOAT, INT, LONG, Operand, Value, converted
+from napari_faith.compiler.trace import TRACE, builder
+from napari_faith.compiler.values import Operand, Value, raw_of
 from napari_faith.typing import DType
 
 Index = Value | float | tuple[Operand, ...]
 
 
-def element_type(dtype: DType) -> ir.Type:
-    # By size and not by name: a long double is a float64 on Windows and Apple silicon.
-    if not dtype.isnative or dtype.kind not in "biuf" or (dtype.kind == "f" and dtype.itemsize not in (4, 8)):
-        raise TypeError(f"A kernel takes no array of {dtype}.")
-    return (FLOAT if dtype.itemsize == 4 else DOUBLE) if dtype.kind == "f" else ir.IntType(8 * dtype.itemsize)
+class Bounds(NamedTuple):
+    """The addresses at which an array's memory starts, and at which what may be read and written ends."""
+
+    start: Value
+    readable: Value
+    writable: Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +30,20 @@ class Array:
 
     An index with one part is an offset in memory from the first element. Any part may be negative, or lie beyond the
     `shape`: that is how a kernel reaches the halo around a view.
+
+    Whole numbers are read as int64, or into a vector as int32 where that holds them all. They are stored as `astype`
+    does it, so they wrap. A float is not stored as a whole number before `whole` has rounded it.
     """
 
-    first: ir.Value
+    #: The address of the first element.
+    first: Value
     dtype: DType
     shape: Sequence[Value]
     steps: Sequence[Value]
+    #: None unless they are checked.
+    bounds: Bounds | None
+
+    __iter__ = None  # or Python would ask for one element after the other, for ever
 
     def offset(self, index: Index) -> Operand:
         if not isinstance(index, tuple):
@@ -42,7 +55,7 @@ class Array:
 
     def moved(self, index: Index) -> "Array":
         """The same memory, counted from another element."""
-        return replace(self, first=BUILDER.get().gep(self.first, [converted(self.offset(index), LONG)]))
+        return replace(self, first=Value(self._address(index)))
 
     def __getitem__(self, index: Index) -> Value:
         return self._read(index, element_type(self.dtype), LONG)
@@ -52,24 +65,43 @@ class Array:
 
     def load(self, index: Index) -> Value:
         """The vector that starts here."""
-        return self._read(index, ir.VectorType(element_type(self.dtype), LANES), ir.VectorType(INT, LANES))
+        whole = INT if np.can_cast(self.dtype, np.int32) else LONG
+        return self._read(index, ir.VectorType(element_type(self.dtype), LANES), whole)
 
     def store(self, index: Index, value: Operand) -> None:
         self._write(index, ir.VectorType(element_type(self.dtype), LANES), value)
 
     def word(self, index: Index) -> Value:
         """The eight bytes that start here, with the first in the lowest bits."""
-        return Value(BUILDER.get().load(self._address(index, LONG), align=1))
+        return Value(builder().load(self._checked(index, 8, "read"), align=1, typ=LONG))
 
     def set_word(self, index: Index, value: Value) -> None:
-        self._write(index, LONG, value)
-
-    def _address(self, index: Index, kind: ir.Type) -> ir.Value:
-        return BUILDER.get().bitcast(self.moved(index).first, kind.as_pointer())
+        builder().store(converted(raw_of(value), LONG), self._checked(index, 8, "write"), align=1)
 
     def _read(self, index: Index, kind: ir.Type, whole: ir.Type) -> Value:
-        value = Value(BUILDER.get().load(self._address(index, kind), align=1))
-        return value if self.dtype.kind == "f" else Value(converted(value, whole, signed=self.dtype.kind == "i"))
+        raw = builder().load(self._checked(index, self._bytes(kind), "read"), align=1, typ=kind)
+        if self.dtype.kind == "f":
+            return Value(raw)
+        value = Value(converted(raw, shaped_like(whole, kind), signed=self.dtype.kind == "i"))
+        return value != 0 if self.dtype.kind == "b" else value
 
     def _write(self, index: Index, kind: ir.Type, value: Operand) -> None:
-        BUILDER.get().store(converted(value, kind), self._address(index, kind), align=1)
+        raw = converted(raw_of(value != 0 if self.dtype.kind == "b" else value), kind, wraps=True)
+        builder().store(raw, self._checked(index, self._bytes(kind), "write"), align=1)
+
+    def _bytes(self, kind: ir.Type) -> int:
+        return self.dtype.itemsize * int(getattr(kind, "count", 1))
+
+    def _address(self, index: Index) -> ir.Value:
+        offset = converted(raw_of(self.offset(index)), LONG)
+        return builder().gep(self.first.raw, [offset], source_etype=element_type(self.dtype))
+
+    def _checked(self, index: Index, size: int, access: str) -> ir.Value:
+        """The address of so many bytes."""
+        address = self._address(index)
+        if self.bounds:
+            start = Value(builder().ptrtoint(address, LONG))
+            end = self.bounds.writable if access == "write" else self.bounds.readable
+            is_outside = (start < self.bounds.start) | (start > end - size)
+            TRACE.get().fail_if(is_outside.raw, IndexError, f"A kernel would {access} outside what its array allows")
+        return address

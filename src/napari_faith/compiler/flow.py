@@ -1,31 +1,42 @@
-"""Loops and branches of a kernel. Python passes through each body once, so it must not `break` or `continue`."""
+"""Loops and branches of a kernel. Python passes through each body once, so none may `break`, `continue` or `return`."""
 
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from napari_faith.compiler.values import BOOL, BUILDER, Operand, Value, Variable, intrinsic
+from napari_faith.compiler.arrays import Array
+from napari_faith.compiler.conversions import BOOL, LONG, converted, intrinsic
+from napari_faith.compiler.trace import TRACE, builder
+from napari_faith.compiler.values import Operand, Value, Variable, raw_of
 
 
 @contextmanager
 def when(condition: Value) -> Iterator[None]:
-    with BUILDER.get().if_then(condition.raw):
+    with TRACE.get().body(converted(raw_of(condition), BOOL)):
         yield
 
 
 @contextmanager
 def as_long_as(condition: Callable[[], Value]) -> Iterator[None]:
-    builder = BUILDER.get()
-    test = builder.append_basic_block()
-    builder.branch(test)
-    builder.position_at_end(test)
+    build, before = builder(), _names()
+    build.branch(test := build.append_basic_block())
+    build.position_at_end(test)
     with when(condition()):
         yield
-        builder.branch(test)
+        for (frame, name), value in _names().items():
+            if before.get((frame, name), value) is not value and isinstance(value, Value | Array):
+                raise TypeError(
+                    f"The loop gives `{name}` a new value that its next round would not see. Use a `Variable`."
+                )
+        build.branch(test)
 
 
 def span(start: Operand, stop: "Operand | None" = None, step: int = 1) -> Iterator[Value]:
     """Like `range`, upwards."""
-    index, end = (Variable(0), Variable(start)) if stop is None else (Variable(start), Variable(stop))
+    if operator.index(step) < 1:
+        raise ValueError(f"A span goes upwards, and not in steps of {step}.")
+    first, end = (_whole(bound) for bound in ((0, start) if stop is None else (start, stop)))
+    index = Variable(first)
     with as_long_as(lambda: index < end):
         yield Value(index.raw)
         index += step
@@ -33,7 +44,28 @@ def span(start: Operand, stop: "Operand | None" = None, step: int = 1) -> Iterat
 
 def set_bits(word: Value) -> Iterator[Value]:
     """The number of each bit that is 1, from the lowest."""
-    left = Variable(word)
+    left = Variable(_whole(word))
     with as_long_as(lambda: left != 0):
         yield Value(intrinsic("cttz", left.raw, BOOL(1)))
-        left.set(left & (left - 1))
+        left &= left - 1
+
+
+def _whole(operand: Operand) -> Value:
+    return Value(converted(raw_of(operand), LONG))
+
+
+def _names() -> dict[tuple[int, str], object]:
+    """All that Python's variables and their lists now hold, and that the kernel could compute with."""
+    held: dict[tuple[int, str], object] = {}
+    for frame in TRACE.get().frames():
+        for name, value in frame.f_locals.items():
+            if isinstance(value, list | tuple):
+                held.update(((id(frame), f"{name}[{i}]"), item) for i, item in enumerate(value))
+            held[id(frame), name] = value
+    return {key: value for key, value in held.items() if _is_usable(value)}
+
+
+def _is_usable(value: object) -> bool:
+    if isinstance(value, Array):
+        value = value.first
+    return value.is_in_reach if isinstance(value, Value) else isinstance(value, int | float)

@@ -1,61 +1,112 @@
 """Numbers and vectors of a kernel that is being traced. Their operators write instructions."""
 
+import operator
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
-from typing import Self, TypeAlias
+from typing import TypeAlias, TypeVar
 
+import numpy as np
 from llvmlite import ir
 
+from napari_faith.compiler.conversions import (
+    BOOL,
+    DOUBLE,
+    FLOAT,
+    INT,
+    LONG,
+    Raw,
+    common_type,
+    converted,
+    element,
+    intrinsic,
+    is_float,
+    is_vector,
+    name_of,
+    shaped_like,
+    type_of,
+)
 from napari_faith.compiler.machine import LANES
+from napari_faith.compiler.trace import TRACE, builder
 
 Operand: TypeAlias = "Value | float"
 _Operator = Callable[["Value", Operand], "Value"]
+V = TypeVar("V", bound="Variable")
 
-#: Writes the kernel that is being traced.
-BUILDER: ContextVar[ir.IRBuilder] = ContextVar("builder")
+#: LLVM's instruction for each operator, on truth values, whole numbers and floats. None where there is none.
+_INSTRUCTIONS = {
+    "+": ("or_", "add", "fadd"),
+    "-": (None, "sub", "fsub"),
+    "*": ("and_", "mul", "fmul"),
+    "/": (None, None, "fdiv"),
+    "&": ("and_", "and_", None),
+    "|": ("or_", "or_", None),
+    "^": ("xor", "xor", None),
+    "<<": (None, "shl", None),
+    ">>": (None, "ashr", None),
+}
 
-BOOL, INT, LONG, FLOAT, DOUBLE = _KINDS = ir.IntType(1), ir.IntType(32), ir.IntType(64), ir.FloatType(), ir.DoubleType()
+
+def _operators(symbol: str) -> tuple[_Operator, _Operator]:
+    """An operator, and its form for a value on the right."""
+    return lambda one, other: _arithmetic(symbol, one, other), lambda one, other: _arithmetic(symbol, other, one)
 
 
-def _operator(name: str, *, reflected: bool = False) -> _Operator:
-    def apply(one: "Value", other: Operand) -> "Value":
-        return _arithmetic(name, other, one) if reflected else _arithmetic(name, one, other)
+def _in_place(symbol: str) -> Callable[[V, Operand], V]:
+    def apply(variable: V, other: Operand) -> V:
+        variable.set(_arithmetic(symbol, variable, other))
+        return variable
 
     return apply
 
 
 def _comparison(symbol: str) -> _Operator:
     def compare(one: "Value", other: Operand) -> "Value":
-        a, b = _alike(one, other)
-        builder = BUILDER.get()
-        return Value((builder.fcmp_ordered if _is_float(a.type) else builder.icmp_signed)(symbol, a, b))
+        (a, b), build = _alike(one, other), builder()
+        if is_float(a.type):
+            return Value(build.fcmp_ordered(symbol, a, b))
+        return Value((build.icmp_unsigned if element(a.type) == BOOL else build.icmp_signed)(symbol, a, b))
 
     return compare
 
 
 class Value:
-    """A truth value, a whole number or a float, or a vector of them. Whole numbers have 64 bits, and 32 in a vector.
+    """A bool, int32, int64, float32 or float64, or a vector of them. An operator gives NumPy's result, or raises.
 
-    Operands are promoted as in NumPy, except that a vector of floats keeps its precision.
+    Types combine as in NumPy. Beside a vector, one int64 or float64 counts as a number of Python's, and so takes the
+    vector's precision. Whole numbers in a vector are int32 unless another vector has wider ones.
+
+    A product of floats that is added or subtracted is not rounded first, on a CPU that can fuse the two.
     """
 
     __array_ufunc__ = None  # so that NumPy's scalars leave an operation to us
 
     def __init__(self, raw: ir.Value, factors: tuple[ir.Value, ...] = ()) -> None:
-        self._raw = raw
+        self._raw, self._body = raw, TRACE.get().bodies[-1]
         #: Of a product, which a sum takes in as one fused instruction.
         self.factors = factors
 
     @property
+    def is_in_reach(self) -> bool:
+        """Whether the tracing is still in the loop or branch in which the value was made."""
+        return self._body in TRACE.get().bodies
+
+    @property
     def raw(self) -> ir.Value:
+        return self._reached()
+
+    def _reached(self) -> ir.Value:
+        if not self.is_in_reach:
+            raise TypeError("A value is used after the loop or branch that made it. Set a `Variable` from before that.")
         return self._raw
 
-    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
-    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
-    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
-    __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
-    __lshift__, __rlshift__ = _operator("shl"), _operator("shl", reflected=True)
-    __and__, __or__, __rshift__ = _operator("and_"), _operator("or_"), _operator("lshr")
+    __add__, __radd__ = _operators("+")
+    __sub__, __rsub__ = _operators("-")
+    __mul__, __rmul__ = _operators("*")
+    __truediv__, __rtruediv__ = _operators("/")
+    __and__, __rand__ = _operators("&")
+    __or__, __ror__ = _operators("|")
+    __xor__, __rxor__ = _operators("^")
+    __lshift__, __rlshift__ = _operators("<<")
+    __rshift__, __rrshift__ = _operators(">>")
     __lt__, __le__, __gt__, __ge__ = _comparison("<"), _comparison("<="), _comparison(">"), _comparison(">=")
 
     def __eq__(self, other: Operand) -> "Value":  # type: ignore[override]
@@ -65,150 +116,156 @@ class Value:
         return ~(self == other)
 
     def __invert__(self) -> "Value":
-        return Value(BUILDER.get().not_(self.raw))
+        raw = self.raw
+        return Value(builder().not_(_unless(is_float(raw.type), "~", raw)))
 
     def __neg__(self) -> "Value":
-        return 0 - self
+        raw = self.raw
+        _unless(element(raw.type) == BOOL, "-", raw)
+        return Value(builder().fneg(raw)) if is_float(raw.type) else 0 - Value(raw)
 
     def __abs__(self) -> "Value":
-        return Value(intrinsic("fabs", self.raw))
+        raw = self.raw
+        if element(raw.type) == BOOL:
+            return Value(raw)
+        return Value(intrinsic("fabs", raw) if is_float(raw.type) else intrinsic("abs", raw, BOOL(0)))
 
     def __bool__(self) -> bool:
         raise TypeError("A traced value is not known until the kernel runs. Use `when` or `where`.")
 
-    def __getitem__(self, lane: Operand) -> "Value":
-        return Value(BUILDER.get().extract_element(self.raw, converted(lane, LONG)))
-
     def whole(self) -> "Value":
-        """Rounded towards zero."""
-        return Value(converted(self, ir.VectorType(INT, LANES) if isinstance(self.raw.type, ir.VectorType) else LONG))
+        """Rounded towards zero. NaN, and what does not fit, becomes the least whole number on every CPU."""
+        value = Value(self.raw)
+        if not is_float(kind := value.raw.type):
+            return value + 0
+        to = INT if is_vector(kind) else LONG
+        limit = 2.0 ** (to.width - 1)
+        return Value(builder().fptosi(where(abs(value) < limit, value, -limit).raw, shaped_like(to, kind)))
+
+    def single(self) -> "Value":
+        """As float32. A whole number beside a float32 would otherwise make it a float64."""
+        raw = self.raw
+        return Value(converted(raw, shaped_like(FLOAT, raw.type)))
 
     def bits(self) -> "Value":
         """A vector of truth values as a whole number, with lane 0 in its lowest bit."""
-        builder = BUILDER.get()
-        return Value(builder.zext(builder.bitcast(self.raw, ir.IntType(LANES)), LONG))
+        raw, build = self.raw, builder()
+        _unless(raw.type != ir.VectorType(BOOL, LANES), "bits", raw)
+        return Value(build.zext(build.bitcast(raw, ir.IntType(LANES)), LONG))
 
     def any(self) -> "Value":
         return self.bits() != 0
 
 
 class Variable(Value):
-    """A value that `set` and `+=` change in place, also from within a loop or a branch. It keeps its type."""
+    """A value that `set`, `+=` and its like change in place, also from within a loop or a branch.
+
+    It keeps its type, and refuses a value of a wider kind, such as a float in place of a whole number.
+    """
 
     def __init__(self, start: Operand) -> None:
-        (raw,), builder = _alike(start), BUILDER.get()
-        with builder.goto_entry_block():
-            super().__init__(builder.alloca(raw.type))
-        builder.store(raw, self._raw)
+        (raw,), build = _alike(start), builder()
+        with build.goto_entry_block():
+            super().__init__(build.alloca(raw.type))
+        self._type = raw.type
+        build.store(raw, self._raw)
 
     @property
     def raw(self) -> ir.Value:
-        return BUILDER.get().load(self._raw)
+        return builder().load(self._reached(), typ=self._type)
 
     def set(self, value: Operand) -> None:
-        BUILDER.get().store(converted(value, self._raw.allocated_type), self._raw)
+        builder().store(converted(raw_of(value), self._type), self._reached())
 
-    def __iadd__(self, value: Operand) -> Self:
-        self.set(self + value)
-        return self
+    __iadd__, __isub__, __imul__, __itruediv__ = _in_place("+"), _in_place("-"), _in_place("*"), _in_place("/")
+    __iand__, __ior__, __ixor__ = _in_place("&"), _in_place("|"), _in_place("^")
+    __ilshift__, __irshift__ = _in_place("<<"), _in_place(">>")
 
 
 def transposed(rows: Sequence[Value]) -> list[Value]:
     """The columns of a square of `LANES` vectors. Each round swaps the corners of squares half as wide."""
-    raws, width = [row.raw for row in rows], LANES
+    raws, width = _alike(*rows), LANES
+    if len(raws) != LANES or not is_vector(raws[0].type):
+        raise TypeError(f"A square has {LANES} vectors.")
     while width := width // 2:
         first = [i + (LANES - width if i & width else 0) for i in range(LANES)]
         orders = [ir.VectorType(INT, LANES)([i + shift for i in first]) for shift in (0, width)]
         raws = [
-            BUILDER.get().shuffle_vector(raws[i & ~width], raws[i | width], orders[bool(i & width)])
-            for i in range(LANES)
+            builder().shuffle_vector(raws[i & ~width], raws[i | width], orders[bool(i & width)]) for i in range(LANES)
         ]
     return [*map(Value, raws)]
 
 
 def where(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
-    test, a, b = _alike(condition, chosen, otherwise, keeping_first=True)
-    return Value(BUILDER.get().select(test, a, b))
+    test, a, b = map(raw_of, (condition, chosen, otherwise))
+    test = converted(test, shaped_like(BOOL, type_of(test)))
+    kind = common_type(test, a, b)
+    return Value(builder().select(test, converted(a, kind), converted(b, kind)))
 
 
 def minimum(a: Value, b: Operand) -> Value:
-    """`b` if `a` is NaN."""
+    """The lesser of the two, or `b` if either is NaN."""
     return where(a < b, a, b)
 
 
 def maximum(a: Value, b: Operand) -> Value:
-    """`b` if `a` is NaN."""
+    """The greater of the two, or `b` if either is NaN."""
     return where(a > b, a, b)
 
 
 def sqrt(value: Value) -> Value:
-    return Value(intrinsic("sqrt", value.raw))
-
-
-def intrinsic(name: str, *arguments: ir.Value) -> ir.Value:
-    """One of LLVM's own functions, whose result has the type of its first argument."""
-    builder, kind = BUILDER.get(), arguments[0].type
-    suffix = f"v{LANES}" * isinstance(kind, ir.VectorType) + _element(kind).intrinsic_name
-    signature = ir.FunctionType(kind, [argument.type for argument in arguments])
-    return builder.call(builder.module.declare_intrinsic(f"llvm.{name}.{suffix}", fnty=signature), arguments)
-
-
-def converted(value: Operand, target: ir.Type, *, signed: bool = True) -> ir.Value:
-    """As the `target` type. A float is rounded towards zero, and a number is repeated in every lane."""
-    builder, to = BUILDER.get(), _element(target)
-    if not isinstance(value, Value):
-        number = to(float(value) if _is_float(to) else int(value))
-        return number if to is target else target([number] * LANES)
     raw = value.raw
-    kind, shaped = _element(raw.type), target if isinstance(raw.type, ir.VectorType) else to
-    signed = signed and kind != BOOL
-    if kind == to:
-        pass
-    elif _is_float(kind):
-        raw = (builder.fpext if to == DOUBLE else builder.fptrunc if to == FLOAT else builder.fptosi)(raw, shaped)
-    elif _is_float(to):
-        raw = (builder.sitofp if signed else builder.uitofp)(raw, shaped)
-    else:
-        raw = (builder.trunc if to.width < kind.width else builder.sext if signed else builder.zext)(raw, shaped)
-    if shaped is target:
-        return raw
-    first = builder.insert_element(target(ir.Undefined), raw, INT(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(INT, LANES)(None))
+    return Value(intrinsic("sqrt", _as_float(_unless(element(raw.type) == BOOL, "sqrt", raw))))
 
 
-def _element(kind: ir.Type) -> ir.Type:
-    return kind.element if isinstance(kind, ir.VectorType) else kind
+def raw_of(operand: Operand) -> Raw:
+    """What an instruction takes. NumPy's scalars count as Python's numbers."""
+    if isinstance(operand, Value):
+        return operand.raw
+    return number_of(operand)
 
 
-def _is_float(kind: ir.Type) -> bool:
-    return not isinstance(_element(kind), ir.IntType)
+def number_of(given: object) -> float:
+    """A bool, int or float of Python's. Anything else is refused."""
+    if isinstance(given, bool | np.bool_):
+        return bool(given)
+    return float(given) if isinstance(given, float | np.floating) else operator.index(given)  # type: ignore[arg-type]
 
 
-def _alike(*operands: Operand, keeping_first: bool = False) -> list[ir.Value]:
-    """In one type. With `keeping_first`, that operand only has a say in whether the others become vectors."""
-    given = [Value(operand.raw) if isinstance(operand, Value) else operand for operand in operands]
-    types = [operand.raw.type for operand in given if isinstance(operand, Value)]
-    vectors = [kind.element for kind in types if isinstance(kind, ir.VectorType)]
-    kind = max([*filter(_is_float, vectors)] or [BOOL, *map(_element, types)], key=_KINDS.index)
-    numbers = [operand for operand in given if not isinstance(operand, Value | bool)]
-    if not _is_float(kind) and not all(isinstance(number, int) for number in numbers):
-        kind = FLOAT if vectors else DOUBLE
-    elif kind in (INT, LONG) or (kind == BOOL and numbers):
-        kind = INT if vectors else LONG
-    target = ir.VectorType(kind, LANES) if vectors else kind
-    kept = [operand.raw for operand in given[:keeping_first] if isinstance(operand, Value)]
-    return kept + [converted(operand, target) for operand in given[keeping_first:]]
+def _unless(is_refused: bool, symbol: str, raw: ir.Value) -> ir.Value:
+    if is_refused:
+        raise TypeError(f"A kernel has no `{symbol}` for {name_of(raw.type)}.")
+    return raw
 
 
-def _arithmetic(name: str, one: Operand, other: Operand) -> Value:
-    (a, b), builder = _alike(one, other), BUILDER.get()
-    if not _is_float(a.type):
-        return Value(getattr(builder, name)(a, b))
+def _alike(*operands: Operand) -> list[ir.Value]:
+    raws = [*map(raw_of, operands)]
+    kind = common_type(*raws)
+    return [converted(raw, kind) for raw in raws]
+
+
+def _as_float(raw: ir.Value) -> ir.Value:
+    return raw if is_float(raw.type) else converted(raw, shaped_like(DOUBLE, raw.type))
+
+
+def _arithmetic(symbol: str, one: Operand, other: Operand) -> Value:
+    (a, b), build = _alike(one, other), builder()
+    if symbol == "/":
+        a, b = _as_float(a), _as_float(b)
+    instruction = _INSTRUCTIONS[symbol][2 if is_float(a.type) else element(a.type) != BOOL]
+    apply = getattr(build, instruction or "", None)
+    if apply is None:
+        raise TypeError(f"A kernel has no `{symbol}` for {name_of(a.type)}.")
+    if symbol in ("<<", ">>"):  # LLVM leaves open what a shift by the whole width gives
+        last = converted(element(a.type).width - 1, a.type)
+        is_within = build.icmp_unsigned("<=", b, last)
+        shifted = apply(a, build.select(is_within, b, last))
+        return Value(build.select(is_within, shifted, converted(0, a.type)) if symbol == "<<" else shifted)
     # Left to the compiler, what is fused would depend on the code around it.
-    for term, rest, is_second in ((other, a, True), (one, b, False)) if name in ("add", "sub") else ():
+    for term, rest, is_second in ((other, a, True), (one, b, False)) if symbol in "+-" else ():
         if isinstance(term, Value) and term.factors and term.raw.type == a.type:
             x, y = term.factors
-            if name == "sub":
-                x, rest = (builder.fneg(x), rest) if is_second else (x, builder.fneg(rest))
+            if symbol == "-":
+                x, rest = (build.fneg(x), rest) if is_second else (x, build.fneg(rest))
             return Value(intrinsic("fmuladd", x, y, rest))
-    return Value(getattr(builder, f"f{name}")(a, b), (a, b) if name == "mul" else ())
+    return Value(apply(a, b), (a, b) if instruction == "fmul" else ())

@@ -182,8 +182,8 @@ def swept(sweep: Sweep[Array, Value]) -> Iterator[tuple[Value, dict[int, Value],
                     target.store(at, value)
             for at in each(beside, z, 0):
                 along_y = _filtered(first[0], at, row, wide_taps[1]), *_extremes(first[1], first[2], at, row)
-                for target, value in zip(second, along_y, strict=True):
-                    target.store(at, value)
+                for filtered, value in zip(second, along_y, strict=True):
+                    filtered.store(at, value)
             for y in span(height):
                 for bit in set_bits(wanted[z, y]):
                     at = y * row + bit * LANES

@@ -165,7 +165,7 @@ def _stage(
     near, rest, scale, fill = (constants[i] for i in range(4))
 
     def level(grey: Value) -> Value:
-        value = (grey - near - rest) * scale
+        value = (grey.single() - near - rest) * scale
         clipped = minimum(maximum(value, -_FARTHEST), _FARTHEST)
         return where(value == value, clipped, fill) if part.dtype.kind == "f" else clipped
 

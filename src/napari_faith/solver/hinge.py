@@ -77,8 +77,7 @@ def scores(rows: NDArray[np.floating], w: Doubles) -> Doubles:
 
 
 def _loss(gaps: Doubles, change: Doubles, step: float, costs: Doubles) -> float:
-    _add_losses(gaps, change, step, np.ascontiguousarray(costs, np.float64), total := np.zeros(1))
-    return float(total[0])
+    return float(_sum_losses(gaps, change, step, np.ascontiguousarray(costs, np.float64)))
 
 
 def _derivatives(rows: NDArray[np.floating], gaps: Doubles, costs: Doubles) -> tuple[Doubles, Doubles]:
@@ -92,13 +91,13 @@ def _derivatives(rows: NDArray[np.floating], gaps: Doubles, costs: Doubles) -> t
 
 
 @kernel
-def _add_losses(gaps: Array, change: Array, step: Value, costs: Array, total: Array) -> None:
+def _sum_losses(gaps: Array, change: Array, step: Value, costs: Array) -> Value:
     so_far = Variable(0.0)
     for i in span(gaps.shape[0]):
         gap = maximum(gaps[i] - step * change[i], 0)
         bend = minimum(gap, 1)
         so_far += costs[i] * bend * (gap - bend * 0.5)
-    total[0] = so_far
+    return so_far
 
 
 @kernel
