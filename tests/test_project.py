@@ -8,12 +8,15 @@ from importlib import import_module, metadata
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "src" / "napari_faith"
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 SCRIPTS = [
-    f"{path.parent.name}.{path.stem}" for folder in ("benchmarks", "tools") for path in ROOT.glob(f"{folder}/*.py")
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for folder in ("benchmarks", "tools")
+    for path in ROOT.glob(f"{folder}/**/*.py")
 ]
 
 
@@ -44,6 +47,24 @@ def test_napari_itself_brings_all_else_that_the_plugin_needs():
     more = imported(PACKAGE.glob("gui/**/*.py")) - names(PROJECT["dependencies"])
     assert more == names(PROJECT["optional-dependencies"]["gui"])
     assert more <= {"napari", *names(metadata.requires("napari"))}
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "name", "works", "fails"),
+    [
+        ("darwin", "x86_64", "numba", "0.62.1", "0.63.0"),
+        ("darwin", "x86_64", "pyqt6", "6.11.0", "6.12.0"),
+        ("darwin", "arm64", "pyqt6", "6.11.0", "6.12.0"),
+        ("darwin", "arm64", "numba", "0.68.0", "0.61.0"),
+        ("win32", "AMD64", "qtpy", "2.4.0", "2.3.1"),
+    ],
+)
+def test_a_plain_install_takes_no_release_that_is_known_to_fail_there(system, machine, name, works, fails):
+    """`tools/systems/wheels.py` asks the index for any others."""
+    extras, where = PROJECT["optional-dependencies"], {"sys_platform": system, "platform_machine": machine}
+    listed = map(Requirement, PROJECT["dependencies"] + extras["all"] + extras["gui"])
+    bounds = [one.specifier for one in listed if one.name == name and (not one.marker or one.marker.evaluate(where))]
+    assert [all(version in bound for bound in bounds) for version in (works, fails)] == [True, False]
 
 
 def test_no_folder_lists_more_than_twenty_modules_and_each_is_described():

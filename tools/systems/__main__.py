@@ -2,6 +2,7 @@
 
 python -m tools.systems short               a user's job on Windows, under Wine, with the results of Linux
 python -m tools.systems long                also every test on Windows, and the job on a crop on Arm, under qemu
+python -m tools.systems wheels              whether a plain install finds wheels on each system; part of the long form
 python -m tools.systems test [ARGUMENTS]    tests on Windows; the arguments go to pytest
 """
 
@@ -10,14 +11,16 @@ import subprocess
 import sys
 
 from tools import run
-from tools.systems import interpreters, job
+from tools.systems import interpreters, job, wheels
 from tools.systems.interpreters import LINUX, System
 
 
 def main(form: str = "", *arguments: str) -> int:
-    if form not in ("short", "long", "test") or (arguments and form != "test"):
+    if form not in ("short", "long", "wheels", "test") or (arguments and form != "test"):
         print(__doc__)
         return 0 if form in ("-h", "--help") else 2
+    if form == "wheels":
+        return 0 if wheels.are_found() else 1
     if run.headless():
         if not run.provide(run.XVFB + run.LIBRARIES):
             return 1
@@ -31,6 +34,7 @@ def main(form: str = "", *arguments: str) -> int:
             passed.append(windows.call("-m", "pytest", *run.WORKERS) == 0)
     if form == "long":
         passed.append(agrees_with_linux(interpreters.arm(wheel), is_crop=True))
+        passed.append(wheels.are_found())
     return 0 if all(passed) else 1
 
 

@@ -29,10 +29,10 @@ _WINE_PACKAGES = ["wine", "wine64", "fonts-wine", "binutils-mingw-w64-x86-64"]
 _QEMU_PACKAGES = ["qemu-user-static", "libc6-arm64-cross"]
 #: Microsoft's own runtime, which comes with Python, goes before Wine's. Of Wine's parts that are switched off, WMI
 #: aborts `platform.uname`, the mount manager makes each look at a file four times as slow, and the rest would ask to
-#: download .NET and a browser, and add to the desktop's menus.
+#: download .NET and a browser, add to the desktop's menus, and wait for a user after a crash.
 _LIBRARIES = (
     "ucrtbase,msvcp140,msvcp140_1,msvcp140_2,msvcp140_atomic_wait,msvcp140_codecvt_ids,vcruntime140,vcruntime140_1,"
-    "concrt140,vcomp140=n,b;wbemprox,mountmgr.sys,mscoree,mshtml,winemenubuilder.exe=d"
+    "concrt140,vcomp140=n,b;wbemprox,mountmgr.sys,mscoree,mshtml,winemenubuilder.exe,winedbg.exe=d"
 )
 
 
@@ -108,6 +108,8 @@ def windows(wheel: Path, extra: str) -> Iterator[System]:
     try:
         silently(wine, "winecfg", "-v", "win10")  # as the first program, it also starts the services
         _install(home, "win-64", "Lib/site-packages", "windows", [f"{wheel}[{extra}]", "napari[pyqt5]", "pip"])
+        # Wine 8 aborts in this function. Without it, shutil copies by itself.
+        (home / "Lib/site-packages/sitecustomize.py").write_text("import _winapi\ndel _winapi.CopyFile2\n")
         _link_random_numbers(prefix / "drive_c/windows/system32/bcryptprimitives.dll")
         system = System(
             "Windows", [wine, str(home / "python.exe")], [wine, str(home / "Scripts/faith.exe")], environment
