@@ -15,6 +15,10 @@ class WouldOverwrite(FaithError):
         self.cause = cause
 
 
+class FromLaterRelease(FaithError):
+    """Stored work has a format version or an entry that this release does not know. It may well be sound."""
+
+
 class HopelessRun(FaithError):
     """Found only once a run is under way. The same run could never end otherwise, so its work is not kept."""
 

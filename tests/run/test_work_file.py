@@ -108,3 +108,25 @@ def test_a_painted_label_map_keeps_its_labels_and_the_record_that_made_it(work, 
     assert record["input_record"] == read_record("labels.tif")
     with pytest.raises(faith.FaithError, match="painted on"):
         repeat(name, "again.tif")
+
+
+def test_object_clicks_outside_the_region_are_left_out_with_a_note(capsys):
+    scan = np.zeros((6, 20, 30), np.uint8)
+    scan[1:4, 2:5, 2:5], scan[1:4, 2:5, 10:13], scan[1:4, 12:15, 2:5], scan[1:4, 12:15, 20:23] = 200, 210, 220, 230
+    np.save("cubes.npy", scan)
+    for steps, left, count in (
+        (CleanUp(keep=[(2, 3, 3), (2, 13, 3)], drop=[(2, 13, 21)]), [200], "2 of 3"),
+        (CleanUp(drop=[(2, 3, 3), (2, 13, 3)]), [210], "1 of 2"),
+        (CleanUp(keep=[(2, 13, 3)]), [200, 210], "1 of 1"),
+    ):
+        material = Material(core_of(faith.Model.plain(100)), "cubes", (1, 2, 3), steps)
+        write_work(Path("cubes.json"), [material], faith.Volume(scan))
+        assert not main(
+            ["segment", "cubes.npy", "--model", "cubes.json", "--roi", ":,:10,:", "-o", "a.tif", "--overwrite"]
+        )
+        assert f"outside the region are left out: {count}" in capsys.readouterr().out
+        np.testing.assert_array_equal(voxels("a.tif"), np.isin(scan, left)[:, :10])
+        repeat("a.tif", "again.tif", overwrite=True)
+        np.testing.assert_array_equal(voxels("again.tif"), voxels("a.tif"))
+    assert main(["clean", "a.tif", "--roi", ":,:10,:8", "--keep", "2,3,11", "-o", "b.tif"]) == 2
+    assert "order" not in capsys.readouterr().err

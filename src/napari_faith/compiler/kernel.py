@@ -86,7 +86,7 @@ def _flattened(argument: Any, numbers: list[float], is_checked: bool) -> Hashabl
     numbers.append(number := number_of(argument))
     if isinstance(number, int) and not -(2**63) <= number < 2**63:
         raise OverflowError(f"{number} does not fit into int64.")
-    return type(number)
+    return type(number).__name__
 
 
 def _bounds(array: Voxels) -> tuple[int, int, int]:

@@ -1,7 +1,9 @@
 """The steps of a clean-up, checked before anything is written."""
 
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 
+from napari_faith.inputs.entries import field_names, known_entries
 from napari_faith.inputs.limits import MAX_SOLID, MAX_VOXELS
 from napari_faith.inputs.points import Point, object_points
 from napari_faith.inputs.values import switch, whole_number
@@ -45,9 +47,10 @@ class CleanUp:
         return self.drops_parts or self.fill_holes > 0 or self.solid > 0
 
     @classmethod
-    def from_dict(cls, stored: Json) -> "CleanUp":
-        """From a record's options, among which there are others."""
-        names = (field.name for field in fields(cls))
+    def from_dict(cls, stored: Json, beside: Sequence[str] = ()) -> "CleanUp":
+        """`beside` are the entries that it may have beside the steps, as a record's options do."""
+        names = field_names(cls)
+        known_entries(stored, (*names, *beside), "the clean-up")
         return cls(**{name: stored[name] for name in names if name in STEPS_OF_VERSION_1 or name in stored})
 
     def to_dict(self) -> Json:

@@ -118,7 +118,7 @@ class ModelCore:
 
     def for_scan(self, scan: Sliceable) -> "ModelCore":
         """This model, less its mends if `scan` is not the one that was clicked. `mask_of` cannot tell."""
-        return self if self.mends is None or self.mends.scan.is_of(scan) else self._unmended
+        return self if self.mends is None or self.mends.scan.compare(scan) != "other" else self.unmended
 
     def mapped(self, mapping: GreyMapping) -> "ModelCore":
         """The model that gives this one's mask once the scan's grey values have gone through `mapping`."""
@@ -211,7 +211,7 @@ class ModelCore:
             array = volume = Volume(before)
         if not isinstance(array, Volume) and not is_dask(array):
             return blockwise.at_once(array, partial(method, self.for_scan(array)), dtype)
-        model: object = self._unmended
+        model: object = self.unmended
         if self.mends and self.mends.scan.shape == volume.shape:
             from dask.delayed import delayed
 
@@ -223,10 +223,11 @@ class ModelCore:
         return blockwise.lazily(volume.data, method, model, self.halo, dtype, name)
 
     def _if_witnessed(self, *parts: Voxels) -> "ModelCore":
-        return self if self.mends and self.mends.scan.fits(*parts) else self._unmended
+        return self if self.mends and self.mends.scan.fits(*parts) else self.unmended
 
     @property
-    def _unmended(self) -> "ModelCore":
+    def unmended(self) -> "ModelCore":
+        """This model as it applies to a scan that was not clicked."""
         return replace(self, mends=None) if self.mends else self
 
     @property

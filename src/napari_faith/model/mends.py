@@ -3,8 +3,7 @@
 Mends belong to the scan that was clicked, which they recognise by its shape and a few of its voxels.
 """
 
-import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -13,10 +12,9 @@ import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, Variable, as_long_as, kernel, maximum, span, sqrt, when, where
 from napari_faith.features.relief import LOOKS
-from napari_faith.inputs.points import as_tuples
-from napari_faith.typing import Bools, Doubles, Floats, Points, Region, Sliceable, Voxels
-from napari_faith.volume.arrays import read
-from napari_faith.volume.regions import bounds, grow, shifted
+from napari_faith.model.scan_signature import ScanSignature
+from napari_faith.typing import Bools, Doubles, Floats, Points, Region
+from napari_faith.volume.regions import bounds
 
 #: A mend fades out at this many voxels from its seed, along the finest axis: about what the eye takes in at a click.
 REACH = 14.0
@@ -24,47 +22,8 @@ REACH = 14.0
 #: Where the third sums to a half, a found voxel needs no drawing.
 BELOW, ABOVE, OPENS = range(3)
 
-_WITNESSES = 4
 #: The squared difference in looks from which a voxel is simply unlike a seed.
 _UNLIKE = 16.0
-
-
-@dataclass(frozen=True)
-class ScanSignature:
-    """`digest` is that of the 3 × 3 × 3 voxels around each of the `witnesses`, whatever type they are stored in."""
-
-    shape: tuple[int, ...]
-    witnesses: tuple[tuple[int, ...], ...]
-    digest: str
-
-    @classmethod
-    def of(cls, shape: tuple[int, ...], seeds: Points, windows: Callable[..., Voxels]) -> "ScanSignature":
-        """`windows(points, radius)` reads the scan around points."""
-        unsigned = cls(shape, as_tuples(seeds[:_WITNESSES]), "")
-        cubes = zip(windows(seeds[:_WITNESSES], (1, 1, 1)), unsigned.boxes, seeds, strict=False)
-        return replace(unsigned, digest=_digest(cube[shifted(box, 1 - seed)] for cube, box, seed in cubes))
-
-    @classmethod
-    def around(cls, points: Sequence[tuple[int, ...]], scan: Sliceable) -> "ScanSignature":
-        unsigned = cls(tuple(scan.shape), tuple(points[:_WITNESSES]), "")
-        return replace(unsigned, digest=_digest(read(scan, box) for box in unsigned.boxes))
-
-    @property
-    def boxes(self) -> list[Region]:
-        return [grow(tuple(slice(i, i + 1) for i in point), (1, 1, 1), self.shape) for point in self.witnesses]
-
-    def fits(self, *parts: Voxels) -> bool:
-        """Whether these are the voxels in `boxes`."""
-        return _digest(parts) == self.digest
-
-    def is_of(self, scan: Sliceable) -> bool:
-        return tuple(scan.shape) == self.shape and self.fits(*(read(scan, box) for box in self.boxes))
-
-
-def _digest(parts: Iterable[Voxels]) -> str:
-    with np.errstate(over="ignore"):
-        values = [np.nan_to_num(np.asarray(part).astype("<f4").ravel()) + np.float32(0) for part in parts]  # no −0
-    return hashlib.sha256(b"".join(part.astype("<f4").tobytes() for part in values)).hexdigest()[:32]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,24 +6,26 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_faith.errors import FaithError, WriteError
+from napari_faith.errors import FaithError, FromLaterRelease, WriteError
 from napari_faith.features.relief import AROUND, LEAST_BLUR, MOST_BLUR
 from napari_faith.features.space import FeatureSpace
+from napari_faith.inputs.entries import field_names, known_entries
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
 from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
 from napari_faith.inputs.values import number, positive, share, window_size
 from napari_faith.model.drawing import Drawing
-from napari_faith.model.mends import Mends, ScanSignature
+from napari_faith.model.mends import Mends
 from napari_faith.model.scan_profile import MOST_PEAKS, GreyMapping, Peak, ScanProfile
+from napari_faith.model.scan_signature import ScanSignature
 from napari_faith.system.atomic import write_whole
 from napari_faith.typing import Json, Points
 
@@ -37,6 +39,12 @@ WORK_FORMAT = "napari-faith work"
 WORK_FORMAT_VERSION = 1
 
 _SEED_LISTS = ("include", "exclude", "unmet", "snapped", "snapped_to")
+#: All that a model may hold. `input` is there if the widget saved it.
+_ENTRIES = (
+    *("format", "format_version", "settings", "weights", "penalty", "constants", "raising", "padding", "drawing"),
+    *("mends", "scan", "grey_mapping", "knows_calibration", "effects", "seeds", "input"),
+)
+_CONSTANTS = ("size", "inner_size", "aspect", "noise", "floor", "lowest", "highest")
 _REMEDY = "Restore the file, or train again."
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\d\s.,e]+\]")
 
@@ -95,6 +103,8 @@ def decode(stored: object) -> dict[str, Any]:
     with explaining_damage():
         try:
             return _decode(_from_version_1(stored) if version == 1 else stored)
+        except FromLaterRelease:
+            raise
         except FaithError as error:
             raise FaithError(f"{error} {_REMEDY}") from None
 
@@ -104,10 +114,11 @@ def materials_of_work(stored: object) -> list[Json] | None:
     if not isinstance(stored, dict) or stored.get("format") != WORK_FORMAT:
         return None
     _version(stored, WORK_FORMAT_VERSION)
-    entries = stored.get("materials")
+    entries = known_entries(stored, ("format", "format_version", "input", "materials"), "the work").get("materials")
     if not entries or not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise FaithError(f"It has no list of materials. {_REMEDY}")
-    return entries
+    known = "name", "colour", "clean_up", "clicked_on", "model"
+    return [known_entries(entry, known, "a material") for entry in entries]
 
 
 @contextmanager
@@ -122,8 +133,10 @@ def explaining_damage() -> Iterator[None]:
 
 def _version(stored: Json, newest: int) -> int:
     if type(version := stored.get("format_version")) is not int or not 1 <= version <= newest:
-        remedy = "Upgrade napari-faith." if isinstance(version, int) and version > newest else _REMEDY
-        raise FaithError(f"Its format_version is {version!r}, and this release reads up to {newest}. {remedy}")
+        cause = f"Its format_version is {version!r}, and this release reads up to {newest}."
+        if isinstance(version, int) and version > newest:
+            raise FromLaterRelease(f"{cause} Upgrade napari-faith.")
+        raise FaithError(f"{cause} {_REMEDY}")
     return version
 
 
@@ -134,8 +147,11 @@ def _from_version_1(stored: Json) -> Json:
 
 
 def _decode(stored: Json) -> dict[str, Any]:
-    settings = Settings(**{field.name: stored["settings"][field.name] for field in fields(Settings)})
-    constants = stored["constants"]
+    known_entries(stored, _ENTRIES, "the model")
+    known_entries(stored["seeds"], _SEED_LISTS, "the seeds")
+    chosen = known_entries(stored["settings"], field_names(Settings), "the settings")
+    settings = Settings(**{name: chosen[name] for name in field_names(Settings)})
+    constants = known_entries(stored["constants"], _CONSTANTS, "the constants")
     aspect = [positive("The aspect", length) for length in constants["aspect"]]
     if len(aspect) != 3 or min(aspect) < 1:
         raise FaithError(f"The aspect must be three numbers from 1 up, not {aspect}.")
@@ -185,10 +201,12 @@ def _decode(stored: Json) -> dict[str, Any]:
 
 
 def _penalty(stored: Json) -> tuple[float, float]:
+    known_entries(stored, ("lam", "mu"), "the penalty")
     return positive("The penalty's lam", stored["lam"]), share("The penalty's mu", stored["mu"])
 
 
 def _drawing(stored: Json) -> Drawing:
+    known_entries(stored, field_names(Drawing), "the drawing")
     blur = [number("The blur", width) for width in stored["blur"]]
     if len(blur) != 3 or not LEAST_BLUR <= min(blur) <= max(blur) <= MOST_BLUR:
         raise FaithError(f"The blur must be three numbers from {LEAST_BLUR:g} to {MOST_BLUR:g}, not {blur}.")
@@ -201,6 +219,9 @@ def _drawing(stored: Json) -> Drawing:
 
 
 def _profile(stored: Json) -> ScanProfile:
+    known_entries(stored, field_names(ScanProfile), "the scan's profile")
+    for peak in stored["peaks"]:
+        known_entries(peak, Peak._fields, "a peak of the scan")
     peaks = tuple(
         Peak(
             _single("A peak", peak["grey"]),
@@ -220,10 +241,12 @@ def _profile(stored: Json) -> ScanProfile:
 
 
 def _mapping(stored: Json) -> GreyMapping:
+    known_entries(stored, GreyMapping._fields, "the grey mapping")
     return GreyMapping(positive("The gain", stored["gain"]), number("The offset", stored["offset"]))
 
 
 def decode_signature(scan: Json) -> ScanSignature:
+    known_entries(scan, field_names(ScanSignature), "the scan's signature")
     shape, witnesses = tuple(scan["shape"]), _seeds("witnessing", scan["witnesses"])
     if len(shape) != 3 or {type(n) for n in shape} != {int} or (witnesses >= shape).any():
         raise FaithError(f"It names voxels outside their scan's shape, {scan['shape']}.")
@@ -231,6 +254,7 @@ def decode_signature(scan: Json) -> ScanSignature:
 
 
 def _mends(stored: Json) -> Mends:
+    known_entries(stored, field_names(Mends), "the mends")
     signature, points = decode_signature(stored["scan"]), _seeds("mended", stored["points"])
     tables = []
     for name in ("looks", "amounts"):

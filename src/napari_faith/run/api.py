@@ -1,6 +1,5 @@
 """The runs that users can ask for."""
 
-import inspect
 import os
 import warnings
 from dataclasses import replace
@@ -22,15 +21,15 @@ from napari_faith.io.opening import volume_from
 from napari_faith.run.blocks.stages import ExistingMask
 from napari_faith.run.executors.cluster import Scheduler
 from napari_faith.run.materials import Material, materials_in
-from napari_faith.run.objects import share_out
+from napari_faith.run.objects import share_out, within_region
 from napari_faith.run.other_scans import OTHER_LEVELS, Comparison, as_they_expect
 from napari_faith.run.output.identity import content_of, identify
-from napari_faith.run.output.record import legend_in, read_record
+from napari_faith.run.output.record import legend_in, opening_options, read_record, steps_in
 from napari_faith.run.pipeline import RunConditions, carry_out
 from napari_faith.run.plan import Job, Recipe
 from napari_faith.run.report import Report
 from napari_faith.run.work_file import Models, materials_of
-from napari_faith.typing import Json, PathLike, Progress, Sliceable
+from napari_faith.typing import Json, PathLike, Progress, Region, Sliceable
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.regions import whole
 
@@ -121,7 +120,7 @@ def segment(
     points = object_points("keep", keep), object_points("drop", drop)
     steps = CleanUp(attached, min_size, largest, fill_holes, *points, drop_border, solid)
     region, limit, workers = region_of(roi, scan.shape), memory_bytes(memory_limit), worker_count(workers)
-    suited, notes = zip(*(material.for_scan(scan.array) for material in materials), strict=True)
+    suited, notes = zip(*(_suited(material, scan, region) for material in materials), strict=True)
     rules, own = [material.model for material in suited], [(material.model, material.steps) for material in suited]
     legend = [Label(value + number, material.name, material.colour) for number, material in enumerate(materials)]
     recipes = tuple(map(Recipe, rules, share_out(steps, own, scan.array, region), legend))
@@ -199,8 +198,7 @@ def repeat(
     record = read_record(mask)
     try:
         before = record["input"]
-        path, how, was = before["path"], dict(before["options"]), content_of(before)
-        inspect.signature(open_volume).bind(path, **how)
+        path, how, was = before["path"], opening_options(before), content_of(before)
         stored = dict(record["options"])
         options = {"roi": stored["roi"]} | ({} if "materials" in stored else {"value": stored["value"]})
         materials = materials_in(record) if record["command"] == "segment" else None
@@ -209,7 +207,7 @@ def repeat(
                 f"{mask} was painted on, which cannot be repeated. Repeat the label map that it came from."
             )
         if materials is None:
-            options |= CleanUp.from_dict(stored).to_dict() | {"label": stored.get("label")}
+            options |= steps_in(stored)[0].to_dict() | {"label": stored.get("label")}
             del options["attached"]
     except FaithError:
         raise
@@ -225,6 +223,13 @@ def repeat(
     if conditions.pop("picture", None) is not None:
         raise FaithError(f"{mask} was made by a clean-up, which has no seeds to draw. Leave out the picture.")
     return clean(scan, output, **options, **conditions)
+
+
+def _suited(material: Material, scan: Volume, region: Region) -> tuple[Material, tuple[str, ...]]:
+    """Less the clicks that have no say in this run, and what the user should know about that."""
+    material, notes = material.for_scan(scan.array)
+    steps, more = within_region(material.steps, scan.shape, region)
+    return replace(material, steps=steps), notes + more
 
 
 def _described(materials: list[Material]) -> Json:

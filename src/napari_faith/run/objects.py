@@ -1,15 +1,29 @@
 """Points on whole objects, checked and given to their materials before a run starts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.boxes import box_text
 from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.points import Point, point_text
 from napari_faith.run.blocks.stages import RegionMasker
-from napari_faith.typing import Region, Sliceable
+from napari_faith.typing import Region, Shape, Sliceable
 from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import contains, corner, grow, whole, within
+
+
+def within_region(steps: CleanUp, shape: Shape, region: Region) -> tuple[CleanUp, tuple[str, ...]]:
+    """A saved clean-up without the clicks on other parts of the scan, as in the widget's trial, and a note of those."""
+
+    def stays(point: Point) -> bool:
+        return contains(region, _voxel(point)) or not contains(whole(shape), _voxel(point))  # and is refused later
+
+    keep, drop = (tuple(filter(stays, points)) for points in (steps.keep, steps.drop))
+    if not (count := len(steps.keep + steps.drop) - len(keep + drop)):
+        return steps, ()
+    note = f"Clicks on objects outside the region are left out: {count} of {len(steps.keep + steps.drop)}."
+    return replace(steps, keep=keep, drop=drop), (note,)
 
 
 def share_out(
@@ -46,11 +60,14 @@ def share_out(
 
 
 def _check_inside(kind: str, point: Point, scan: Sliceable, region: Region) -> None:
-    for name, box in (("scan", whole(scan.shape)), ("region", region)):
+    for name, box, remedy in (
+        ("scan", whole(scan.shape), "Give voxel indices in the order z, y, x."),
+        ("region", region, "Give a voxel of the object inside that, counted from the scan's corner."),
+    ):
         if not contains(box, _voxel(point)):
             raise FaithError(
                 f"The point to {kind} at {point_text(point)} lies outside the {name}, "
-                f"{box_text(tuple((span.start, span.stop) for span in box))}. Give voxel indices in the order z, y, x."
+                f"{box_text(tuple((span.start, span.stop) for span in box))}. {remedy}"
             )
 
 

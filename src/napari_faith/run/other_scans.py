@@ -49,7 +49,7 @@ class Comparison:
             raise FaithError(f"{error} Train a model on this scan.") from None
 
     def _is_own(self, model: "ModelCore") -> bool:
-        return model.mends is not None and model.mends.scan.is_of(self._scan.array)
+        return model.mends is not None and model.mends.scan.compare(self._scan.array) == "same"
 
     def _measure(self) -> "ScanProfile":
         from napari_faith.training.inspection.materials import profile_of

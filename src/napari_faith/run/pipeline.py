@@ -13,7 +13,7 @@ from napari_faith import __version__
 from napari_faith.errors import FaithError, HopelessRun, WouldOverwrite
 from napari_faith.inputs.values import missing_label
 from napari_faith.io.formats.omezarr.writer import ZarrMask
-from napari_faith.io.metadata.mask_record import ATTRIBUTE, find_record, record_beside
+from napari_faith.io.metadata.mask_record import ATTRIBUTE, record_beside
 from napari_faith.io.outputs import already_exists
 from napari_faith.run.blocks.label_map import BitPlanes, LabelReader, OverlayStage
 from napari_faith.run.blocks.stages import Stage, Tally, stored_bytes
@@ -138,7 +138,10 @@ class _Run:
         destination = self.staging.destination
         if not all(path.exists() for path in (*destination.parts, *filter(None, [self.picture]))):
             return False
-        made = find_record(destination.path) or {}
+        try:
+            made = record.read_record(destination.path)
+        except FaithError:
+            return False
         wanted = {"input": self.identity, "options": self.options, **self.job.notes}
         return bool(self.identity["files"]) and all(made.get(key) == value for key, value in wanted.items())
 

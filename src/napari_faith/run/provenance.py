@@ -1,6 +1,5 @@
 """From a mask's record back to the scan and the models that decided its voxels, through any clean-ups."""
 
-import inspect
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from napari_faith.inputs.text import shape_text
 from napari_faith.io.opening import open_volume
 from napari_faith.run.materials import Material, materials_in
 from napari_faith.run.output.identity import content_of, identify
-from napari_faith.run.output.record import legend_in
+from napari_faith.run.output.record import check_record, legend_in, opening_options
 from napari_faith.typing import Json, PathLike, Region, Shape, Sliceable
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.regions import corner, extent, shifted
@@ -44,6 +43,7 @@ class Provenance:
 
     @classmethod
     def _from(cls, record: Json, name: object) -> "Provenance":
+        check_record(record, name)
         options, values = record["options"], [label.value for label in legend_in(record)]
         z, y, x = region = tuple(slice(int(start), int(stop)) for start, stop in options["roi"])
         is_solid = any(steps.get("solid") for steps in options.get("materials", [options]))
@@ -76,10 +76,9 @@ class Provenance:
         """A path is opened as it was for the mask, unless it is of another format."""
         if not isinstance(scan, str | os.PathLike):
             return as_volume(scan)
-        was, how = self.scan.get("path"), self.scan.get("options")
+        was = self.scan.get("path")
         is_alike = isinstance(was, str) and Path(was).suffix.lower() == Path(scan).suffix.lower()
-        known = inspect.signature(open_volume).parameters.keys() - {"path"}
-        return open_volume(scan, **(how if is_alike and isinstance(how, dict) and how.keys() <= known else {}))
+        return open_volume(scan, **(opening_options(self.scan) if is_alike else {}))
 
     def check_shapes(self, mask: Volume, scan: Volume) -> None:
         if mask.shape != extent(self.region):

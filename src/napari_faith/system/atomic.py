@@ -29,7 +29,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """
     with explaining_a_full_disk(path), _discarded_on_failure(*_draft_beside(path)) as (draft, file):
         yield file
-        with _naming(path):
+        with naming_failures(path):
             file.flush()
             os.fsync(file.fileno())
             if os.name == "nt":  # which renames no open file. Elsewhere it stays open, and so locked.
@@ -44,7 +44,7 @@ def write_whole(path: Path, content: bytes, *, scratch: Path | None = None) -> N
     itself. The folders above `path` are then made as needed.
     """
     if scratch is None:
-        with replacing(path) as file, _naming(path):
+        with replacing(path) as file, naming_failures(path):
             file.write(content)
         return
     with _discarded_on_failure(*_new_draft(scratch)) as (draft, file):
@@ -90,13 +90,15 @@ def explaining_a_full_disk(output: Path, remedy: str = "Free some space, or choo
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming_failures(path: Path, remedy: str = "") -> Iterator[None]:
+    """Windows replaces and moves no file that a program has open, and says only that access is denied."""
     try:
         yield
     except OSError as error:
         if is_full_disk(error):
             raise
-        message = f"Cannot save {path}: {error.strerror or error}. Check that no other program has it open."
+        cause = str(error.strerror or error).rstrip(".")
+        message = f"Cannot save {path}: {cause}. Check that no other program has it open.{remedy}"
         raise WriteError(error.errno, message) from error
 
 

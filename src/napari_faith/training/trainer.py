@@ -18,7 +18,8 @@ from napari_faith.inputs.settings import Settings
 from napari_faith.model import ModelCore
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import Drawing
-from napari_faith.model.mends import Mends, ScanSignature
+from napari_faith.model.mends import Mends
+from napari_faith.model.scan_signature import ScanSignature
 from napari_faith.training import paper
 from napari_faith.training.guided import fitting, snapping
 from napari_faith.training.guided.clicks import interpret
@@ -186,7 +187,7 @@ class Trainer:
             penalty=rule.penalty if (rule := found.lowering or found.raising) else None,
             drawing=found.drawing,
             raising=_in_grey_values(found.raising, extractor, settings) if found.lowering and found.raising else {},
-            mends=Mends(ScanSignature.of(self._volume.shape, seeds, sample.windows), *found.mends),
+            mends=Mends(ScanSignature.of(self._volume.array, seeds, sample.windows), *found.mends),
             padding=extractor.padding,
         )
 

@@ -1,7 +1,10 @@
+import json
+import os
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import napari_faith as faith
 from napari_faith.run import read_record
@@ -54,13 +57,71 @@ def test_an_autosave_that_is_broken_or_impossible_stops_nothing(started):
     (saved,) = Path("autosave").iterdir()
     saved.write_text(saved.read_text()[:40])
     crash_and_reopen(user)
-    assert not user.controller.notices.current
+    assert "Earlier work on this scan cannot be restored. The file is damaged" in user.told
     saved.unlink()
     saved.parent.rmdir()
     saved.parent.touch()
     user.seed("include", INCLUDE[0])
     assert "not being saved automatically" in user.told
     assert len(user.session.model.include) == 1
+
+
+def unreadable(why, saved, patch):
+    """Returns words of the message. Undoing the patch, and writing the file back, is the remedy."""
+    stored, open_file = json.loads(saved.read_bytes()), Path.open
+
+    def refuse(path, *arguments, **options):
+        if path.name == saved.name:
+            raise OSError(5, "The cloud is away")
+        return open_file(path, *arguments, **options)
+
+    if why == "error":
+        patch.setattr(Path, "open", refuse)
+        return "The cloud is away"
+    saved.write_text(json.dumps(stored | ({"format_version": 3} if why == "version" else {"parts": []})))
+    return "later release" if why == "version" else "does not know 'parts'"
+
+
+@pytest.mark.parametrize("why", ["version", "entry", "error"])
+def test_an_autosave_that_cannot_be_read_is_kept_and_restored_with_the_new_work_once_it_can(started, why):
+    user = started
+    user.seed("include", *INCLUDE)
+    (saved,) = Path("autosave").iterdir()
+    sound = saved.read_bytes()
+    user.close_widget()
+    user.viewer.layers.clear()
+    with pytest.MonkeyPatch.context() as patch:
+        words = unreadable(why, saved, patch)
+        found = sound if why == "error" else saved.read_bytes()
+        user.begin(SCAN)
+        told = user.told
+    user.seed("exclude", EXCLUDE[0])
+    user.close_widget()
+    user.open_widget()
+    user.type(user.widget.threshold.value, 23_000)
+    assert saved.read_bytes() == found
+    assert words in told
+    assert f"It is kept, as {saved.absolute()}" in told
+    saved.write_bytes(sound)
+    os.utime(saved, (10**9, 10**9))
+    crash_and_reopen(user)
+    user.press("Restore")
+    assert (user.session.seeds.include, user.session.seeds.exclude) == (tuple(INCLUDE), (EXCLUDE[0],))
+    assert user.session.settings.threshold == 23_000
+    assert list(Path("autosave").iterdir()) == [saved]
+
+
+def test_what_another_window_has_autosaved_meanwhile_is_not_overwritten(started):
+    user = started
+    user.seed("include", INCLUDE[0])
+    (saved,) = Path("autosave").iterdir()
+    stored = json.loads(saved.read_bytes())
+    stored["materials"][0]["include"] = [INCLUDE[1]]
+    saved.write_text(json.dumps(stored))
+    user.seed("include", INCLUDE[2])
+    crash_and_reopen(user)
+    user.press("Restore")
+    assert sorted(user.session.seeds.include) == sorted(INCLUDE[:3])
 
 
 def test_a_loaded_model_is_edited_further_and_saved(started, answer):

@@ -9,6 +9,9 @@ import tifffile
 import zarr
 
 import napari_faith as faith
+from napari_faith.cli import main
+from napari_faith.run import read_record
+from napari_faith.system import atomic
 from tests.run.scenes import contents, voxels
 
 SCAN = np.arange(120, dtype=np.uint8).reshape(4, 5, 6)
@@ -129,3 +132,36 @@ def test_a_lack_of_rights_is_reported_before_the_work(monkeypatch):
     refused("Cannot write mask.zarr .*Permission denied", SCAN, "mask.zarr", progress=pytest.fail)
     monkeypatch.setattr(tempfile, "TemporaryFile", deny)
     refused("Cannot write in .*Permission denied", SCAN, "mask.zarr", picture="picture.png")
+
+
+@pytest.mark.parametrize("name", ["mask.tif", "mask.zarr", "mask.mhd"])
+def test_a_mask_that_another_program_has_open_is_kept_and_replaced_once_it_is_closed(
+    scan, name, capsys, finished_blocks
+):
+    """Windows refuses by itself. Elsewhere we do as it does."""
+    faith.Model.plain(19_000).save("new.json")
+    faith.segment("scan.npy", faith.Model.plain(25_000), name)
+    old, command = voxels(name).copy(), ["segment", "scan.npy", "--model", "new.json", "-o", name, "--overwrite"]
+    held = (Path(name, "zarr.json") if name.endswith(".zarr") else Path(name)).absolute()
+    replace = os.replace
+
+    def refuse(*paths):
+        if any(held.is_relative_to(path) for path in paths):
+            raise PermissionError(13, "Access is denied", str(held))
+        replace(*paths)
+
+    with held.open("rb"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(atomic, "_PAUSES", ())
+        if os.name != "nt" or name.endswith(".zarr"):  # Wine moves a folder whose files are open, unlike Windows
+            patch.setattr(os, "replace", refuse)
+        assert main(command) == 1
+    said = capsys.readouterr().err
+    assert f"Cannot save {Path(name).absolute()}: " in said
+    assert "Check that no other program has it open." in said
+    assert "WinError" not in said
+    np.testing.assert_array_equal(voxels(name), old)
+    assert read_record(name)["model"]["settings"]["threshold"] == 25_000
+    finished_blocks.clear()
+    assert main(command) == 0
+    assert not finished_blocks
+    np.testing.assert_array_equal(voxels(name), np.load("scan.npy") >= 19_000)

@@ -13,7 +13,7 @@ from napari_faith.gui.background import JobQueue
 from napari_faith.gui.notices import Notices, plain_words
 from napari_faith.gui.session import Session
 from napari_faith.gui.state import autosave
-from napari_faith.gui.state.autosave import SavedWork
+from napari_faith.gui.state.autosave import AutosaveFiles, SavedWork
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.seed_history import Seeds, counted, in_words
 from napari_faith.gui.state.work import MOST_MATERIALS, MaterialWork, SavedMaterial, ScanWork, with_own_names
@@ -47,6 +47,8 @@ class _Offer:
 
 #: An offer outlasts the dock and a change of scan, as the work does.
 _OFFERS: WeakKeyDictionary[ScanWork, _Offer] = WeakKeyDictionary()
+#: So does the knowledge of which files are the work's own.
+_FILES: WeakKeyDictionary[ScanWork, AutosaveFiles] = WeakKeyDictionary()
 
 
 class Autosaver(QObject):
@@ -54,7 +56,7 @@ class Autosaver(QObject):
         super().__init__(parent)
         self.jobs = JobQueue(self)
         self._session, self._materials, self._notices = session, materials, notices
-        self._path: Path | None = None
+        self._files: AutosaveFiles | None = None
         self._asking_about: ScanWork | None = None
         self._is_owed = False
         session.edited.connect(self._save)
@@ -65,15 +67,21 @@ class Autosaver(QObject):
         """Start on another layer and, if it `is_new` to us, offer what was saved for it."""
         session, self._asking_about, self._is_owed = self._session, None, False
         self.jobs.drop("recovery")
-        self._notices.clear("recovery")
+        self._notices.clear("recovery", "unread")
+        if scan is None:
+            self._files = None
+            return
         user_data = QStandardPaths.writableLocation(QStandardPaths.StandardLocation.GenericDataLocation)
-        self._path = path = autosave.path_for(scan, Path(user_data)) if scan else None
-        if path and is_new:
+        path, files = autosave.path_for(scan, Path(user_data)), _FILES.get(session.work)
+        self._files = _FILES[session.work] = files = files if files and files.first == path else AutosaveFiles(path)
+        if is_new:
             _OFFERS[session.work] = _Offer(session.material, session.seeds)
-        if path and (offer := _OFFERS.get(session.work)):
-            failed = partial(self._notices.fail, "files")
+        if offer := _OFFERS.get(session.work):
             self.jobs.submit(
-                "recovery", lambda _: offer.found or autosave.load(path, scan), partial(self._ask, offer), failed
+                "recovery",
+                lambda _: (offer.found, []) if offer.found else files.read(scan),
+                lambda read: self._ask(offer, *read),
+                partial(self._notices.fail, "files"),
             )
 
     @property
@@ -82,9 +90,9 @@ class Autosaver(QObject):
         return SavedWork(tuple(m.snapshot() for m in work.materials), work.materials.index(work.current), work.run)
 
     def _save(self) -> None:
-        session, path = self._session, self._path
+        session, files = self._session, self._files
         self._is_owed = self.jobs.awaits("recovery")
-        if session.scan is None or path is None or self._is_owed or session.is_losing_seeds:
+        if session.scan is None or files is None or self._is_owed or session.is_losing_seeds:
             return
         name, work, offer = session.scan.name, self._present, _OFFERS.get(session.work)
         if offer and offer.found and offer.first in session.work.materials:
@@ -101,14 +109,19 @@ class Autosaver(QObject):
             self._notices.post("autosave", text, error=True)
 
         self.jobs.submit(
-            f"autosave {path}",
-            lambda _: autosave.save(path, name, work),
+            f"autosave {files.first} {id(files)}",
+            lambda _: files.save(name, work),
             lambda _: self._notices.clear("autosave"),
             failed,
         )
 
-    def _ask(self, offer: _Offer, found: tuple[SavedWork, datetime] | None) -> None:
+    def _ask(self, offer: _Offer, found: tuple[SavedWork, datetime] | None, failures: list[str]) -> None:
         work = self._session.work
+        if failures:
+            text = " ".join(
+                ["Earlier work on this scan cannot be restored.", *failures, "New work is saved beside it."]
+            )
+            self._notices.post("unread", text, ("OK", partial(self._notices.clear, "unread")), error=True)
         if found and (scan := self._session.scan) and found[0] != self._present:
             saved, time = found
             materials = tuple(replace(one, seeds=one.seeds.where(scan.holds)) for one in saved.materials)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, FromLaterRelease
 from napari_faith.gui.state.finished_mask import FinishedMask
 from napari_faith.volume import Volume
 
@@ -34,6 +34,8 @@ class MaskOrigin(NamedTuple):
             if self.path is None:
                 return None, ""
             provenance = Provenance.of(read_record(self.path), self.path)
+        except FromLaterRelease as error:
+            return None, f"{_FROM_THE_VOXELS.format('its record is from a later release')} {error}"
         except FaithError:
             return None, _FROM_THE_VOXELS.format("no usable model is on record for it")
         try:

@@ -74,6 +74,7 @@ def read_work(path: Path) -> StoredWork:
 def open_scan_of(work: StoredWork, path: Path) -> Volume:
     """Where the file at `path` says it is or, as a folder may have moved, under the same name beside that."""
     from napari_faith.io import open_volume
+    from napari_faith.run.output.record import opening_options
 
     made_on = work.made_on if isinstance(work.made_on, dict) else {}
     named, options = made_on.get("path"), made_on.get("options")
@@ -83,14 +84,14 @@ def open_scan_of(work: StoredWork, path: Path) -> Volume:
     if (found := next(filter(os.path.exists, (Path(named), nearby)), None)) is None:
         raise FaithError(f"The scan of {path.name} is no longer at {named}. Open it, and then load this again.")
     try:
-        return open_volume(found, **options)
+        return open_volume(found, **opening_options(made_on))
     except TypeError:
         raise FaithError(f"{path.name} does not say how its scan opens. Open that, and then load it again.") from None
 
 
 def suited_to(scan: Scan, work: StoredWork, *, match_grey: bool = False) -> tuple[StoredWork, list[str]]:
     """Less what belongs to another scan, and what the user should know about that."""
-    from napari_faith.run.materials import OBJECTS_LEFT_OUT
+    from napari_faith.run.materials import MAYBE_ANOTHER_SCAN, OBJECTS_LEFT_OUT
     from napari_faith.run.other_scans import Comparison, calibrated
 
     is_own = work.mask is None or _was_made_from(scan.volume, work)
@@ -104,7 +105,7 @@ def suited_to(scan: Scan, work: StoredWork, *, match_grey: bool = False) -> tupl
         if len(points) and not (is_own and are_inside(points, whole(scan.volume.shape)).all()):
             material, said = replace(material, steps=replace(material.steps, keep=(), drop=())), (OBJECTS_LEFT_OUT,)
         materials.append(material)
-        notes += [note for note in said if note == OBJECTS_LEFT_OUT and note not in notes]
+        notes += [note for note in said if note in (OBJECTS_LEFT_OUT, MAYBE_ANOTHER_SCAN) and note not in notes]
     if not is_own:
         return StoredWork(tuple(materials)), ["The mask was made from another scan.", *notes]
     if work.is_reworked:
@@ -120,11 +121,12 @@ def seeds_inside(scan: Scan, *kinds: Points) -> tuple[Seeds, int]:
 
 
 def _was_made_from(scan: Volume, work: StoredWork) -> bool:
-    """Seeds know their scan in any format. Without any, its file must do, or else its shape."""
+    """Seeds know their scan in any format. Where none do, its file must do, or else its shape."""
     from napari_faith.run.output.identity import content_of, identify
 
-    if signatures := [mends.scan for material in work.materials if (mends := material.model.mends)]:
-        return all(signature.is_of(scan.array) for signature in signatures)
+    verdicts = {mends.scan.compare(scan.array) for material in work.materials if (mends := material.model.mends)}
+    if verdicts - {"unsure"}:
+        return "other" not in verdicts
     made_on, present = work.made_on or {}, identify(scan)
     with suppress(LookupError, TypeError):
         if made_on["files"] and present["files"]:
@@ -135,12 +137,14 @@ def _was_made_from(scan: Volume, work: StoredWork) -> bool:
 def _from_record(mask: Path) -> StoredWork:
     from napari_faith.run import read_record
     from napari_faith.run.materials import materials_in
+    from napari_faith.run.output.record import check_record
 
     record = last = read_record(mask)
     try:
         while record["command"] != "segment":
             if (record := record["input_record"]) is None:
                 raise FaithError(f"{mask.name} was cleaned from a mask that has no record, so it holds no model.")
+            check_record(record, mask.name)
         box = parse_box(record["options"]["roi"])
         return StoredWork(tuple(materials_in(record)), False, dict(record["input"]), mask, box, record is not last)
     except FaithError:

@@ -1,20 +1,29 @@
 """The record of how a mask was made: what it holds, and what it shows of a folder."""
 
 import hashlib
+import inspect
 import json
 import os
 import re
 from pathlib import Path
 
-from napari_faith.errors import FaithError
-from napari_faith.inputs.clean_up import STEPS_OF_VERSION_1
+from napari_faith.errors import FaithError, FromLaterRelease
+from napari_faith.inputs.clean_up import STEPS_OF_VERSION_1, CleanUp
+from napari_faith.inputs.entries import field_names, known_entries
 from napari_faith.inputs.labels import Label, checked_colour, checked_name
 from napari_faith.inputs.values import mask_value
 from napari_faith.io.metadata.mask_record import find_record, is_zarr, record_beside
+from napari_faith.io.opening import open_volume
 from napari_faith.run.output.identity import LITTER
 from napari_faith.typing import Json, PathLike
 
 FORMAT_VERSION = 2
+_ENTRIES = (
+    *("format_version", "version", "created", "input", "options", "counts", "labels", "caveats", "listing"),
+    *("command", "model", "fingerprint", "models", "input_record"),
+)
+#: The options that are no step of the clean-up.
+_BESIDE_THE_STEPS = ("roi", "value", "label")
 _ZARR_FILE = re.compile(r"(\d+/)?zarr\.json|\d+/c/\d+/\d+/\d+")
 
 
@@ -29,9 +38,49 @@ def read_record(mask: PathLike) -> Json:
     if (record := find_record(path)) is None:
         place = "in its attributes" if is_zarr(path) else f"in {record_beside(path).name}"
         raise FaithError(f"{mask} has no readable record {place}. Give a mask that faith wrote.")
-    if record["format_version"] > FORMAT_VERSION:
-        raise FaithError(f"The record of {mask} is from a newer napari-faith. Update to read it.")
+    check_record(record, mask)
     return record
+
+
+def check_record(record: Json, mask: object) -> None:
+    """Refuse what a later release may have done to make `mask`. Damage is left to whoever reads the entry."""
+    if record["format_version"] > FORMAT_VERSION:
+        raise FromLaterRelease(f"The record of {mask} is from a newer napari-faith. Update to read it.")
+    try:
+        known_entries(record, _ENTRIES, "the record")
+        if isinstance(command := record.get("command"), str):
+            known_entries({command: None}, ("segment", "clean"), "the place of the command")
+        check_options(record.get("options"))
+        for model in _tables(record.get("models")):
+            known_entries(model, ("model", "fingerprint"), "the models")
+        for label in _tables(record.get("labels")):
+            known_entries(label, (*Label._fields, "counts"), "the labels")
+    except FromLaterRelease as error:
+        raise FromLaterRelease(f"Cannot use the record of {mask}: {error}") from None
+
+
+def check_options(options: object) -> None:
+    """Refuse what is unknown among the options of a record, or of an interrupted run."""
+    if isinstance(options, dict):
+        is_label_map = "materials" in options
+        known = ("roi", "materials") if is_label_map else (*field_names(CleanUp), *_BESIDE_THE_STEPS)
+        for steps in _tables(known_entries(options, known, "the options").get("materials")):
+            known_entries(steps, field_names(CleanUp), "the clean-up")
+
+
+def _tables(stored: object) -> list[Json]:
+    return [entry for entry in stored if isinstance(entry, dict)] if isinstance(stored, list) else []
+
+
+def steps_in(options: Json) -> list[CleanUp]:
+    """The clean-up of each material."""
+    return [CleanUp.from_dict(steps, _BESIDE_THE_STEPS) for steps in options.get("materials", [options])]
+
+
+def opening_options(scan: Json) -> Json:
+    """The arguments of `open_volume` that a record, or saved work, has for its input."""
+    known = inspect.signature(open_volume).parameters.keys() - {"path"}
+    return known_entries(dict(scan["options"]), known, "the options that open the scan")
 
 
 def legend_in(record: Json) -> list[Label]:

@@ -11,15 +11,18 @@ from pathlib import Path
 
 from filelock import Timeout
 
-from napari_faith.errors import FaithError, WouldOverwrite
+from napari_faith.errors import FaithError, FromLaterRelease, WouldOverwrite
+from napari_faith.inputs.entries import field_names, known_entries
 from napari_faith.run.blocks.layout import Layout
 from napari_faith.run.output.destination import Destination
 from napari_faith.run.output.lock import lock_at
-from napari_faith.system.atomic import is_full_disk, remove, write_whole
+from napari_faith.run.output.record import check_options
+from napari_faith.system.atomic import is_full_disk, naming_failures, remove, write_whole
 from napari_faith.typing import Json, Triple
 
 FORMAT_VERSION = 1
 
+_AFTER_A_REFUSAL = " Then do the same again: the finished blocks are kept."
 _CHANGES = {
     "model": "with another model",
     "input": "with another input, or the input has changed",
@@ -49,7 +52,8 @@ class Staging:
         self.destination = destination
         self.folder = staging_folder(destination.path)
         self._state: Json = {}
-        self._unreadable = False
+        #: Why the run that is there cannot be read, in words for `refusal`.
+        self._unreadable: str | None = None
 
     @property
     def work(self) -> Path:
@@ -116,7 +120,8 @@ class Staging:
         if not self.destination.has_arrived(self.new):
             self._withdraw()
             return None
-        self.destination.move_in_the_rest(self.new)
+        with naming_failures(self.destination.path, _AFTER_A_REFUSAL):
+            self.destination.move_in_the_rest(self.new)
         # Only files can vouch that an input is the same.
         if (
             not _change(self._state["purpose"], purpose)
@@ -130,9 +135,7 @@ class Staging:
     def resume(self, purpose: Json, *, overwrite: bool) -> bool:
         """Whether there is work to go on with. Work for another purpose is given up only to `overwrite`."""
         if self._holds_work() or self._unreadable:
-            change = _change(self._state.get("purpose", {}), purpose)
-            if self._unreadable:
-                change = "by a newer version of napari-faith, or its files are damaged"
+            change = self._unreadable or _change(self._state["purpose"], purpose)
             if change is None:
                 shutil.rmtree(self.scratch, ignore_errors=True)
                 self.scratch.mkdir(exist_ok=True)
@@ -158,7 +161,8 @@ class Staging:
         """Move the result into place. The caller ends with `clear`."""
         self._save(publishing=counts)
         try:
-            self.destination.move_in(self.new, self.work / "old")
+            with naming_failures(self.destination.path, _AFTER_A_REFUSAL):
+                self.destination.move_in(self.new, self.work / "old")
         except BaseException:
             if not self.destination.has_arrived(self.new):
                 self._withdraw()
@@ -174,12 +178,19 @@ class Staging:
     def _load(self) -> None:
         try:
             self._state = json.loads((self.folder / "run.json").read_bytes())
-            known = self._state["format_version"] == FORMAT_VERSION and self._state["work"].isalnum()
-            self._unreadable = not (known and self.layout and self.spacing)
+            if self._state["format_version"] != FORMAT_VERSION:
+                raise ValueError
+            known_entries(self._state, ("format_version", "work", "purpose", "layout", "publishing"), "its run.json")
+            known_entries(self._state["layout"], field_names(Layout), "its layout")
+            check_options(known_entries(self._state["purpose"], _CHANGES, "its purpose").get("options"))
+            if not (self._state["work"].isalnum() and self.layout and self.spacing):
+                raise ValueError
         except FileNotFoundError:
             return
+        except FromLaterRelease as error:
+            self._unreadable = f"by a newer version of napari-faith. {str(error).removesuffix('.')}"
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
-            self._unreadable = True
+            self._unreadable = "by a newer version of napari-faith, or its files are damaged"
         if self._unreadable:
             self._state = {}
 
@@ -195,4 +206,4 @@ class Staging:
         for entry in sorted(self.folder.iterdir(), key=lambda entry: entry.name == "run.json"):
             if entry.name != "lock":
                 remove(entry)
-        self._state, self._unreadable = {}, False
+        self._state, self._unreadable = {}, None
