@@ -25,6 +25,7 @@ Each command also lists its options with `--help`. [The study](study.md) shows t
 - Positions are voxel indices from 0, in the order z, y, x. Thresholds are in the scan's own grey values.
 - Nothing is replaced without `--overwrite`.
 - Results go to standard output, and progress and warnings to standard error. `TQDM_DISABLE=1` hides the progress.
+  Into a file or a pipe they go as UTF-8, unless `PYTHONIOENCODING` names another encoding.
 - The exit status is 0 on success, 2 for bad input, 1 if the system failed (a full disk, say), and 130 after Ctrl-C."""
 
 _API = """# API

@@ -14,6 +14,9 @@ from tools import run
 from tools.systems import interpreters, job, wheels
 from tools.systems.interpreters import LINUX, System
 
+#: A test that hangs shows where, and fails.
+PYTEST = ["-m", "pytest", "-o", "faulthandler_timeout=400", "-o", "faulthandler_exit_on_timeout=true"]
+
 
 def main(form: str = "", *arguments: str) -> int:
     if form not in ("short", "long", "wheels", "test") or (arguments and form != "test"):
@@ -28,10 +31,10 @@ def main(form: str = "", *arguments: str) -> int:
     wheel = interpreters.build_wheel()
     with interpreters.windows(wheel, "gui" if form == "short" else "test") as windows:
         if form == "test":
-            return windows.call("-m", "pytest", *arguments)
+            return windows.call(*PYTEST, *arguments)
         passed = [agrees_with_linux(windows, is_crop=False)]
         if form == "long":
-            passed.append(windows.call("-m", "pytest", *run.WORKERS) == 0)
+            passed.append(windows.call(*PYTEST, *run.WORKERS) == 0)
     if form == "long":
         passed.append(agrees_with_linux(interpreters.arm(wheel), is_crop=True))
         passed.append(wheels.are_found())

@@ -34,6 +34,13 @@ _LIBRARIES = (
     "ucrtbase,msvcp140,msvcp140_1,msvcp140_2,msvcp140_atomic_wait,msvcp140_codecvt_ids,vcruntime140,vcruntime140_1,"
     "concrt140,vcomp140=n,b;wbemprox,mountmgr.sys,mscoree,mshtml,winemenubuilder.exe,winedbg.exe=d"
 )
+#: Wine 8 aborts in CopyFile2, without which shutil copies by itself. It also loses a wake-up of Windows' usual event
+#: loop now and then, and any call of zarr then waits for ever.
+_AT_START = """
+import _winapi, asyncio
+del _winapi.CopyFile2
+asyncio.set_event_loop_policy(asyncio.WindowsSelectorEventLoopPolicy())
+"""
 
 
 @dataclass(frozen=True)
@@ -108,8 +115,7 @@ def windows(wheel: Path, extra: str) -> Iterator[System]:
     try:
         silently(wine, "winecfg", "-v", "win10")  # as the first program, it also starts the services
         _install(home, "win-64", "Lib/site-packages", "windows", [f"{wheel}[{extra}]", "napari[pyqt5]", "pip"])
-        # Wine 8 aborts in this function. Without it, shutil copies by itself.
-        (home / "Lib/site-packages/sitecustomize.py").write_text("import _winapi\ndel _winapi.CopyFile2\n")
+        (home / "Lib/site-packages/sitecustomize.py").write_text(_AT_START)
         _link_random_numbers(prefix / "drive_c/windows/system32/bcryptprimitives.dll")
         system = System(
             "Windows", [wine, str(home / "python.exe")], [wine, str(home / "Scripts/faith.exe")], environment

@@ -48,7 +48,8 @@ def run(args: argparse.Namespace) -> int:
     check_apart(parts.items())
     if args.table:
         check_table(Path(args.table), (), overwrite=args.overwrite)
-        if Path(args.table).resolve() in {Path(name).resolve() for name in parts.values()}:
+        table, *others = (str(Path(name).resolve()).casefold() for name in (args.table, *parts.values()))
+        if table in others:  # on a Mac's disk, also if their case differs
             raise FaithError(f"--parts and --table cannot both be {args.table}. Give each its own name.")
 
     def one(mask: str, title: str) -> None:

@@ -1,16 +1,19 @@
 """The widget's keys. They are the viewer's, so a layer's own use of a key, as for painting, comes first."""
 
+import sys
 from collections.abc import Callable
 
 from napari_faith.gui.napari_types import KeyOwner, Viewer
 
+#: On a Mac, napari takes "Control" for that very key, and calls the Command key "Meta".
+_COMMAND = "Meta" if sys.platform == "darwin" else "Control"
 KEYS = {
     "include": "I",
     "exclude": "E",
     "keep": "K",
     "drop": "D",
-    "undo": "Control-Z",
-    "redo": "Control-Shift-Z",
+    "undo": f"{_COMMAND}-Z",
+    "redo": f"{_COMMAND}-Shift-Z",
     "next": "N",
     "previous": "Shift-N",
     "suggest": "G",
@@ -21,7 +24,7 @@ KEYS = {
 
 
 def key_name(action: str) -> str:
-    return KEYS[action].replace("Control", "Ctrl").replace("-", "+")
+    return KEYS[action].replace("Control", "Ctrl").replace("Meta", "Cmd").replace("-", "+")
 
 
 class Shortcuts:

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shlex
 import subprocess
 from pathlib import Path
@@ -31,4 +32,10 @@ def command(order: Order, output: Path, options: dict[str, Any]) -> str:
             words.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={text}"))
     if any(material.model.custom for material in materials):
         words += ["--import", "FEATURES.py"]
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+    return " ".join(map(for_windows, words)) if os.name == "nt" else shlex.join(words)
+
+
+def for_windows(word: str) -> str:
+    """One word of a command. Windows' shells also act on the & of "R&D", the brackets of "scan(1)" and their like."""
+    text = subprocess.list2cmdline([word])
+    return text if text.startswith('"') or re.fullmatch(r"[\w\\/:.,=+-]+", text) else f'"{text}"'

@@ -22,6 +22,9 @@ from napari_faith.typing import Json, Triple
 
 FORMAT_VERSION = 1
 
+#: That of a folder, unless an administrator has lifted it. And what the paths in the hidden folder add to its own and
+#: the output's name, at most.
+_LONGEST_WINDOWS_PATH, _DEEPEST = 247, 70
 _AFTER_A_REFUSAL = " Then do the same again: the finished blocks are kept."
 _CHANGES = {
     "model": "with another model",
@@ -31,7 +34,17 @@ _CHANGES = {
 
 
 def staging_folder(output: Path) -> Path:
-    return output.with_name(f".{output.name}.faith-partial")
+    """The hidden folder. The paths in it are longer than the output's, and must not fail where that would not."""
+    folder = output.with_name(f".{output.name}.faith-partial")
+    is_too_long = len(str(folder)) + len(output.name) + _DEEPEST > _LONGEST_WINDOWS_PATH
+    return Path(without_length_limit(str(folder))) if os.name == "nt" and is_too_long else folder
+
+
+def without_length_limit(path: str) -> str:
+    """An absolute Windows path in the form that may have any length, whatever the system's settings are."""
+    if path.startswith("\\\\?\\"):
+        return path
+    return "\\\\?\\UNC" + path[1:] if path.startswith("\\\\") else "\\\\?\\" + path
 
 
 def _change(before: Json, purpose: Json) -> str | None:
