@@ -89,7 +89,7 @@ def check_the_table_of(page):
     with Path("porosity.csv").open(encoding="utf-8") as table:
         rows = list(csv.DictReader(table))
     for number, row in zip((1, 2, 3), rows, strict=True):
-        shown = re.search(rf"\| {row['mask']} \| (\S+) \| (\S+) \| (\d+) \|", text).groups()
+        shown = re.search(rf"\| {Path(row['mask']).as_posix()} \| (\S+) \| (\S+) \| (\d+) \|", text).groups()
         measured = [float(row[name]) for name in ("volume_mm3", "fraction", "parts")]
         assert measured == pytest.approx([float(figure) for figure in shown], rel=0.01)
         assert 0.93 < measured[1] / core(number).porosity < 1

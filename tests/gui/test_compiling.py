@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ from tests.gui.user import User
 
 class Witness(event.Listener):
     def on_start(self, _):
-        print("gui" if threading.current_thread() is threading.main_thread() else "worker")
+        print("compiled on " + ("gui" if threading.current_thread() is threading.main_thread() else "worker") + ".")
 
     def on_end(self, _):
         pass
@@ -44,4 +45,4 @@ def test_nothing_is_compiled_on_the_gui_thread(viewers, monkeypatch, tmp_path):
     monkeypatch.setenv("NAPARI_CONFIG", str(tmp_path / "settings.yaml"))
     result = subprocess.run([sys.executable, "-c", SESSION], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert set(result.stdout.split()) == {"worker"}
+    assert set(re.findall(r"compiled on (\w+)", result.stdout)) == {"worker"}

@@ -110,7 +110,7 @@ def windows(wheel: Path, extra: str) -> Iterator[System]:
         streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         subprocess.call(command, env=os.environ | environment, **streams)
 
-    prefix.mkdir(parents=True, exist_ok=True)
+    environment["FONTCONFIG_FILE"] = str(_choose_fonts(prefix))
     silently("wineserver", "--persistent")
     try:
         silently(wine, "winecfg", "-v", "win10")  # as the first program, it also starts the services
@@ -181,3 +181,12 @@ def _link_random_numbers(library: Path) -> None:
             exports = Path(scratch, "exports.def")
             exports.write_text(f"LIBRARY {library.name}\nEXPORTS\nProcessPrng = advapi32.SystemFunction036\n")
             subprocess.check_call(["x86_64-w64-mingw32-ld", "--shared", "--entry", "0", "-o", library, exports])
+
+
+def _choose_fonts(prefix: Path) -> Path:
+    """Give Wine the font of Windows' dialogs, and one for symbols. Left to itself, it takes one three times as tall."""
+    (folder := prefix / "drive_c/windows/Fonts").mkdir(parents=True, exist_ok=True)
+    for name in ("wine/fonts/tahoma.ttf", "wine/fonts/tahomabd.ttf", "fonts/truetype/dejavu/DejaVuSans.ttf"):
+        shutil.copy(Path("/usr/share", name), folder)
+    (no_others := prefix / "fonts.conf").write_text("<fontconfig/>")
+    return no_others

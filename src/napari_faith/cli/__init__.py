@@ -5,6 +5,7 @@ Those modules import NumPy and the rest inside `run`, so that `faith --help` ans
 """
 
 import argparse
+import errno
 import io
 import os
 import sys
@@ -43,10 +44,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = int(args.run(args) or 0)
             sys.stdout.flush()
             return status
-        except BrokenPipeError:  # the reader, such as `head`, has seen enough
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 1
         except (FaithError, OSError, MemoryError) as error:
+            if _reader_has_gone(error):  # as `head` does, once it has seen enough
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                return 1
             print(f"faith: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
             return exit_status(error)
         except KeyboardInterrupt:
@@ -57,6 +58,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 def exit_status(error: BaseException) -> int:
     """2 for bad input, and 1 if the system failed us."""
     return 2 if isinstance(error, FaithError) and not isinstance(error, OSError) else 1
+
+
+def _reader_has_gone(error: BaseException) -> bool:
+    """Windows calls a broken pipe an invalid argument, so there we look whether our output still fails."""
+    if os.name == "nt" and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        try:
+            print(flush=True)
+        except OSError:
+            return True
+    return isinstance(error, BrokenPipeError)
 
 
 def _keep_every_letter() -> None:

@@ -13,7 +13,7 @@ def known_entries(stored: Json, known: Iterable[str], where: str) -> Json:
         listed = ", ".join(repr(name[:60]) for name in unknown[:10])
         raise FromLaterRelease(
             f"This release does not know {listed} in {where}, and might give another result without it. "
-            "Upgrade napari-faith."
+            "Upgrade napari-faith or, if the file is damaged, restore it."
         )
     return stored
 

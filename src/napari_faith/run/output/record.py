@@ -56,7 +56,7 @@ def check_record(record: Json, mask: object) -> None:
         for label in _tables(record.get("labels")):
             known_entries(label, (*Label._fields, "counts"), "the labels")
     except FromLaterRelease as error:
-        raise FromLaterRelease(f"Cannot use the record of {mask}: {error}") from None
+        raise FromLaterRelease(f"The record of {mask} is damaged, or from a later release. {error}") from None
 
 
 def check_options(options: object) -> None:
