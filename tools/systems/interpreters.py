@@ -21,7 +21,8 @@ from tools import run
 
 HOME = run.ROOT / "build" / "systems"
 UV = [sys.executable, "-m", "uv", "--quiet"]
-PYTHON_VERSION = "3.12"
+#: On an earlier one, `distributed` waits for ever for Wine's clock to be as coarse as that of Windows.
+PYTHON_VERSION = "3.13"
 
 #: In seconds.
 _MOST_SILENCE = 600
@@ -150,7 +151,8 @@ def _provide(packages: list[str]) -> None:
 
 def _install(home: Path, conda_platform: str, packages: str, platform: str, requirements: list[str]) -> None:
     """Python and the requirements, unless that was done for this pyproject.toml."""
-    stamp, project = home / "installed.txt", hashlib.sha256((run.ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    stamp = home / "installed.txt"
+    project = hashlib.sha256(PYTHON_VERSION.encode() + (run.ROOT / "pyproject.toml").read_bytes()).hexdigest()
     done = stamp.read_text("utf-8").splitlines() if stamp.exists() else []
     if project not in done:
         if not shutil.which("micromamba"):

@@ -19,8 +19,8 @@ SCANS = ROOT.parent / "shared" / "scans"
 FOLDER, SCAN, MODEL = "Schädel von Jörg Müller", "Kopf 1 μCT.tif", "dünne Wände.json"
 RESUMED, CLEANED, SURFACE, TABLE = "Maske ü.zarr", "Łódź 頭.seg.nrrd", "Oberfläche.stl", "Maße.csv"
 MASKS = ("Maske ä.tif", RESUMED, CLEANED)
-#: Around the eye sockets, for a processor that is emulated.
-CROP = np.s_[8:56, 140:220, 90:180]
+#: Around the eye sockets, for a processor that is emulated. It is deep enough for a run to have several blocks.
+CROP = np.s_[0:108, 130:230, 80:180]
 THRESHOLD = "226"
 
 
