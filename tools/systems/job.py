@@ -19,7 +19,7 @@ SCANS = ROOT.parent / "shared" / "scans"
 FOLDER, SCAN, MODEL = "Schädel von Jörg Müller", "Kopf 1 μCT.tif", "dünne Wände.json"
 RESUMED, CLEANED, SURFACE, TABLE = "Maske ü.zarr", "Łódź 頭.seg.nrrd", "Oberfläche.stl", "Maße.csv"
 MASKS = ("Maske ä.tif", RESUMED, CLEANED)
-#: Around the eye sockets, for a processor that is emulated. It is deep enough for a run to have several blocks.
+#: Around the eye sockets, for a processor that is emulated.
 CROP = np.s_[0:108, 130:230, 80:180]
 THRESHOLD = "226"
 
@@ -43,7 +43,8 @@ def do_job(system: System, *, is_crop: bool) -> Path:
         return said
 
     scan, command = system.spelled(folder / SCAN), system.faith
-    segment = ["segment", scan, "--model", MODEL, "--workers", "2", "-o"]
+    # With many workers, even a small scan is cut into several blocks.
+    segment = ["segment", scan, "--model", MODEL, "--workers", "8", "-o"]
     step("train", *command, "train", scan, "--seeds", "seeds.csv", "--threshold", THRESHOLD, "-o", MODEL)
     step("segment", *command, *segment, MASKS[0])
     step("kill", *system.python, "-m", "tools.systems.killed", *segment, RESUMED, is_killed=True)
