@@ -121,7 +121,7 @@ class Autosaver(QObject):
             text = " ".join(
                 ["Earlier work on this scan cannot be restored.", *failures, "New work is saved beside it."]
             )
-            self._notices.post("unread", text, ("OK", partial(self._notices.clear, "unread")), error=True)
+            self._notices.post("unread", text, error=True)
         if found and (scan := self._session.scan) and found[0] != self._present:
             saved, time = found
             materials = tuple(replace(one, seeds=one.seeds.where(scan.holds)) for one in saved.materials)
