@@ -35,12 +35,15 @@ _LIBRARIES = (
     "ucrtbase,msvcp140,msvcp140_1,msvcp140_2,msvcp140_atomic_wait,msvcp140_codecvt_ids,vcruntime140,vcruntime140_1,"
     "concrt140,vcomp140=n,b;wbemprox,mountmgr.sys,mscoree,mshtml,winemenubuilder.exe,winedbg.exe=d"
 )
-#: Wine 8 aborts in CopyFile2, without which shutil copies by itself. It also loses a wake-up of Windows' usual event
-#: loop now and then, and any call of zarr then waits for ever.
+#: Wine 8 aborts in CopyFile2, without which shutil copies by itself. It also loses the wake-up of an event loop now and
+#: then, and a call of zarr would wait for ever. So the loop is one that we can keep from sleeping for long.
 _AT_START = """
-import _winapi, asyncio
+import _winapi, asyncio, selectors
 del _winapi.CopyFile2
 asyncio.set_event_loop_policy(asyncio.WindowsSelectorEventLoopPolicy())
+def briefly(self, timeout=None, select=selectors.SelectSelector.select):
+    return select(self, 0.2 if timeout is None else min(timeout, 0.2))
+selectors.SelectSelector.select = briefly
 """
 
 
