@@ -19,7 +19,7 @@ from benchmarks.measuring import seconds_of, verdict, with_avx2_at_most
 from benchmarks.quality_peers import filter_bank, grown_forest
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks
-from napari_faith.features.catalogue import BUILT_IN
+from napari_faith.features.catalogue import OF_WINDOW
 from napari_faith.model import ModelCore, core_of
 
 THRESHOLD, DENSE, TILES = 226, np.s_[10:74, 64:192, 64:192], (4, 4, 4)
@@ -39,13 +39,13 @@ def main() -> None:
         return core_of(faith.train(head, *seeds, threshold=THRESHOLD, **options))
 
     def with_every_feature(size: int) -> ModelCore:
-        weights, unlimited = dict.fromkeys(BUILT_IN, 0.01), (-math.inf, math.inf)
+        weights, unlimited = dict.fromkeys(OF_WINDOW, 0.01), (-math.inf, math.inf)
         return replace(trained(size=size), weights=weights, limits=unlimited, drawing=None, mends=None)
 
     default = trained()
     models = {
         "default": default,
-        "default, even ground too": replace(default, drawing=replace(default.drawing, least_range=0.0)),
+        "default, not screened": replace(default, drawing=replace(default.drawing, screen=(-1e9,) * 4)),
         "paper": trained(method="paper"),
         "every feature, K = 5": with_every_feature(5),
         "every feature, K = 11": with_every_feature(11),

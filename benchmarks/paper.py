@@ -16,14 +16,14 @@ from benchmarks.quality_measures import errors
 from benchmarks.quality_scans import Scan
 from benchmarks.quality_user import first_clicks
 from benchmarks.sheets import coloured, save_sheet
-from napari_faith.features.catalogue import BUILT_IN
+from napari_faith.features.catalogue import OF_WINDOW
 from napari_faith.picture import ADDED, KEPT, REMOVED
 from napari_faith.solver import checks, solve, tuning
 from napari_faith.solver.hildreth import unit_rows
 from napari_faith.training import paper
 
 SHOWN = ("", "Global threshold"), ("2", "Least squares"), ("2", "Paper"), ("16", "Paper"), ("", "Guided")
-FEATURE_SETS = {"2": paper.FEATURES, "16": tuple(name for name in BUILT_IN if not name.startswith("inner_"))}
+FEATURE_SETS = {"2": paper.FEATURES, "16": tuple(name for name in OF_WINDOW if not name.startswith("inner_"))}
 
 
 def unbounded(problem: paper.Problem) -> paper.Problem:

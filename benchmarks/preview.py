@@ -28,7 +28,7 @@ from napari_faith.demo import demo_scan
 from napari_faith.features.space import FeatureSpace
 from napari_faith.gui import compat
 from napari_faith.gui.state.autosave import FOLDER_VARIABLE
-from napari_faith.training.guided.thickness import inner_size
+from napari_faith.training.trainer import inner_size
 from napari_faith.volume import Volume
 from napari_faith.volume.regions import extent, split, within
 from napari_faith.volume.slicing import select

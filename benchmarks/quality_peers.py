@@ -18,16 +18,20 @@ from napari_faith.training.sampling.scan_sample import ScanSample
 FREE_LABELS = 400, 100
 
 
-def filter_bank(grey: np.ndarray) -> np.ndarray:
-    """The grey value, and its blur, gradient and Hessian at two scales, as pixel classifiers use them."""
+def filter_bank(grey: np.ndarray, widest: float = 1.6) -> np.ndarray:
+    """The grey value, and its blur, gradient and Hessian at scales that double, as pixel classifiers use them."""
     grey = grey.astype(np.float32)
-    return np.concatenate([grey[..., None], multiscale_basic_features(grey, sigma_min=0.8, sigma_max=1.6)], -1)
+    return np.concatenate([grey[..., None], multiscale_basic_features(grey, sigma_min=0.8, sigma_max=widest)], -1)
 
 
-def grown_forest(scan: Scan, bank: np.ndarray, include: np.ndarray, exclude: np.ndarray) -> RandomForestClassifier:
-    rng, inside = np.random.default_rng(0), scan.global_mask.ravel()
-    free = np.concatenate([rng.choice(np.flatnonzero(inside == side), n) for side, n in enumerate(FREE_LABELS)])
-    rows = np.vstack([bank[*include.T], bank[*exclude.T], bank.reshape(len(inside), -1)[free]])
+def grown_forest(
+    scan: Scan, bank: np.ndarray, include: np.ndarray, exclude: np.ndarray, known: np.ndarray | bool = True
+) -> RandomForestClassifier:
+    rng, inside = np.random.default_rng(0), scan.global_mask
+    free = np.concatenate(
+        [rng.choice(np.flatnonzero((inside == side) & known), n) for side, n in enumerate(FREE_LABELS)]
+    )
+    rows = np.vstack([bank[*include.T], bank[*exclude.T], bank.reshape(inside.size, -1)[free]])
     labels = np.r_[np.repeat([True, False], [len(include), len(exclude)]), scan.truth.flat[free]]
     return RandomForestClassifier(50, n_jobs=-1, random_state=0).fit(rows, labels)
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from napari_faith.io import open_volume
 from napari_faith.volume import Geometry, Volume
 
 SHAPE = (88, 88, 88)
@@ -157,14 +156,6 @@ def palate(rng: np.random.Generator) -> Scan:
     middles = np.c_[np.rint(height[0, *centres.T]).astype(int), centres]
     canals = tuple(tuple(slice(i - r, i + r + 1) for i, r in zip(m, (8, 4, 4), strict=True)) for m in middles)
     return Scan(grey.astype("i2"), truth & (rim > 0), 760, walled=True, canals=canals)
-
-
-def blurred(rng: np.random.Generator, path: str, threshold: float) -> Scan:
-    """The middle of a real scan, as a coarser scanner would see it. The truth is the threshold of the original."""
-    volume = open_volume(path).data
-    sharp = np.asarray(volume[*(slice(max(n // 2 - 88, 0), n // 2 + 88) for n in volume.shape)], float)
-    grey = ndimage.gaussian_filter(sharp, 1.2) + rng.normal(0, np.ptp(sharp) / 150, sharp.shape)
-    return Scan(grey.astype("f4"), sharp >= threshold, threshold)
 
 
 SCANS: dict[str, Callable[[np.random.Generator], Scan]] = {

@@ -84,7 +84,7 @@ def test_the_examples_run(page, demo_folder, tmp_path, monkeypatch):
 
 
 def check_the_table_of(page):
-    """The study's table is what its commands give, and a little under the truth."""
+    """The study's table is what its commands give, and near the truth."""
     text = page.read_text("utf-8")
     with Path("porosity.csv").open(encoding="utf-8") as table:
         rows = list(csv.DictReader(table))
@@ -92,7 +92,7 @@ def check_the_table_of(page):
         shown = re.search(rf"\| {Path(row['mask']).as_posix()} \| (\S+) \| (\S+) \| (\d+) \|", text).groups()
         measured = [float(row[name]) for name in ("volume_mm3", "fraction", "parts")]
         assert measured == pytest.approx([float(figure) for figure in shown], rel=0.01)
-        assert 0.93 < measured[1] / core(number).porosity < 1
+        assert measured[1] == pytest.approx(core(number).porosity, rel=0.035)
 
 
 @pytest.mark.parametrize("name", reference.PAGES)

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from itertools import pairwise
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 import tifffile
@@ -16,8 +17,9 @@ from benchmarks.sheets import coloured, save_sheet
 from napari_faith.demo.concrete import THRESHOLD, core
 from napari_faith.demo.real_scans import fetch
 from napari_faith.model import core_of
+from napari_faith.model.drawing import Drawing
+from napari_faith.model.sealing import Marks
 from napari_faith.picture import ADDED, KEPT, REMOVED
-from napari_faith.volume.regions import whole
 from tools.screenshots import IMAGES, WALLS
 
 _SEED = (255, 0, 80)
@@ -52,14 +54,15 @@ def steps():
         return faith.train(scan.volume, include, exclude, threshold=scan.threshold)
 
     _, include, exclude = next(looks(lambda *seeds: trained(*seeds).apply(scan.grey), scan, 0))
-    model, everything = core_of(trained(include, exclude)), whole(scan.grey.shape)
-    unmended, margins = (one.margins_of(scan.grey, everything) for one in (replace(model, mends=None), model))
-    mended = margins.drawn.found >= 0
-    drawn = scan.global_mask | mended & (margins.drawn.on_crest | (margins.drawn.lifted >= 0))
-    stages = {"Global threshold": scan.global_mask, "Find": unmended.drawn.found >= 0, "Mend": mended}
-    masks = list((stages := stages | {"Draw": drawn, "Seal": margins.mask}).values())
+    model = core_of(trained(include, exclude))
+    undrawn = replace(model, drawing=Drawing())
+    with patch.multiple(Marks, drop_specks=lambda _: None, plug_pinholes=lambda _: None):
+        drawn = model.apply(scan.grey)
+    stages = {"Global threshold": scan.global_mask, "Find": undrawn.unmended.apply(scan.grey) > 0}
+    stages |= {"Mend": undrawn.apply(scan.grey) > 0, "Draw": drawn > 0, "Seal": model.apply(scan.grey) > 0}
+    masks = list(stages.values())
     changes = [ndimage.uniform_filter(1.0 * (a != b), (24, 1, 48)) for a, b in pairwise(masks)]
-    inner = np.prod(changes, axis=0).clip(0)[12:-12, :, 24:-24]
+    inner = np.prod(np.add(changes, 1e-3), axis=0)[12:-12, :, 24:-24]
     z, y, x = np.unravel_index(inner.argmax(), inner.shape)
     view = np.s_[z : z + 24, y, x : x + 48]
     panels = [

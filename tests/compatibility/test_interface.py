@@ -53,7 +53,7 @@ def test_what_is_returned_has_a_public_type(tmp_path):
 def test_a_model_shows_what_the_manual_names_and_no_more():
     manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8").split("## Model\n")[1].split("##")[0]
     shown = [name for name in dir(faith.load_model(STORED / "guided.json")) if not name.startswith("_")]
-    assert len(shown) == 16
+    assert len(shown) == 17
     assert [name for name in shown if f"`{name}" not in manual and f"`Model.{name}" not in manual] == []
 
 

@@ -2,7 +2,6 @@
 
 import importlib
 import pkgutil
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +9,8 @@ import napari_faith as faith
 from napari_faith.compiler import checking_bounds, kernel
 from napari_faith.demo import demo_scan
 from napari_faith.model import core_of
+from napari_faith.volume.regions import whole
+from tests.model.legacy.test_stored_models import stored
 
 
 def test_every_kernel_of_the_package_stays_within_its_arrays_and_gives_the_same_when_checked(monkeypatch):
@@ -28,8 +29,10 @@ def test_every_kernel_of_the_package_stays_within_its_arrays_and_gives_the_same_
 
     def results():
         models = [faith.train(scan, demo.include, demo.exclude, demo.threshold, method=m) for m in ("guided", "paper")]
-        solid = replace(core := core_of(models[0]), drawing=replace(core.drawing, growth=2))
-        return [result for model in (*models, solid) for result in (model.apply(scan), model.threshold_map(scan))]
+        old, found = stored("cupping")
+        pairs = [*((model, scan) for model in models), (old, found["scan"])]
+        margins = core_of(old).margins_of(found["scan"], whole(found["scan"].shape))
+        return [margins.mask, *(of(grey) for model, grey in pairs for of in (model.apply, model.threshold_map))]
 
     with checking_bounds():
         checked = results()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_faith.features.catalogue import BUILT_IN
+from napari_faith.features.catalogue import OF_WINDOW
 from napari_faith.features.evaluation import WeightedSum
 from napari_faith.features.space import FeatureSpace
 from napari_faith.features.tiles import EVERY_LEVEL, Workspace
@@ -11,7 +11,7 @@ from napari_faith.volume.regions import whole
 
 
 @pytest.mark.parametrize(("size", "inner_size"), [(7, 3), (19, 9)])
-@pytest.mark.parametrize("names", [BUILT_IN, ["inner_std", "inner_tube"], ["max"], ["bias"]], ids=len)
+@pytest.mark.parametrize("names", [OF_WINDOW, ["inner_std", "inner_tube"], ["max"], ["bias"]], ids=len)
 @pytest.mark.parametrize("count", [1, 21, 9 * 14 * 37])
 def test_some_places_get_the_bits_that_they_get_in_the_whole_tile(size, inner_size, names, count):
     rng, space = np.random.default_rng(0), FeatureSpace(100.0, size=size, inner_size=inner_size, noise=5.0)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from napari_faith.features import describe
-from napari_faith.features.catalogue import BUILT_IN
+from napari_faith.features.catalogue import OF_WINDOW
 from napari_faith.features.space import FeatureSpace
 from tests.features import reference
 
-NAMES = list(BUILT_IN)
+NAMES = list(OF_WINDOW)
 SPACE = FeatureSpace(threshold=226.0, size=5, inner_size=3, noise=7.0, floor=-90.0)
 RATIOS = ("planarity", "linearity", "flat", "bias")
 

@@ -1,4 +1,4 @@
-"""Which voxels are left to the rule, and the even ground that is not."""
+"""Which voxels the model has to decide on, and the flat ones that it is spared."""
 
 from dataclasses import replace
 
@@ -9,30 +9,31 @@ from scipy import ndimage
 import napari_faith as faith
 from napari_faith.features.space import FeatureSpace
 from napari_faith.features.tiles import Workspace
-from napari_faith.model import Model, core_of
-from napari_faith.model.drawing import Drawing
-from napari_faith.training.guided import fitting
+from napari_faith.model import core_of
+from napari_faith.model.drawing import PLUG, Drawing
+from napari_faith.model.sealing import BRIGHT, INSIDE
 from napari_faith.volume.regions import whole
 
-LIMITS = (-25.0, 4.0)
+LOW, HIGH = -25.0, 4.0
 
 
-@pytest.mark.parametrize("changes", [{}, {"least_range": 14.0}, {"least_range": 9.0, "crest": 1.3, "resolved": 0.5}])
+@pytest.mark.parametrize("network", [None, "walls-1"])
 @pytest.mark.parametrize("width", [1, 37, 300])
-def test_the_candidates_are_the_voxels_that_are_drawn_in_uneven_ground(changes, width):
+def test_the_screen_against_scipys_filters(network, width):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(14, 31, width)), 1.3)
-    levels, space = (noise / noise.std() * 9 - 12).astype(np.float32), FeatureSpace(0.0)
-    drawing = Drawing((0.7, 0.9, 1.2), background=-30, middle=-15, **changes)
-    halo = drawing.relief.halo
-    tile = space.staged(levels, whole(levels.shape), halo, Workspace())
-    places, _ = drawing.candidates(tile, LIMITS, tile.array("marks", np.uint8))
+    levels, drawing = (noise / noise.std() * 9 - 12).astype(np.float32), Drawing(network, screen=(6.0, 0.5, 9.0, -0.2))
+    tile = FeatureSpace(0.0).staged(levels, whole(levels.shape), (1, 1, 1), Workspace())
+    places = drawing.doubtful(tile, (LOW, HIGH), marks := tile.array("marks", np.uint8))
 
-    relief = drawing.relief.of(np.pad(levels, np.c_[halo, halo], "reflect")[None], space)
-    spans = ndimage.maximum_filter(levels, 3, mode="mirror") - ndimage.minimum_filter(levels, 3, mode="mirror")
-    drawn = drawing.draws(relief).reshape(levels.shape) & (spans >= drawing.least_range) | (levels >= 0)
-    expected = np.argwhere(drawn & (levels >= LIMITS[0]) & (levels < LIMITS[1]))
-    assert 0 < len(expected) < levels.size / 2
-    np.testing.assert_array_equal(tile.points(places), expected)
+    filters = ndimage.minimum_filter, ndimage.maximum_filter, ndimage.uniform_filter
+    low, high, mean = (of(levels, 3, mode="mirror") for of in filters)
+    rises = (levels - low >= np.where(high < 0, 6, 9)) & (levels - mean >= np.where(high < 0, 0.5, -0.2))
+    doubtful = (levels >= LOW) & (levels < HIGH) & (rises | (levels >= 0) | (network is None))
+    assert 0 < doubtful.sum() < levels.size
+    np.testing.assert_array_equal(tile.points(places), np.argwhere(doubtful))
+    np.testing.assert_array_equal(marks & INSIDE > 0, levels >= HIGH)
+    bright = (levels >= LOW) & (levels < 0) & (levels - low >= PLUG * (high.clip(max=0) - low))
+    np.testing.assert_array_equal(marks & BRIGHT > 0, bright)
 
 
 @pytest.fixture(scope="module")
@@ -44,30 +45,18 @@ def walls():
     return scan, [(8 + 3 * i, 15 + 2 * i, 10 + 10 * (i % 3)) for i in range(12)]
 
 
-def test_training_skips_even_ground_and_loses_no_wall_by_it(walls):
+def test_training_spares_the_network_what_is_flat_and_loses_no_wall_by_it(walls):
     scan, seeds = walls
     model = core_of(faith.train(scan, seeds, threshold=1000))
-    assert model.drawing.least_range * model.space.noise > 150
+    assert model.drawing.screen[0] * model.space.noise > 150
     mask = model.apply(scan)
     assert mask[:, 10:, 10:31:10].all()
-    np.testing.assert_array_equal(replace(model, drawing=replace(model.drawing, least_range=0)).apply(scan), mask)
+    unscreened = replace(model, drawing=replace(model.drawing, screen=(-1e9,) * 4))
+    np.testing.assert_array_equal(unscreened.apply(scan)[:, 10:], mask[:, 10:])
 
 
-@pytest.mark.parametrize("anchors_show_it", [True, False])
-def test_a_click_in_even_ground_adds_its_structure(walls, anchors_show_it, monkeypatch):
+def test_a_click_on_a_far_fainter_wall_adds_that_too(walls):
     scan, seeds = walls
-    if not anchors_show_it:
-        monkeypatch.setattr(fitting, "_least_range", lambda *_: 16.0)
-    model = core_of(faith.train(scan, [*seeds, (24, 27, 52)], threshold=1000))
-    assert (np.ptp(scan[23:26, 26:29, 51:54]) > model.drawing.least_range * model.space.noise) == anchors_show_it
-    mask = model.apply(scan)
+    mask = faith.train(scan, [*seeds, (24, 27, 52)], threshold=1000).apply(scan)
     assert mask[22:27, 25:30, 52].all()
     assert not mask[22:27, 25:30, [50, 54]].any()
-
-
-def test_a_model_stored_without_a_least_range_skips_nothing(walls):
-    scan, seeds = walls
-    stored = faith.train(scan, seeds, threshold=1000).to_dict()
-    assert stored["drawing"].pop("least_range") > 0
-    model = Model.from_dict(stored)
-    assert (core_of(model).drawing.least_range, model.to_dict()) == (0, stored)

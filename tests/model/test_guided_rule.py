@@ -24,10 +24,11 @@ NAMES = ["foam", "cracks", "vessels", "cupping", "shell"]
 def clicked(name, **options):
     scan, rng = SCANS[name](np.random.default_rng(3)), np.random.default_rng(0)
     rim = np.argwhere(scan.global_mask & ~scan.truth | scan.truth & ~np.roll(scan.truth, 1, 0))
-    include, exclude = first_clicks(scan, 25), rng.permutation(rim)[:8]
+    include, twins = np.split(first_clicks(scan, 27), [25])  # no rule can tell these apart, so they are mended
+    exclude = np.r_[rng.permutation(rim)[:8], twins]
     model = faith.train(scan.volume, include, exclude, threshold=scan.threshold, dark=scan.dark, **options)
     assert len(core_of(model).mends.points)
-    assert core_of(model).raising
+    assert min(model.limits) < model.threshold < max(model.limits)
     return scan.grey, model, model.apply(scan.grey)
 
 

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_faith.model.drawing import ADDED, BRIGHT, CLICKED, INSIDE, LIFTED
-from napari_faith.model.sealing import STEPS, Marks
+from napari_faith.model.sealing import ADDED, BRIGHT, CLICKED, INSIDE, STEPS, Marks
 
 
-def sealed(marks, growth=1):
+def sealed(marks):
     marked = Marks(marks.shape)
     marked.of_voxels[:] = marks
-    marked.seal(growth)
+    marked.drop_specks()
+    marked.plug_pinholes()
     return marked.of_voxels & INSIDE > 0
 
 
@@ -59,36 +59,23 @@ def test_specks(row, stays):
     assert sealed(marks).sum() == len(row) * stays
 
 
-@pytest.mark.parametrize("growth", [0, 1, 2])
-def test_the_mask_grows_into_what_is_lifted(growth):
-    marks = np.full((9, 5, 5), LIFTED)
-    marks[0] = INSIDE
-    assert sealed(marks, growth).sum(axis=(1, 2)).tolist() == [25] * (1 + growth) + [0] * (8 - growth)
-
-
-def test_added_voxels_grow_only_in_a_solid():
-    marks = np.full((9, 5, 5), LIFTED)
-    marks[0] = INSIDE + ADDED
-    assert [sealed(marks, growth).sum() for growth in (1, 2)] == [25, 75]
-
-
 def scattered(seed):
     rng = np.random.default_rng(seed)
-    inside, bright, lifted = (rng.random((14, 15, 44)) < share for share in (rng.uniform(0.05, 0.4), 0.8, 0.1))
-    return inside * (INSIDE + ADDED) + bright * BRIGHT + lifted * LIFTED
+    inside, bright = (rng.random((14, 15, 44)) < share for share in (rng.uniform(0.05, 0.4), 0.8))
+    return inside * (INSIDE + ADDED) + bright * BRIGHT
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_a_block_with_its_halo_gives_what_the_whole_does(seed):
-    marks, halo = np.moveaxis(scattered(seed), 2, seed % 3), STEPS + 2
-    whole, part = (np.moveaxis(sealed(m, 2), seed % 3, 0) for m in (marks, marks.take(range(5, 38), seed % 3)))
+    marks, halo = np.moveaxis(scattered(seed), 2, seed % 3), STEPS
+    whole, part = (np.moveaxis(sealed(m), seed % 3, 0) for m in (marks, marks.take(range(5, 38), seed % 3)))
     np.testing.assert_array_equal(part[halo:-halo], whole[5 + halo : 38 - halo])
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_only_bright_or_lifted_voxels_near_the_mask_are_added(seed):
+def test_only_bright_voxels_near_the_mask_are_added(seed):
     marks = scattered(seed)
     added = sealed(marks) & (marks & INSIDE == 0)
     assert added.any()
-    assert (marks[added] & (BRIGHT + LIFTED)).all()
-    assert ndimage.maximum_filter(marks & INSIDE, 5)[added].all()
+    assert (marks[added] & BRIGHT).all()
+    assert ndimage.maximum_filter(marks & INSIDE, 3)[added].all()

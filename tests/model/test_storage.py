@@ -105,7 +105,7 @@ def test_another_kind_of_file_is_refused(content, message, path):
 @pytest.mark.parametrize(
     ("key", "value", "message"),
     [
-        ("format_version", 3, "Upgrade"),
+        ("format_version", 4, "Upgrade"),
         ("format_version", None, "format_version.*Restore"),
         ("threshold", "226", "threshold must be a finite number"),
         ("ridge", np.nan, "weight of 'ridge'"),

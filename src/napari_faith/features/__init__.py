@@ -26,7 +26,7 @@ def custom_among(names: Iterable[str]) -> dict[str, CustomFeature]:
     if missing := [name for name in wanted if name not in known]:
         offered = ", ".join(name for name in feature_names() if not name.startswith(INNER))
         raise FaithError(
-            f"Unknown feature {', '.join(map(repr, missing))}. The features are: {offered}; a built-in one may "
-            f"have {INNER} before it. Register your own with register_feature, or load its file with --import."
+            f"Unknown feature {', '.join(map(repr, missing))}. The features are: {offered}; one of the window "
+            f"may have {INNER} before it. Register your own with register_feature, or load its file with --import."
         )
     return {name: known[name] for name in wanted}

@@ -33,9 +33,27 @@ BOX = {
 INNER = "inner_"
 BIAS = "bias"
 
-BUILT_IN = {
+#: Those that a voxel's window gives.
+OF_WINDOW = {
     **SHAPE,
     **BOX,
     **{INNER + name: f._replace(words=f"{f.words}, close up") for name, f in (SHAPE | BOX).items()},
     BIAS: Feature("overall shift", in_grey_values=False),
 }
+
+#: What context.py measures, at each of two widths. A colon keeps their names apart from those that users gave.
+CONTEXT_KINDS = {
+    "smooth": Feature("brightness"),
+    "edge": Feature("slope"),
+    "curve0": Feature("curvature across a plate"),
+    "curve1": Feature("curvature across a rod"),
+    "curve2": Feature("curvature along a rod"),
+    "share": Feature("share of the global mask", in_grey_values=False),
+}
+CONTEXT = {
+    f"{width}:{kind}": feature._replace(words=f"{feature.words} {words}")
+    for width, words in (("wide", "around"), ("widest", "far around"))
+    for kind, feature in CONTEXT_KINDS.items()
+}
+
+BUILT_IN = OF_WINDOW | CONTEXT

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 #: A saving of fewer voxels does not pay for compiling the other kernel.
 _WORTH_COMPILING = 2**16
-_COMPUTED = [prefix + name for prefix in ("", INNER) for name in PER_WINDOW]
+#: The features of both windows, in the order of the kernels.
+COMPUTED = [prefix + name for prefix in ("", INNER) for name in PER_WINDOW]
 _NO_FEATURES: Floats = np.empty((0, 0), np.float32)
 
 
@@ -29,25 +30,30 @@ def features_of(
     patches: Voxels, space: "FeatureSpace", names: Sequence[str], custom: Mapping[str, CustomFeature]
 ) -> Doubles:
     """By the kernels of the full run."""
-    passes = _passes(space, frozenset(names))
     workspace, parts = Workspace(), [np.empty((0, len(names)))]
     for stack, region, points in stacks(patches, space.halo):
         tile = space.staged(stack, region, space.halo, workspace)
-        each = workspace.array("features", (len(_COMPUTED), whole_vectors(len(points))))
-        _packed(tile, tile.places(points), space, passes, 0.0, each)
+        each = features_at(tile, tile.places(points), space, frozenset(names))
         parts.append(rows := np.ones((len(points), len(names))))
         for column, name in enumerate(names):
             if name in custom:
                 rows[:, column] = _custom_at(custom[name], space, tile, points)
             elif name != BIAS:
-                rows[:, column] = each[_COMPUTED.index(name), : len(points)] * np.float64(space.unit(name))
+                rows[:, column] = each[COMPUTED.index(name), : len(points)] * np.float64(space.unit(name))
     return np.concatenate(parts)
+
+
+def features_at(tile: Tile, places: Places, space: "FeatureSpace", names: frozenset[str]) -> Floats:
+    """A row for each of `COMPUTED`, of whole vectors, that is right for the `names`. The next call overwrites it."""
+    each = tile.workspace.array("features", (len(COMPUTED), whole_vectors(len(places))))
+    _packed(tile, places, space, _passes(space, names), 0.0, each)
+    return each
 
 
 class WeightedSum:
     """βᵀF(U) in the units of `FeatureSpace.level`, through only those passes in which a weight is not zero.
 
-    It needs tiles with its `halo`.
+    It leaves out the context, and needs tiles with its `halo`.
     """
 
     def __init__(
@@ -58,7 +64,7 @@ class WeightedSum:
         self._bias = scaled.get(BIAS, 0.0)
         self._custom = [(feature, scaled[name]) for name, feature in custom.items() if name in scaled]
         passes = _passes(space, frozenset(scaled))
-        table = np.array([scaled.get(name, 0.0) for name in _COMPUTED], np.float32).reshape(passes.weights.shape)
+        table = np.array([scaled.get(name, 0.0) for name in COMPUTED], np.float32).reshape(passes.weights.shape)
         self._passes = passes._replace(weights=table)
         self.halo = widest(_reach(space, passes), *[space.halo] * len(self._custom))
 

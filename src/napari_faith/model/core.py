@@ -21,6 +21,8 @@ from napari_faith.model.confinement import Confinement
 from napari_faith.model.crossings import Margins
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
+from napari_faith.model.legacy.drawing import CrestDrawing
+from napari_faith.model.legacy.rule import CrestRule
 from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
 from napari_faith.model.scan_profile import GreyMapping, ScanProfile
@@ -53,10 +55,12 @@ class ModelCore:
     #: The grey values by which each feature moves the threshold, averaged over the seeds.
     effects: Mapping[str, float] = field(default_factory=dict, repr=False)
     snapped_to: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
+    #: The include seeds that lie in the background. They set their own voxel, and teach nothing.
+    idle: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     #: The λ and μ that gave the weights, whether the user or the method chose them.
     penalty: tuple[float, float] | None = field(default=None, repr=False)
     #: Without one, the mask is what the weights find, and the fields below are empty.
-    drawing: Drawing | None = field(default=None, repr=False)
+    drawing: Drawing | CrestDrawing | None = field(default=None, repr=False)
     #: If there are any, these stand in for `weights` inside the global mask.
     raising: Mapping[str, float] = field(default_factory=dict, repr=False)
     mends: Mends | None = field(default=None, repr=False)
@@ -93,7 +97,7 @@ class ModelCore:
 
     @property
     def draft_halo(self) -> tuple[int, int, int]:
-        return self._draft_rule.halo
+        return self._draft_rule.least_halo
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -101,6 +105,10 @@ class ModelCore:
         notes = []
         if self.drawing and self.mends is None and len(self.include) + len(self.exclude):
             notes.append("The seeds were clicked on another scan, so only the rule that they taught applies here.")
+        elif self.idle:
+            z, y, x = self.idle[-1]
+            others = f" So do {len(self.idle) - 1} more." if len(self.idle) > 1 else ""
+            notes.append(f"The seed at z={z}, y={y}, x={x} lies in the background, and teaches nothing.{others}")
         if self.grey_mapping:
             notes.append(f"The model's grey values were matched to this scan's by {self.grey_mapping}.")
         if self.padding is not None and self.global_mask(np.array(self.padding)):
@@ -168,7 +176,7 @@ class ModelCore:
         return self._rule.mask(data, region, origin)
 
     def draft_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Mask:
-        """Nearly `mask_of`, from no more than the `draft_halo`."""
+        """Nearly `mask_of`, from as little as the `draft_halo`."""
         return self._draft_rule.mask(data, region, origin)
 
     def thresholds_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Floats:
@@ -261,8 +269,10 @@ class ModelCore:
         linear = self.space, self.weights, self.custom, self.limits, confinement
         if self.drawing is None:
             return Rule(*linear, zero_border=self.settings.method == "paper")
-        steps = GuidedSteps(self.drawing, self.raising, self.mends, *self._clicked, self.padding)
-        return GuidedRule(*linear, steps, is_draft=is_draft)
+        steps = GuidedSteps(self.raising, self.mends, *self._clicked, self.padding)
+        if isinstance(self.drawing, CrestDrawing):
+            return CrestRule(*linear, self.drawing, steps, is_draft=is_draft)
+        return GuidedRule(*linear, self.drawing, steps, is_draft=is_draft)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if not isinstance(value, Rule)}

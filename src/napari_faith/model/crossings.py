@@ -5,68 +5,50 @@ A place on such an edge is a share of its length, from the inner voxel. NaN says
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from napari_faith.typing import Bools, Doubles, Floats, Points
 
 
-class Drawn(NamedTuple):
-    """The margins of what a guided model adds to the global mask."""
-
-    found: Floats
-    lifted: Floats
-    #: The scan without its noise, and how steep that may be at half a voxel from a crest.
-    soft: Floats
-    steepest: Floats
-    on_crest: Bools
-
-
 @dataclass(frozen=True)
 class Margins:
-    """Of the voxels of a region, in levels. A test is passed from 0 upwards."""
+    """Of the voxels of a region. A test is passed from 0 upwards."""
 
     mask: Bools
-    #: That of the linear rule, or for a guided model of the global threshold, where the rule does not raise it.
-    kept: Floats
-    drawn: Drawn | None = None
+    #: A voxel is in the mask if it passes all the tests of any one of these ways.
+    ways: tuple[tuple[Floats, ...], ...]
 
     def crossings(self, inner: Points, outer: Points) -> Doubles:
         """For pairs of neighbours, which need a further voxel around them unless the scan ends there."""
-        shares = _last_passing(self.kept, inner, outer)
-        if drawn := self.drawn:
-            shaped = np.fmax(_last_passing(drawn.lifted, inner, outer), _edge_of_crest(drawn, inner, outer))
-            added = np.minimum(_last_passing(drawn.found, inner, outer), shaped)
-            shares = np.fmax(shares, np.where(added <= 1, added, np.nan))
-        return np.where(self.mask[*inner.T] & ~self.mask[*outer.T] & (shares <= 1), shares, np.nan)
+        shares = np.fmax.reduce([np.where(one <= 1, one, np.nan) for one in self._ends(inner, outer)])
+        return np.where(self.mask[*inner.T] & ~self.mask[*outer.T], shares, np.nan)
+
+    def _ends(self, inner: Points, outer: Points) -> list[Doubles]:
+        """How far each way leads."""
+        return [np.minimum.reduce([last_passing(test, inner, outer) for test in way]) for way in self.ways]
 
 
-def _last_passing(margin: Floats, inner: Points, outer: Points) -> Doubles:
+@dataclass(frozen=True)
+class DrawnMargins(Margins):
+    """The last test of the last way is the network's. It says on which edge a surface lies, and only roughly where.
+
+    So on the slope of a step, the surface is put at half its height. `above_half` is NaN anywhere else.
+    """
+
+    above_half: Floats
+
+    def _ends(self, inner: Points, outer: Points) -> list[Doubles]:
+        *others, drawn = (last_passing(test, inner, outer) for test in self.ways[-1])
+        first, last = (self.above_half[*ends.T].astype(np.float64) for ends in (inner, outer))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            drawn = np.where(first > last, (first / (first - last)).clip(0, 1), drawn)
+        return [*super()._ends(inner, outer)[:-1], np.minimum.reduce([*others, drawn])]
+
+
+def last_passing(margin: Floats, inner: Points, outer: Points) -> Doubles:
     """Infinite if both ends pass."""
     first, last = (margin[*ends.T].astype(np.float64) for ends in (inner, outer))
     with np.errstate(invalid="ignore", divide="ignore"):
         # A voxel just at the threshold gets tiny shares, whose ratio still says on which side it falls off faster.
         return np.where(first >= 0, np.where(last >= 0, np.inf, (first + 1e-30) / (first - last + 1e-30)), np.nan)
-
-
-def _edge_of_crest(drawn: Drawn, inner: Points, outer: Points) -> Doubles:
-    """Where the slope, which changes along the edge as the curvature says, grows too steep for a crest."""
-    last, step = np.subtract(drawn.soft.shape, 1), outer - inner
-
-    def soft(offset: Points) -> Doubles:
-        points = np.abs(last - np.abs(last - inner - offset)).clip(max=last)  # mirrored at the border
-        return np.asarray(drawn.soft[*points.T], np.float64)
-
-    slope, change = np.empty((2, 3, len(inner)))
-    for axis, along in enumerate(np.eye(3, dtype=np.int64)):
-        slope[axis] = (soft(along) - soft(-along)) / 2
-        is_own = step[:, axis] != 0
-        side = np.where(is_own[:, None], 0, step)
-        twist = (soft(side + along) - soft(side - along) - soft(along - side) + soft(-side - along)) / 4
-        change[axis] = np.where(is_own, step[:, axis] * (soft(along) + soft(-along) - 2 * soft(0 * along)), twist)
-    square, mixed = (change**2).sum(axis=0), (slope * change).sum(axis=0)
-    spare = drawn.steepest[*inner.T].astype(np.float64) ** 2 - (slope**2).sum(axis=0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        shares = ((np.sqrt(np.maximum(mixed**2 + square * spare, 0)) - mixed) / square).clip(0, 1)
-    return np.where(drawn.on_crest[*inner.T], np.where(drawn.on_crest[*outer.T], np.inf, shares), np.nan)

@@ -1,155 +1,96 @@
-"""Draw: which voxels near a structure are the structure.
-
-A blurred wall looks wider than it is. Its true voxels are its crest, and those that sharpening lifts to the threshold.
-"""
+"""Drawing decides which voxels around a thin structure are the structure. A blurred wall looks wider than it is."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
+from operator import add
 
 import numpy as np
 
-from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, when, where
+from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, where
+from napari_faith.features.catalogue import INNER
 from napari_faith.features.kernels import is_in
-from napari_faith.features.relief import (
-    CHANNELS,
-    HIGH,
-    LOOKS,
-    LOW,
-    OFF_CREST,
-    SHARP,
-    SOFT,
-    WALL_CREST,
-    Bend,
-    Relief,
-    Sweep,
-    swept,
-)
-from napari_faith.features.tiles import LevelRange, Places, Tile, flat
-from napari_faith.typing import Bools, Floats, Mask, Triple
+from napari_faith.features.tiles import LevelRange, Places, Tile
+from napari_faith.model.network import Windows
+from napari_faith.model.sealing import BRIGHT, INSIDE
+from napari_faith.typing import Bools, Floats, Mask
 
-#: What a voxel is, as bits. It is ADDED if it is INSIDE the mask and not in the global one. A LIFTED one joins the
-#: mask if it touches it, and a BRIGHT one may plug a hole. A CLICKED one stays as it is.
-INSIDE, ADDED, LIFTED, BRIGHT, CLICKED = 1, 2, 4, 8, 16
-#: A DRAWN voxel is in the mask if the rule finds it.
-_DOUBTFUL, DRAWN = 32, 64
+#: The shoulder of a blurred step curves by up to this share of its window's deviation. What curves more is thin.
+CREST = 0.5
+#: A hole in a wall is worse than a voxel too many, and thick bone must not swell. So this is added to the log odds of
+#: a wall, and taken from those of the global mask's rim.
+LEANING = 0.55
 #: A hole may be plugged if it reaches this share of the height of the wall around it. A real canal is darker.
-PLUG = 0.4
-_QUEUE = 64
+PLUG = 0.375
+_DOUBTFUL = 32
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """Values are levels: distances from the global threshold, in units of the noise.
+    """How a guided model turns what its rule finds into a mask. With no `network`, it takes all of that as it is.
 
-    A structure that is wider than the blur shows its own brightness, and may be dimmer than the threshold throughout.
-    Its surface lies halfway between its `background` and the brightest voxel nearby, and all that is far from any voxel
-    below `middle` is its inside. `resolved` runs from 0, where the global threshold is the surface, to 1 for this one.
+    The network is told the scan's `blur`, and the `peak` level of its material.
 
-    With a `growth` of 1, the global mask takes in the lifted voxels beside it that lie within `leeway` of being found.
-    With 2, for solids, the whole mask spreads that far into all that is lifted.
-
-    Generosity sets `crest`, a factor on the crest's width, and `slack`, which lowers the surface.
-
-    Nothing is drawn where a voxel and its neighbours span less than `least_range`.
+    The `screen` spares the network most of a scan. A voxel must lie so many levels above the least of its 3³, and
+    above their mean. The last two numbers hold if it touches the global mask. `slack` is added to the log odds.
     """
 
-    blur: Triple
-    background: float = 0.0
-    middle: float = 0.0
-    resolved: float = 0.0
-    growth: int = 1
-    leeway: float = 0.0
-    crest: float = 1.0
+    network: str | None = None
+    blur: float = 1.0
+    peak: float = 0.0
+    screen: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
     slack: float = 0.0
-    least_range: float = 0.0
 
-    @cached_property
-    def relief(self) -> Relief:
-        return Relief(self.blur)
+    def margins(self, windows: Windows) -> Floats:
+        """A voxel is drawn from 0 upwards."""
+        if self.network is None:
+            return np.full_like(windows.levels, math.inf)
+        is_wall = are_thin(windows["curve0"], windows["std"]) | (windows[INNER + "max"] < 0)
+        leaning = (self.slack + np.where(is_wall, LEANING, -LEANING)).astype(np.float32)
+        return windows.log_odds(self.network, self.blur, self.peak) + leaning
 
-    @property
-    def is_solid(self) -> bool:
-        return self.growth > 1
-
-    def draws(self, relief: Floats) -> Bools:
-        """Which of some voxels would be drawn if they were found. The last axis of `relief` holds the channels."""
-        rows = np.ascontiguousarray(relief.reshape(-1, CHANNELS), np.float32)
-        _draws(rows, self._constants, drawn := np.empty(len(rows), bool))
-        return drawn.reshape(relief.shape[:-1])
-
-    def lift(self, relief: Floats) -> Floats:
-        """By how much voxels are lifted, as `_is_lifted` has it. The first axis of `relief` holds the channels."""
-        surface = self.resolved * np.minimum((self.background + np.maximum(relief[HIGH], self.middle)) * 0.5, 0)
-        return np.asarray(np.maximum(relief[SHARP] + self.slack - surface, relief[LOW] - self.resolved * self.middle))
-
-    def steepest(self, relief: Floats) -> Floats:
-        """The slope that each voxel's curvature gives half a voxel from a wall's middle, times `crest`."""
-        return np.asarray(self.relief.curving(relief) * np.float32(self.crest * 0.5 / WALL_CREST))
-
-    def candidates(
-        self, tile: Tile, limits: LevelRange, marks: Mask, *, with_looks: bool = False, undrawn_too: bool = False
-    ) -> tuple[Places, Floats]:
-        """Mark all that the rule has no say in, and list the voxels that are left to it, with a row for each look.
-
-        These are the DRAWN ones, a few in a hundred, or with `undrawn_too` all that lie within the `limits`.
-        """
-        workspace, wanted = tile.workspace, np.empty(tile.shape[:2], np.int64)
-        listed, extremes = _DOUBTFUL if undrawn_too else DRAWN, workspace.array("range", (2, 2 * 64 * LANES))
-        _screen(tile.levels, limits, (self.least_range, PLUG), listed, marks, wanted, extremes)
-        looks = tuple(tile.array(f"look {number}") if with_looks else tile.levels[:0] for number in range(LOOKS))
-        if wanted.any():
-            queue = workspace.array("queued", (_QUEUE,), np.int64), workspace.array("bends", (_QUEUE, 4 * LANES))
-            _sift(self.relief.sweep(tile, wanted), self._constants, marks, looks, *queue)
-        places = tile.having(marks, listed, wanted)
-        return places, np.array([flat(look)[places] for look in looks if with_looks], np.float32)
-
-    def settle(self, tile: Tile, places: Places, shifts: Floats, limits: LevelRange, marks: Mask) -> None:
-        """Put in the drawn voxels at `places` whose level reaches their shift."""
-        leeway = math.inf if self.is_solid else self.leeway  # the rule of a solid is taught its inside alone
-        _settle(tile.levels, places, shifts, limits, leeway, marks)
-
-    @property
-    def _constants(self) -> Floats:
-        return np.array([self.background, self.middle, self.resolved, self.slack, self.crest, PLUG], np.float32)
+    def doubtful(self, tile: Tile, limits: LevelRange, marks: Mask) -> Places:
+        """Mark what is certainly INSIDE, or BRIGHT, and list the voxels on which the model has to decide."""
+        wanted, columns = np.empty(tile.shape[:2], np.int64), tile.workspace.array("columns", (3, 2 * 64 * LANES))
+        least = self.screen if self.network else (-math.inf,) * 4
+        _screen(tile.levels, limits, least, PLUG, marks, wanted, columns)
+        return tile.having(marks, _DOUBTFUL, wanted)
 
 
-def _is_lifted(relief: Mapping[int, Value], constants: Array) -> Value:
-    background, middle, resolved, slack = (constants[i] for i in range(4))
-    surface = resolved * minimum((background + maximum(relief[HIGH], middle)) * 0.5, 0)
-    return (relief[SHARP] + slack >= surface) | (relief[LOW] >= resolved * middle)
+def are_thin(curve0: Floats, std: Floats) -> Bools:
+    """By these two features of the network's window."""
+    return -curve0 > CREST * std
 
 
-def _is_bright(level: Value, low: Value, high: Value, plug: Value) -> Value:
-    """Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold."""
-    return level - low >= plug * (minimum(high, 0) - low)
+def cube_statistics(row: Array, vectors: Value, columns: Array) -> Callable[[Value], list[Value]]:
+    """A reader of the least, greatest and mean level of the 3³ around voxels, for some `vectors` of a row, as bits."""
+    kinds = [(of, columns.moved((i, LANES))) for i, of in enumerate((minimum, maximum, add))]
+    for number in set_bits(vectors | vectors << 1 | vectors << 2):
+        x = (number - 1) * LANES
+        square = [row.load((a, b, x)) for a in (-1, 0, 1) for b in (-1, 0, 1)]
+        for of, column in kinds:
+            column.store(x, reduce(of, square))
 
+    def at(x: Value) -> list[Value]:
+        low, high, total = (reduce(of, [column.load(x + k) for k in (-1, 0, 1)]) for of, column in kinds)
+        return [low, high, total * (1 / 27)]
 
-@kernel
-def _draws(reliefs: Array, constants: Array, drawn: Array) -> None:
-    for i in span(reliefs.shape[0]):
-        relief = {channel: reliefs[i, channel] for channel in range(CHANNELS)}
-        drawn[i] = (relief[OFF_CREST] <= constants[4]) | _is_lifted(relief, constants)
+    return at
 
 
 @kernel
 def _screen(
     levels: Array,
     limits: Sequence[Value],
-    constants: Sequence[Value],
-    listed: Value,
+    least: Sequence[Value],
+    plug: Value,
     marks: Array,
     wanted: Array,
-    extremes: Array,
+    columns: Array,
 ) -> None:
-    """Mark what is INSIDE for certain, _DOUBTFUL, or may be DRAWN. Vectors with the `listed` bit are `wanted`.
-
-    Even ground has no relief computed, so there the voxel and its neighbours say whether it is BRIGHT.
-    """
+    """The vectors that hold a doubtful voxel become the bits of `wanted`."""
     depth, height, width = levels.shape
-    least_range, plug = constants
-    lows, highs = (extremes.moved((i, LANES)) for i in range(2))
     for z in span(depth):
         for y in span(height):
             row, marked = levels.moved((z, y, 0)), marks.moved((z, y, 0))
@@ -159,64 +100,15 @@ def _screen(
                 marked.store(x, where(level >= limits[1], INSIDE, 0))
                 within += where(is_in(level, limits).any(), bit, 0)
                 bit += bit
-            for number in set_bits(within | within << 1 | within << 2):
-                x = (number - 1) * LANES
-                square = [row.load((a, b, x)) for a in (-1, 0, 1) for b in (-1, 0, 1)]
-                lows.store(x, reduce(minimum, square))
-                highs.store(x, reduce(maximum, square))
+            statistics = cube_statistics(row, within, columns)
             for number in set_bits(within):
                 x = number * LANES
-                low, high = (
-                    reduce(of, [some.load(x + k) for k in (-1, 0, 1)])
-                    for of, some in ((minimum, lows), (maximum, highs))
-                )
-                level = row.load(x)
-                even = where(_is_bright(level, low, high, plug), _DOUBTFUL + BRIGHT, _DOUBTFUL)
-                doubtful = where((high - low >= least_range) | (level >= 0), _DOUBTFUL + DRAWN, even)
-                mark = where(level >= limits[1], INSIDE, where(level >= limits[0], doubtful, 0))
+                level, (low, high, mean) = row.load(x), statistics(x)
+                # Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold.
+                bright = where((level - low >= plug * (minimum(high, 0) - low)) & (level < 0), BRIGHT, 0)
+                rise, bulge = (where(high < 0, least[k], least[k + 2]).single() for k in range(2))
+                doubtful = where((level - low >= rise) & (level - mean >= bulge) | (level >= 0), _DOUBTFUL, 0)
+                mark = where(level >= limits[1], INSIDE, where(level >= limits[0], bright | doubtful, 0))
                 marked.store(x, mark)
-                vectors += where((mark & listed != 0).any(), 1 << number, 0)
+                vectors += where((mark & _DOUBTFUL != 0).any(), 1 << number, 0)
             wanted[z, y] = vectors
-
-
-@kernel
-def _sift(
-    sweep: Sweep[Array, Value], constants: Array, marks: Array, looks: Sequence[Array], queued: Array, bends: Array
-) -> None:
-    """The test for a crest is one long chain of steps. Vectors queue for it, so that the CPU overlaps several."""
-    count, crest, plug = Variable(0), constants[4], constants[5]
-
-    def test_crests() -> None:
-        for i in span(count):
-            on_crest = Bend._make(bends.load((i, k * LANES)) for k in range(4)).off_crest() <= crest
-            marks.store(queued[i], marks.load(queued[i]) | where(on_crest, DRAWN, 0))
-        count.set(0)
-
-    for place, relief, bend in swept(sweep):
-        marked = marks.load(place)
-        below = (marked & DRAWN != 0) & (sweep.levels.load(place) < 0)
-        lifted = _is_lifted(relief, constants)
-        bright = _is_bright(relief[SOFT], relief[LOW], relief[HIGH], plug)
-        mark = where(lifted, DRAWN + LIFTED, 0) | where(bright, _DOUBTFUL + BRIGHT, _DOUBTFUL)
-        marks.store(place, where(below, mark, marked))
-        is_open = below & ~lifted & bend.may_be_within(crest)
-        queued[count] = place
-        for k, value in enumerate(bend._replace(slope=where(is_open, bend.slope, math.inf))):
-            bends.store((count, k * LANES), value)
-        count += is_open.any()
-        with when(count == _QUEUE):
-            test_crests()
-        with when(looks[0].shape[0] > 0):
-            for number, look in enumerate(looks):
-                look.store(place, relief[number])
-    test_crests()
-
-
-@kernel
-def _settle(levels: Array, places: Array, shifts: Array, limits: Sequence[Value], leeway: Value, marks: Array) -> None:
-    for i in span(places.shape[0]):
-        place, shift = places[i], shifts[i]
-        level = levels[place]
-        found = level >= minimum(maximum(shift, limits[0]), limits[1])
-        marked = marks[place] & where(level + leeway >= shift, ~0, ~LIFTED)
-        marks[place] = marked | where(found, where(level < 0, INSIDE + ADDED, INSIDE), 0)

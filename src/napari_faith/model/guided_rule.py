@@ -1,38 +1,55 @@
-"""Find, mend, draw and seal: the default mask of one region of a scan, on the calling thread."""
+"""The default mask of one region of a scan, on the calling thread: what the rule finds and the network draws."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_faith.features import CustomFeature
+from napari_faith.features.catalogue import CONTEXT
+from napari_faith.features.context import Cells, Context
 from napari_faith.features.evaluation import WeightedSum
-from napari_faith.features.relief import CHANNELS, OFF_CREST, SOFT, every_vector
 from napari_faith.features.space import FeatureSpace, without_padding
-from napari_faith.features.tiles import EVERY_LEVEL, Places, Tile, Workspace, flat
-from napari_faith.model import sealing
+from napari_faith.features.tiles import Places, Tile, Workspace, flat
+from napari_faith.model import network, sealing
 from napari_faith.model.confinement import Confinement
-from napari_faith.model.crossings import Drawn, Margins
-from napari_faith.model.drawing import ADDED, CLICKED, DRAWN, INSIDE, Drawing
-from napari_faith.model.mends import OPENS, Mends
+from napari_faith.model.crossings import DrawnMargins, Margins
+from napari_faith.model.drawing import Drawing
+from napari_faith.model.mends import Mends
 from napari_faith.model.rule import Rule
-from napari_faith.typing import Floats, Mask, Points, Region, Sliceable, Voxels
+from napari_faith.model.sealing import ADDED, CLICKED, INSIDE
+from napari_faith.typing import Bools, Floats, Mask, Points, Region, Sliceable, Voxels
 from napari_faith.volume.regions import are_inside, corner, extent, grow, shifted, widest, within
 
 #: A draft seals with this margin. One slice then takes a fraction of the time, and some specks and plugs are wrong.
-_DRAFT_MARGIN = 1
+DRAFT_MARGIN = 1
+#: It needs this much of the context. On a head, 4 % of what it adds then differs from the mask.
+_DRAFT_CONTEXT = 8
+#: So many voxels are decided at a time, so that their features stay in the cache.
+_AT_ONCE = 2**14
+
+#: Gives the context of a region, and its weighted sum by each rule.
+_LazyContext = Callable[[], tuple[Context, list[Floats]]]
 
 
 class GuidedSteps(NamedTuple):
-    """What the guided method adds to the linear rule. The voxels `put_in` and `left_out` were clicked."""
+    """What the guided method adds to the linear rule, besides the drawing. `put_in` and `left_out` were clicked."""
 
-    drawing: Drawing
     raising: Mapping[str, float]
     mends: Mends | None
     put_in: Points
     left_out: Points
     padding: float | None
+
+    def obey(self, marks: Mask, place: Region) -> bool:
+        """Set the clicked voxels, in such a way that sealing keeps them. Says whether any was put in."""
+        put_in, left_out = (
+            tuple((points[are_inside(points, place)] - corner(place)).T) for points in (self.put_in, self.left_out)
+        )
+        marks[put_in] |= np.where(marks[put_in] & INSIDE, CLICKED, INSIDE + ADDED + CLICKED).astype(np.uint8)
+        marks[left_out] = 0
+        return bool(len(put_in[0]))
 
 
 class GuidedRule(Rule):
@@ -43,107 +60,150 @@ class GuidedRule(Rule):
         custom: Mapping[str, CustomFeature],
         limits: tuple[float, float],
         confinement: Confinement | None,
+        drawing: Drawing,
         steps: GuidedSteps,
         *,
         is_draft: bool = False,
     ) -> None:
         super().__init__(space, weights, custom, limits, confinement, zero_border=False)
-        self._steps, self._unscreened = steps, replace(steps.drawing, least_range=0.0)
+        self._drawing, self._steps = drawing, steps
         self._adapts = bool(self._limits[0] < self._limits[1])
-        self._raising = WeightedSum(space, steps.raising, custom) if steps.raising else None
-        margin = _DRAFT_MARGIN if is_draft else sealing.STEPS + steps.drawing.growth
-        self._sealed = (margin if self._limits[0] < 0 else 0,) * 3
-        self._tile_halo = widest(self._sum.halo, (self._raising or self._sum).halo, steps.drawing.relief.halo)
-        z, y, x = np.add(self._tile_halo, self._sealed).tolist()
-        self.halo = (z, y, x) if self._adapts else (0, 0, 0)
+        #: The first holds below the global threshold, and the last above it.
+        self._weights = [weights, steps.raising] if steps.raising else [weights]
+        self._sums = [WeightedSum(space, some, custom) for some in self._weights]
+        self._has_context = any(some.get(name) for some in self._weights for name in CONTEXT)
+        margin = DRAFT_MARGIN if is_draft else sealing.STEPS
+        self._sealed = (margin if drawing.network and self._limits[0] < 0 else 0,) * 3
+        self._tile_halo = widest(network.WINDOW.halo, *(one.halo for one in self._sums))
+        seen = widest(self._tile_halo, Cells(space.aspect).halo) if self._has_context else self._tile_halo
+        z, y, x = np.add(seen, self._sealed).tolist()
+        self.halo = self.least_halo = (z, y, x) if self._adapts else (0, 0, 0)
+        if is_draft and self._adapts and self._has_context:
+            self.least_halo = widest(
+                np.add(self._tile_halo, self._sealed).tolist(), np.minimum(self.halo, _DRAFT_CONTEXT).tolist()
+            )
 
     def margins(self, data: Sliceable, region: Region, origin: Sequence[int]) -> Margins:
         block, wanted, origin = self._read(data, region, origin)
-        drawing, mask = self._steps.drawing, self._mask(block, wanted, origin).view(np.bool_)
-        block = without_padding(block, self._steps.padding)
-        levels, shifts = self._levels_and_shifts(block, wanted, origin)
-        if not self._adapts:
-            return Margins(mask, levels)
-        relief, workspace = np.full((CHANNELS, *mask.shape), np.nan, np.float32), Workspace()
+        mask = self._mask(block, wanted, origin).view(np.bool_)
+        block, (low, high), workspace = without_padding(block, self._steps.padding), self._limits, Workspace()
+        with np.errstate(over="ignore"):
+            levels = self._space.level(block[wanted]).astype(np.float32)
+        # Where the threshold does not adapt, the last two ways below are the global threshold's too.
+        found, drawn, context = levels.copy(), np.full_like(levels, np.inf), self._context(block, wanted, origin)
+        at_surface, above_half = _beside_both(mask) & ~np.isnan(levels), np.full_like(levels, np.nan)
         for part, adapts in self._tiles(wanted, origin):
-            if adapts is not False:
+            own = within(part, wanted)
+            if len(points := np.argwhere(at_surface[own] & adapts)):
                 tile = self._space.staged(block, part, self._tile_halo, workspace)
-                channels = drawing.relief.over(tile, np.full(tile.shape[:2], every_vector(tile)))
-                np.copyto(relief[:, *within(part, wanted)], channels, where=adapts)
-        on_crest = relief[OFF_CREST] <= drawing.crest
-        drawn = Drawn(levels - shifts, drawing.lift(relief), relief[SOFT], drawing.steepest(relief), on_crest)
-        return Margins(mask, levels - shifts.clip(min=0), drawn)
+                shifts, drawn[own][*points.T] = self._judge(tile, tile.places(points), origin, context, lazily=False)
+                found[own][*points.T] -= shifts
+                if self._drawing.network:
+                    above_half[own][*points.T] = network.Windows(tile, tile.places(points)).above_half
+        ways = (levels - high,), (levels, np.where(levels < 0, np.inf, found)), (levels - low, found, drawn)
+        return DrawnMargins(mask, ways, above_half)
 
     def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> Mask:
         block, wide = without_padding(block, self._steps.padding), grow(region, self._sealed, block.shape)
         marked, workspace, doubtful = sealing.Marks(extent(wide)), Workspace(), False
-        marks = marked.of_voxels
+        marks, context = marked.of_voxels, self._context(block, wide, origin)
         for part, adapts in self._tiles(wide, origin):
             out = marks[within(part, wide)]
             certain = self.global_mask(block[part]) if adapts is False else self._verdict(block[part])
             if certain is not None:
                 out[:] = certain
                 continue
-            out[:], doubtful = self._marks(block, part, origin, workspace), True
+            tile = self._space.staged(block, part, self._tile_halo, workspace)
+            out[:], doubtful = self._marks(tile, origin, context), True
             if adapts is not True:
                 np.copyto(out, self.global_mask(block[part]), where=~adapts)
-        if (self._obey(marks, shifted(wide, origin)) or doubtful) and any(self._sealed):
-            marked.seal(self._steps.drawing.growth)
+        if (self._steps.obey(marks, shifted(wide, origin)) or doubtful) and any(self._sealed):
+            marked.drop_specks()
+            marked.plug_pinholes()
         return marks[within(region, wide)] & np.uint8(INSIDE)
+
+    def _marks(self, tile: Tile, origin: Sequence[int], context: _LazyContext) -> Mask:
+        marks = tile.array("marks", np.uint8)
+        places = self._drawing.doubtful(tile, self._limits, marks)
+        shifts, drawn = self._judge(tile, places, origin, context, lazily=True)
+        levels = flat(tile.levels)[places]
+        inside = (levels >= shifts) & (drawn >= 0)
+        flat(marks)[places[inside]] |= np.where(levels[inside] < 0, INSIDE + ADDED, INSIDE).astype(np.uint8)
+        if tile.scan.dtype.kind == "f":
+            marks[np.isnan(tile.scan[tile.region])] = 0
+        return marks
 
     def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         around = grow(part, self.halo, block.shape)
-        grey = without_padding(block[around], self._steps.padding)
-        tile = self._space.staged(grey, within(part, around), self._tile_halo, workspace)
-        shifts = self._sum.over(tile, EVERY_LEVEL).copy()
-        if self._raising:
-            np.copyto(shifts, self._raising.over(tile, EVERY_LEVEL), where=tile.levels >= 0)
-        if mends := self._mends_near(shifted(part, origin)):
-            marks = tile.array("marks", np.uint8)
-            places, looks = self._steps.drawing.candidates(tile, self._limits, marks, with_looks=True, undrawn_too=True)
-            points = tile.points(places)
-            shifts[tuple(points.T)] -= mends.at(points, flat(tile.levels)[places], looks, self._space.aspect)[0]
+        block, origin = without_padding(block[around], self._steps.padding), corner(shifted(around, origin))
+        tile = self._space.staged(block, within(part, around), self._tile_halo, workspace)
+        places = tile.places(np.argwhere(np.ones(tile.shape, bool)))
+        shifts = self._by_rules(tile, places, self._context(block, tile.region, origin))
+        if mends := self._mends_near(tile, origin):
+            shifts -= self._mended(tile, places, mends, Drawing())[0]
+        return shifts.reshape(tile.shape)
+
+    def _judge(
+        self, tile: Tile, places: Places, origin: Sequence[int], context: _LazyContext, *, lazily: bool
+    ) -> tuple[Floats, Floats]:
+        """The level of the threshold at some voxels, before its limits, and by what margin they are drawn.
+
+        `lazily` spares the rule those voxels that are not drawn.
+        """
+        falls, drawn = self._mended(tile, places, self._mends_near(tile, origin), self._drawing)
+        if lazily:
+            drawn[flat(tile.levels)[places] >= 0] = 0
+        asked = drawn >= 0 if lazily else np.ones(len(places), bool)
+        shifts = np.zeros(len(places), np.float32)
+        shifts[asked] = self._by_rules(tile, places[asked], context)
+        return shifts - falls, drawn
+
+    def _mended(self, tile: Tile, places: Places, mends: Mends | None, drawing: Drawing) -> tuple[Floats, Floats]:
+        """By how much the mends lower the threshold at some voxels, and by what margin those are drawn."""
+        falls, drawn = np.zeros(len(places), np.float32), np.full(len(places), np.inf, np.float32)
+        for start in range(0, len(places) if mends or drawing.network else 0, _AT_ONCE):
+            some = slice(start, start + _AT_ONCE)
+            windows = network.Windows(tile, places[some])
+            drawn[some] = drawing.margins(windows)
+            if mends:
+                falls[some], helped = mends.at(
+                    tile.points(places[some]), windows.levels, windows.looks, self._space.aspect
+                )
+                drawn[some] += helped
+        return falls, drawn
+
+    def _by_rules(self, tile: Tile, places: Places, context: _LazyContext) -> Floats:
+        shifts = np.empty(len(places), np.float32)
+        numbers = (flat(tile.levels)[places] >= 0) * (len(self._sums) - 1)
+        for number, rule in enumerate(self._sums):
+            if len(own := places[numbers == number]):
+                sums = rule.at(tile, own)
+                if self._has_context:
+                    around, weighted = context()
+                    around.add(weighted[number], tile.region, tile.points(own), sums)
+                shifts[numbers == number] = sums
         return shifts
 
-    def _marks(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Mask:
-        tile, drawing = self._space.staged(block, part, self._tile_halo, workspace), self._steps.drawing
-        marks, mends = tile.array("marks", np.uint8), self._mends_near(shifted(part, origin))
-        places, _ = drawing.candidates(tile, self._limits, marks)
-        if mends:
-            places, falls = self._mended(tile, marks, mends)
-            drawing.settle(tile, places, self._find(tile, places) - falls, self._limits, marks)
-        elif len(places):
-            drawing.settle(tile, places, self._find(tile, places), self._limits, marks)
-        if block.dtype.kind == "f":
-            marks[np.isnan(block[part])] = 0
-        return marks
+    def _context(self, block: Voxels, region: Region, origin: Sequence[int]) -> _LazyContext:
+        """Air needs none."""
 
-    def _mended(self, tile: Tile, marks: Mask, mends: Mends) -> tuple[Places, Floats]:
-        """The voxels that are drawn, and by how much their threshold falls. Where it does, even ground is drawn too."""
-        anywhere, opens = tile.array("marks anywhere", np.uint8), bool(mends.amounts[:, OPENS].any())
-        places, looks = self._unscreened.candidates(tile, self._limits, anywhere, with_looks=True, undrawn_too=opens)
-        falls, opened = mends.at(tile.points(places), flat(tile.levels)[places], looks, self._space.aspect)
-        drawn = opened | (np.where(falls > 0, flat(anywhere)[places], flat(marks)[places]) & DRAWN > 0)
-        return places[drawn], falls[drawn]
+        @cache
+        def computed() -> tuple[Context, list[Floats]]:
+            context = Context(block, region, origin, self._space)
+            return context, [context.weighted(some) for some in self._weights]
 
-    def _find(self, tile: Tile, places: Places) -> Floats:
-        """The level of the threshold at some voxels, before its limits."""
-        if not self._raising:
-            return self._sum.at(tile, places)
-        shifts, above = np.empty(len(places), np.float32), flat(tile.levels)[places] >= 0
-        for rule, own in ((self._sum, ~above), (self._raising, above)):
-            shifts[own] = rule.at(tile, places[own])
-        return shifts
+        return computed
 
-    def _mends_near(self, place: Region) -> Mends | None:
-        return self._steps.mends and self._steps.mends.near(place, self._space.aspect)
+    def _mends_near(self, tile: Tile, origin: Sequence[int]) -> Mends | None:
+        return self._steps.mends and self._steps.mends.near(shifted(tile.region, origin), self._space.aspect)
 
-    def _obey(self, marks: Mask, place: Region) -> bool:
-        """Set the clicked voxels, in such a way that sealing keeps them. Says whether any was put in."""
-        put_in, left_out = (
-            tuple((points[are_inside(points, place)] - corner(place)).T)
-            for points in (self._steps.put_in, self._steps.left_out)
-        )
-        marks[put_in] |= np.where(marks[put_in] & INSIDE, CLICKED, INSIDE + ADDED + CLICKED).astype(np.uint8)
-        marks[left_out] = 0
-        return bool(len(put_in[0]))
+
+def _beside_both(mask: Bools) -> Bools:
+    """The voxels that share a face with one of the other kind."""
+    found = np.zeros_like(mask)
+    for axis in range(3):
+        values, marked = mask.swapaxes(0, axis), found.swapaxes(0, axis)
+        differs = values[1:] != values[:-1]
+        marked[1:] |= differs
+        marked[:-1] |= differs
+    return found

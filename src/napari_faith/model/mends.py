@@ -11,16 +11,17 @@ from operator import add
 import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, Variable, as_long_as, kernel, maximum, span, sqrt, when, where
-from napari_faith.features.relief import LOOKS
 from napari_faith.model.scan_signature import ScanSignature
-from napari_faith.typing import Bools, Doubles, Floats, Points, Region
+from napari_faith.typing import Doubles, Floats, Points, Region
 from napari_faith.volume.regions import bounds
 
 #: A mend fades out at this many voxels from its seed, along the finest axis: about what the eye takes in at a click.
-REACH = 14.0
+REACH = 20.0
+#: So many numbers say what a voxel looks like.
+LOOKS = 3
 #: The columns of `Mends.amounts`. The first two lower the threshold, for voxels below and above the global one.
-#: Where the third sums to a half, a found voxel needs no drawing.
-BELOW, ABOVE, OPENS = range(3)
+#: The third makes the drawing more ready to take a voxel.
+BELOW, ABOVE, DRAWING = range(3)
 
 #: The squared difference in looks from which a voxel is simply unlike a seed.
 _UNLIKE = 16.0
@@ -35,24 +36,25 @@ class Mends:
     points: Points
     looks: Floats
     amounts: Floats
+    reach: float = REACH
 
     def near(self, place: Region, aspect: Sequence[float]) -> "Mends | None":
         """Those that reach a box of the scan, with their points counted from its corner."""
         first, stop = bounds(place)
         apart = (np.clip(self.points, first, stop - 1) - self.points) * aspect
-        if not (near := (apart**2).sum(axis=1) < REACH**2).any():
+        if not (near := (apart**2).sum(axis=1) < self.reach**2).any():
             return None
         return replace(self, points=self.points[near] - first, looks=self.looks[near], amounts=self.amounts[near])
 
-    def at(self, points: Points, levels: Floats, looks: Floats, aspect: Sequence[float]) -> tuple[Floats, Bools]:
-        """By how much the threshold falls at some voxels, and which need no drawing. `points` are sorted along z."""
-        count, steps = len(points), np.divide(aspect, REACH).astype(np.float32)
+    def at(self, points: Points, levels: Floats, looks: Floats, aspect: Sequence[float]) -> tuple[Floats, Floats]:
+        """At some voxels, sorted along z: by how much the threshold falls, and the drawing is helped."""
+        count, steps = len(points), np.divide(aspect, self.reach).astype(np.float32)
         voxels, sums = (np.zeros((rows, count + LANES), np.float32) for rows in (4 + LOOKS, 2))
         voxels[:3, :count], voxels[3, :count], voxels[4:, :count] = points.T, levels, looks
         spans = np.searchsorted(points[:, 0], self.points[:, :1] + np.array([-1, 1]) / steps[0])
         mends = np.column_stack([self.points, self.looks, self.amounts]).astype(np.float32)
         _add(mends, spans, steps, 1 / self.tolerance, voxels, sums)
-        return sums[0, :count], sums[1, :count] >= 0.5
+        return sums[0, :count], sums[1, :count]
 
 
 def least_amounts(places: Doubles, looks: Floats, signs: Doubles, needs: Doubles, give: float) -> Doubles:
@@ -89,14 +91,14 @@ def _likeness(square: Value, unlike: Value) -> Value:
 def _add(mends: Array, spans: Array, steps: Array, scale: Value, voxels: Array, sums: Array) -> None:
     """A mend reaches no voxel outside its span."""
     for i in span(mends.shape[0]):
-        below, above, opens = (mends[i, 3 + LOOKS + column] for column in (BELOW, ABOVE, OPENS))
+        below, above, drawing = (mends[i, 3 + LOOKS + column] for column in (BELOW, ABOVE, DRAWING))
         for j in span(spans[i, 0], spans[i, 1], LANES):
             square = _squared((voxels.load((k, j)) - mends[i, k]) * steps[k] for k in range(3))
             with when((square < 1).any()):
                 unlike = _squared((voxels.load((4 + k, j)) - mends[i, 3 + k]) * scale for k in range(LOOKS))
                 likeness = _likeness(square, unlike)
                 sums.store((0, j), sums.load((0, j)) + likeness * where(voxels.load((3, j)) < 0, below, above))
-                sums.store((1, j), sums.load((1, j)) + likeness * opens)
+                sums.store((1, j), sums.load((1, j)) + likeness * drawing)
 
 
 @kernel

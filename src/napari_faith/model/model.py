@@ -34,7 +34,7 @@ _ONCE_SHOWN = frozenset(
 class Model:
     """A voxel is found if its grey value reaches `threshold` plus the weighted features of its window.
 
-    A guided model then mends, draws and seals what it found. Models come from `train` and `load_model`.
+    Of thin structure, a guided model keeps what a network draws. Models come from `train` and `load_model`.
     """
 
     def __init__(self, core: ModelCore) -> None:
@@ -99,6 +99,11 @@ class Model:
     def snapped_to(self) -> tuple[tuple[int, ...], ...]:
         """Where those are honoured, in the order of `snapped`. Empty for a model of format version 1."""
         return self._core.snapped_to
+
+    @property
+    def idle(self) -> tuple[tuple[int, ...], ...]:
+        """The include seeds that lie in the background. Each sets its own voxel, and teaches nothing."""
+        return self._core.idle
 
     @overload
     def apply(self, array: Voxels) -> Mask: ...

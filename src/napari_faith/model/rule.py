@@ -33,7 +33,8 @@ class Rule:
         self._adapts = any(weights.values())
         self._border = space.halo if zero_border else (0, 0, 0)
         self._tile_halo = self._sum.halo
-        self.halo = max(self._sum.halo, self._border)
+        #: A draft makes do with the least halo: where it is given no more, the context is mirrored.
+        self.halo = self.least_halo = max(self._sum.halo, self._border)
         # The outcome is certain below the lowest possible threshold, and from the highest upwards.
         low, high = sorted(float(np.float32(space.level(limit))) for limit in limits)
         self._limits = low, high
@@ -68,7 +69,7 @@ class Rule:
     def margins(self, data: Sliceable, region: Region, origin: Sequence[int]) -> Margins:
         block, wanted, origin = self._read(data, region, origin)
         levels, shifts = self._levels_and_shifts(block, wanted, origin)
-        return Margins(self._mask(block, wanted, origin).view(np.bool_), levels - shifts)
+        return Margins(self._mask(block, wanted, origin).view(np.bool_), ((levels - shifts,),))
 
     def holds(self, windows: Voxels, points: Points, shape: Sequence[int]) -> Bools:
         """The mask at (n, 3) `points` of a scan of `shape`, from their windows of the radius `FeatureSpace.halo`."""

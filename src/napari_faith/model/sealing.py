@@ -1,4 +1,4 @@
-"""Seal: drop lone specks, let the mask reach its surface, and plug pinholes.
+"""Sealing drops lone specks from what was drawn, and plugs its pinholes.
 
 Every step decides all voxels at once, from their 26 neighbours. So a voxel's fate depends on no voxel farther away
 than there are steps, and is the same in any block. The kernels read eight marks at a time, as one word.
@@ -15,14 +15,16 @@ import numpy as np
 
 from napari_faith.compiler import LANES, Array, Operand, Value, Variable, kernel, set_bits, span, when, where
 from napari_faith.features.window import CENTRE, OFFSETS
-from napari_faith.model.drawing import ADDED, BRIGHT, CLICKED, INSIDE, LIFTED
-from napari_faith.typing import Bools, Mask, Shape
+from napari_faith.typing import Bools, Shape
 
-#: Two steps find specks, one lays the putty, and six peel it off again.
+#: What a voxel is, as bits. It is ADDED if it is INSIDE the mask and not in the global one. A BRIGHT one may plug a
+#: hole. A CLICKED one stays as it is.
+INSIDE, ADDED, BRIGHT, CLICKED = 1, 2, 8, 16
+#: Two steps find specks, one lays the putty, and six peel it off again. So far inside a cut edge the marks are right.
 STEPS = 9
 
 #: The bit of what the present step has put in.
-_FRESH = 128
+FRESH = 128
 #: So many voxels are searched at a time: eight words.
 _RUN = 64
 #: The lowest bit of each byte of a word, and of its first three.
@@ -50,29 +52,21 @@ class Marks:
     def __init__(self, shape: Shape) -> None:
         bordered = [n + 2 for n in shape]
         size = math.prod(bordered)
-        self._bordered = np.zeros(size + _RUN, np.uint8)[:size].reshape(bordered)  # kernels read past the end
-        self.of_voxels = self._bordered[1:-1, 1:-1, 1:-1]
+        self.bordered = np.zeros(size + _RUN, np.uint8)[:size].reshape(bordered)  # kernels read past the end
+        self.of_voxels = self.bordered[1:-1, 1:-1, 1:-1]
 
-    def seal(self, growth: int) -> None:
-        """Change the INSIDE bit. It is right from `STEPS + growth` voxels inside a cut edge."""
-        _seal(self._bordered, growth)
+    def drop_specks(self) -> None:
+        _drop_specks(self.bordered, OFFSETS @ self.bordered.strides)
 
-
-def _seal(marks: Mask, growth: int) -> None:
-    _drop_specks(marks, OFFSETS @ marks.strides)
-    # The rule has judged what lies beside added voxels, unless they are a solid, of which it knows the inside.
-    if growth == 1:
-        _grow(marks, ADDED, 0)
-    for _ in range(growth if growth > 1 else 0):
-        _grow(marks, _FRESH, _FRESH)
-        marks &= 255 - _FRESH
-    count = _lay_putty(marks)
-    putty, bare, cubes = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.zeros(count + LANES, np.int32)
-    _list_fresh(marks, putty)
-    for side in _SIDES if count else ():
-        _extend_planes(marks)  # a wall that reaches the border goes on beyond it
-        marks[0], marks[-1] = marks[1], marks[-2]
-        count = _peel(marks, putty[:count], int(OFFSETS[CENTRE + side] @ marks.strides), bare, cubes)
+    def plug_pinholes(self) -> None:
+        marks = self.bordered
+        count = _lay_putty(marks)
+        putty, bare, cubes = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.zeros(count + LANES, np.int32)
+        _list_fresh(marks, putty)
+        for side in _SIDES if count else ():
+            _extend_planes(marks)  # a wall that reaches the border goes on beyond it
+            marks[0], marks[-1] = marks[1], marks[-2]
+            count = _peel(marks, putty[:count], int(OFFSETS[CENTRE + side] @ marks.strides), bare, cubes)
 
 
 def parts_two_spaces(cube: Cube) -> Cube:
@@ -92,7 +86,7 @@ def _having(word: Value, bit: int) -> Value:
     return word >> (bit.bit_length() - 1)
 
 
-def _places(marks: Array, wanted: int, unwanted: int = 0) -> Iterator[Value]:
+def places_having(marks: Array, wanted: int, unwanted: int = 0) -> Iterator[Value]:
     """Where a voxel has the one bit and not the other."""
     for first in span(0, marks.shape[0] * marks.steps[0], _RUN):
         words = [marks.word(first + start) for start in range(0, _RUN, 8)]
@@ -101,14 +95,14 @@ def _places(marks: Array, wanted: int, unwanted: int = 0) -> Iterator[Value]:
             yield first + (bit & 7) * 8 + (bit >> 3)
 
 
-def _rows(marks: Array, place: Value) -> list[Operand]:
+def rows_around(marks: Array, place: Value) -> list[Operand]:
     """Where each of the nine rows of the cube around a voxel starts."""
     return [place + marks.offset((z, y, -1)) for z, y in product((-1, 0, 1), repeat=2)]
 
 
 def _cube(marks: Array, place: Value) -> Value:
     """Which voxels around this one are inside. The product moves three bits from their bytes to 14, 15 and 16."""
-    threes = ((marks.word(row) & _THREE) * 0x4081 >> 14 & 7 for row in _rows(marks, place))
+    threes = ((marks.word(row) & _THREE) * 0x4081 >> 14 & 7 for row in rows_around(marks, place))
     return reduce(or_, (three << 3 * number for number, three in enumerate(threes)))
 
 
@@ -119,7 +113,7 @@ def _drop_specks(marks: Array, steps: Array) -> None:
     def is_lonely(place: Value, neighbours: Value) -> Value:
         return (neighbours & (neighbours - 1) == 0) & (marks[place] & (ADDED + CLICKED) == ADDED)
 
-    for place in _places(marks, ADDED):
+    for place in places_having(marks, ADDED):
         neighbours = _cube(marks, place) & ~(1 << CENTRE)
         with when(is_lonely(place, neighbours)):
             is_speck = Variable(neighbours == 0)
@@ -130,22 +124,14 @@ def _drop_specks(marks: Array, steps: Array) -> None:
 
 
 @kernel
-def _grow(marks: Array, barred: Value, tag: Value) -> None:
-    """Put in, with a `tag`, the lifted voxels beside one that is inside and lacks the `barred` bit."""
-    for place in _places(marks, LIFTED, INSIDE):
-        cube = [marks[row + x] & (barred + INSIDE) == INSIDE for row in _rows(marks, place) for x in range(3)]
-        marks[place] |= where(reduce(or_, cube), tag + INSIDE + ADDED, 0)
-
-
-@kernel
 def _lay_putty(marks: Array) -> Value:
     """Fill every bright voxel beside an added one, which closes the pinholes and thickens the walls. Count them."""
     count = Variable(0)
-    for place in _places(marks, ADDED):
-        for row in _rows(marks, place):
+    for place in places_having(marks, ADDED):
+        for row in rows_around(marks, place):
             word = marks.word(row)
             filled = _having(word, BRIGHT) & ~word & _THREE
-            marks.set_word(row, word | filled * (INSIDE + _FRESH))
+            marks.set_word(row, word | filled * (INSIDE + FRESH))
             count += filled * _THREE >> 16 & 3
     return count
 
@@ -153,7 +139,7 @@ def _lay_putty(marks: Array) -> Value:
 @kernel
 def _list_fresh(marks: Array, places: Array) -> None:
     count = Variable(0)
-    for place in _places(marks, _FRESH):
+    for place in places_having(marks, FRESH):
         places[count] = place
         count += 1
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_faith.errors import FaithError, FromLaterRelease, WriteError
-from napari_faith.features.relief import AROUND, LEAST_BLUR, MOST_BLUR
+from napari_faith.features.catalogue import CONTEXT
 from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.entries import field_names, known_entries
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
@@ -22,8 +22,11 @@ from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
 from napari_faith.inputs.values import number, positive, share, window_size
+from napari_faith.model import network
 from napari_faith.model.drawing import Drawing
-from napari_faith.model.mends import Mends
+from napari_faith.model.legacy import drawing as legacy
+from napari_faith.model.legacy.relief import AROUND
+from napari_faith.model.mends import REACH, Mends
 from napari_faith.model.scan_profile import MOST_PEAKS, GreyMapping, Peak, ScanProfile
 from napari_faith.model.scan_signature import ScanSignature
 from napari_faith.system.atomic import write_whole
@@ -33,12 +36,13 @@ if TYPE_CHECKING:
     from napari_faith.model.core import ModelCore
 
 FORMAT = "napari-faith model"
-FORMAT_VERSION = 2
+#: A model that version 2 can hold is written as that, so that earlier releases read it too.
+FORMAT_VERSION = 3
 #: Of the file that holds several models, each as a material.
 WORK_FORMAT = "napari-faith work"
 WORK_FORMAT_VERSION = 1
 
-_SEED_LISTS = ("include", "exclude", "unmet", "snapped", "snapped_to")
+_SEED_LISTS = ("include", "exclude", "unmet", "snapped", "snapped_to", "idle")
 #: All that a model may hold. `input` is there if the widget saved it.
 _ENTRIES = (
     *("format", "format_version", "settings", "weights", "penalty", "constants", "raising", "padding", "drawing"),
@@ -50,11 +54,11 @@ _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\d\s.,e]+\]")
 
 
 def encode(model: "ModelCore") -> Json:
-    space = model.space
+    space, is_new = model.space, isinstance(model.drawing, Drawing)
     lowest, highest = (limit if math.isfinite(limit) else None for limit in model.limits)
     stored: Json = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if is_new else 2,
         "settings": asdict(model.settings),
         "weights": dict(model.weights),
         "penalty": model.penalty and dict(zip(("lam", "mu"), model.penalty, strict=True)),
@@ -72,7 +76,7 @@ def encode(model: "ModelCore") -> Json:
         "grey_mapping": model.grey_mapping and model.grey_mapping._asdict(),
         "knows_calibration": not model.predates_calibration,
         "effects": dict(model.effects),
-        "seeds": {kind: np.asarray(getattr(model, kind)).tolist() for kind in _SEED_LISTS},
+        "seeds": {kind: np.asarray(getattr(model, kind)).tolist() for kind in _SEED_LISTS if is_new or kind != "idle"},
     }
     plain: Json = json.loads(json.dumps(stored))  # tuples become lists
     return plain
@@ -178,7 +182,11 @@ def _decode(stored: Json) -> dict[str, Any]:
     )
     for some in (weights, raising):
         _check_magnitudes(space, some, (lowest, highest))
-    seeds = {kind: _seeds(kind, stored["seeds"][kind]) for kind in _SEED_LISTS}
+    is_new = stored["format_version"] > 2
+    if not (is_new and stored["drawing"]) and (wide := [name for name in weights | raising if name in CONTEXT]):
+        raise FaithError(f"The feature {wide[0]!r} is only for guided models of version 3.")
+    listed = stored["seeds"] if is_new else {"idle": []} | stored["seeds"]
+    seeds = {kind: _seeds(kind, listed[kind]) for kind in _SEED_LISTS}
     if len(seeds["snapped_to"]) not in (0, len(seeds["snapped"])):
         raise FaithError("The lists snapped and snapped_to differ in length.")
     return {
@@ -189,8 +197,8 @@ def _decode(stored: Json) -> dict[str, Any]:
         "penalty": None if stored.get("penalty") is None else _penalty(stored["penalty"]),
         "raising": raising,
         "padding": None if stored["padding"] is None else number("The padding", stored["padding"]),
-        "drawing": None if stored["drawing"] is None else _drawing(stored["drawing"]),
-        "mends": None if stored["mends"] is None else _mends(stored["mends"]),
+        "drawing": None if stored["drawing"] is None else (_drawing if is_new else _crest_drawing)(stored["drawing"]),
+        "mends": None if stored["mends"] is None else _mends(stored["mends"], REACH if is_new else legacy.REACH),
         "profile": None if stored.get("scan") is None else _profile(stored["scan"]),
         "grey_mapping": None if stored.get("grey_mapping") is None else _mapping(stored["grey_mapping"]),
         "predates_calibration": stored.get("knows_calibration") is not True,
@@ -207,15 +215,35 @@ def _penalty(stored: Json) -> tuple[float, float]:
 
 def _drawing(stored: Json) -> Drawing:
     known_entries(stored, field_names(Drawing), "the drawing")
-    blur = [number("The blur", width) for width in stored["blur"]]
-    if len(blur) != 3 or not LEAST_BLUR <= min(blur) <= max(blur) <= MOST_BLUR:
-        raise FaithError(f"The blur must be three numbers from {LEAST_BLUR:g} to {MOST_BLUR:g}, not {blur}.")
+    if (name := stored["network"]) is not None and name not in network.NAMES:
+        if isinstance(name, str) and name:
+            raise FromLaterRelease(
+                f"It draws with the network {name!r}, which this release lacks. Upgrade napari-faith."
+            )
+        raise FaithError(f"The network must be given by its name, not {name!r}.")
+    if len(screen := tuple(_single("The drawing's screen", least) for least in stored["screen"])) != 4:
+        raise FaithError(f"The drawing's screen must be four numbers, not {list(screen)}.")
+    if not 0 <= (peak := number("The drawing's peak", stored["peak"])) <= network.BRIGHTEST:
+        raise FaithError(f"The drawing's peak must lie between 0 and {network.BRIGHTEST:g}, not {peak:g}.")
+    return Drawing(name, _blur(stored["blur"]), peak, screen, _single("The drawing's slack", stored["slack"]))
+
+
+def _blur(stored: object) -> float:
+    if not network.LEAST_BLUR <= (blur := number("The blur", stored)) <= network.MOST_BLUR:
+        raise FaithError(f"The blur must lie between {network.LEAST_BLUR:g} and {network.MOST_BLUR:g}, not {blur:g}.")
+    return blur
+
+
+def _crest_drawing(stored: Json) -> legacy.CrestDrawing:
+    known_entries(stored, field_names(legacy.CrestDrawing), "the drawing")
+    if len(blur := [*map(_blur, stored["blur"])]) != 3:
+        raise FaithError(f"The blur must be three numbers, not {blur}.")
     if type(growth := stored["growth"]) is not int or not 0 <= growth <= AROUND:
         raise FaithError(f"The growth must be a whole number from 0 to {AROUND}, not {growth!r}.")
     names = "background", "middle", "resolved", "leeway", "crest", "slack", "least_range"
     stored = {"least_range": 0} | stored
     numbers = {name: _single(f"The drawing's {name}", stored[name]) for name in names}
-    return Drawing((blur[0], blur[1], blur[2]), growth=growth, **numbers)
+    return legacy.CrestDrawing((blur[0], blur[1], blur[2]), growth=growth, **numbers)
 
 
 def _profile(stored: Json) -> ScanProfile:
@@ -253,8 +281,8 @@ def decode_signature(scan: Json) -> ScanSignature:
     return ScanSignature(shape, as_tuples(witnesses), str(scan["digest"]))
 
 
-def _mends(stored: Json) -> Mends:
-    known_entries(stored, field_names(Mends), "the mends")
+def _mends(stored: Json, reach: float) -> Mends:
+    known_entries(stored, ("scan", "tolerance", "points", "looks", "amounts"), "the mends")
     signature, points = decode_signature(stored["scan"]), _seeds("mended", stored["points"])
     tables = []
     for name in ("looks", "amounts"):
@@ -264,7 +292,7 @@ def _mends(stored: Json) -> Mends:
         tables.append(np.array(numbers, np.float32).reshape(-1, 3))
     tolerance = positive("The mends' tolerance", stored["tolerance"])
     _single("The inverse of the mends' tolerance", 1 / tolerance)
-    return Mends(signature, tolerance, points, *tables)
+    return Mends(signature, tolerance, points, tables[0], tables[1], reach)
 
 
 def _single(what: str, value: object) -> float:

@@ -15,7 +15,7 @@ def most_telling(anchors: Anchors, seeds: Points, rows: Floats, margins: Doubles
     `rows` describe the seeds, and `margins` is how far each anchor lies above its local threshold. Voxels beside the
     global mask are passed over: a click there moves a surface by a voxel, and finds no structure.
     """
-    open_ = anchors.peak < 0
+    open_ = ~anchors.local.touches_mask
     if len(seeds):
         open_ &= KDTree(seeds).query(anchors.points, distance_upper_bound=4)[0] > 3
     if not open_.any():

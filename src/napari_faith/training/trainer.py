@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from napari_faith.errors import FaithError
 from napari_faith.features import custom_among
-from napari_faith.features.catalogue import BIAS, BUILT_IN, INNER
+from napari_faith.features.catalogue import BIAS, BUILT_IN, CONTEXT, INNER
 from napari_faith.features.space import global_mask, without_padding
 from napari_faith.inputs.boxes import check_reaches
 from napari_faith.inputs.points import are_among, as_points, as_tuples, checked_seeds, distinct
@@ -21,16 +21,14 @@ from napari_faith.model.drawing import Drawing
 from napari_faith.model.mends import Mends
 from napari_faith.model.scan_signature import ScanSignature
 from napari_faith.training import paper
-from napari_faith.training.guided import fitting, snapping
-from napari_faith.training.guided.clicks import interpret
-from napari_faith.training.guided.finding import LinearFit
-from napari_faith.training.guided.thickness import inner_size, suited_to
-from napari_faith.training.guided.variants import VariantStore
+from napari_faith.training.guided import clicks, fitting
+from napari_faith.training.guided.clicks import Kind
+from napari_faith.training.guided.rules import LinearFit
 from napari_faith.training.inspection import inspect, inspect_for_paper, levels
-from napari_faith.training.inspection.blur import USUAL_BLUR
 from napari_faith.training.inspection.materials import profile_of
 from napari_faith.training.inspection.padding import Padding, find_padding
 from napari_faith.training.sampling.anchors import AnchorStore
+from napari_faith.training.sampling.contexts import ContextStore
 from napari_faith.training.sampling.extractor import FeatureExtractor, batches
 from napari_faith.training.sampling.scan_sample import ScanSample, grey_range
 from napari_faith.training.suggest import most_telling
@@ -38,8 +36,8 @@ from napari_faith.typing import Doubles, Points, Sliceable
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.regions import corner, grow, shifted
 
-#: So many seeds set the window and the drawing. Later clicks mend odd places, and should not change them.
-_FIRST_SEEDS = 20
+#: K for thin structure, and for a scan that is noisy or a structure that is solid.
+_THIN_SIZE, _SOLID_SIZE = 7, 11
 
 
 class Trainer:
@@ -51,9 +49,9 @@ class Trainer:
     def __init__(self, volume: Volume | Sliceable) -> None:
         self._volume = as_volume(volume)
         self._sample = ScanSample(self._volume.array)
-        self._anchors, self._variants = AnchorStore(self._sample), VariantStore(self._sample)
+        self._contexts = ContextStore(self._sample)
+        self._anchors = AnchorStore(self._sample, self._contexts)
         self._inspected = lru_cache(4)(self._inspect)
-        self._chosen = lru_cache(4)(self._choose)
         self._range = cache(lambda: grey_range(block.grey for block in self._sample.spread))
         self._profile = cache(lambda: profile_of(self._sample.images, self._volume.geometry))
         self._accepted: set[float] = set()
@@ -83,8 +81,7 @@ class Trainer:
         """The model for no seeds: the global threshold, less the padding. Once that is known, it reads nothing."""
         model, padding = ModelCore.plain(threshold, dark=dark), self._padding_at(threshold)
         if padding and padding.only_outside and padding.is_foreground(threshold, dark):
-            drawing = Drawing((USUAL_BLUR,) * 3)
-            return replace(model, limits=(model.threshold,) * 2, drawing=drawing, padding=padding.value)
+            return replace(model, limits=(model.threshold,) * 2, drawing=Drawing(), padding=padding.value)
         return model
 
     def unseeded(self, settings: Settings) -> ModelCore:
@@ -109,23 +106,24 @@ class Trainer:
         self._profile()
         if low <= settings.threshold <= high and settings.method == "guided":
             check()
-            extractor, _ = self._study(no_seeds := as_points(()), settings)
+            is_clear = self._ground(settings) < -clicks.NOISY
             check()
-            self._anchors.around(no_seeds, extractor, None)
+            self._anchors.spread(self._extractor(settings, is_thin=is_clear))
 
     def suggest(self, model: ModelCore) -> tuple[int, ...] | None:
         """The voxel at which another click would help most, if there is one."""
         settings, seeds = model.settings, np.concatenate([model.include, model.exclude])
         self._check_threshold(settings.threshold, seeds)
-        extractor, drawing = self._study(model.include, settings)
+        extractor = self._extractor(settings, is_thin=True)
         if weights := {name: weight for name, weight in model.weights.items() if weight}:
             names = tuple(dict.fromkeys([*extractor.names, *weights]))
             extractor = extractor._replace(space=model.space, names=names, custom={**extractor.custom, **model.custom})
         space, pool = extractor.space, self._anchors.around(seeds, extractor, Confinement.of(settings, seeds))
         shifts = pool.rows[:, 1:] @ [space.in_levels(name, weights.get(name, 0.0)) for name in extractor.names]
         margins = pool.level - np.clip(shifts, *sorted(map(space.level, model.limits)))
-        drawn = (model.drawing or drawing).draws(pool.relief)
-        return most_telling(pool.where(drawn), seeds, extractor.rows(self._sample.windows, seeds), margins[drawn])
+        drawn = (pool.local.drawn >= 0) | (model.drawing == Drawing() and bool(weights))
+        self._contexts.fill_in(rows := extractor.rows(self._sample.windows, seeds), seeds, extractor)
+        return most_telling(pool.where(drawn), seeds, rows, margins[drawn])
 
     def brightest_beside(self, voxel: Points, axis: int, *, dark: bool) -> tuple[int, ...]:
         """Of the 3 × 3 voxels around one, in its slice across `axis`. With `dark`, the darkest. Of equals, itself."""
@@ -137,7 +135,9 @@ class Trainer:
         return tuple(best[np.abs(best - voxel).sum(axis=1).argmin()].tolist())
 
     def _fit_paper(self, include: Points, exclude: Points, settings: Settings) -> ModelCore:
-        extractor, _ = self._study(include, settings)
+        if wide := [name for name in settings.features or () if name in CONTEXT]:
+            raise FaithError(f"The feature {wide[0]!r} lies beyond the window, and is only for the guided method.")
+        extractor = self._extractor(settings, is_thin=True)
         space, names, seeds = extractor.space, extractor.names, np.concatenate([include, exclude])
         wanted = np.arange(len(seeds)) < len(include)
         features = extractor.rows(self._sample.windows, seeds)[:, 1:] * np.array([space.unit(name) for name in names])
@@ -155,7 +155,7 @@ class Trainer:
 
     def _fit_guided(self, include: Points, exclude: Points, settings: Settings) -> ModelCore:
         sample, scan = self._sample, self._inspected(settings.threshold, settings.dark, is_guided=True)
-        moved = snapping.snap(sample, scan, include, barred=exclude) if settings.snap else include
+        moved = clicks.snap(sample, scan, include, barred=exclude) if settings.snap else include
         meant, snapped = distinct(moved), (moved != include).any(axis=1)
         seeds, wanted = np.concatenate([meant, exclude]), np.arange(len(meant) + len(exclude)) < len(meant)
         grey = without_padding(sample.windows(seeds, (0, 0, 0)).ravel(), scan.padding)
@@ -164,14 +164,21 @@ class Trainer:
         obeyed = usable & (confinement.holds(seeds) if confinement else True)
         is_global = global_mask(grey, settings.threshold, dark=settings.dark)
 
-        extractor, drawing = self._study(seeds[usable & wanted], settings)
+        ground, include_seeds = self._ground(settings), np.flatnonzero(usable & wanted)
+        around, idle = scan.local(sample.windows, seeds[include_seeds], 1), np.zeros_like(wanted)
+        idle[include_seeds] = clicks.are_idle(around, ground)
+        kind, points = clicks.kind_of(around.where(~idle[include_seeds]), ground), seeds.copy()
+        if kind == Kind.THIN and settings.snap:
+            points[include_seeds] = clicks.off_shoulders(sample, seeds[include_seeds], around)
+
+        extractor = self._extractor(settings, is_thin=kind == Kind.THIN)
         space, names = extractor.space, extractor.names
-        clicks = interpret(
-            sample, self._variants, extractor, drawing, seeds[usable], wanted[usable], snap=settings.snap
-        )
-        found = fitting.fit(clicks, self._anchors.around(seeds, extractor, confinement), drawing, extractor, settings)
+        taught = clicks.describe(sample, self._contexts, extractor, points[usable & ~idle], wanted[usable & ~idle])
+        anchors = self._anchors.around(seeds, extractor, confinement)
+        found = fitting.fit(taught, anchors, extractor, settings, ground, kind)
         weights = _in_grey_values(found.lowering or found.raising, extractor, settings)
-        leading = clicks.own[clicks.wanted == bool(found.lowering), 1:] * [space.unit(name) for name in names]
+        leading = taught.own[taught.wanted == (found.limits[0] < 0), 1:] * [space.unit(name) for name in names]
+        has_two = found.lowering and found.raising and found.lowering is not found.raising
         low, high = sorted(float(space.threshold + space.sign * space.noise * level) for level in found.limits)
         return ModelCore(
             settings,
@@ -183,33 +190,27 @@ class Trainer:
             unmet=as_tuples(seeds[contradicted | ~obeyed & (is_global != wanted)]),
             snapped=as_tuples(include[snapped]),
             snapped_to=as_tuples(moved[snapped]),
+            idle=as_tuples(seeds[idle]),
             effects=_effects(weights, names, leading),
             penalty=rule.penalty if (rule := found.lowering or found.raising) else None,
             drawing=found.drawing,
-            raising=_in_grey_values(found.raising, extractor, settings) if found.lowering and found.raising else {},
+            raising=_in_grey_values(found.raising, extractor, settings) if has_two else {},
             mends=Mends(ScanSignature.of(self._volume.array, seeds, sample.windows), *found.mends),
             padding=extractor.padding,
         )
 
-    def _study(self, include: Points, settings: Settings) -> tuple[FeatureExtractor, Drawing]:
-        first = as_tuples(include[:_FIRST_SEEDS])
-        extractor, drawing = self._chosen(first, settings.threshold, settings.dark, settings.size, settings.method)
-        names = settings.features or extractor.names
-        return extractor._replace(names=names, custom=custom_among(names)), drawing
+    def _ground(self, settings: Settings) -> float:
+        extractor = self._extractor(settings, is_thin=True)
+        return fitting.ground_of(self._anchors.spread(extractor), float(extractor.space.level(extractor.space.floor)))
 
-    def _choose(
-        self, include: tuple[tuple[int, ...], ...], threshold: float, dark: bool, size: int | None, method: str
-    ) -> tuple[FeatureExtractor, Drawing]:
-        """The window, the default features and the drawing that suit the first seeds."""
-        sample, extractor = self._sample, self._inspected(threshold, dark, is_guided=method == "guided")
-        drawing, names = Drawing(extractor.relief.blur), paper.FEATURES
-        if method == "guided":
-            drawing, fitting = suited_to(sample, extractor, as_points(include))
-            size = size or fitting
-            names = tuple(name for name in BUILT_IN if size > 3 or not name.startswith(INNER))
-        size = size or paper.SIZE
-        space = replace(extractor.space, size=size, inner_size=inner_size(size))
-        return extractor._replace(space=space, names=names), drawing
+    def _extractor(self, settings: Settings, *, is_thin: bool) -> FeatureExtractor:
+        """With the window and the features that the user chose, or else those that suit the structure."""
+        is_guided = settings.method == "guided"
+        scan = self._inspected(settings.threshold, settings.dark, is_guided=is_guided)
+        size = settings.size or (paper.SIZE if not is_guided else _THIN_SIZE if is_thin else _SOLID_SIZE)
+        names = settings.features or (_guided_features(size) if is_guided else paper.FEATURES)
+        space = replace(scan.space, size=size, inner_size=inner_size(size))
+        return scan._replace(space=space, names=names, custom=custom_among(names))
 
     def _inspect(self, threshold: float, dark: bool, *, is_guided: bool) -> FeatureExtractor:
         if not is_guided:
@@ -224,6 +225,17 @@ class Trainer:
             low, high = grey_range([self._sample.windows(seeds, (4, 4, 4))])
             levels.check_threshold(self._sample, threshold, (min(low, self._range()[0]), max(high, self._range()[1])))
             self._accepted.add(threshold)
+
+
+def inner_size(size: int) -> int:
+    """The smaller window tells a wall's middle from its shoulders, which the larger one blurs together."""
+    return 3 if size <= 9 else size // 2 | 1
+
+
+def _guided_features(size: int) -> tuple[str, ...]:
+    """Ratios within the window add nothing to the rest, and raise the noise."""
+    names = (name for name, feature in BUILT_IN.items() if feature.in_grey_values or name in (BIAS, *CONTEXT))
+    return tuple(name for name in names if size > 3 or not name.startswith(INNER))
 
 
 def _in_grey_values(rule: LinearFit | None, extractor: FeatureExtractor, settings: Settings) -> dict[str, float]:
@@ -246,7 +258,10 @@ def _effects(weights: dict[str, float], names: tuple[str, ...], features: Double
 
 
 def warm_up() -> None:
-    """Compile what a usual scan needs, on a faint wall. There are too few edges to measure a blur."""
-    scan = np.zeros((12, 5, 5), np.uint16)
-    scan[0], scan[5:8], scan[6] = 200, 35, 60
-    Trainer(scan).fit([(6, 2, 2)], [(6, 0, 0)], Settings(100)).apply(scan)
+    """Compile what a usual scan needs, on a faint wall that is wanted in one place and not in another."""
+    scan = np.random.default_rng(0).integers(100, 104, (20, 12, 12), np.uint16)
+    scan[:3] += 200
+    scan[9:12] += np.array([35, 60, 35], np.uint16)[:, None, None]
+    model = Trainer(scan).fit([(10, 2, 2), (10, 3, 8)], [(10, 9, 9)], Settings(200))
+    # Nothing is computed for a feature with no weight, nor for plugs beyond the limits.
+    replace(model, weights=dict.fromkeys(model.weights, 1e-3) | {BIAS: -100}, limits=(0, 200)).apply(scan)

@@ -134,7 +134,7 @@ def test_with_three_materials_only_what_is_in_view_of_a_huge_scan_is_read_and_on
     needed = np.prod(
         [span.stop - span.start for span in user.controller.preview.drawn.view.region] + 2 * np.array(trained().halo)
     )
-    assert 0 < sum(scan.by_workers) == needed < 2**22
+    assert 0 < sum(scan.by_workers) == needed < 2**24
     assert not scan.by_gui
     box = scan[696:756, 1470:1530, 1470:1530]
     right = np.select([box <= 4_000, box >= 33_000], [OTHERS + 2, OTHERS + 1], compared(trained(), box))

@@ -136,7 +136,7 @@ def test_clean_up_on_a_trial_region_and_the_command_that_repeats_it(user):
     image.scale, image.units = (0.5,) * 3, ("mm",) * 3
     panel = user.open_widget().run
     user.viewer.reset_view()
-    user.type(user.widget.threshold.value, 19_500)  # the lump breaks into specks
+    user.type(user.widget.threshold.value, 19_800)  # the lump breaks into specks
     user.seed("include", *INCLUDE)
     user.press(panel.clean_up.title)
     user.type(panel.min_size, 9)
@@ -148,7 +148,7 @@ def test_clean_up_on_a_trial_region_and_the_command_that_repeats_it(user):
     previewed = np.isin(user.shown(), (1, 2))[4:51, 2:61]
     user.press(user.widget.run_bar.segment)
 
-    raw = trained(threshold=19_500).apply(SCAN)[:, 4:51, 2:61]
+    raw = trained(threshold=19_800).apply(SCAN)[:, 4:51, 2:61]
     parts, _ = ndimage.label(raw, np.ones((3, 3, 3)))
     expected = raw & (np.bincount(parts.ravel()) >= 9)[parts]
     output = Path("it's a scan-mask-trial.tif")

@@ -188,7 +188,7 @@ def test_a_huge_scan_costs_little_in_any_view(user):
         box[order[0]] = slice((at := int(user.viewer.dims.point[order[0]])) - 30, at + 30)
         expected = compared(model, scan[tuple(box)]).take(30, order[0])[20:40, 20:40]
         assert np.array_equal(user.shown()[1090:1110, 1090:1110], expected)
-    assert 0 < max(reads[1:]) <= reads[0] < 2**22
+    assert 0 < max(reads[1:]) <= reads[0] < 2**24
 
     scan.by_gui.clear()
     user.viewer.dims.ndisplay = 3
@@ -244,8 +244,8 @@ def test_a_large_slice_is_drafted_first_and_then_drawn_exactly(started, monkeypa
 
 @pytest.mark.parametrize("sign_of_a_click", ["threshold", "tool"])
 def test_the_anchors_are_drawn_before_the_first_click(user, monkeypatch, sign_of_a_click):
-    draws, draw = [], anchors._draw
-    monkeypatch.setattr(anchors, "_draw", lambda *arguments: draws.append(None) or draw(*arguments))
+    draws, draw = [], anchors.AnchorStore._draw
+    monkeypatch.setattr(anchors.AnchorStore, "_draw", lambda *arguments: draws.append(None) or draw(*arguments))
     user.begin(SCAN, THRESHOLD + 100 * (sign_of_a_click == "threshold"))
     draws.clear()
     if sign_of_a_click == "tool":

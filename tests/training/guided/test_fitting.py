@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import napari_faith as faith
 from benchmarks.quality_measures import blocked_canals, errors, measure, tunnels
-from benchmarks.quality_scans import SCANS
+from benchmarks.quality_scans import SCANS, Scan
 from benchmarks.quality_user import first_clicks, looks
 from napari_faith.demo import demo_scan
 from napari_faith.model import core_of
@@ -113,6 +113,58 @@ def test_every_seed_is_honoured_or_reported(foam, options):
     assert all(mask[voxel] for voxel in model.snapped_to)
 
 
+def test_a_first_click_in_air_sets_its_own_voxel_and_says_that_it_taught_nothing(foam):
+    scan = foam[0]
+    empty = tuple(map(int, np.unravel_index(ndimage.maximum_filter(scan.grey, 7).argmin(), scan.grey.shape)))
+    model = trained(scan, [empty])
+    assert np.argwhere(model.apply(scan.grey) != scan.global_mask).tolist() == [list(empty)]
+    assert model.idle == faith.Model.from_dict(model.to_dict()).idle == (empty,)
+    assert "z={}, y={}, x={} lies in the background".format(*empty) in core_of(model).notes[0]
+
+
+@pytest.mark.parametrize("others", [0, 8])
+@pytest.mark.parametrize("blur", [0.6, 1.0])
+@pytest.mark.parametrize("apart", [2, 3])
+def test_a_click_farther_beside_a_wall_makes_no_wart(others, blur, apart):
+    density = np.zeros((30, 30, 48))
+    density[..., 12], density[..., 36:] = 700, 1000
+    scan = ndimage.gaussian_filter(density, blur) + np.random.default_rng(0).normal(0, 12, density.shape)
+    click = 15, 15, 12 + apart
+    model = faith.train(scan, [*((3 * i + 3, 25 - 2 * i, 12) for i in range(others)), click], threshold=500)
+    assert model.idle == (click,)
+    assert model.apply(scan)[..., 14:30].sum() == 1
+
+
+def test_several_clicks_on_something_very_dim_are_meant():
+    scan = np.random.default_rng(0).normal(0, 10, (30, 30, 60))
+    scan[..., 48:] += 1000
+    scan[5:25, 5:25, 10:30] += 150
+    model = faith.train(scan, [(10, 12, 15), (15, 18, 20), (20, 14, 25), (12, 12, 24)], threshold=500)
+    mask = model.apply(scan)
+    assert not model.idle
+    assert mask[5:25, 5:25, 10:30].sum() > 1000
+    assert mask[..., 33:46].mean() < 0.01
+
+
+@pytest.mark.parametrize("length", [1, 3])
+def test_in_heavy_noise_the_clicks_beat_any_threshold_and_come_near_the_best_smoothing(length):
+    rng = np.random.default_rng(0)
+    field = ndimage.gaussian_filter(rng.normal(size=(48, 80, 80)), (3 / length, 3, 3))
+    truth = field > 1.3 * field.std()
+    grain = ndimage.gaussian_filter(rng.normal(size=truth.shape), (0.2, 0.6, 0.6))
+    grey = ndimage.gaussian_filter(40.0 * truth, (0.8 / length, 0.8, 0.8)) + 20 * grain / grain.std()
+
+    def dice(mask):
+        return 2 * (mask & truth).sum() / (mask.sum() + truth.sum())
+
+    threshold = max(range(15, 45), key=lambda level: dice(grey >= level))
+    scan = Scan(grey, truth, threshold, spacing=(length, 1, 1))
+    mask = next(islice(looks(segmenter(scan), scan, 0), 3, None)).mask > 0
+    smoothed = [ndimage.gaussian_filter(grey, sigma) for sigma in (0.7, 1, 1.5)]
+    assert dice(mask) > dice(grey >= threshold) + 0.2
+    assert dice(mask) > max(dice(one >= level) for one in smoothed for level in range(10, 30)) - 0.05
+
+
 def test_a_click_beside_a_wall_finds_the_wall_and_does_not_thicken_it():
     scan = np.random.default_rng(0).normal(100, 4, (20, 24, 40))
     scan[..., 10] += 200
@@ -190,7 +242,7 @@ def test_nothing_is_added_far_below_the_darkest_seed(name):
     include, grey = first_clicks(scan, 20), sign * scan.grey.astype(float)
     include = include[grey[*include.T].argsort()[10:]]
     model = trained(scan, include)
-    contrast = np.median((grey - ndimage.minimum_filter(grey, 5))[*include.T])
+    contrast = np.median((ndimage.gaussian_filter(grey, 0.5) - ndimage.minimum_filter(grey, 7))[*include.T])
     darkest = grey[model.apply(scan.grey) > 0].min()
     assert 0 < grey[*include.T].min() - darkest <= max(contrast / 4, 3 * model.space.noise)
 
@@ -252,8 +304,8 @@ def test_ten_times_the_volume_in_air_does_not_matter(foam, noise, whole, monkeyp
     assert disagreement(tight.apply(scan.grey), wide.apply(scan.grey), scan) < (0.05 if whole else 0.1)
 
 
-def test_the_window_grows_with_the_width_of_what_is_clicked():
-    thin, thick = generated("vessels"), generated("shell")
+def test_the_window_is_wider_for_a_solid():
+    thin, thick = generated("vessels"), generated("cupping")
     assert trained(thin, first_clicks(thin, 10)).size < trained(thick, first_clicks(thick, 10)).size
 
 

@@ -1,1 +1,1 @@
-"""The default method: from clicks to a rule, a drawing and mends."""
+"""The default method: what each click teaches, the linear rules, and the model that they make."""

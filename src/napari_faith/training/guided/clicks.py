@@ -1,136 +1,144 @@
 """What each click teaches. The clicked voxel is set as asked; the rule learns from the structure that it points at."""
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.features.relief import HIGH, LOW, SOFT
+from napari_faith.features.catalogue import INNER
+from napari_faith.features.space import without_padding
 from napari_faith.features.window import CENTRE, OFFSETS
-from napari_faith.model.drawing import Drawing
-from napari_faith.training.guided import variants
-from napari_faith.training.sampling.extractor import FeatureExtractor
+from napari_faith.inputs.points import are_among
+from napari_faith.model.drawing import are_thin
+from napari_faith.training.sampling.contexts import ContextStore
+from napari_faith.training.sampling.extractor import FeatureExtractor, Local
 from napari_faith.training.sampling.scan_sample import ScanSample
 from napari_faith.typing import Bools, Floats, Points
 from napari_faith.volume.regions import are_inside, whole
 
-#: A seed that would not be drawn, and lies below this share of the height beside it, points at its neighbour.
-#: A higher one is in a place that the drawing gets wrong, such as a junction.
-_SHOULDER = 0.75
-#: Noise alone spans about this many levels around a voxel.
-_FEATURELESS = 3.5
-#: Nearer than this to the border, a window is too much its own mirror image to teach.
-_BORDER = 2
-#: So many include seeds also teach by their variants. More than these are varied enough.
-VARIED = 20
-#: A neighbour belongs to what an exclude seed lies on, unless it is brighter by this share of the seed's height.
-_AS_BRIGHT = 0.25
+#: So many seeds show what is wanted.
+ENOUGH = 20
+#: Noise reaches the threshold if the darkest of the background lies less than so many levels below it.
+NOISY = 8.0
+#: So many noise levels set a structure clear of its background.
+CLEAR = 7.0
+#: Below this share of a wall's height a voxel lies on its shoulder. Below the rest of it, it holds next to nothing.
+SHOULDER = 0.75
+#: From this margin downwards, the network is sure that a voxel is no structure.
+UNDRAWN = -3.0
+#: So many clicks in the background are no accident.
+MEANT = 3
+
+_OWN = np.s_[:, CENTRE]
+
+
+class Kind(Enum):
+    """What the user is after. Each kind has its own way of weighing the anchors."""
+
+    #: Walls, fibres and cracks, which blur has dimmed. The network draws them.
+    THIN = auto()
+    #: A body of a material that is itself too dim for the threshold.
+    SOLID = auto()
+    #: The threshold is right on the whole, but noise or blur takes its surface to both sides of the true one.
+    UNEVEN = auto()
 
 
 class Clicks(NamedTuple):
-    """The voxels at `points` that the seeds point at, their `relief`, and whether they would be `drawn`.
+    """The voxels at `points` that seeds point at, and `rows` for each and its neighbours.
 
-    `rows` are those of each voxel that teaches in a seed's stead, of its neighbours, and of its variants. Of these,
-    `akin` are the ones that show the same structure. Only a seed that is `sound` is mended, and only one that
-    `teaches` is learnt from.
+    Of the neighbours, `akin` are the ones that show the same structure.
     """
 
     points: Points
     wanted: Bools
-    own: Floats
-    relief: Floats
-    drawn: Bools
+    local: Local
     rows: Floats
     akin: Bools
-    sound: Bools
-    teaches: Bools
 
     @property
-    def level(self) -> Floats:
-        return self.own[:, 0]
+    def own(self) -> Floats:
+        return self.rows[_OWN]
 
     @property
     def wrong(self) -> Bools:
         """By the global threshold."""
-        return np.not_equal(self.level >= 0, self.wanted)
+        return np.not_equal(self.local.level >= 0, self.wanted)
+
+    @property
+    def contrast(self) -> float:
+        """The usual range of levels in their windows, and at least 1."""
+        return max(float(np.median(self.local.of("max") - self.local.of("min"))) if len(self.points) else 0, 1)
 
     def where(self, chosen: Bools | NDArray[np.intp]) -> "Clicks":
-        return Clicks._make(column[chosen] for column in self)
+        return Clicks(
+            self.points[chosen], self.wanted[chosen], self.local.where(chosen), self.rows[chosen], self.akin[chosen]
+        )
 
 
-def interpret(
-    sample: ScanSample,
-    store: variants.VariantStore,
-    extractor: FeatureExtractor,
-    drawing: Drawing,
-    seeds: Points,
-    wanted: Bools,
-    *,
-    snap: bool,
+def snap(sample: ScanSample, scan: FeatureExtractor, points: Points, *, barred: Points) -> Points:
+    """Move each include seed that plainly missed a thin structure onto it, unless that voxel is `barred`.
+
+    A seed that might be meant as it lies is never moved, since its voxel must end up as asked. Snapping the result
+    again changes nothing.
+    """
+    around, places = scan.local(sample.windows, points, 1), points[:, None] + OFFSETS
+    own, grey = around.where(_OWN), without_padding(sample.windows(points, (0, 0, 0)).ravel(), scan.padding)
+    heights = around.level - around.of(INNER + "smooth").min(axis=1, keepdims=True)
+    walls = _are_added(around) & are_inside(places, whole(sample.shape)) & (heights > CLEAR)
+    tops = np.where(walls, heights, 0).max(axis=1, keepdims=True)
+    # Staying in the slice keeps the marker in sight.
+    choice = np.where(walls & (heights >= SHOULDER * tops), OFFSETS**2 @ (3, 1, 1), np.inf).argmin(axis=1)
+    targets, height = (some[np.arange(len(points)), choice] for some in (places, heights))
+    # A seed that touches the global mask asks for that mask to grow.
+    moves = walls.any(axis=1) & (own.drawn < UNDRAWN) & (heights[_OWN] < (1 - SHOULDER) * height) & ~own.touches_mask
+    return np.where((moves & np.isfinite(grey) & ~are_among(targets, barred))[:, None], targets, points)
+
+
+def are_idle(around: Local, ground: float) -> Bools:
+    """Which include seeds lie in the background, with nothing drawn beside them. `ground` is the background's level."""
+    own = around.where(_OWN)
+    idle = (own.level < 0) & (own.of("smooth") < ground / 2) & (own.drawn < UNDRAWN)
+    idle &= ~_are_added(around).any(axis=1) & ~own.touches_mask
+    return np.asarray(idle & (idle.sum() < max(MEANT, (own.level < 0).sum() / 2)))
+
+
+def kind_of(around: Local, ground: float) -> Kind:
+    """By the vote of the first include seeds below the threshold. Later ones land on odd places."""
+    around = around.where(np.flatnonzero(around.level[_OWN] < 0)[:ENOUGH])
+    if ground > -NOISY:
+        return Kind.UNEVEN
+    own, count, added = around.where(_OWN), len(around.level), _are_added(around)
+    on_crest = (added & are_thin(around.of("curve0"), around.of("std"))).any(axis=1)
+    if 2 * (~on_crest & (own.level - ground > SHOULDER * (own.of("max") - ground))).sum() > count:
+        return Kind.SOLID
+    return Kind.THIN if 3 * added.any(axis=1).sum() >= 2 * count else Kind.UNEVEN
+
+
+def off_shoulders(sample: ScanSample, seeds: Points, around: Local) -> Points:
+    """In place of each include seed on the shoulder of a wall, its brightest neighbour that is drawn."""
+    own, drawn = around.where(_OWN), _are_added(around) & are_inside(seeds[:, None] + OFFSETS, whole(sample.shape))
+    heights = np.where(drawn, around.level - own.of("min")[:, None], 0)
+    moves = (own.level < 0) & (own.drawn < 0) & (own.level - own.of("min") < SHOULDER * heights.max(axis=1))
+    return np.asarray(seeds + OFFSETS[heights.argmax(axis=1)] * moves[:, None])
+
+
+def describe(
+    sample: ScanSample, contexts: ContextStore, extractor: FeatureExtractor, points: Points, wanted: Bools
 ) -> Clicks:
-    """The `seeds` must have grey values. Without `snap`, each points at its own voxel."""
-    points = _pointed_at(sample, extractor, drawing, seeds, wanted) if snap else seeds
-    around, rows = (of(sample.windows, points, around=True) for of in (extractor.reliefs, extractor.rows))
-    relief, own = around[:, CENTRE].copy(), rows[:, CENTRE].copy()
-    sound = ~_are_stray(relief, wanted & (own[:, 0] < 0), float(extractor.space.level(extractor.space.floor)))
-
-    inner, followed = _inwards(sample, extractor, points, relief)
-    if (moved := (inner != points).any(axis=1) & followed).any():
-        around[moved] = extractor.reliefs(sample.windows, inner[moved], around=True)
-        rows[moved] = extractor.rows(sample.windows, inner[moved], around=True)
-    teaches = sound & followed
-    for kind in (wanted, ~wanted):  # a mirrored window is better than none
-        teaches |= sound & kind & ~(teaches & kind).any()
-    levels, drawn = rows[..., 0], drawing.draws(around)
+    around, rows = extractor.local(sample.windows, points, 1), extractor.rows(sample.windows, points, 1)
+    places, own = points[:, None] + OFFSETS, around.where(_OWN)
+    contexts.fill_in(
+        rows.reshape(-1, rows.shape[2]), places.reshape(-1, 3).clip(0, np.subtract(sample.shape, 1)), extractor
+    )
     # An exclude seed below the threshold may lie on the shoulder of a true wall, so it speaks for itself alone.
-    top = relief[:, SOFT] + _AS_BRIGHT * (relief[:, SOFT] - relief[:, LOW])
-    unwanted = (drawn | (levels >= 0)) & (own[:, :1] >= 0) & (around[..., SOFT] <= top[:, None])
-    akin = np.where(wanted[:, None], drawn & (levels < 0), unwanted)
-    akin[:, CENTRE] = False
-    varied, varies = np.zeros((len(rows), variants.COUNT, rows.shape[2]), np.float32), np.zeros((len(rows), 1), bool)
-    if len(first := np.flatnonzero(teaches & wanted & (own[:, 0] < 0))[:VARIED]) and not drawing.is_solid:
-        teachers = np.where(moved[:, None], inner, points)[first]
-        varied[first], varies[first] = store.rows(extractor, teachers), True
-    rows, akin = np.concatenate([rows, varied], axis=1), np.c_[akin, varies.repeat(variants.COUNT, axis=1)]
-    return Clicks(points, wanted, own, relief, drawing.draws(relief), rows, akin, sound, teaches)
+    foot = own.of(INNER + "min")[:, None]
+    unwanted = (own.level[:, None] >= 0) & (around.level >= 0)
+    unwanted &= SHOULDER * (around.level - foot) <= own.level[:, None] - foot
+    akin = np.where(wanted[:, None], _are_added(around), unwanted) & are_inside(places, whole(sample.shape))
+    return Clicks(points, wanted, own, rows, akin)
 
 
-def _pointed_at(
-    sample: ScanSample, extractor: FeatureExtractor, drawing: Drawing, seeds: Points, wanted: Bools
-) -> Points:
-    """The brightest neighbour that would be drawn, for a seed on a shoulder, or on the surface of a solid."""
-    around = extractor.reliefs(sample.windows, seeds, around=True)
-    below = extractor.levels(sample.windows(seeds, (1, 1, 1))).reshape(-1, len(OFFSETS)) < 0
-    drawn = drawing.draws(around) & below & are_inside(seeds[:, None] + OFFSETS, whole(sample.shape))
-    heights = around[..., SOFT] - around[:, CENTRE, LOW, None]
-    beside = wanted & ~drawn[:, CENTRE] & (heights[:, CENTRE] < _SHOULDER * heights.max(axis=1))
-    # The mask of a solid grows to its surface from its inside, so that is where it is decided.
-    moves = (beside | drawing.is_solid) & drawn.any(axis=1) & below[:, CENTRE]
-    return np.asarray(seeds + OFFSETS[np.where(drawn, heights, -np.inf).argmax(axis=1)] * moves[:, None])
-
-
-def _are_stray(relief: Floats, missed: Bools, floor: float) -> Bools:
-    """Include seeds in featureless background, unless they are so many as to be no accident."""
-    featureless = relief[:, HIGH] - relief[:, LOW] < _FEATURELESS
-    feet = relief[missed & ~featureless, LOW]
-    background = np.median(feet) if 2 * len(feet) > missed.sum() else floor
-    stray = missed & featureless & (relief[:, HIGH] < background + _FEATURELESS)
-    return np.asarray(stray & (2 * stray.sum() <= missed.sum()))
-
-
-def _inwards(sample: ScanSample, extractor: FeatureExtractor, points: Points, relief: Floats) -> tuple[Points, Bools]:
-    """Each point's structure followed away from the border, and whether it could be."""
-    shape, points = np.array(sample.shape), points.copy()
-    border = np.minimum(_BORDER, (shape - 1) // 2)
-    followed = np.ones(len(points), bool)
-    for _ in range(_BORDER):
-        step = (points < border).astype(int) - (points >= shape - border)
-        if not (near := step.any(axis=1)).any():
-            break
-        around = extractor.reliefs(sample.windows, points[near], around=True)[..., SOFT]
-        ahead = ((step[near, None] == OFFSETS) | (step[near, None] == 0)).all(axis=2)
-        ahead &= are_inside(points[near, None] + OFFSETS, whole(sample.shape))
-        apart = np.where(ahead, np.abs(around - relief[near, SOFT, None]), np.inf)
-        points[near] += OFFSETS[apart.argmin(axis=1)]
-        followed[near] &= apart.min(axis=1) < np.maximum(relief[near, HIGH] - relief[near, LOW], _FEATURELESS) / 4
-    return points, followed
+def _are_added(voxels: Local) -> Bools:
+    """If the rule finds them."""
+    return (voxels.drawn >= 0) & (voxels.level < 0)

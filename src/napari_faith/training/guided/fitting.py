@@ -1,43 +1,40 @@
-"""The guided method: from clicks and anchors to the weights, limits, drawing and mends of a model."""
+"""From clicks and anchors to the rules, limits, drawing and mends of a guided model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_faith.features.relief import HIGH, LOOKS, LOW, SOFT
-from napari_faith.features.window import CENTRE, OFFSETS
+from napari_faith.features.catalogue import INNER
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import mends
-from napari_faith.model.drawing import Drawing
-from napari_faith.solver.hinge import scores
-from napari_faith.training.guided import finding
-from napari_faith.training.guided.clicks import Clicks
-from napari_faith.training.guided.finding import Examples, LinearFit
+from napari_faith.model.drawing import LEANING, Drawing
+from napari_faith.training.guided import rules
+from napari_faith.training.guided.clicks import ENOUGH, Clicks, Kind
+from napari_faith.training.guided.rules import LinearFit
 from napari_faith.training.sampling.anchors import Anchors
 from napari_faith.training.sampling.extractor import FeatureExtractor
-from napari_faith.typing import Doubles, Floats, Points
+from napari_faith.typing import Bools, Doubles, Floats, Points
 
-#: The threshold goes past the farthest seed by this share of the seeds' contrast, and at least by so many noise levels.
-BEYOND, LEAST_BEYOND = 0.25, 3.0
-#: The share of a seed's weight that goes to the neighbours on its structure.
-NEIGHBOURS = 0.75
-#: A mend puts its seed a whole margin on its side, less this share of its amount, so that twins cannot fight forever.
-GIVE = 0.05
-#: Looks that differ by this share of the seeds' contrast are 60 % alike.
-TOLERANCE = 0.7
-#: The global mask spreads into lifted voxels that fall short of being found by no more than so many margins.
-LEEWAY = 1.5
-#: Full generosity widens the crest by this share, and lowers the surface and the limit by this share of the contrast.
-GENEROUS = 0.3
-#: Nothing is drawn where the ground spans less than this share of what it does at the evenest hundredth of all that
-#: the rule adds.
-EVEN = 0.75
+#: The threshold goes past the farthest seed by this share of the seeds' contrast, since their like may be fainter.
+BEYOND = 0.25
+#: For thin structure, grey values count as spread over at least this share of the threshold's height.
+SPREAD = 0.5
+#: The drawing is widened until it misses no more than this share of the first seeds, by `LEANING` at most.
+UNDRAWN_SEEDS = 0.1
+#: A mend puts its seed this far on its side, less a share of its amount, so that twins cannot fight for ever.
+MARGIN, GIVE = 0.5, 0.2
+#: Looks that differ by this share of the range of the seeds' windows are 60 % alike.
+TOLERANCE = 0.35
+#: The network is not asked about voxels that are flatter than all but this share of what the model adds. At the rim of
+#: the global mask, where a voxel less opens no hole, it is ten times as much.
+SPARED = 0.003
 
 
 class GuidedFit(NamedTuple):
-    """`lowering` is the rule below the global threshold and `raising` that above it, where seeds ask for one.
+    """`lowering` is the rule below the global threshold and `raising` that above it. They may be one.
 
     `limits` are levels. `mends` are the arguments of `Mends` after its scan.
     """
@@ -49,105 +46,128 @@ class GuidedFit(NamedTuple):
     mends: tuple[float, Points, Floats, Floats]
 
 
+def ground_of(anchors: Anchors, otherwise: float) -> float:
+    """The level of the background: the darkest that is usual near the global mask's surface."""
+    surface = anchors.where((anchors.level >= 0) & (anchors.local.of(INNER + "min") < 0))
+    return _quantile(surface.local.of("min"), surface.weight, 0.5) if len(surface.points) else otherwise
+
+
 def fit(
-    clicks: Clicks, anchors: Anchors, drawing: Drawing, extractor: FeatureExtractor, settings: Settings
+    clicks: Clicks, anchors: Anchors, extractor: FeatureExtractor, settings: Settings, ground: float, kind: Kind
 ) -> GuidedFit:
-    """Includes and excludes that the global threshold gets wrong each get a rule, so that neither undoes the other."""
-    clicks, names, aspect = clicks.where(clicks.sound), extractor.names, extractor.space.aspect
-    missed, taken = (clicks.where(clicks.wrong & (clicks.wanted == kind)) for kind in (True, False))
+    missed, taken = (clicks.where(clicks.wrong & (clicks.wanted == wanted)) for wanted in (True, False))
+    low = float(missed.local.level.min()) - _beyond(missed) if len(missed.points) else 0.0
+    high = float(taken.local.level.max()) + _beyond(taken) if len(taken.points) else 0.0
+    if low and kind != Kind.THIN:  # the surface is darker than any seed
+        low = min(low, (1 - BEYOND) * ground, (low + ground) / 2)
+    slack = _slack(missed) if kind == Kind.THIN else np.inf
+    lowering: LinearFit | None
+    if kind == Kind.UNEVEN:
+        lowering = raising = rules.for_both_sides(clicks, anchors, extractor.names, settings) if low < high else None
+    else:
+        clicks, anchors = (
+            clicks._replace(local=clicks.local.with_slack(slack)),
+            anchors._replace(local=anchors.local.with_slack(slack)),
+        )
+        # Where all walls are alike, a rule on their own scale would tell the seeds from their twins by trifles.
+        height = float(np.median(missed.local.level)) - ground if low else 0
+        spread = max(-SPREAD * ground if kind == Kind.THIN else BEYOND * height, 1)
+        lowering, raising = _for_each_side(clicks, anchors, (low, high), extractor.names, settings, spread)
+    drawing = Drawing()
+    if lowering and kind == Kind.THIN:
+        drawing = _sparing(extractor.drawing, anchors.where(anchors.level >= low), lowering, missed)
+        drawing = replace(drawing, slack=slack + settings.generosity)
+    movable = clicks.where((clicks.local.level >= low) & (clicks.local.level < high))
+    mended = _mends(movable, lowering, raising, drawing, extractor.space.aspect)
+    if low:
+        low -= max(settings.generosity, 0) * _beyond(missed)
+    return GuidedFit(lowering, raising, (low, high), drawing, mended)
+
+
+def _slack(missed: Clicks) -> float:
+    """What the log odds lack for the first seeds to be drawn. So the user has a say in how thick walls are."""
+    first = missed.local.drawn[:ENOUGH]
+    return float(np.clip(-np.quantile(first, UNDRAWN_SEEDS), 0, LEANING)) if len(first) else 0.0
+
+
+def _beyond(clicks: Clicks) -> float:
+    contrast = np.median(clicks.local.of(INNER + "smooth") - clicks.local.of("min"))
+    return max(BEYOND * float(contrast), rules.CERTAIN)
+
+
+def _for_each_side(
+    clicks: Clicks,
+    anchors: Anchors,
+    limits: tuple[float, float],
+    names: Sequence[str],
+    settings: Settings,
+    spread: float,
+) -> tuple[LinearFit | None, LinearFit | None]:
+    """Each side of the global threshold gets its own rule, so that excluding a holder takes back no wall."""
+    (low, high), above = limits, anchors.level >= 0
     lowering = raising = None
-    low = high = 0.0
-    contrast = _contrast(missed if len(missed.points) else taken, drawing)
-    removed = np.zeros(len(anchors.points), bool)
-    if len(taken.points):
-        own = _contrast(taken, Drawing(drawing.blur))
-        high = float(taken.level.max()) + max(BEYOND * own, LEAST_BEYOND)
-        movable = (anchors.level >= 0) & (anchors.level < high)
-        held = Examples(anchors.rows[movable], anchors.weight[movable])
-        kept = clicks.where(clicks.wanted & ~clicks.wrong)
-        crossing = _with_neighbours(taken._replace(akin=taken.akin & (taken.rows[..., 0] >= 0)))
-        raising = finding.fit(crossing, _plainly(kept), held, names, settings, contrast=own, lowers=False)
-        removed = movable & (_above(anchors.rows, raising) < 0)
-    if len(missed.points):
-        low = float(missed.level.min()) - max(BEYOND * contrast, LEAST_BEYOND)
-        if drawing.is_solid:  # its surface is darker than any seed
-            low = min(low, drawing.middle - BEYOND * contrast)
+    removed = np.zeros_like(above)
+    if high:
+        taken, kept = (clicks.where((clicks.local.level >= 0) & (clicks.wanted == kind)) for kind in (False, True))
+        movable = above & (anchors.level < high)
+        raising = rules.for_one_side(
+            taken,
+            kept,
+            anchors.where(movable),
+            anchors.where(removed),
+            names,
+            settings,
+            max(BEYOND * taken.contrast, 1),
+        )
+        removed = movable & (raising.score(anchors.rows) < 0)
+    if low:
         # Whether the rim of the global mask belongs to it is for the drawing to say.
-        movable = (anchors.level >= low) & (anchors.peak < 0) | removed
-        crossing = _with_neighbours(clicks.where(clicks.wanted & (clicks.wrong | ~missed.teaches.any())))
-        held = Examples(anchors.rows[movable], anchors.weight[movable])
-        staying = _with_neighbours(clicks.where(~clicks.wanted))
-        lowering = finding.fit(crossing, staying, held, names, settings, contrast=contrast, lowers=True)
-
-    if lowering:
-        least_range = _least_range(anchors.where(anchors.level >= low), lowering, drawing)
-        drawing = replace(drawing, leeway=LEEWAY * lowering.margin, least_range=least_range)
-    mended = _mends(
-        clicks.where((clicks.level >= low) & (clicks.level < high)), lowering, raising, aspect, contrast, drawing
-    )
-    slack = GENEROUS * settings.generosity * contrast * (low < 0)
-    least_range = max(drawing.least_range - EVEN * max(slack, 0), 0.0)
-    drawing = replace(drawing, crest=1 + GENEROUS * settings.generosity, slack=slack, least_range=least_range)
-    return GuidedFit(lowering, raising, (low - max(slack, 0), high), drawing, mended)
+        held = anchors.where((anchors.level >= low) & ~anchors.local.touches_mask | removed)
+        walls = anchors.where(above & ~removed & (anchors.smoothed[:, 0] < 0))
+        missed, unwanted = clicks.where(clicks.wanted & clicks.wrong), clicks.where(~clicks.wanted)
+        lowering = rules.for_one_side(missed, unwanted, held, walls, names, settings, spread)
+    return lowering, raising
 
 
-def _contrast(clicks: Clicks, drawing: Drawing) -> float:
-    """How far what was clicked stands above its background."""
-    if not len(clicks.points):
-        return 1.0
-    if drawing.is_solid:
-        return max(2 * (drawing.middle - drawing.background), 1.0)
-    own, nearby = np.median(clicks.relief[:, [SOFT, HIGH]] - clicks.relief[:, [LOW]], axis=0).tolist()
-    return float(max(own, nearby / 2, 1.0))
+def _sparing(drawing: Drawing, anchors: Anchors, rule: LinearFit, missed: Clicks) -> Drawing:
+    """Most of a scan is flat, and to skip that saves most of the time."""
+    added = anchors.where((anchors.level < 0) & (anchors.local.drawn >= 0) & (rule.score(anchors.rows) >= 0))
+    clicked, least = missed.local.where(missed.local.drawn >= 0), []
+    for touches, name in product((False, True), (INNER + "min", INNER + "mean")):
+        some, seeds = added.where(added.local.touches_mask == touches), clicked.where(clicked.touches_mask == touches)
+        bounds = (
+            [_quantile(some.level - some.local.of(name), some.weight, SPARED * (10 if touches else 1))]
+            if len(some.points)
+            else []
+        )
+        bound = min([*bounds, *(seeds.level - seeds.of(name)).tolist()], default=0.0)
+        least.append(max(bound - BEYOND * abs(bound), -rules.CERTAIN))  # without blur, a dip would only be deeper
+    return replace(drawing, screen=tuple(least))
 
 
-def _least_range(anchors: Anchors, rule: LinearFit, drawing: Drawing) -> float:
-    """Most of a scan is even, and to skip that saves most of the time."""
-    added = anchors.where((anchors.level < 0) & (_above(anchors.rows, rule) >= 0) & drawing.draws(anchors.relief))
-    # The rim of the global mask is most of what is added, and must not outvote the walls.
-    kinds = [added.where(is_kind) for is_kind in (added.peak < 0, added.peak >= 0) if is_kind.any()]
-    ranges = [np.quantile(some.peak - some.trough, 0.01, weights=some.weight, method="inverted_cdf") for some in kinds]
-    return EVEN * float(min(ranges, default=0))
-
-
-def _plainly(clicks: Clicks) -> Examples:
-    rows = clicks.rows[clicks.teaches | ~clicks.teaches.any(), CENTRE]
-    return Examples(rows, np.ones(len(rows)))
-
-
-def _with_neighbours(clicks: Clicks) -> Examples:
-    """A wall looks different from each of its voxels, as it passes nearer to or farther from their centres."""
-    clicks = clicks.where(clicks.teaches | ~clicks.teaches.any())
-    weights = NEIGHBOURS * clicks.akin / np.maximum(clicks.akin.sum(axis=1, keepdims=True), 1)
-    weights[:, CENTRE] = 1 - weights.sum(axis=1)
-    return Examples(clicks.rows[weights > 0], weights[weights > 0])
-
-
-def _above(rows: Floats, rule: LinearFit) -> Doubles:
-    """How far voxels lie above their local threshold, in levels."""
-    return scores(rows, np.r_[1, -rule.weights])
+def _quantile(values: Floats, weights: Doubles, share: float) -> float:
+    return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
 
 
 def _mends(
-    clicks: Clicks,
-    lowering: LinearFit | None,
-    raising: LinearFit | None,
-    aspect: Sequence[float],
-    contrast: float,
-    drawing: Drawing,
+    clicks: Clicks, lowering: LinearFit | None, raising: LinearFit | None, drawing: Drawing, aspect: Sequence[float]
 ) -> tuple[float, Points, Floats, Floats]:
-    clicks, tolerance = clicks.where(np.lexsort(clicks.points.T[::-1])), TOLERANCE * contrast
-    places, looks = np.divide(clicks.points * np.array(aspect), mends.REACH, dtype=float), clicks.relief[:, :LOOKS]
-    amounts = np.zeros((len(places), 3), np.float32)
-    for column, rule, own in ((mends.BELOW, lowering, clicks.level < 0), (mends.ABOVE, raising, clicks.level >= 0)):
-        if rule:
-            signs = np.where(clicks.wanted[own], 1.0, -1.0)
-            needs = 1 - signs * _above(clicks.own[own], rule) / rule.margin
-            least = mends.least_amounts(places[own], looks[own] / np.float32(tolerance), signs, needs, GIVE)
-            amounts[own, column] = signs * least * rule.margin
-    # Any mend at all has the even ground around it drawn.
-    is_even = np.ptp(clicks.rows[:, : len(OFFSETS), 0], axis=1) < drawing.least_range
-    amounts[is_even & clicks.wanted & clicks.wrong & (amounts[:, mends.BELOW] == 0), mends.BELOW] = 1e-3
-    amounts[:, mends.OPENS] = clicks.wanted & clicks.wrong & ~clicks.drawn
+    clicks = clicks.where(np.lexsort(clicks.points.T[::-1]))
+    local, amounts = clicks.local, np.zeros((len(clicks.points), 3), np.float32)
+    tolerance = TOLERANCE * clicks.contrast
+    places, signs = np.divide(aspect, mends.REACH) * clicks.points.astype(float), np.where(clicks.wanted, 1.0, -1.0)
+
+    def least(scores: Doubles, own: slice | Bools) -> Doubles:
+        looks, needs = local.looks[own] / np.float32(tolerance), (MARGIN - signs * scores)[own]
+        return signs[own] * mends.least_amounts(places[own], looks, signs[own], needs, GIVE)
+
+    below, scores = local.level < 0, np.zeros(len(amounts))
+    for rule, own in ((lowering, below), (raising, ~below)):
+        scores[own] = rule.score(clicks.own[own]) if rule else 0
+    amounts[:, [mends.BELOW, mends.ABOVE]] = np.outer(
+        least(scores, slice(None)), [rule.margin if rule else 0 for rule in (lowering, raising)]
+    )
+    if drawing.network:
+        amounts[below & clicks.wanted, mends.DRAWING] = least(local.drawn.astype(float), below & clicks.wanted)
     acts = amounts.any(axis=1)
-    return tolerance, clicks.points[acts], looks[acts], amounts[acts]
+    return tolerance, clicks.points[acts], local.looks[acts], amounts[acts]

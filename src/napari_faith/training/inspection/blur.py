@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_faith.features.relief import LEAST_BLUR, MOST_BLUR
 from napari_faith.features.space import FeatureSpace, global_mask
+from napari_faith.model.network import LEAST_BLUR, MOST_BLUR
 from napari_faith.training.sampling.scan_sample import Block
-from napari_faith.typing import Bools, Doubles, Triple
+from napari_faith.typing import Bools, Doubles
 
 #: That of a well sampled reconstruction, for a scan that shows no edge.
 USUAL_BLUR = 0.8
-_EDGES, _LEAST_EDGES = 12_000, 30
+_EDGES, _LEAST_EDGES = 6_000, 30
 #: An edge is followed for this many voxels each way, which is nearly three times the greatest blur.
 _LENGTH = 8
 #: Only the edges above this quantile of height count, as low ones belong to thin walls, which look sharper than they
@@ -23,15 +23,13 @@ _LENGTH = 8
 _BEST = 0.7
 
 
-def measure_blur(blocks: Sequence[Block], space: FeatureSpace) -> Triple | None:
-    """In voxels along each axis, or None if the blocks hold too few edges."""
+def measure_blur(blocks: Sequence[Block], space: FeatureSpace) -> float | None:
+    """In voxels, as the geometric mean of the axes, or None if the blocks hold too few edges."""
     inside = [global_mask(block.grey, space.threshold, dark=space.dark) for block in blocks]
     widths = [_width(space.sign * _profiles(blocks, inside, axis)) for axis in range(3)]
-    if not (known := [width * length for width, length in zip(widths, space.aspect, strict=True) if width]):
+    if not (known := [min(max(width, LEAST_BLUR), MOST_BLUR) for width in widths if width]):
         return None
-    z, y, x = (width or float(np.median(known)) / length for width, length in zip(widths, space.aspect, strict=True))
-    z, y, x = np.clip([z, y, x], LEAST_BLUR, MOST_BLUR).round(2).tolist()
-    return z, y, x
+    return round(float(math.prod(known) ** (1 / len(known))), 2)
 
 
 def _profiles(blocks: Sequence[Block], inside: list[Bools], axis: int) -> Doubles:

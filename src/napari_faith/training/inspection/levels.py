@@ -22,6 +22,8 @@ _SEARCHED_VOXELS = 2**32
 class GreyLevels(NamedTuple):
     noise: float
     floor: float
+    #: How bright the material is where blur has not dimmed it.
+    peak: float
 
 
 def check_threshold(sample: ScanSample, threshold: float, seen: tuple[float, float]) -> None:
@@ -65,7 +67,7 @@ def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: boo
     windows = sign * np.concatenate(probes).astype(np.float64)
     windows = windows[np.isfinite(windows).all(axis=1)]
     if not len(windows):
-        return GreyLevels(abs(threshold) * 1e-3 or 1.0, threshold)
+        return GreyLevels(abs(threshold) * 1e-3 or 1.0, threshold, threshold)
 
     # Padding outside the field of view is one value, below all the rest.
     unpadded = windows[windows.min(axis=1) > windows.min()]
@@ -76,7 +78,9 @@ def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: boo
     residuals = np.abs(unpadded[:, CENTRE] - unpadded.mean(axis=1))
     noise = float(np.quantile(residuals, 0.25)) / 0.32
     contrast = (sign * threshold - floor) or float(np.ptp(windows)) or abs(threshold) or 1.0
-    return GreyLevels(max(noise, contrast / 200), sign * floor)
+    inside = unpadded[unpadded[:, CENTRE] >= sign * threshold, CENTRE]
+    peak = float(np.quantile(inside, 0.9)) if len(inside) else sign * threshold
+    return GreyLevels(max(noise, contrast / 200), sign * floor, sign * peak)
 
 
 def _surface_cells(block: Block, threshold: float, sign: int) -> NDArray[np.int64]:

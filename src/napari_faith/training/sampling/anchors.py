@@ -1,8 +1,8 @@
-"""Anchors: voxels that nobody clicked, which hold the threshold still away from the seeds.
+"""Anchors are voxels that nobody clicked, which hold the threshold still away from the seeds.
 
-Drawn uniformly they would nearly all be air. So voxels are sorted into strata by grey value, by contrast to
-their surroundings and by lying on a crest. Each stratum gets its share, and each anchor records how many voxels it
-stands for. Rare clutter is then well covered, and more air changes nothing.
+Drawn uniformly they would nearly all be air. So voxels are sorted into strata by grey value, and by how far they stand
+above their neighbours. Each stratum gets its share, and each anchor records how many voxels it stands for. Rare clutter
+is then well covered.
 """
 
 from collections.abc import Hashable, Sequence
@@ -12,17 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, span, when
-from napari_faith.features.relief import BULGE, OFF_CREST, every_vector
+from napari_faith.features.catalogue import INNER
 from napari_faith.features.space import without_padding
 from napari_faith.features.tiles import Workspace, tile_shape
 from napari_faith.model.confinement import Confinement
+from napari_faith.model.drawing import cube_statistics
 from napari_faith.system.resources import available_cpus
-from napari_faith.training.sampling.extractor import FeatureExtractor, batches
+from napari_faith.training.sampling.contexts import ContextStore
+from napari_faith.training.sampling.extractor import FeatureExtractor, Local, batches
 from napari_faith.training.sampling.scan_sample import Block, ScanSample
 from napari_faith.typing import Bools, Doubles, Floats, Points, Shape, Voxels
-from napari_faith.volume.regions import extent, split, widest
+from napari_faith.volume.regions import corner, split, whole
 
 #: The stratum of each voxel of a block.
 Labels = NDArray[np.uint16]
@@ -30,90 +33,108 @@ Labels = NDArray[np.uint16]
 _ANCHORS, _ANCHORS_PER_SEED_BLOCK = 20_000, 250
 _KEPT = 3
 _GREY_BINS, _BRIGHT_BINS, _CONTRAST_BINS = 12, 3, 16
-#: The last factor is for lying on a crest or not.
-_STRATA = (_GREY_BINS + _BRIGHT_BINS) * _CONTRAST_BINS * 2
+#: One more holds the voxels whose window reaches padding or NaN. None of those is drawn.
+_STRATA = (_GREY_BINS + _BRIGHT_BINS) * _CONTRAST_BINS
+#: Keeps whole grey values off the edges of the bins, where rounding would decide.
+_NUDGE = 0.0013
+_SMOOTHED = "smooth", INNER + "smooth"
 
 
 class Anchors(NamedTuple):
-    """Voxels that each stand for `weight` others. `peak` is the highest level next to each, `trough` the lowest."""
+    """Voxels that each stand for `weight` others. `smoothed` is their level in K's window, and in the inner one."""
 
     points: Points
     weight: Doubles
-    peak: Doubles
-    trough: Doubles
     rows: Floats
-    relief: Floats
+    smoothed: Floats
+    local: Local
 
     @property
     def level(self) -> Floats:
         return self.rows[:, 0]
 
-    def where(self, chosen: Bools) -> "Anchors":
-        return Anchors._make(column[chosen] for column in self)
+    def where(self, wanted: Bools) -> "Anchors":
+        chosen = np.flatnonzero(wanted)
+        return Anchors(
+            self.points[chosen], self.weight[chosen], self.rows[chosen], self.smoothed[chosen], self.local.where(chosen)
+        )
 
 
-def joined(samples: Sequence[Anchors]) -> Anchors:
-    return samples[0] if len(samples) == 1 else Anchors._make(map(np.concatenate, zip(*samples, strict=True)))
+def _joined(samples: Sequence[Anchors]) -> Anchors:
+    if len(samples) == 1:
+        return samples[0]
+    *arrays, locals_ = zip(*samples, strict=True)
+    return Anchors._make([*map(np.concatenate, arrays), Local(np.concatenate([local.table for local in locals_]))])
 
 
 class AnchorStore:
     """Draws anchors once for each way of describing them, and keeps those of the last few."""
 
-    def __init__(self, sample: ScanSample) -> None:
-        self._sample = sample
+    def __init__(self, sample: ScanSample, contexts: ContextStore) -> None:
+        self._sample, self._contexts = sample, contexts
         self._spread: dict[Hashable, Anchors] = {}
         self._near: dict[Hashable, Anchors] = {}
         self._strata: dict[Hashable, list[Labels]] = {}
 
-    def around(self, seeds: Points, extractor: FeatureExtractor, confinement: Confinement | None) -> Anchors:
-        """From all over the scan, and from around the seeds where those would be too few."""
+    def spread(self, extractor: FeatureExtractor) -> Anchors:
+        """From all over the scan."""
         key = extractor.key
         spread = self._spread.pop(key, None) or self._draw_spread(extractor)
         self._spread = dict([*self._spread.items(), (key, spread)][-_KEPT:])
+        return spread
+
+    def around(self, seeds: Points, extractor: FeatureExtractor, confinement: Confinement | None) -> Anchors:
+        """Those of `spread`, and more from around the seeds where those would be too few."""
         blocks = self._sample.near(seeds) if confinement or not self._sample.is_whole else []
-        keyed = {(key, *(s.start for s in block.region)): block for block in blocks}
+        keyed = {(extractor.key, *corner(block.region)): block for block in blocks}
         self._near = {
             name: self._near.get(name)
-            or _draw([block], _strata([block], extractor), extractor, _ANCHORS_PER_SEED_BLOCK)
+            or self._draw([block], [_strata(block, extractor)], extractor, _ANCHORS_PER_SEED_BLOCK)
             for name, block in keyed.items()
         }
-        pool = joined([spread, *self._near.values()])
+        pool = _joined([self.spread(extractor), *self._near.values()])
         return pool.where(confinement.holds(pool.points)) if confinement else pool
 
     def _draw_spread(self, extractor: FeatureExtractor) -> Anchors:
         """The strata of the last time serve for any K."""
-        key = replace(extractor.space, size=3, inner_size=3), extractor.relief, extractor.padding
-        self._strata = {key: self._strata.get(key) or _strata(self._sample.spread, extractor)}
-        return _draw(self._sample.spread, self._strata[key], extractor, _ANCHORS)
+        key, blocks = (replace(extractor.space, size=3, inner_size=3), extractor.padding), self._sample.spread
+        self._strata = {key: self._strata.get(key) or [_strata(block, extractor) for block in blocks]}
+        return self._draw(blocks, self._strata[key], extractor, _ANCHORS)
 
-
-def _draw(blocks: Sequence[Block], strata: Sequence[Labels], extractor: FeatureExtractor, total: int) -> Anchors:
-    """About `total` anchors from `blocks`, the same ones every time."""
-    halo = widest(extractor.space.halo, extractor.relief.halo)
-    strata = [np.ascontiguousarray(labels[block.core(halo)]) for block, labels in zip(blocks, strata, strict=True)]
-    sizes, room = np.zeros(_STRATA, np.int64), np.empty(2 * total + _STRATA, np.int64)
-    for labels in strata:
-        _count(labels.ravel(), sizes)
-    # Every stratum gives the same number, or all that it has. Crests matter most, and the global mask least.
-    shares = np.where(np.arange(_STRATA) < _GREY_BINS * _CONTRAST_BINS * 2, 1.0, 0.25) * (1 + np.arange(_STRATA) % 2)
-    quotas = np.geomspace(1, total, 200)[:, None] * shares
-    quota = quotas[min(int(np.searchsorted(np.minimum(quotas, sizes).sum(axis=1), total)), len(quotas) - 1)]
-    stands_for = np.maximum(sizes / quota, 1)
-    due = np.random.default_rng(0).random(_STRATA) * stands_for
-    points, weights = [], []
-    for block, labels in zip(blocks, strata, strict=True):
-        chosen = room[: _every_nth(labels.ravel(), stands_for, due, room)]
-        corner = [s.start + c.start for s, c in zip(block.region, block.core(halo), strict=True)]
-        points.append(np.column_stack(np.unravel_index(chosen, np.maximum(labels.shape, 1))) + corner)
-        weights.append(block.weight * stands_for[labels.ravel()[chosen]])
-    return _described(blocks, points, np.concatenate(weights), extractor, halo)
+    def _draw(
+        self, blocks: Sequence[Block], strata: Sequence[Labels], extractor: FeatureExtractor, total: int
+    ) -> Anchors:
+        """About `total` anchors from `blocks`, the same ones every time."""
+        halo = extractor.halo
+        strata = [np.ascontiguousarray(labels[block.core(halo)]) for block, labels in zip(blocks, strata, strict=True)]
+        sizes, room = np.zeros(_STRATA + 1, np.int64), np.empty(2 * total + _STRATA, np.int64)
+        for labels in strata:
+            _count(labels.ravel(), sizes)
+        # Every stratum gives the same number, or all that it has. The global mask matters less.
+        shares = np.where(np.arange(_STRATA) < _GREY_BINS * _CONTRAST_BINS, 1.0, 0.5)
+        quotas, sizes = np.geomspace(1, total, 200).round()[:, None] * shares, sizes[:_STRATA]
+        quota = quotas[min(int(np.searchsorted(np.minimum(quotas, sizes).sum(axis=1), total)), len(quotas) - 1)]
+        stands_for = np.maximum(sizes / quota, 1)
+        due = np.r_[np.random.default_rng(0).random(_STRATA) * stands_for, np.inf]
+        points, weights = [], []
+        for block, labels in zip(blocks, strata, strict=True):
+            chosen = room[: _every_nth(labels.ravel(), stands_for, due, room)]
+            first = np.add(corner(block.region), corner(block.core(halo)))
+            points.append(np.column_stack(np.unravel_index(chosen, np.maximum(labels.shape, 1))) + first)
+            weights.append(block.weight * stands_for[labels.ravel()[chosen]])
+        anchors = _described(blocks, points, np.concatenate(weights), extractor)
+        ends = np.cumsum([len(some) for some in points])
+        for block, own, rows in zip(blocks, points, np.split(anchors.rows, ends[:-1]), strict=True):
+            self._contexts.fill_in(rows, own, extractor, block.surroundings or block)
+        return anchors
 
 
 def _described(
-    blocks: Sequence[Block], of_each: Sequence[Points], weights: Doubles, extractor: FeatureExtractor, halo: Shape
+    blocks: Sequence[Block], of_each: Sequence[Points], weights: Doubles, extractor: FeatureExtractor
 ) -> Anchors:
     """Many blocks at a time, as each has only a few anchors."""
     points, owners = np.concatenate(of_each), np.repeat(np.arange(len(blocks)), [len(some) for some in of_each])
+    halo, names = extractor.halo, tuple(dict.fromkeys([*extractor.names, *_SMOOTHED]))
 
     def describe(part: slice) -> Anchors:
         own, their = points[part], owners[part]
@@ -126,44 +147,43 @@ def _described(
             return widest_windows[:, *crop][numbers[:, 0]]
 
         numbers = np.arange(len(own))[:, None]
-        cubes = extractor.levels(windows(numbers, (1, 1, 1)))
-        extremes = cubes.max(axis=(1, 2, 3)), cubes.min(axis=(1, 2, 3))
-        return Anchors(
-            own, weights[part], *extremes, extractor.rows(windows, numbers), extractor.reliefs(windows, numbers)
-        )
+        rows = extractor._replace(names=names).rows(windows, numbers)
+        smoothed = rows[:, [1 + names.index(name) for name in _SMOOTHED]]
+        rows = np.ascontiguousarray(rows[:, : 1 + len(extractor.names)])
+        return Anchors(own, weights[part], rows, smoothed, extractor.local(windows, numbers))
 
     with ThreadPoolExecutor(min(available_cpus(), 4)) as pool:
-        return joined(list(pool.map(describe, batches(len(points), halo))))
+        return _joined(list(pool.map(describe, batches(len(points), halo))))
 
 
-def _strata(blocks: Sequence[Block], extractor: FeatureExtractor) -> list[Labels]:
-    """Of each block's voxels, wherever their relief is known."""
-    space, halo, workspace = extractor.space, extractor.relief.halo, Workspace()
-    floor, strata = np.float32(min(space.level(space.floor), -1.0)), []
-    for block in blocks:
-        core, grey = block.core(halo), without_padding(block.grey, extractor.padding)
-        strata.append(labels := np.zeros(grey.shape, np.uint16))
-        for part in split(core, tile_shape(extent(core), halo)) if all(extent(core)) else ():
-            tile = space.staged(grey, part, halo, workspace)
-            labelled, wanted = tile.array("strata", np.uint16), np.full(tile.shape[:2], every_vector(tile))
-            relief = extractor.relief.over(tile, wanted)
-            _label(tile.levels, relief[BULGE], relief[OFF_CREST], floor, labelled)
-            labels[part] = labelled
-    return strata
+def _strata(block: Block, extractor: FeatureExtractor) -> Labels:
+    space, halo, workspace = extractor.space, (1, 1, 1), Workspace()
+    floor, grey = np.float32(min(space.level(space.floor), -1.0)), without_padding(block.grey, extractor.padding)
+    labels = np.empty(grey.shape, np.uint16)
+    for part in split(whole(grey.shape), tile_shape(grey.shape, halo)):
+        tile = space.staged(grey, part, halo, workspace)
+        labelled, columns = tile.array("strata", np.uint16), workspace.array("columns", (3, 2 * 64 * LANES))
+        _label(tile.levels, (1 << -(-tile.shape[2] // LANES)) - 1, floor, columns, labelled)
+        labels[part] = labelled
+    if grey.dtype.kind == "f" and (unknown := np.isnan(grey)).any():
+        labels[ndimage.maximum_filter(unknown, 7)] = _STRATA
+    return labels
 
 
 @kernel
-def _label(levels: Array, bulges: Array, off_crest: Array, floor: Value, labels: Array) -> None:
+def _label(levels: Array, every_vector: Value, floor: Value, columns: Array, labels: Array) -> None:
     depth, height, width = levels.shape
     for z in span(depth):
         for y in span(height):
+            row = levels.moved((z, y, 0))
+            statistics = cube_statistics(row, every_vector, columns)
             for x in span(0, width, LANES):
-                at = levels.offset((z, y, x))
-                grey = minimum(maximum(_GREY_BINS * (1 - levels.load(at) / floor), 0), _GREY_BINS + _BRIGHT_BINS - 1)
-                # Squashed to (-1, 1), half of which is reached at a few noise levels.
-                squashed = bulges.load(at) / (abs(bulges.load(at)) + 6)
-                contrast = (squashed * 0.999 + 1) * (_CONTRAST_BINS / 2)
-                labels.store(at, (grey.whole() * _CONTRAST_BINS + contrast.whole()) * 2 + (off_crest.load(at) <= 1))
+                level = row.load(x)
+                grey = minimum(maximum(_GREY_BINS * (1 - level / floor), 0), _GREY_BINS + _BRIGHT_BINS - 1) + _NUDGE
+                # Squashed to (-1, 1), half of which is reached at two noise levels.
+                bulge = level - statistics(x)[2]
+                contrast = (bulge / (abs(bulge) + 2) * 0.999 + 1) * (_CONTRAST_BINS / 2) + _NUDGE
+                labels.store((z, y, x), grey.whole() * _CONTRAST_BINS + contrast.whole())
 
 
 @kernel

@@ -5,11 +5,17 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
-from napari_faith.features.relief import Relief
+from napari_faith.features.catalogue import CONTEXT, INNER
 from napari_faith.features.space import FeatureSpace, without_padding
-from napari_faith.typing import Doubles, Floats, Points, Voxels
+from napari_faith.features.tiles import Workspace, stacks
+from napari_faith.model import network
+from napari_faith.model.drawing import Drawing
+from napari_faith.model.mends import LOOKS
+from napari_faith.typing import Bools, Doubles, Floats, Halo, Points, Shape, Voxels
+from napari_faith.volume.regions import widest
 
 #: Gives the (n, z, y, x) windows of some radius around points.
 Windows = Callable[[Points, tuple[int, ...]], Voxels]
@@ -17,13 +23,59 @@ Windows = Callable[[Points, tuple[int, ...]], Voxels]
 _WINDOW_VOXELS_AT_ONCE = 2**22
 #: Keeps sums of squares within single precision.
 _LARGEST = 1e15
+_COLUMNS = (
+    "level",
+    "drawn",
+    "std",
+    "curve0",
+    "smooth",
+    "min",
+    "max",
+    *(INNER + name for name in ("smooth", "min", "max", "mean")),
+)
+
+
+class Local(NamedTuple):
+    """Voxels as the network sees them, whatever K is. The last axis holds the `_COLUMNS`, and then the looks."""
+
+    table: Floats
+
+    def of(self, name: str) -> Floats:
+        return self.table[..., _COLUMNS.index(name)]
+
+    def where(self, chosen: Bools | NDArray[np.intp] | tuple[slice, int]) -> "Local":
+        return Local(self.table[chosen])
+
+    def with_slack(self, slack: float) -> "Local":
+        """As they are if so much is added to the network's log odds."""
+        table = self.table.copy()
+        table[..., _COLUMNS.index("drawn")] += slack
+        return Local(table)
+
+    @property
+    def level(self) -> Floats:
+        return self.of("level")
+
+    @property
+    def drawn(self) -> Floats:
+        """A voxel is drawn from 0 upwards."""
+        return self.of("drawn")
+
+    @property
+    def looks(self) -> Floats:
+        return self.table[..., len(_COLUMNS) :]
+
+    @property
+    def touches_mask(self) -> Bools:
+        """Whether the global mask holds the voxel or one of its neighbours."""
+        return self.of(INNER + "max") >= 0
 
 
 class FeatureExtractor(NamedTuple):
-    """With `around`, each method describes the voxels at `OFFSETS` from each point, and else the point alone."""
+    """With a `radius`, each method describes the cube of voxels around each point, x fastest."""
 
     space: FeatureSpace
-    relief: Relief
+    drawing: Drawing
     padding: float | None
     names: tuple[str, ...] = ()
     custom: Mapping[str, CustomFeature] = {}
@@ -31,35 +83,48 @@ class FeatureExtractor(NamedTuple):
     @property
     def key(self) -> Hashable:
         """The same for extractors that give the same rows."""
-        return self.space, self.relief, self.padding, self.names, tuple(self.custom.values())
+        return self.space, self.drawing, self.padding, self.names, tuple(self.custom.values())
+
+    @property
+    def halo(self) -> Halo:
+        return widest(self.space.halo, network.WINDOW.halo)
 
     def levels(self, grey: Voxels) -> Doubles:
         values = self.space.grey(without_padding(grey, self.padding))
         return np.asarray(self.space.level(values).clip(-_LARGEST, _LARGEST))
 
-    def rows(self, windows: Windows, points: Points, *, around: bool = False) -> Floats:
-        """The level, and then the features."""
-        return self._each(self._rows, windows, points, self.space.halo, around)
+    def rows(self, windows: Windows, points: Points, radius: int = 0) -> Floats:
+        """The level, and then the features. Those of the context are 0, and are for a `ContextStore` to fill in."""
+        return self._each(self._rows, windows, points, self.space.halo, radius)
 
-    def reliefs(self, windows: Windows, points: Points, *, around: bool = False) -> Floats:
-        return self._each(lambda grey: self.relief.of(grey, self.space), windows, points, self.relief.halo, around)
+    def local(self, windows: Windows, points: Points, radius: int = 0) -> Local:
+        return Local(self._each(self._local, windows, points, network.WINDOW.halo, radius))
 
     def _each(
-        self, of: Callable[[Voxels], Floats], windows: Windows, points: Points, halo: Sequence[int], around: bool
+        self, of: Callable[[Voxels], Floats], windows: Windows, points: Points, halo: Shape, radius: int
     ) -> Floats:
-        radius = tuple(h + around for h in halo)
-        patches = (
-            without_padding(windows(points[part], radius), self.padding) for part in batches(len(points), radius)
-        )
+        reach = tuple(h + radius for h in halo)
+        patches = (without_padding(windows(points[part], reach), self.padding) for part in batches(len(points), reach))
         rows = np.concatenate([of(some) for some in patches])
-        return rows if around else rows[:, 0]
+        return rows.reshape(len(points), (2 * radius + 1) ** 3, rows.shape[1]) if radius else rows
 
     def _rows(self, patches: Voxels) -> Floats:
-        space = self.space
+        space, names = self.space, [name for name in self.names if name not in CONTEXT]
         core = patches[:, *(slice(h, n - h) for h, n in zip(space.halo, patches.shape[1:], strict=True))]
-        features = space.features(patches, self.names, self.custom) / [space.unit(name) for name in self.names]
-        rows = np.column_stack([self.levels(core).ravel(), features]).clip(-_LARGEST, _LARGEST)
-        return np.asarray(rows, np.float32).reshape(len(patches), math.prod(core.shape[1:]), rows.shape[1])
+        features = space.features(patches, names, self.custom) / [space.unit(name) for name in names]
+        rows = np.zeros((len(features), 1 + len(self.names)), np.float32)
+        rows[:, 0] = self.levels(core).ravel()
+        rows[:, [1 + self.names.index(name) for name in names]] = features.clip(-_LARGEST, _LARGEST)
+        return rows
+
+    def _local(self, patches: Voxels) -> Floats:
+        workspace, parts = Workspace(), [np.empty((0, len(_COLUMNS) + LOOKS), np.float32)]
+        for stack, region, points in stacks(patches, network.WINDOW.halo):
+            tile = self.space.staged(stack, region, network.WINDOW.halo, workspace)
+            seen = network.Windows(tile, tile.places(points))
+            features = [seen[name] for name in _COLUMNS[2:]]
+            parts.append(np.column_stack([seen.levels, self.drawing.margins(seen), *features, *seen.looks]))
+        return np.concatenate(parts)
 
 
 def batches(count: int, halo: Sequence[int]) -> list[slice]:

@@ -29,7 +29,8 @@ _BLOCK_VOXELS = 32**3
 _CELL_BLOCKS = 4
 #: So many cells of a large scan are read, from so many slabs, and so many of their blocks are kept.
 _CELLS, _SLABS, _SPREAD_BLOCKS = 96, 8, 320
-_SEED_BLOCKS = 48
+#: So many blocks around seeds are kept, with a margin that holds most of their context.
+_SEED_BLOCKS, _NEAR_MARGIN = 48, 12
 _GLIMPSE_VOXELS = 2**20
 #: So many bytes of the chunks around the last seeds are kept decoded, unless a few chunks would fill them.
 _DECODED_BYTES = 2**26
@@ -38,12 +39,19 @@ _SEED_CELL, _LEAST_SEED_RADIUS = 8, 9
 
 
 class Block(NamedTuple):
-    """Voxels of a scan of `shape`, from `region`. It stands for `weight` blocks like itself."""
+    """Voxels of a scan of `shape`, from `region`. It stands for `weight` blocks like itself.
+
+    `surroundings` are all that has been read around it.
+    """
 
     region: Region
     grey: Voxels
     shape: tuple[int, ...]
     weight: float = 1.0
+    surroundings: "Block | None" = None
+
+    def part(self, region: Region) -> "Block":
+        return Block(region, self.grey[within(region, self.region)], self.shape, surroundings=self)
 
     def core(self, halo: tuple[int, ...]) -> Region:
         """Where in `grey` a window is whole, or cut by the scan's own border and not just by the block's."""
@@ -115,8 +123,10 @@ class ScanSample:
         if not self._spread and self.is_whole:
             self._spread = [Block(whole(self.shape), read(self.scan, whole(self.shape)), self.shape)]
         elif not self._spread:
-            blocks = [block for cell in self._cells for block in split(cell, self._block_shape)]
-            self._spread = _most_varied(self._read(blocks))
+            cells = self._read(self._cells)
+            self._spread = _most_varied(
+                [cell.part(box) for cell in cells for box in split(cell.region, self._block_shape)]
+            )
         return self._spread
 
     @cached_property
@@ -132,8 +142,9 @@ class ScanSample:
         corners = np.unique(seeds // self._block_shape * self._block_shape, axis=0).tolist()
         chosen = sorted(map(tuple, corners), key=hash)[:_SEED_BLOCKS]
         missing = [corner for corner in chosen if corner not in self._near]
-        boxes = [self._box(corner, self._block_shape, 4) for corner in missing]
-        self._near.update(zip(missing, self._read(boxes, keeping=True), strict=True))
+        wider = self._read([self._box(corner, self._block_shape, _NEAR_MARGIN) for corner in missing], keeping=True)
+        for corner, block in zip(missing, wider, strict=True):
+            self._near[corner] = block.part(self._box(corner, self._block_shape, 4))
         self._near = {corner: self._near[corner] for corner in chosen}
         return list(self._near.values())
 
@@ -148,6 +159,11 @@ class ScanSample:
             boxes = [self._box(key[1:], (_SEED_CELL,) * 3, reach) for key in missing]
             self._around.update(zip(missing, self._read(boxes, keeping=True), strict=True))
         return np.stack([self._around[key].window(seed, halo) for key, seed in zip(keys, seeds.tolist(), strict=True)])
+
+    def cubes(self, corners: Sequence[Sequence[int]], side: int, halo: Sequence[int]) -> list[Block]:
+        """With a halo around each. They are not kept."""
+        boxes = [grow(self._box(corner, (side,) * 3, 0), halo, self.shape) for corner in corners]
+        return self._read(boxes, keeping=True)
 
     def everything(self) -> Iterator[Voxels]:
         return (read(self.scan, part) for part in split(whole(self.shape), self._whole_chunks((16, 512, 512))))

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_faith.features import relief
 from napari_faith.features.space import FeatureSpace
+from napari_faith.features.tiles import Workspace
+from napari_faith.model.legacy import relief
 
 
 def gaussian(values, sigmas):
@@ -17,7 +18,9 @@ def test_every_channel(blur):
     ours, core, mean = relief.Relief(blur), (3, 5, 21), np.prod(blur) ** (1 / 3)
     shape = [n + 2 * h for n, h in zip(core, ours.halo, strict=True)]
     levels = 300 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), mean)
-    found = ours.of(levels[None], FeatureSpace(0.0, noise=1.0))[0].reshape(*core, -1)
+    inner = tuple(slice(h, h + n) for h, n in zip(ours.halo, core, strict=True))
+    tile = FeatureSpace(0.0).staged(levels, inner, ours.halo, Workspace())
+    found = np.stack(ours.over(tile, np.full(core[:2], relief.every_vector(tile))), axis=-1)
 
     soft, wide = gaussian(levels, np.multiply(blur, 0.65)), gaussian(levels, blur)
     gradient = np.gradient(soft)
@@ -25,7 +28,7 @@ def test_every_channel(blur):
     for axis in range(3):
         hessian[axis, axis] = ndimage.correlate1d(soft, [1, -2, 1], axis)
     falling = np.maximum(-np.linalg.eigvalsh(np.moveaxis(hessian, (0, 1), (-2, -1))), 0)
-    slope, inner = np.linalg.norm(gradient, axis=0), tuple(slice(h, -h) for h in ours.halo)
+    slope = np.linalg.norm(gradient, axis=0)
     for channel, expected in {
         relief.SOFT: soft,
         relief.SLOPE: 2 * mean * slope,

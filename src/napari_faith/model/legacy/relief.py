@@ -27,8 +27,7 @@ from napari_faith.compiler import (
     when,
 )
 from napari_faith.features.kernels import eigenvalues, invariants
-from napari_faith.features.space import FeatureSpace
-from napari_faith.features.tiles import Tile, Vectors, Workspace, stacks
+from napari_faith.features.tiles import Tile, Vectors
 from napari_faith.typing import Floats, Points, Triple, Voxels
 
 A = TypeVar("A")
@@ -45,8 +44,6 @@ AROUND = 2
 #: Three for each of two steps of a filter, and those of SOFT that lie around the present one.
 _PLANES = 6 + 2 * AROUND + 1
 
-#: The blurs that we work with, in voxels. A perfectly sharp edge measures 0.4.
-LEAST_BLUR, MOST_BLUR = 0.5, 3.0
 #: The width of the Gaussian behind SOFT, over the blur. Wider ones would merge walls that lie close.
 _SOFTENING = 0.65
 #: Makes a wall's BULGE about as large as its contrast, so that the three looks count alike.
@@ -116,17 +113,6 @@ class Relief:
         _spread(wanted, reach, beside, in_plane, in_space)
         planes = tile.workspace.array("planes", (_PLANES, tile.padded_shape[1] + 2, tile.padded_shape[2]))
         return Sweep(tile.levels, wanted, (beside, in_plane, in_space), planes[:, tile.halo[1] + 1 :], *self._filters)
-
-    def of(self, patches: Voxels, space: FeatureSpace) -> Floats:
-        """(n, voxel, channel) for the voxels that lie at least `halo` inside each of the (n, z, y, x) `patches`."""
-        workspace, parts = Workspace(), [np.empty((0, CHANNELS), np.float32)]
-        for stack, region, points in stacks(patches, self.halo):
-            tile, (z, y, x) = space.staged(stack, region, self.halo, workspace), points.T
-            wanted = np.zeros(tile.shape[:2], np.int64)
-            wanted[z, y] = every_vector(tile)
-            parts.append(np.column_stack([channel[z, y, x] for channel in self.over(tile, wanted)]))
-        voxels = np.prod(np.subtract(patches.shape[1:], np.multiply(self.halo, 2)))
-        return np.concatenate(parts).reshape(len(patches), voxels, CHANNELS)
 
     def over(self, tile: Tile, wanted: Vectors) -> tuple[Floats, ...]:
         """An array of the tile for each channel."""

@@ -1,0 +1,168 @@
+"""What lies around a voxel, far beyond its window. That is how skin is told from the wall of an eye socket.
+
+The scan is averaged over cells of about 4³ voxels, and the window's own features are taken of those means, and
+interpolated. Cells are counted from the scan's first voxel, so every block has the same ones.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from napari_faith.compiler import LANES, Array, Variable, kernel, minimum, span, where
+from napari_faith.features.catalogue import CONTEXT, INNER
+from napari_faith.features.evaluation import COMPUTED, WeightedSum, features_at
+from napari_faith.features.space import FeatureSpace
+from napari_faith.features.tiles import EVERY_LEVEL, Workspace, whole_vectors
+from napari_faith.typing import Floats, Halo, Points, Region, Shape, Triple, Voxels
+from napari_faith.volume.regions import bounds, clip, corner, extent, grow, split, whole, within
+
+#: A cell's side in the finest voxels. Windows of these widths, in cells, amount to Gaussians of 3.5 and 7.5 voxels.
+_CELL, _WIDE, _WIDEST = 4, 5, 11
+#: So many cells are averaged at a time.
+_AT_ONCE = 4096
+#: For each feature of the context: whether it is taken of the shares or the levels, and the window's name for it.
+_SOURCES = {
+    name: (name.endswith("share"), name.replace("widest:", "").replace("wide:", INNER).replace("share", "smooth"))
+    for name in CONTEXT
+}
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cells of a scan whose voxels have this `aspect`."""
+
+    aspect: Triple
+
+    @cached_property
+    def sides(self) -> Shape:
+        return tuple(max(int(_CELL / length + 0.5), 1) for length in self.aspect)
+
+    @cached_property
+    def space(self) -> FeatureSpace:
+        """That of their means, which are levels already."""
+        z, y, x = (side * length / _CELL for side, length in zip(self.sides, self.aspect, strict=True))
+        return FeatureSpace(0.0, size=_WIDEST, inner_size=_WIDE, aspect=(z, y, x))
+
+    @cached_property
+    def halo(self) -> Halo:
+        """In voxels. A voxel in the first half of its cell also needs the window of the cell before."""
+        z, y, x = ((r + 1) * side + side // 2 - 1 for r, side in zip(self.space.halo, self.sides, strict=True))
+        return z, y, x
+
+
+class Context:
+    """Of a `region` of a `block`, which starts at `origin` in its scan. Where it lacks the halo, it is mirrored."""
+
+    def __init__(self, block: Voxels, region: Region, origin: Sequence[int], space: FeatureSpace) -> None:
+        self._space, self._cells = space, Cells(space.aspect)
+        around, sides = grow(region, self._cells.halo, block.shape), self._cells.sides
+        #: Where in the block the first cell starts. That may be before the block does.
+        self._first: Points = np.subtract(corner(around), np.add(corner(around), origin) % sides)
+        self._means = _cell_means(block[around], corner(around) - self._first, sides, space)
+        first, last = self._between(bounds(region) - [[0], [1]])[0].tolist()
+        #: The cells between which the region's voxels lie.
+        self._needed = clip(tuple(slice(a, b + 2) for a, b in zip(first, last, strict=True)), self._means.shape[1:])
+
+    def features(self, points: Points) -> Floats:
+        """A row for each of `CONTEXT`, in the kernels' units, at some `points` of the block."""
+        shape = self._means.shape[1:]
+        (below, ahead), last = self._between(points), np.subtract(shape, 1)
+        corners = np.minimum(below + np.array([*product((0, 1), repeat=3)])[:, None], last)
+        cells, numbers = np.unique(np.ravel_multi_index(tuple(corners.T), shape).T, return_inverse=True)
+        rows, space = np.empty((len(CONTEXT), len(cells)), np.float32), self._cells.space
+        for of_shares, means in enumerate(self._means):
+            tile = space.staged(means, whole(shape), space.halo, Workspace())
+            names = {row: name for row, (kind, name) in enumerate(_SOURCES.values()) if kind == of_shares}
+            places = tile.places(np.column_stack(np.unravel_index(cells, shape)))
+            each = features_at(tile, places, space, frozenset(names.values()))
+            rows[[*names]] = each[[*map(COMPUTED.index, names.values())], : len(cells)]
+        values = rows[:, numbers.reshape(8, -1)]
+        for share in ahead.T:
+            one, other = np.split(values, 2, axis=1)
+            values = one + (other - one) * share
+        return values[:, 0]
+
+    def weighted(self, weights: Mapping[str, float]) -> Floats:
+        """For the region's cells, the levels by which the context's features among `weights` move the threshold."""
+        total, space = np.zeros(self._means.shape[1:], np.float32), self._cells.space
+        for of_shares, means in enumerate(self._means):
+            scaled = {
+                source: self._space.in_levels(name, weights.get(name, 0.0))
+                for name, (kind, source) in _SOURCES.items()
+                if kind == of_shares
+            }
+            summed = WeightedSum(space, scaled, {})
+            for part in split(self._needed, (len(total), 64, 512)):
+                total[part] += summed.over(space.staged(means, part, summed.halo, Workspace()), EVERY_LEVEL)
+        return total
+
+    def add(self, cells: Floats, part: Region, points: Points, out: Floats) -> None:
+        """Add what `weighted` gave to `out`, at `points` that are counted from the corner of a `part` of the block."""
+        along = np.arange(max(extent(part)))[:, None] + corner(part)
+        _interpolate(cells, np.ascontiguousarray(points), *self._between(along), out)
+
+    def _between(self, points: Points) -> tuple[Points, Floats]:
+        """The cell whose centre lies before each point, and how far on the point is towards the next."""
+        twice, last = 2 * np.array(self._cells.sides), np.subtract(self._means.shape[1:], 1)
+        below, rest = np.divmod((2 * (points - self._first) + 1 - twice // 2).clip(0, last * twice), twice)
+        return below, (rest / twice).astype(np.float32)
+
+
+def _cell_means(grey: Voxels, lacking: Points, sides: Shape, space: FeatureSpace) -> Floats:
+    """Of the levels, and of the global mask. The first cells lack so many voxels, and the last have what is left."""
+    edges = [
+        (np.arange(-(-(n + lack) // side) + 1) * side - lack).clip(0, n)
+        for n, lack, side in zip(grey.shape, lacking.tolist(), sides, strict=True)
+    ]
+    means, workspace = np.empty((2, *(len(edge) - 1 for edge in edges)), np.float32), Workspace()
+    width = min(means.shape[3], _AT_ONCE // 32)
+    height = min(means.shape[2], _AT_ONCE // width // 2)
+    for cells in split(whole(means.shape[1:]), (_AT_ONCE // (height * width), height, width)):
+        own = tuple(edge[s.start : s.stop + 1] for edge, s in zip(edges, cells, strict=True))
+        part = tuple(slice(int(edge[0]), int(edge[-1])) for edge in own)
+        levels = space.staged(grey[part], within(part, part), (0, 0, 0), workspace).levels
+        sums = workspace.array("sums", (2, whole_vectors(levels.shape[2])))
+        _average(levels, tuple(edge - edge[0] for edge in own), sums, means[:, *cells])
+    return means
+
+
+@kernel
+def _average(levels: Array, edges: Sequence[Array], sums: Array, means: Array) -> None:
+    planes, rows, columns = edges
+    for i in span(means.shape[1]):
+        for j in span(means.shape[2]):
+            for x in span(0, levels.shape[2], LANES):
+                zeros = where(levels.load(x) > 0, 0.0, 0.0).single()
+                total, inside = Variable(zeros), Variable(zeros)
+                for z in span(planes[i], planes[i + 1]):
+                    for y in span(rows[j], rows[j + 1]):
+                        level = levels.load((z, y, x))
+                        total += level
+                        inside += (level >= 0).single()
+                sums.store((0, x), total)
+                sums.store((1, x), inside)
+            lines = (planes[i + 1] - planes[i]) * (rows[j + 1] - rows[j])
+            for k in span(means.shape[3]):
+                both = [Variable(sums[kind, columns[k]]) for kind in range(2)]
+                for x in span(columns[k] + 1, columns[k + 1]):
+                    for kind, so_far in enumerate(both):
+                        so_far += sums[kind, x]
+                for kind, so_far in enumerate(both):
+                    means[kind, i, j, k] = so_far / (lines * (columns[k + 1] - columns[k])).single()
+
+
+@kernel
+def _interpolate(cells: Array, points: Array, below: Array, ahead: Array, out: Array) -> None:
+    """`below` and `ahead` have a row for each index that a point may have, and a column for each axis."""
+    for i in span(points.shape[0]):
+        indices = [points[i, axis] for axis in range(3)]
+        firsts = [below[index, axis] for axis, index in enumerate(indices)]
+        pairs = [(first, minimum(first + 1, n - 1)) for first, n in zip(firsts, cells.shape, strict=True)]
+        values = [cells[at] for at in product(*pairs)]
+        for axis, index in enumerate(indices):
+            half = len(values) // 2
+            values = [a + (b - a) * ahead[index, axis] for a, b in zip(values[:half], values[half:], strict=True)]
+        out[i] += values[0]

@@ -1,0 +1,227 @@
+"""Version 2 drew by hand-made tests of which voxels near a structure are the structure.
+
+A blurred wall looks wider than it is. Its true voxels are its crest, and those that sharpening lifts to the threshold.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import or_
+
+import numpy as np
+
+from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, when, where
+from napari_faith.features.kernels import is_in
+from napari_faith.features.tiles import LevelRange, Places, Tile, flat
+from napari_faith.model.legacy.relief import (
+    HIGH,
+    LOOKS,
+    LOW,
+    SHARP,
+    SOFT,
+    WALL_CREST,
+    Bend,
+    Relief,
+    Sweep,
+    swept,
+)
+from napari_faith.model.sealing import ADDED, BRIGHT, FRESH, INSIDE, places_having, rows_around
+from napari_faith.typing import Floats, Mask, Triple
+
+#: One more bit of the marks that are sealed. A LIFTED voxel joins the mask if it touches it.
+LIFTED = 4
+#: A DRAWN voxel is in the mask if the rule finds it.
+_DOUBTFUL, DRAWN = 32, 64
+#: A hole may be plugged if it reaches this share of the height of the wall around it. A real canal is darker.
+PLUG = 0.4
+#: That of the mends, in voxels.
+REACH = 14.0
+_QUEUE = 64
+
+
+@dataclass(frozen=True)
+class CrestDrawing:
+    """Values are levels: distances from the global threshold, in units of the noise.
+
+    A structure that is wider than the blur shows its own brightness, and may be dimmer than the threshold throughout.
+    Its surface lies halfway between its `background` and the brightest voxel nearby, and all that is far from any voxel
+    below `middle` is its inside. `resolved` runs from 0, where the global threshold is the surface, to 1 for this one.
+
+    With a `growth` of 1, the global mask takes in the lifted voxels beside it that lie within `leeway` of being found.
+    With 2, for solids, the whole mask spreads that far into all that is lifted.
+
+    Generosity sets `crest`, a factor on the crest's width, and `slack`, which lowers the surface.
+
+    Nothing is drawn where a voxel and its neighbours span less than `least_range`.
+    """
+
+    blur: Triple
+    background: float = 0.0
+    middle: float = 0.0
+    resolved: float = 0.0
+    growth: int = 1
+    leeway: float = 0.0
+    crest: float = 1.0
+    slack: float = 0.0
+    least_range: float = 0.0
+
+    @cached_property
+    def relief(self) -> Relief:
+        return Relief(self.blur)
+
+    @property
+    def is_solid(self) -> bool:
+        return self.growth > 1
+
+    def lift(self, relief: Floats) -> Floats:
+        """By how much voxels are lifted, as `_is_lifted` has it. The first axis of `relief` holds the channels."""
+        surface = self.resolved * np.minimum((self.background + np.maximum(relief[HIGH], self.middle)) * 0.5, 0)
+        return np.asarray(np.maximum(relief[SHARP] + self.slack - surface, relief[LOW] - self.resolved * self.middle))
+
+    def steepest(self, relief: Floats) -> Floats:
+        """The slope that each voxel's curvature gives half a voxel from a wall's middle, times `crest`."""
+        return np.asarray(self.relief.curving(relief) * np.float32(self.crest * 0.5 / WALL_CREST))
+
+    def candidates(
+        self, tile: Tile, limits: LevelRange, marks: Mask, *, with_looks: bool = False, undrawn_too: bool = False
+    ) -> tuple[Places, Floats]:
+        """Mark all that the rule has no say in, and list the voxels that are left to it, with a row for each look.
+
+        These are the DRAWN ones, a few in a hundred, or with `undrawn_too` all that lie within the `limits`.
+        """
+        workspace, wanted = tile.workspace, np.empty(tile.shape[:2], np.int64)
+        listed, extremes = _DOUBTFUL if undrawn_too else DRAWN, workspace.array("range", (2, 2 * 64 * LANES))
+        _screen(tile.levels, limits, (self.least_range, PLUG), listed, marks, wanted, extremes)
+        looks = tuple(tile.array(f"look {number}") if with_looks else tile.levels[:0] for number in range(LOOKS))
+        if wanted.any():
+            queue = workspace.array("queued", (_QUEUE,), np.int64), workspace.array("bends", (_QUEUE, 4 * LANES))
+            _sift(self.relief.sweep(tile, wanted), self._constants, marks, looks, *queue)
+        places = tile.having(marks, listed, wanted)
+        return places, np.array([flat(look)[places] for look in looks if with_looks], np.float32)
+
+    def settle(self, tile: Tile, places: Places, shifts: Floats, limits: LevelRange, marks: Mask) -> None:
+        """Put in the drawn voxels at `places` whose level reaches their shift."""
+        leeway = math.inf if self.is_solid else self.leeway  # the rule of a solid is taught its inside alone
+        _settle(tile.levels, places, shifts, limits, leeway, marks)
+
+    def grow(self, marks: Mask) -> None:
+        """Let the mask reach its surface. This comes between the two steps of sealing."""
+        # The rule has judged what lies beside added voxels, unless they are a solid, of which it knows the inside.
+        if self.growth == 1:
+            _grow(marks, ADDED, 0)
+        for _ in range(self.growth if self.is_solid else 0):
+            _grow(marks, FRESH, FRESH)
+            marks &= 255 - FRESH
+
+    @property
+    def _constants(self) -> Floats:
+        return np.array([self.background, self.middle, self.resolved, self.slack, self.crest, PLUG], np.float32)
+
+
+def _is_lifted(relief: Mapping[int, Value], constants: Array) -> Value:
+    background, middle, resolved, slack = (constants[i] for i in range(4))
+    surface = resolved * minimum((background + maximum(relief[HIGH], middle)) * 0.5, 0)
+    return (relief[SHARP] + slack >= surface) | (relief[LOW] >= resolved * middle)
+
+
+def _is_bright(level: Value, low: Value, high: Value, plug: Value) -> Value:
+    """Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold."""
+    return level - low >= plug * (minimum(high, 0) - low)
+
+
+@kernel
+def _screen(
+    levels: Array,
+    limits: Sequence[Value],
+    constants: Sequence[Value],
+    listed: Value,
+    marks: Array,
+    wanted: Array,
+    extremes: Array,
+) -> None:
+    """Mark what is INSIDE for certain, _DOUBTFUL, or may be DRAWN. Vectors with the `listed` bit are `wanted`.
+
+    Even ground has no relief computed, so there the voxel and its neighbours say whether it is BRIGHT.
+    """
+    depth, height, width = levels.shape
+    least_range, plug = constants
+    lows, highs = (extremes.moved((i, LANES)) for i in range(2))
+    for z in span(depth):
+        for y in span(height):
+            row, marked = levels.moved((z, y, 0)), marks.moved((z, y, 0))
+            within, vectors, bit = Variable(0), Variable(0), Variable(1)
+            for x in span(0, width, LANES):
+                level = row.load(x)
+                marked.store(x, where(level >= limits[1], INSIDE, 0))
+                within += where(is_in(level, limits).any(), bit, 0)
+                bit += bit
+            for number in set_bits(within | within << 1 | within << 2):
+                x = (number - 1) * LANES
+                square = [row.load((a, b, x)) for a in (-1, 0, 1) for b in (-1, 0, 1)]
+                lows.store(x, reduce(minimum, square))
+                highs.store(x, reduce(maximum, square))
+            for number in set_bits(within):
+                x = number * LANES
+                low, high = (
+                    reduce(of, [some.load(x + k) for k in (-1, 0, 1)])
+                    for of, some in ((minimum, lows), (maximum, highs))
+                )
+                level = row.load(x)
+                even = where(_is_bright(level, low, high, plug), _DOUBTFUL + BRIGHT, _DOUBTFUL)
+                doubtful = where((high - low >= least_range) | (level >= 0), _DOUBTFUL + DRAWN, even)
+                mark = where(level >= limits[1], INSIDE, where(level >= limits[0], doubtful, 0))
+                marked.store(x, mark)
+                vectors += where((mark & listed != 0).any(), 1 << number, 0)
+            wanted[z, y] = vectors
+
+
+@kernel
+def _sift(
+    sweep: Sweep[Array, Value], constants: Array, marks: Array, looks: Sequence[Array], queued: Array, bends: Array
+) -> None:
+    """The test for a crest is one long chain of steps. Vectors queue for it, so that the CPU overlaps several."""
+    count, crest, plug = Variable(0), constants[4], constants[5]
+
+    def test_crests() -> None:
+        for i in span(count):
+            on_crest = Bend._make(bends.load((i, k * LANES)) for k in range(4)).off_crest() <= crest
+            marks.store(queued[i], marks.load(queued[i]) | where(on_crest, DRAWN, 0))
+        count.set(0)
+
+    for place, relief, bend in swept(sweep):
+        marked = marks.load(place)
+        below = (marked & DRAWN != 0) & (sweep.levels.load(place) < 0)
+        lifted = _is_lifted(relief, constants)
+        bright = _is_bright(relief[SOFT], relief[LOW], relief[HIGH], plug)
+        mark = where(lifted, DRAWN + LIFTED, 0) | where(bright, _DOUBTFUL + BRIGHT, _DOUBTFUL)
+        marks.store(place, where(below, mark, marked))
+        is_open = below & ~lifted & bend.may_be_within(crest)
+        queued[count] = place
+        for k, value in enumerate(bend._replace(slope=where(is_open, bend.slope, math.inf))):
+            bends.store((count, k * LANES), value)
+        count += is_open.any()
+        with when(count == _QUEUE):
+            test_crests()
+        with when(looks[0].shape[0] > 0):
+            for number, look in enumerate(looks):
+                look.store(place, relief[number])
+    test_crests()
+
+
+@kernel
+def _settle(levels: Array, places: Array, shifts: Array, limits: Sequence[Value], leeway: Value, marks: Array) -> None:
+    for i in span(places.shape[0]):
+        place, shift = places[i], shifts[i]
+        level = levels[place]
+        found = level >= minimum(maximum(shift, limits[0]), limits[1])
+        marked = marks[place] & where(level + leeway >= shift, ~0, ~LIFTED)
+        marks[place] = marked | where(found, where(level < 0, INSIDE + ADDED, INSIDE), 0)
+
+
+@kernel
+def _grow(marks: Array, barred: Value, tag: Value) -> None:
+    """Put in, with a `tag`, the lifted voxels beside one that is inside and lacks the `barred` bit."""
+    for place in places_having(marks, LIFTED, INSIDE):
+        cube = [marks[row + x] & (barred + INSIDE) == INSIDE for row in rows_around(marks, place) for x in range(3)]
+        marks[place] |= where(reduce(or_, cube), tag + INSIDE + ADDED, 0)

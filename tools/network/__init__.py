@@ -1,0 +1,1 @@
+"""Making the weights of the network that draws thin structures."""
