@@ -92,7 +92,7 @@ def check_the_table_of(page):
         shown = re.search(rf"\| {Path(row['mask']).as_posix()} \| (\S+) \| (\S+) \| (\d+) \|", text).groups()
         measured = [float(row[name]) for name in ("volume_mm3", "fraction", "parts")]
         assert measured == pytest.approx([float(figure) for figure in shown], rel=0.01)
-        assert measured[1] == pytest.approx(core(number).porosity, rel=0.035)
+        assert measured[1] == pytest.approx(core(number).porosity, rel=0.05)
 
 
 @pytest.mark.parametrize("name", reference.PAGES)

@@ -184,9 +184,11 @@ def test_a_huge_scan_costs_little_in_any_view(user):
         user.settle()
         reads.append(sum(scan.by_workers))
         assert not scan.by_gui
-        box = [slice(1070, 1130)] * 3
-        box[order[0]] = slice((at := int(user.viewer.dims.point[order[0]])) - 30, at + 30)
-        expected = compared(model, scan[tuple(box)]).take(30, order[0])[20:40, 20:40]
+        box = [slice(1050, 1150)] * 3
+        box[order[0]] = slice((at := int(user.viewer.dims.point[order[0]])) - 50, at + 50)
+        grey, everything = scan[tuple(box)], (slice(0, 100),) * 3
+        mask = model.mask_of(grey, everything, origin=[span.start for span in box])
+        expected = np.where(grey >= model.threshold, 1, 2 * mask).take(50, order[0])[40:60, 40:60]
         assert np.array_equal(user.shown()[1090:1110, 1090:1110], expected)
     assert 0 < max(reads[1:]) <= reads[0] < 2**24
 

@@ -23,7 +23,7 @@ LAM, MU = 0.01, 0.1
 #: The share of a seed's weight that goes to the neighbours on its structure.
 NEIGHBOURS = 0.75
 #: The seeds weigh 1 in all, and the anchors this much for as many voxels as resemble the seeds.
-ANCHOR_COST = 0.13
+ANCHOR_COST = 0.08
 #: What the global mask holds of thin structure weighs this much beside the seeds.
 KNOWN_WALLS = 0.3
 #: A voxel so many noise levels from the threshold is on its side for certain.
