@@ -62,7 +62,7 @@ class Context:
         #: Where in the block the first cell starts. That may be before the block does.
         self._first: Points = np.subtract(corner(around), np.add(corner(around), origin) % sides)
         self._means = _cell_means(block[around], corner(around) - self._first, sides, space)
-        first, last = self._between(bounds(region) - [[0], [1]])[0].tolist()
+        first, last = self._between(bounds(region) - np.array([[0], [1]], np.int64))[0].tolist()
         #: The cells between which the region's voxels lie.
         self._needed = clip(tuple(slice(a, b + 2) for a, b in zip(first, last, strict=True)), self._means.shape[1:])
 
