@@ -27,6 +27,8 @@ PYTHON_VERSION = "3.13"
 #: In seconds.
 _MOST_SILENCE = 600
 _WINE_PACKAGES = ["wine", "wine64", "fonts-wine", "fonts-dejavu-core", "binutils-mingw-w64-x86-64"]
+#: With PyQt 5.15.12, even a bare `QApplication([])` crashes under Wine.
+_QT_5 = ["napari[pyqt5]", "pyqt5==5.15.11"]
 _QEMU_PACKAGES = ["qemu-user-static", "libc6-arm64-cross"]
 #: Microsoft's own runtime, which comes with Python, goes before Wine's. Of Wine's parts that are switched off, WMI
 #: aborts `platform.uname`, the mount manager makes each look at a file four times as slow, and the rest would ask to
@@ -118,7 +120,7 @@ def windows(wheel: Path, extra: str) -> Iterator[System]:
     silently("wineserver", "--persistent")
     try:
         silently(wine, "winecfg", "-v", "win10")  # as the first program, it also starts the services
-        _install(home, "win-64", "Lib/site-packages", "windows", [f"{wheel}[{extra}]", "napari[pyqt5]", "pip"])
+        _install(home, "win-64", "Lib/site-packages", "windows", [f"{wheel}[{extra}]", *_QT_5, "pip"])
         (home / "Lib/site-packages/sitecustomize.py").write_text(_AT_START)
         _link_random_numbers(prefix / "drive_c/windows/system32/bcryptprimitives.dll")
         system = System(
