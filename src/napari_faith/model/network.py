@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from functools import cache
 from importlib import resources
 from itertools import product
+from zipfile import ZipFile
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from napari_faith.features.catalogue import INNER
 from napari_faith.features.evaluation import COMPUTED, features_at
 from napari_faith.features.space import FeatureSpace
 from napari_faith.features.tiles import Places, Tile, flat, whole_vectors
+from napari_faith.system.npy import array_from
 from napari_faith.typing import Floats
 
 #: All that were ever released. New models use the last.
@@ -92,8 +94,8 @@ def inputs(level: Value, rows: Array, scan: Sequence[Value]) -> list[Value]:
 @cache
 def _layers(network: str) -> tuple[Floats, ...]:
     """Each has a row for every input, and then one of biases."""
-    with (resources.files(__package__) / "weights" / f"{network}.npz").open("rb") as file, np.load(file) as stored:
-        return tuple(np.ascontiguousarray(stored[name], np.float32) for name in stored.files)
+    with (resources.files(__package__) / "weights" / f"{network}.npz").open("rb") as file, ZipFile(file) as stored:
+        return tuple(np.ascontiguousarray(array_from(stored.read(name)), np.float32) for name in stored.namelist())
 
 
 def _shapes(layers: Sequence[Floats]) -> tuple[tuple[int, ...], ...]:

@@ -2,19 +2,16 @@
 
 from pathlib import Path
 
-from numpy.lib import format as npy_format
-
 from napari_faith.io.checks import check_dtype, check_file_size, check_shape
 from napari_faith.io.metadata.axes import assign_axes, guess_axes
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.system.npy import read_header
 from napari_faith.volume import Volume
 
 
 def read(path: Path, options: OpenOptions) -> Volume:
     with path.open("rb") as file:
-        first = npy_format.read_magic(file) == (1, 0)
-        read_header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
         shape, fortran, dtype = read_header(file)
         offset = file.tell()
     check_file_size(path, check_shape(path, shape), check_dtype(path, dtype), offset)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.run.blocks.layout import Grid
 from napari_faith.system.atomic import write_whole
+from napari_faith.system.npy import array_from
 from napari_faith.typing import Bools, Mask, Region, Shape, Voxels
 from napari_faith.volume.regions import extent, split, within
 from napari_faith.volume.slicing import box_of_index
@@ -55,9 +56,7 @@ class ArrayStore:
         self._put(self.file(name, region), _CODEC.encode(stream.getbuffer()))
 
     def load(self, name: str, region: Region) -> Voxels:
-        content = _CODEC.decode(self._get(self.file(name, region)))
-        array: Voxels = np.load(io.BytesIO(content), allow_pickle=False)
-        return array
+        return array_from(_CODEC.decode(self._get(self.file(name, region))))
 
     def _put(self, file: Path, content: bytes) -> None:
         write_whole(file, content, scratch=self.scratch)
