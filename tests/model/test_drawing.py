@@ -50,9 +50,9 @@ def test_training_spares_the_network_what_is_flat_and_loses_no_wall_by_it(walls)
     model = core_of(faith.train(scan, seeds, threshold=1000))
     assert model.drawing.screen[0] * model.space.noise > 150
     mask = model.apply(scan)
-    assert mask[:, 10:, 10:31:10].all()
+    assert mask[:, :, 10:31:10].all()  # right up to the thick wall, where no seed lies
     unscreened = replace(model, drawing=replace(model.drawing, screen=(-1e9,) * 4))
-    np.testing.assert_array_equal(unscreened.apply(scan)[:, 10:], mask[:, 10:])
+    np.testing.assert_array_equal(unscreened.apply(scan), mask)
 
 
 def test_a_click_on_a_far_fainter_wall_adds_that_too(walls):

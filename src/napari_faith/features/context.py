@@ -15,14 +15,14 @@ from napari_faith.compiler import LANES, Array, Variable, kernel, minimum, span,
 from napari_faith.features.catalogue import CONTEXT, INNER
 from napari_faith.features.evaluation import COMPUTED, WeightedSum, features_at
 from napari_faith.features.space import FeatureSpace
-from napari_faith.features.tiles import EVERY_LEVEL, Workspace, whole_vectors
+from napari_faith.features.tiles import EVERY_LEVEL, Workspace, leveller, readable
 from napari_faith.typing import Floats, Halo, Points, Region, Shape, Triple, Voxels
-from napari_faith.volume.regions import bounds, clip, corner, extent, grow, split, whole, within
+from napari_faith.volume.regions import bounds, clip, corner, extent, grow, split, whole
 
 #: A cell's side in the finest voxels. Windows of these widths, in cells, amount to Gaussians of 3.5 and 7.5 voxels.
 _CELL, _WIDE, _WIDEST = 4, 5, 11
-#: So many cells are averaged at a time.
-_AT_ONCE = 4096
+#: So many voxels are averaged at a time, as some types are first converted.
+_AT_ONCE = 2**21
 #: For each feature of the context: whether it is taken of the shares or the levels, and the window's name for it.
 _SOURCES = {
     name: (name.endswith("share"), name.replace("widest:", "").replace("wide:", INNER).replace("share", "smooth"))
@@ -117,33 +117,33 @@ def _cell_means(grey: Voxels, lacking: Points, sides: Shape, space: FeatureSpace
         (np.arange(-(-(n + lack) // side) + 1) * side - lack).clip(0, n)
         for n, lack, side in zip(grey.shape, lacking.tolist(), sides, strict=True)
     ]
-    means, workspace = np.empty((2, *(len(edge) - 1 for edge in edges)), np.float32), Workspace()
-    width = min(means.shape[3], _AT_ONCE // 32)
-    height = min(means.shape[2], _AT_ONCE // width // 2)
-    for cells in split(whole(means.shape[1:]), (_AT_ONCE // (height * width), height, width)):
-        own = tuple(edge[s.start : s.stop + 1] for edge, s in zip(edges, cells, strict=True))
-        part = tuple(slice(int(edge[0]), int(edge[-1])) for edge in own)
-        levels = space.staged(grey[part], within(part, part), (0, 0, 0), workspace).levels
-        sums = workspace.array("sums", (2, whole_vectors(levels.shape[2])))
-        _average(levels, tuple(edge - edge[0] for edge in own), sums, means[:, *cells])
+    means = np.empty((2, *(len(edge) - 1 for edge in edges)), np.float32)
+    sums, step = np.empty((2, grey.shape[2]), np.float32), max(_AT_ONCE // (grey[0].size * sides[0]), 1)
+    for first in range(0, means.shape[1], step):
+        planes = edges[0][first : first + step + 1]
+        part = readable(grey[planes[0] : planes[-1]], space.threshold, space.sign / space.noise, space.floor)
+        _average(*part, (planes - planes[0], *edges[1:]), sums, means[:, first : first + step])
     return means
 
 
 @kernel
-def _average(levels: Array, edges: Sequence[Array], sums: Array, means: Array) -> None:
-    planes, rows, columns = edges
+def _average(grey: Array, constants: Array, edges: Sequence[Array], sums: Array, means: Array) -> None:
+    """Each row of cells is summed along z and y into `sums`, and then along x."""
+    level, (planes, rows, columns), width = leveller(grey, constants), edges, grey.shape[2]
+    in_vectors = 0, width & -LANES, LANES, grey.load, sums.store
+    one_by_one = width & -LANES, width, 1, grey.__getitem__, sums.__setitem__
     for i in span(means.shape[1]):
         for j in span(means.shape[2]):
-            for x in span(0, levels.shape[2], LANES):
-                zeros = where(levels.load(x) > 0, 0.0, 0.0).single()
-                total, inside = Variable(zeros), Variable(zeros)
-                for z in span(planes[i], planes[i + 1]):
-                    for y in span(rows[j], rows[j + 1]):
-                        level = levels.load((z, y, x))
-                        total += level
-                        inside += (level >= 0).single()
-                sums.store((0, x), total)
-                sums.store((1, x), inside)
+            for start, stop, step, read, write in (in_vectors, one_by_one):
+                for x in span(start, stop, step):
+                    zeros = where(level(read(x)) > 0, 0.0, 0.0).single()
+                    total, inside = Variable(zeros), Variable(zeros)
+                    for z in span(planes[i], planes[i + 1]):
+                        for y in span(rows[j], rows[j + 1]):
+                            total += (value := level(read((z, y, x))))
+                            inside += (value >= 0).single()
+                    write((0, x), total)
+                    write((1, x), inside)
             lines = (planes[i + 1] - planes[i]) * (rows[j + 1] - rows[j])
             for k in span(means.shape[3]):
                 both = [Variable(sums[kind, columns[k]]) for kind in range(2)]

@@ -1,7 +1,7 @@
 """Cache-sized pieces of a scan, in the form that the kernels read."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -116,24 +116,41 @@ class Tile:
     def stage(self, *, threshold: float, scale: float, floor: float) -> None:
         """Set the levels to `(scan − threshold) · scale`, mirrored at the scan's border, and NaN as `floor`."""
         grown = grow(self.region, self.halo, self.scan.shape)
-        part = self.scan[grown]
-        fill = min(max((floor - threshold) * scale, -_FARTHEST), _FARTHEST)
-        if np.can_cast(part.dtype, np.float32):
-            # NumPy compares floats with the threshold in their own type, and integers exactly. So do we.
-            near = float(np.float32(threshold))
-            rest = 0.0 if part.dtype.kind == "f" else threshold - near
-        else:
-            with np.errstate(over="ignore"):
-                part = (np.subtract(part, threshold, dtype=np.float64) * scale).astype(np.float32)
-            near, rest, scale = 0.0, 0.0, 1.0
-        if part.dtype not in _READ_IN_PLACE or not part.flags.aligned or part.strides[2] != part.itemsize:
-            part = part.astype(np.float32, order="C")
+        part, constants = readable(self.scan[grown], threshold, scale, floor)
         sources = tuple(
             mirrored(np.arange(r.start - h, r.stop + h), n) - g.start
             for r, h, n, g in zip(self.region, self.halo, self.scan.shape, grown, strict=True)
         )
         first = grown[2].start - self.region[2].start + self.halo[2]
-        _stage(part, sources, first, np.array([near, rest, scale, fill], np.float32), self.levels, self.halo)
+        _stage(part, sources, first, constants, self.levels, self.halo)
+
+
+def readable(part: Voxels, threshold: float, scale: float, floor: float) -> tuple[Voxels, Floats]:
+    """Some grey values in a form that a kernel reads, and the constants with which `leveller` makes levels of them."""
+    fill = min(max((floor - threshold) * scale, -_FARTHEST), _FARTHEST)
+    if np.can_cast(part.dtype, np.float32):
+        # NumPy compares floats with the threshold in their own type, and integers exactly. So do we.
+        near = float(np.float32(threshold))
+        rest = 0.0 if part.dtype.kind == "f" else threshold - near
+    else:
+        with np.errstate(over="ignore"):
+            part = (np.subtract(part, threshold, dtype=np.float64) * scale).astype(np.float32)
+        near, rest, scale = 0.0, 0.0, 1.0
+    if part.dtype not in _READ_IN_PLACE or not part.flags.aligned or part.strides[2] != part.itemsize:
+        part = part.astype(np.float32, order="C")
+    return part, np.array([near, rest, scale, fill], np.float32)
+
+
+def leveller(part: Array, constants: Array) -> Callable[[Value], Value]:
+    """In a kernel, what turns the values that `readable` gave into levels."""
+    near, rest, scale, fill = (constants[i] for i in range(4))
+
+    def level(grey: Value) -> Value:
+        value = (grey.single() - near - rest) * scale
+        clipped = minimum(maximum(value, -_FARTHEST), _FARTHEST)
+        return where(value == value, clipped, fill) if part.dtype.kind == "f" else clipped
+
+    return level
 
 
 def flat(array: Voxels) -> Voxels:
@@ -162,14 +179,7 @@ def _stage(
     part: Array, sources: Sequence[Array], first: Value, constants: Array, tile: Array, halo: Sequence[Value]
 ) -> None:
     """`sources` say, for each axis, where in `part` the tile's voxels are. A row of `part` goes to `first`."""
-    near, rest, scale, fill = (constants[i] for i in range(4))
-
-    def level(grey: Value) -> Value:
-        value = (grey.single() - near - rest) * scale
-        clipped = minimum(maximum(value, -_FARTHEST), _FARTHEST)
-        return where(value == value, clipped, fill) if part.dtype.kind == "f" else clipped
-
-    planes, rows, columns = sources
+    level, (planes, rows, columns) = leveller(part, constants), sources
     count = part.shape[2]
     for z in span(planes.shape[0]):
         for y in span(rows.shape[0]):

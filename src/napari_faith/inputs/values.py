@@ -7,11 +7,20 @@ from numbers import Integral, Real
 from napari_faith.errors import FaithError, HopelessRun
 from napari_faith.inputs.limits import MAX_SIMPLIFY, MAX_SIZE, MAX_SMOOTH, MAX_WORKERS
 
+_LARGEST_SINGLE = 3.4028234663852886e38
+
 
 def number(what: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not value < math.inf or value <= -math.inf:
         raise FaithError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
+
+
+def single(what: str, value: object) -> float:
+    """A number that single precision holds, as the kernels need."""
+    if isinstance(value, Real) and abs(float(value)) > _LARGEST_SINGLE:
+        raise FaithError(f"{what} is too large to compute with.")
+    return number(what, value)
 
 
 def positive(what: str, value: object) -> float:

@@ -20,12 +20,13 @@ from napari_faith.model import blockwise, storage
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.crossings import Margins
 from napari_faith.model.drawing import Drawing
-from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
+from napari_faith.model.guided_rule import GuidedRule
 from napari_faith.model.legacy.drawing import CrestDrawing
 from napari_faith.model.legacy.rule import CrestRule
 from napari_faith.model.mends import Mends
-from napari_faith.model.rule import Rule
+from napari_faith.model.rule import LinearRule, Rule
 from napari_faith.model.scan_profile import GreyMapping, ScanProfile
+from napari_faith.model.sealed_rule import GuidedSteps
 from napari_faith.typing import Bools, Floats, Json, Mask, PathLike, Points, Region, Sliceable, Voxels
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.arrays import before_calibration, is_dask, read
@@ -266,13 +267,13 @@ class ModelCore:
 
     def _new_rule(self, *, is_draft: bool) -> Rule:
         confinement = Confinement.of(self.settings, np.concatenate([self._meant, self.exclude]))
-        linear = self.space, self.weights, self.custom, self.limits, confinement
+        linear = LinearRule(self.space, self.weights, self.custom, self.limits, confinement)
         if self.drawing is None:
-            return Rule(*linear, zero_border=self.settings.method == "paper")
+            return Rule(linear, zero_border=self.settings.method == "paper")
         steps = GuidedSteps(self.raising, self.mends, *self._clicked, self.padding)
         if isinstance(self.drawing, CrestDrawing):
-            return CrestRule(*linear, self.drawing, steps, is_draft=is_draft)
-        return GuidedRule(*linear, self.drawing, steps, is_draft=is_draft)
+            return CrestRule(linear, self.drawing, steps, is_draft=is_draft)
+        return GuidedRule(linear, self.drawing, steps, is_draft=is_draft)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if not isinstance(value, Rule)}

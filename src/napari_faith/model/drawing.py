@@ -9,17 +9,20 @@ from operator import add
 import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, where
+from napari_faith.errors import FaithError, FromLaterRelease
 from napari_faith.features.catalogue import INNER
 from napari_faith.features.kernels import is_in
 from napari_faith.features.tiles import LevelRange, Places, Tile
-from napari_faith.model.network import Windows
+from napari_faith.inputs.entries import field_names, known_entries
+from napari_faith.inputs.values import number, single
+from napari_faith.model.network import BRIGHTEST, LEAST_BLUR, MOST_BLUR, NAMES, Windows
 from napari_faith.model.sealing import BRIGHT, INSIDE
-from napari_faith.typing import Bools, Floats, Mask
+from napari_faith.typing import Bools, Floats, Json, Mask
 
 #: The shoulder of a blurred step curves by up to this share of its window's deviation. What curves more is thin.
 CREST = 0.5
-#: A hole in a wall is worse than a voxel too many, and thick bone must not swell. So this is added to the log odds of
-#: a wall, and taken from those of the global mask's rim.
+#: A hole in a wall is worse than a voxel too many, and thick bone must not swell. So a wall is drawn from log odds this
+#: far below 0, and the rim of the global mask from as far above.
 LEANING = 0.55
 #: A hole may be plugged if it reaches this share of the height of the wall around it. A real canal is darker.
 PLUG = 0.375
@@ -33,22 +36,46 @@ class Drawing:
     The network is told the scan's `blur`, and the `peak` level of its material.
 
     The `screen` spares the network most of a scan. A voxel must lie so many levels above the least of its 3³, and
-    above their mean. The last two numbers hold if it touches the global mask. `slack` is added to the log odds.
+    above their mean. The last two numbers hold if it touches the global mask.
+
+    A voxel is drawn from the `least_odds`, which are log odds: the first on a wall, and the second on the rim of the
+    global mask.
     """
 
     network: str | None = None
     blur: float = 1.0
     peak: float = 0.0
     screen: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
-    slack: float = 0.0
+    least_odds: tuple[float, ...] = (-LEANING, LEANING)
+
+    @classmethod
+    def from_dict(cls, stored: Json) -> "Drawing":
+        known_entries(stored, field_names(cls), "the drawing")
+        if (name := stored["network"]) is not None and name not in NAMES:
+            if isinstance(name, str) and name:
+                cause = f"It draws with the network {name!r}, which this release lacks."
+                raise FromLaterRelease(f"{cause} Upgrade napari-faith.")
+            raise FaithError(f"The network must be given by its name, not {name!r}.")
+        if not 0 <= (peak := number("The drawing's peak", stored["peak"])) <= BRIGHTEST:
+            raise FaithError(f"The drawing's peak must lie between 0 and {BRIGHTEST:g}, not {peak:g}.")
+
+        def numbers(key: str, count: int) -> tuple[float, ...]:
+            if len(stored[key]) != count:
+                raise FaithError(f"The drawing's {key} must be {count} numbers, not {stored[key]}.")
+            return tuple(single(f"The drawing's {key}", value) for value in stored[key])
+
+        return cls(name, checked_blur(stored["blur"]), peak, numbers("screen", 4), numbers("least_odds", 2))
 
     def margins(self, windows: Windows) -> Floats:
-        """A voxel is drawn from 0 upwards."""
+        """How far voxels lie above the least odds. They are drawn from 0 upwards."""
         if self.network is None:
             return np.full_like(windows.levels, math.inf)
-        is_wall = are_thin(windows["curve0"], windows["std"]) | (windows[INNER + "max"] < 0)
-        leaning = (self.slack + np.where(is_wall, LEANING, -LEANING)).astype(np.float32)
-        return windows.log_odds(self.network, self.blur, self.peak) + leaning
+        return self.above_least(windows.log_odds(self.network, self.blur, self.peak), are_on_walls(windows.of))
+
+    def above_least(self, log_odds: Floats, on_wall: Bools) -> Floats:
+        """The `margins` of voxels about which the network has been asked."""
+        least = np.where(on_wall, *np.array(self.least_odds, np.float32)) if self.network else -math.inf
+        return np.asarray(log_odds - least, np.float32)
 
     def doubtful(self, tile: Tile, limits: LevelRange, marks: Mask) -> Places:
         """Mark what is certainly INSIDE, or BRIGHT, and list the voxels on which the model has to decide."""
@@ -58,16 +85,27 @@ class Drawing:
         return tile.having(marks, _DOUBTFUL, wanted)
 
 
-def are_thin(curve0: Floats, std: Floats) -> Bools:
-    """By these two features of the network's window."""
-    return -curve0 > CREST * std
+def checked_blur(stored: object) -> float:
+    if not LEAST_BLUR <= (blur := number("The blur", stored)) <= MOST_BLUR:
+        raise FaithError(f"The blur must lie between {LEAST_BLUR:g} and {MOST_BLUR:g}, not {blur:g}.")
+    return blur
+
+
+def are_on_crests(feature: Callable[[str], Floats]) -> Bools:
+    """Which voxels curve more than the shoulder of a step, by the features of the network's window."""
+    return -feature("curve0") > CREST * feature("std")
+
+
+def are_on_walls(feature: Callable[[str], Floats]) -> Bools:
+    """Which voxels are not the rim of the global mask, as they lie on a crest or do not touch it."""
+    return are_on_crests(feature) | (feature(INNER + "max") < 0)
 
 
 def cube_statistics(row: Array, vectors: Value, columns: Array) -> Callable[[Value], list[Value]]:
     """A reader of the least, greatest and mean level of the 3³ around voxels, for some `vectors` of a row, as bits."""
     kinds = [(of, columns.moved((i, LANES))) for i, of in enumerate((minimum, maximum, add))]
-    for number in set_bits(vectors | vectors << 1 | vectors << 2):
-        x = (number - 1) * LANES
+    for vector in set_bits(vectors | vectors << 1 | vectors << 2):
+        x = (vector - 1) * LANES
         square = [row.load((a, b, x)) for a in (-1, 0, 1) for b in (-1, 0, 1)]
         for of, column in kinds:
             column.store(x, reduce(of, square))
@@ -101,8 +139,8 @@ def _screen(
                 within += where(is_in(level, limits).any(), bit, 0)
                 bit += bit
             statistics = cube_statistics(row, within, columns)
-            for number in set_bits(within):
-                x = number * LANES
+            for vector in set_bits(within):
+                x = vector * LANES
                 level, (low, high, mean) = row.load(x), statistics(x)
                 # Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold.
                 bright = where((level - low >= plug * (minimum(high, 0) - low)) & (level < 0), BRIGHT, 0)
@@ -110,5 +148,5 @@ def _screen(
                 doubtful = where((level - low >= rise) & (level - mean >= bulge) | (level >= 0), _DOUBTFUL, 0)
                 mark = where(level >= limits[1], INSIDE, where(level >= limits[0], bright | doubtful, 0))
                 marked.store(x, mark)
-                vectors += where((mark & _DOUBTFUL != 0).any(), 1 << number, 0)
+                vectors += where((mark & _DOUBTFUL != 0).any(), 1 << vector, 0)
             wanted[z, y] = vectors

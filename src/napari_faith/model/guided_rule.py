@@ -1,30 +1,26 @@
 """The default mask of one region of a scan, on the calling thread: what the rule finds and the network draws."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
-from napari_faith.features import CustomFeature
 from napari_faith.features.catalogue import CONTEXT
 from napari_faith.features.context import Cells, Context
 from napari_faith.features.evaluation import WeightedSum
-from napari_faith.features.space import FeatureSpace, without_padding
+from napari_faith.features.space import without_padding
 from napari_faith.features.tiles import Places, Tile, Workspace, flat
 from napari_faith.model import network, sealing
-from napari_faith.model.confinement import Confinement
 from napari_faith.model.crossings import DrawnMargins, Margins
-from napari_faith.model.drawing import Drawing
+from napari_faith.model.drawing import Drawing, are_on_walls
 from napari_faith.model.mends import Mends
-from napari_faith.model.rule import Rule
-from napari_faith.model.sealing import ADDED, CLICKED, INSIDE
-from napari_faith.typing import Bools, Floats, Mask, Points, Region, Sliceable, Voxels
-from napari_faith.volume.regions import are_inside, corner, extent, grow, shifted, widest, within
+from napari_faith.model.rule import LinearRule
+from napari_faith.model.sealed_rule import DRAFT_MARGIN, GuidedSteps, Marker, SealedRule
+from napari_faith.model.sealing import ADDED, INSIDE
+from napari_faith.typing import Bools, Floats, Mask, Region, Sliceable, Voxels
+from napari_faith.volume.regions import corner, grow, shifted, widest, within
 
-#: A draft seals with this margin. One slice then takes a fraction of the time, and some specks and plugs are wrong.
-DRAFT_MARGIN = 1
-#: It needs this much of the context. On a head, 4 % of what it adds then differs from the mask.
+#: A draft needs this much of the context. On a head, 4 % of what it adds then differs from the mask.
 _DRAFT_CONTEXT = 8
 #: So many voxels are decided at a time, so that their features stay in the cache.
 _AT_ONCE = 2**14
@@ -33,41 +29,10 @@ _AT_ONCE = 2**14
 _LazyContext = Callable[[], tuple[Context, list[Floats]]]
 
 
-class GuidedSteps(NamedTuple):
-    """What the guided method adds to the linear rule, besides the drawing. `put_in` and `left_out` were clicked."""
-
-    raising: Mapping[str, float]
-    mends: Mends | None
-    put_in: Points
-    left_out: Points
-    padding: float | None
-
-    def obey(self, marks: Mask, place: Region) -> bool:
-        """Set the clicked voxels, in such a way that sealing keeps them. Says whether any was put in."""
-        put_in, left_out = (
-            tuple((points[are_inside(points, place)] - corner(place)).T) for points in (self.put_in, self.left_out)
-        )
-        marks[put_in] |= np.where(marks[put_in] & INSIDE, CLICKED, INSIDE + ADDED + CLICKED).astype(np.uint8)
-        marks[left_out] = 0
-        return bool(len(put_in[0]))
-
-
-class GuidedRule(Rule):
-    def __init__(
-        self,
-        space: FeatureSpace,
-        weights: Mapping[str, float],
-        custom: Mapping[str, CustomFeature],
-        limits: tuple[float, float],
-        confinement: Confinement | None,
-        drawing: Drawing,
-        steps: GuidedSteps,
-        *,
-        is_draft: bool = False,
-    ) -> None:
-        super().__init__(space, weights, custom, limits, confinement, zero_border=False)
-        self._drawing, self._steps = drawing, steps
-        self._adapts = bool(self._limits[0] < self._limits[1])
+class GuidedRule(SealedRule):
+    def __init__(self, linear: LinearRule, drawing: Drawing, steps: GuidedSteps, *, is_draft: bool = False) -> None:
+        super().__init__(linear, steps)
+        self._drawing, space, weights, custom = drawing, linear.space, linear.weights, linear.custom
         #: The first holds below the global threshold, and the last above it.
         self._weights = [weights, steps.raising] if steps.raising else [weights]
         self._sums = [WeightedSum(space, some, custom) for some in self._weights]
@@ -103,24 +68,8 @@ class GuidedRule(Rule):
         ways = (levels - high,), (levels, np.where(levels < 0, np.inf, found)), (levels - low, found, drawn)
         return DrawnMargins(mask, ways, above_half)
 
-    def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> Mask:
-        block, wide = without_padding(block, self._steps.padding), grow(region, self._sealed, block.shape)
-        marked, workspace, doubtful = sealing.Marks(extent(wide)), Workspace(), False
-        marks, context = marked.of_voxels, self._context(block, wide, origin)
-        for part, adapts in self._tiles(wide, origin):
-            out = marks[within(part, wide)]
-            certain = self.global_mask(block[part]) if adapts is False else self._verdict(block[part])
-            if certain is not None:
-                out[:] = certain
-                continue
-            tile = self._space.staged(block, part, self._tile_halo, workspace)
-            out[:], doubtful = self._marks(tile, origin, context), True
-            if adapts is not True:
-                np.copyto(out, self.global_mask(block[part]), where=~adapts)
-        if (self._steps.obey(marks, shifted(wide, origin)) or doubtful) and any(self._sealed):
-            marked.drop_specks()
-            marked.plug_pinholes()
-        return marks[within(region, wide)] & np.uint8(INSIDE)
+    def _marker(self, block: Voxels, region: Region, origin: Sequence[int]) -> Marker:
+        return partial(self._marks, origin=origin, context=self._context(block, region, origin))
 
     def _marks(self, tile: Tile, origin: Sequence[int], context: _LazyContext) -> Mask:
         marks = tile.array("marks", np.uint8)
@@ -129,8 +78,6 @@ class GuidedRule(Rule):
         levels = flat(tile.levels)[places]
         inside = (levels >= shifts) & (drawn >= 0)
         flat(marks)[places[inside]] |= np.where(levels[inside] < 0, INSIDE + ADDED, INSIDE).astype(np.uint8)
-        if tile.scan.dtype.kind == "f":
-            marks[np.isnan(tile.scan[tile.region])] = 0
         return marks
 
     def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
@@ -169,7 +116,7 @@ class GuidedRule(Rule):
                 falls[some], helped = mends.at(
                     tile.points(places[some]), windows.levels, windows.looks, self._space.aspect
                 )
-                drawn[some] += helped
+                drawn[some] += helped * are_on_walls(windows.of)
         return falls, drawn
 
     def _by_rules(self, tile: Tile, places: Places, context: _LazyContext) -> Floats:
@@ -193,9 +140,6 @@ class GuidedRule(Rule):
             return context, [context.weighted(some) for some in self._weights]
 
         return computed
-
-    def _mends_near(self, tile: Tile, origin: Sequence[int]) -> Mends | None:
-        return self._steps.mends and self._steps.mends.near(shifted(tile.region, origin), self._space.aspect)
 
 
 def _beside_both(mask: Bools) -> Bools:

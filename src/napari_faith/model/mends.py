@@ -20,7 +20,7 @@ REACH = 20.0
 #: So many numbers say what a voxel looks like.
 LOOKS = 3
 #: The columns of `Mends.amounts`. The first two lower the threshold, for voxels below and above the global one.
-#: The third makes the drawing more ready to take a voxel.
+#: The third makes the drawing more ready to take a voxel of a wall.
 BELOW, ABOVE, DRAWING = range(3)
 
 #: The squared difference in looks from which a voxel is simply unlike a seed.

@@ -42,19 +42,19 @@ class Windows:
         self.levels = flat(tile.levels).take(places, out=self.padded_levels[: len(places)], mode="clip")
         self.rows = features_at(tile, places, WINDOW, frozenset(COMPUTED))
 
-    def __getitem__(self, name: str) -> Floats:
+    def of(self, name: str) -> Floats:
         return self.rows[COMPUTED.index(name), : len(self.levels)]
 
     @property
     def looks(self) -> Floats:
         """Three rows by which mends tell like voxels: brightness, slope and bulge."""
-        return np.array([self[INNER + "smooth"], 2 * self["edge"], 2 * (self.levels - self["smooth"])])
+        return np.array([self.of(INNER + "smooth"), 2 * self.of("edge"), 2 * (self.levels - self.of("smooth"))])
 
     @property
     def above_half(self) -> Floats:
         """How far voxels lie above the middle of their window's range, or NaN unless they are on a slope."""
-        on_slope = self["edge"] > -self["curve0"]
-        return np.where(on_slope, self.levels - (self["min"] + self["max"]) / 2, np.float32(np.nan))
+        on_slope = self.of("edge") > -self.of("curve0")
+        return np.where(on_slope, self.levels - (self.of("min") + self.of("max")) / 2, np.float32(np.nan))
 
     def log_odds(self, network: str, blur: float, peak: float) -> Floats:
         """That each voxel is structure, in a scan with a blur of so many voxels and a material of this level."""

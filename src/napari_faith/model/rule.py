@@ -1,6 +1,7 @@
 """The decision x ≥ θ(U) for one region of a scan, tile by tile, on the calling thread."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,17 +17,19 @@ from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import corner, extent, grow, shifted, split, within
 
 
+class LinearRule(NamedTuple):
+    """θ(U) = θ_g + βᵀF(U), clipped to the grey values of `limits`, wherever the `confinement` lets it adapt."""
+
+    space: FeatureSpace
+    weights: Mapping[str, float]
+    custom: Mapping[str, CustomFeature]
+    limits: tuple[float, float]
+    confinement: Confinement | None
+
+
 class Rule:
-    def __init__(
-        self,
-        space: FeatureSpace,
-        weights: Mapping[str, float],
-        custom: Mapping[str, CustomFeature],
-        limits: tuple[float, float],
-        confinement: Confinement | None,
-        *,
-        zero_border: bool,
-    ) -> None:
+    def __init__(self, linear: LinearRule, *, zero_border: bool) -> None:
+        space, weights, custom, limits, confinement = linear
         self.confinement = confinement
         self._space = space
         self._sum = WeightedSum(space, weights, custom)

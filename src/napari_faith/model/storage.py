@@ -21,11 +21,9 @@ from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTE
 from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
-from napari_faith.inputs.values import number, positive, share, window_size
-from napari_faith.model import network
+from napari_faith.inputs.values import number, positive, share, single, window_size
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.legacy import drawing as legacy
-from napari_faith.model.legacy.relief import AROUND
 from napari_faith.model.mends import REACH, Mends
 from napari_faith.model.scan_profile import MOST_PEAKS, GreyMapping, Peak, ScanProfile
 from napari_faith.model.scan_signature import ScanSignature
@@ -197,7 +195,9 @@ def _decode(stored: Json) -> dict[str, Any]:
         "penalty": None if stored.get("penalty") is None else _penalty(stored["penalty"]),
         "raising": raising,
         "padding": None if stored["padding"] is None else number("The padding", stored["padding"]),
-        "drawing": None if stored["drawing"] is None else (_drawing if is_new else _crest_drawing)(stored["drawing"]),
+        "drawing": None
+        if stored["drawing"] is None
+        else (Drawing if is_new else legacy.CrestDrawing).from_dict(stored["drawing"]),
         "mends": None if stored["mends"] is None else _mends(stored["mends"], REACH if is_new else legacy.REACH),
         "profile": None if stored.get("scan") is None else _profile(stored["scan"]),
         "grey_mapping": None if stored.get("grey_mapping") is None else _mapping(stored["grey_mapping"]),
@@ -213,46 +213,13 @@ def _penalty(stored: Json) -> tuple[float, float]:
     return positive("The penalty's lam", stored["lam"]), share("The penalty's mu", stored["mu"])
 
 
-def _drawing(stored: Json) -> Drawing:
-    known_entries(stored, field_names(Drawing), "the drawing")
-    if (name := stored["network"]) is not None and name not in network.NAMES:
-        if isinstance(name, str) and name:
-            raise FromLaterRelease(
-                f"It draws with the network {name!r}, which this release lacks. Upgrade napari-faith."
-            )
-        raise FaithError(f"The network must be given by its name, not {name!r}.")
-    if len(screen := tuple(_single("The drawing's screen", least) for least in stored["screen"])) != 4:
-        raise FaithError(f"The drawing's screen must be four numbers, not {list(screen)}.")
-    if not 0 <= (peak := number("The drawing's peak", stored["peak"])) <= network.BRIGHTEST:
-        raise FaithError(f"The drawing's peak must lie between 0 and {network.BRIGHTEST:g}, not {peak:g}.")
-    return Drawing(name, _blur(stored["blur"]), peak, screen, _single("The drawing's slack", stored["slack"]))
-
-
-def _blur(stored: object) -> float:
-    if not network.LEAST_BLUR <= (blur := number("The blur", stored)) <= network.MOST_BLUR:
-        raise FaithError(f"The blur must lie between {network.LEAST_BLUR:g} and {network.MOST_BLUR:g}, not {blur:g}.")
-    return blur
-
-
-def _crest_drawing(stored: Json) -> legacy.CrestDrawing:
-    known_entries(stored, field_names(legacy.CrestDrawing), "the drawing")
-    if len(blur := [*map(_blur, stored["blur"])]) != 3:
-        raise FaithError(f"The blur must be three numbers, not {blur}.")
-    if type(growth := stored["growth"]) is not int or not 0 <= growth <= AROUND:
-        raise FaithError(f"The growth must be a whole number from 0 to {AROUND}, not {growth!r}.")
-    names = "background", "middle", "resolved", "leeway", "crest", "slack", "least_range"
-    stored = {"least_range": 0} | stored
-    numbers = {name: _single(f"The drawing's {name}", stored[name]) for name in names}
-    return legacy.CrestDrawing((blur[0], blur[1], blur[2]), growth=growth, **numbers)
-
-
 def _profile(stored: Json) -> ScanProfile:
     known_entries(stored, field_names(ScanProfile), "the scan's profile")
     for peak in stored["peaks"]:
         known_entries(peak, Peak._fields, "a peak of the scan")
     peaks = tuple(
         Peak(
-            _single("A peak", peak["grey"]),
+            single("A peak", peak["grey"]),
             positive("A peak's width", peak["width"]),
             positive("A peak's share", peak["share"]),
         )
@@ -265,7 +232,7 @@ def _profile(stored: Json) -> ScanProfile:
         if len(sides := [positive("The scan's spacing", side) for side in stored["spacing"]]) != 3:
             raise FaithError(f"The scan's spacing must be three numbers, not {sides}.")
         spacing = sides[0], sides[1], sides[2]
-    return ScanProfile(peaks, _single("The scan's top", stored["top"]), spacing, bool(stored["has_unit"]))
+    return ScanProfile(peaks, single("The scan's top", stored["top"]), spacing, bool(stored["has_unit"]))
 
 
 def _mapping(stored: Json) -> GreyMapping:
@@ -288,21 +255,11 @@ def _mends(stored: Json, reach: float) -> Mends:
     for name in ("looks", "amounts"):
         if len(stored[name]) != len(points) or any(len(row) != 3 for row in stored[name]):
             raise FaithError(f"The mends must have three {name} each.")
-        numbers = [_single(f"One of the mends' {name}", value) for row in stored[name] for value in row]
+        numbers = [single(f"One of the mends' {name}", value) for row in stored[name] for value in row]
         tables.append(np.array(numbers, np.float32).reshape(-1, 3))
     tolerance = positive("The mends' tolerance", stored["tolerance"])
-    _single("The inverse of the mends' tolerance", 1 / tolerance)
+    single("The inverse of the mends' tolerance", 1 / tolerance)
     return Mends(signature, tolerance, points, tables[0], tables[1], reach)
-
-
-def _single(what: str, value: object) -> float:
-    return _check_fits(what, number(what, value))
-
-
-def _check_fits(what: str, value: float) -> float:
-    if abs(value) > float(np.finfo(np.float32).max):
-        raise FaithError(f"{what} is too large to compute with.")
-    return value
 
 
 def _check_magnitudes(space: FeatureSpace, weights: Mapping[str, float], limits: tuple[float, float]) -> None:
@@ -314,7 +271,7 @@ def _check_magnitudes(space: FeatureSpace, weights: Mapping[str, float], limits:
         *((f"The weight of {name!r}", space.in_levels(name, w)) for name, w in weights.items()),
     ]
     for what, magnitude in magnitudes:
-        _check_fits(what, magnitude)
+        single(what, magnitude)
 
 
 def _seeds(kind: str, points: object) -> Points:

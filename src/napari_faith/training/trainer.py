@@ -22,7 +22,7 @@ from napari_faith.model.mends import Mends
 from napari_faith.model.scan_signature import ScanSignature
 from napari_faith.training import paper
 from napari_faith.training.guided import clicks, fitting
-from napari_faith.training.guided.clicks import Kind
+from napari_faith.training.guided.clicks import Background, Kind
 from napari_faith.training.guided.rules import LinearFit
 from napari_faith.training.inspection import inspect, inspect_for_paper, levels
 from napari_faith.training.inspection.materials import profile_of
@@ -106,7 +106,7 @@ class Trainer:
         self._profile()
         if low <= settings.threshold <= high and settings.method == "guided":
             check()
-            is_clear = self._ground(settings) < -clicks.NOISY
+            is_clear = self._background(settings).is_clear
             check()
             self._anchors.spread(self._extractor(settings, is_thin=is_clear))
 
@@ -121,7 +121,8 @@ class Trainer:
         space, pool = extractor.space, self._anchors.around(seeds, extractor, Confinement.of(settings, seeds))
         shifts = pool.rows[:, 1:] @ [space.in_levels(name, weights.get(name, 0.0)) for name in extractor.names]
         margins = pool.level - np.clip(shifts, *sorted(map(space.level, model.limits)))
-        drawn = (pool.local.drawn >= 0) | (model.drawing == Drawing() and bool(weights))
+        drawing = model.drawing if isinstance(model.drawing, Drawing) and weights else extractor.drawing
+        drawn = pool.local.drawn_by(drawing).drawn >= 0
         self._contexts.fill_in(rows := extractor.rows(self._sample.windows, seeds), seeds, extractor)
         return most_telling(pool.where(drawn), seeds, rows, margins[drawn])
 
@@ -164,10 +165,11 @@ class Trainer:
         obeyed = usable & (confinement.holds(seeds) if confinement else True)
         is_global = global_mask(grey, settings.threshold, dark=settings.dark)
 
-        ground, include_seeds = self._ground(settings), np.flatnonzero(usable & wanted)
+        background, include_seeds = self._background(settings), np.flatnonzero(usable & wanted)
         around, idle = scan.local(sample.windows, seeds[include_seeds], 1), np.zeros_like(wanted)
-        idle[include_seeds] = clicks.are_idle(around, ground)
-        kind, points = clicks.kind_of(around.where(~idle[include_seeds]), ground), seeds.copy()
+        idle[include_seeds] = clicks.are_idle(around, background.level)
+        excluded = scan.local(sample.windows, seeds[usable & ~wanted])
+        kind, points = clicks.kind_of(around.where(~idle[include_seeds]), excluded, background), seeds.copy()
         if kind == Kind.THIN and settings.snap:
             points[include_seeds] = clicks.off_shoulders(sample, seeds[include_seeds], around)
 
@@ -175,7 +177,7 @@ class Trainer:
         space, names = extractor.space, extractor.names
         taught = clicks.describe(sample, self._contexts, extractor, points[usable & ~idle], wanted[usable & ~idle])
         anchors = self._anchors.around(seeds, extractor, confinement)
-        found = fitting.fit(taught, anchors, extractor, settings, ground, kind)
+        found = fitting.fit(taught, anchors, extractor, settings, background.level, kind)
         weights = _in_grey_values(found.lowering or found.raising, extractor, settings)
         leading = taught.own[taught.wanted == (found.limits[0] < 0), 1:] * [space.unit(name) for name in names]
         has_two = found.lowering and found.raising and found.lowering is not found.raising
@@ -199,9 +201,10 @@ class Trainer:
             padding=extractor.padding,
         )
 
-    def _ground(self, settings: Settings) -> float:
+    def _background(self, settings: Settings) -> Background:
         extractor = self._extractor(settings, is_thin=True)
-        return fitting.ground_of(self._anchors.spread(extractor), float(extractor.space.level(extractor.space.floor)))
+        floor = float(extractor.space.level(extractor.space.floor))
+        return fitting.background_of(self._anchors.spread(extractor), floor)
 
     def _extractor(self, settings: Settings, *, is_thin: bool) -> FeatureExtractor:
         """With the window and the features that the user chose, or else those that suit the structure."""

@@ -8,6 +8,7 @@ import pytest
 from scipy import ndimage
 
 import napari_faith as faith
+from benchmarks import real
 from benchmarks.quality_measures import blocked_canals, errors, measure, tunnels
 from benchmarks.quality_scans import SCANS, Scan
 from benchmarks.quality_user import first_clicks, looks
@@ -154,15 +155,40 @@ def test_in_heavy_noise_the_clicks_beat_any_threshold_and_come_near_the_best_smo
     grain = ndimage.gaussian_filter(rng.normal(size=truth.shape), (0.2, 0.6, 0.6))
     grey = ndimage.gaussian_filter(40.0 * truth, (0.8 / length, 0.8, 0.8)) + 20 * grain / grain.std()
 
-    def dice(mask):
-        return 2 * (mask & truth).sum() / (mask.sum() + truth.sum())
-
-    threshold = max(range(15, 45), key=lambda level: dice(grey >= level))
+    threshold = max(range(15, 45), key=lambda level: dice(grey >= level, truth))
     scan = Scan(grey, truth, threshold, spacing=(length, 1, 1))
     mask = next(islice(looks(segmenter(scan), scan, 0), 3, None)).mask > 0
     smoothed = [ndimage.gaussian_filter(grey, sigma) for sigma in (0.7, 1, 1.5)]
-    assert dice(mask) > dice(grey >= threshold) + 0.2
-    assert dice(mask) > max(dice(one >= level) for one in smoothed for level in range(10, 30)) - 0.05
+    assert dice(mask, truth) > dice(grey >= threshold, truth) + 0.2
+    assert dice(mask, truth) > max(dice(one >= level, truth) for one in smoothed for level in range(10, 30)) - 0.05
+
+
+def dice(mask, truth):
+    return 2 * (mask & truth).sum() / (mask.sum() + truth.sum())
+
+
+def test_excluded_specks_show_a_scan_to_be_noisy_although_its_noise_is_smooth():
+    """A soft kernel leaves little noise between neighbours, so by that measure the threshold is clear of it."""
+    rng = np.random.default_rng(0)
+    field, grain = (ndimage.gaussian_filter(rng.normal(size=(48, 80, 80)), sigma) for sigma in (3.5, 1.3))
+    truth = field > 1.6 * field.std()
+    grey = ndimage.gaussian_filter(40.0 * truth, 0.8) + 14 * grain / grain.std()
+    plain, far = grey >= 28, ~ndimage.maximum_filter(truth, 5)
+    include = rng.permutation(np.argwhere(truth & ~ndimage.maximum_filter(plain, 3)))[:3]
+    specks = rng.permutation(np.argwhere(plain & far))[:8]
+    assert faith.train(grey, include, threshold=28).size == 7
+    model = faith.train(grey, include, specks, threshold=28)
+    assert model.size == 11
+    assert dice(model.apply(grey) > 0, truth) > dice(plain, truth) + 0.08
+
+
+@pytest.mark.parametrize("name", ["head.tif", "walnut.tif"])
+def test_in_moderate_noise_the_clicks_do_not_swell_the_mask(shared, name):
+    level, slices, noise = {"head.tif": (226, 2, 0.2), "walnut.tif": (4082, 2, 0.3)}[name]
+    noisy = real.spoilt(name, level, shared / "scans", blur=0.7, slices=slices, noise=noise)
+    ((overlap, volume),) = real.typical(segmenter(noisy.scan), noisy, (20,), users=1)
+    assert overlap > noisy.dice(noisy.scan.global_mask) - 0.002
+    assert abs(volume) < 7
 
 
 def test_a_click_beside_a_wall_finds_the_wall_and_does_not_thicken_it():

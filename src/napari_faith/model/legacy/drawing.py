@@ -12,9 +12,14 @@ from operator import or_
 import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, when, where
+from napari_faith.errors import FaithError
 from napari_faith.features.kernels import is_in
 from napari_faith.features.tiles import LevelRange, Places, Tile, flat
+from napari_faith.inputs.entries import field_names, known_entries
+from napari_faith.inputs.values import single
+from napari_faith.model.drawing import checked_blur
 from napari_faith.model.legacy.relief import (
+    AROUND,
     HIGH,
     LOOKS,
     LOW,
@@ -27,7 +32,7 @@ from napari_faith.model.legacy.relief import (
     swept,
 )
 from napari_faith.model.sealing import ADDED, BRIGHT, FRESH, INSIDE, places_having, rows_around
-from napari_faith.typing import Floats, Mask, Triple
+from napari_faith.typing import Floats, Json, Mask, Triple
 
 #: One more bit of the marks that are sealed. A LIFTED voxel joins the mask if it touches it.
 LIFTED = 4
@@ -65,6 +70,18 @@ class CrestDrawing:
     crest: float = 1.0
     slack: float = 0.0
     least_range: float = 0.0
+
+    @classmethod
+    def from_dict(cls, stored: Json) -> "CrestDrawing":
+        known_entries(stored, field_names(cls), "the drawing")
+        if len(blur := [*map(checked_blur, stored["blur"])]) != 3:
+            raise FaithError(f"The blur must be three numbers, not {blur}.")
+        if type(growth := stored["growth"]) is not int or not 0 <= growth <= AROUND:
+            raise FaithError(f"The growth must be a whole number from 0 to {AROUND}, not {growth!r}.")
+        names = "background", "middle", "resolved", "leeway", "crest", "slack", "least_range"
+        stored = {"least_range": 0} | stored
+        numbers = {name: single(f"The drawing's {name}", stored[name]) for name in names}
+        return cls((blur[0], blur[1], blur[2]), growth=growth, **numbers)
 
     @cached_property
     def relief(self) -> Relief:

@@ -1,44 +1,33 @@
 """The mask of one region by a guided model of version 2: find, mend, draw and seal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from napari_faith.features import CustomFeature
 from napari_faith.features.evaluation import WeightedSum
-from napari_faith.features.space import FeatureSpace, without_padding
+from napari_faith.features.space import without_padding
 from napari_faith.features.tiles import EVERY_LEVEL, Places, Tile, Workspace, flat
 from napari_faith.model import sealing
-from napari_faith.model.confinement import Confinement
 from napari_faith.model.crossings import Margins
-from napari_faith.model.guided_rule import DRAFT_MARGIN, GuidedSteps
 from napari_faith.model.legacy.crossings import CrestMargins, Drawn
 from napari_faith.model.legacy.drawing import DRAWN, CrestDrawing
 from napari_faith.model.legacy.relief import CHANNELS, OFF_CREST, SOFT, every_vector
 from napari_faith.model.mends import DRAWING, Mends
-from napari_faith.model.rule import Rule
+from napari_faith.model.rule import LinearRule
+from napari_faith.model.sealed_rule import DRAFT_MARGIN, GuidedSteps, Marker, SealedRule
 from napari_faith.typing import Floats, Mask, Region, Sliceable, Voxels
-from napari_faith.volume.regions import extent, grow, shifted, widest, within
+from napari_faith.volume.regions import corner, grow, shifted, widest, within
 
 
-class CrestRule(Rule):
+class CrestRule(SealedRule):
     def __init__(
-        self,
-        space: FeatureSpace,
-        weights: Mapping[str, float],
-        custom: Mapping[str, CustomFeature],
-        limits: tuple[float, float],
-        confinement: Confinement | None,
-        drawing: CrestDrawing,
-        steps: GuidedSteps,
-        *,
-        is_draft: bool = False,
+        self, linear: LinearRule, drawing: CrestDrawing, steps: GuidedSteps, *, is_draft: bool = False
     ) -> None:
-        super().__init__(space, weights, custom, limits, confinement, zero_border=False)
-        self._steps, self._drawing, self._unscreened = steps, drawing, replace(drawing, least_range=0.0)
-        self._adapts = bool(self._limits[0] < self._limits[1])
-        self._raising = WeightedSum(space, steps.raising, custom) if steps.raising else None
+        super().__init__(linear, steps)
+        self._drawing, self._unscreened = drawing, replace(drawing, least_range=0.0)
+        self._raising = WeightedSum(linear.space, steps.raising, linear.custom) if steps.raising else None
         margin = DRAFT_MARGIN if is_draft else sealing.STEPS + drawing.growth
         self._sealed = (margin if self._limits[0] < 0 else 0,) * 3
         self._tile_halo = widest(self._sum.halo, (self._raising or self._sum).halo, drawing.relief.halo)
@@ -62,24 +51,13 @@ class CrestRule(Rule):
         drawn = Drawn(levels - shifts, drawing.lift(relief), relief[SOFT], drawing.steepest(relief), on_crest)
         return CrestMargins(mask, ((levels - shifts.clip(min=0),),), drawn)
 
-    def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> Mask:
-        block, wide = without_padding(block, self._steps.padding), grow(region, self._sealed, block.shape)
-        marked, workspace, doubtful = sealing.Marks(extent(wide)), Workspace(), False
-        marks = marked.of_voxels
-        for part, adapts in self._tiles(wide, origin):
-            out = marks[within(part, wide)]
-            certain = self.global_mask(block[part]) if adapts is False else self._verdict(block[part])
-            if certain is not None:
-                out[:] = certain
-                continue
-            out[:], doubtful = self._marks(block, part, origin, workspace), True
-            if adapts is not True:
-                np.copyto(out, self.global_mask(block[part]), where=~adapts)
-        if (self._steps.obey(marks, shifted(wide, origin)) or doubtful) and any(self._sealed):
-            marked.drop_specks()
-            self._drawing.grow(marked.bordered)
-            marked.plug_pinholes()
-        return marks[within(region, wide)] & np.uint8(sealing.INSIDE)
+    def _marker(self, block: Voxels, region: Region, origin: Sequence[int]) -> Marker:
+        return partial(self._marks, origin=origin)
+
+    def _seal(self, marked: sealing.Marks) -> None:
+        marked.drop_specks()
+        self._drawing.grow(marked.bordered)
+        marked.plug_pinholes()
 
     def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         around = grow(part, self.halo, block.shape)
@@ -88,24 +66,21 @@ class CrestRule(Rule):
         shifts = self._sum.over(tile, EVERY_LEVEL).copy()
         if self._raising:
             np.copyto(shifts, self._raising.over(tile, EVERY_LEVEL), where=tile.levels >= 0)
-        if mends := self._mends_near(shifted(part, origin)):
+        if mends := self._mends_near(tile, corner(shifted(around, origin))):
             marks = tile.array("marks", np.uint8)
             places, looks = self._drawing.candidates(tile, self._limits, marks, with_looks=True, undrawn_too=True)
             points = tile.points(places)
             shifts[tuple(points.T)] -= mends.at(points, flat(tile.levels)[places], looks, self._space.aspect)[0]
         return shifts
 
-    def _marks(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Mask:
-        tile, drawing = self._space.staged(block, part, self._tile_halo, workspace), self._drawing
-        marks, mends = tile.array("marks", np.uint8), self._mends_near(shifted(part, origin))
+    def _marks(self, tile: Tile, origin: Sequence[int]) -> Mask:
+        drawing, marks, mends = self._drawing, tile.array("marks", np.uint8), self._mends_near(tile, origin)
         places, _ = drawing.candidates(tile, self._limits, marks)
         if mends:
             places, falls = self._mended(tile, marks, mends)
             drawing.settle(tile, places, self._find(tile, places) - falls, self._limits, marks)
         elif len(places):
             drawing.settle(tile, places, self._find(tile, places), self._limits, marks)
-        if block.dtype.kind == "f":
-            marks[np.isnan(block[part])] = 0
         return marks
 
     def _mended(self, tile: Tile, marks: Mask, mends: Mends) -> tuple[Places, Floats]:
@@ -124,6 +99,3 @@ class CrestRule(Rule):
         for rule, own in ((self._sum, ~above), (self._raising, above)):
             shifts[own] = rule.at(tile, places[own])
         return shifts
-
-    def _mends_near(self, place: Region) -> Mends | None:
-        return self._steps.mends and self._steps.mends.near(place, self._space.aspect)

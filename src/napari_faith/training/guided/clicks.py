@@ -10,7 +10,7 @@ from napari_faith.features.catalogue import INNER
 from napari_faith.features.space import without_padding
 from napari_faith.features.window import CENTRE, OFFSETS
 from napari_faith.inputs.points import are_among
-from napari_faith.model.drawing import are_thin
+from napari_faith.model.drawing import are_on_crests
 from napari_faith.training.sampling.contexts import ContextStore
 from napari_faith.training.sampling.extractor import FeatureExtractor, Local
 from napari_faith.training.sampling.scan_sample import ScanSample
@@ -19,15 +19,13 @@ from napari_faith.volume.regions import are_inside, whole
 
 #: So many seeds show what is wanted.
 ENOUGH = 20
-#: Noise reaches the threshold if the darkest of the background lies less than so many levels below it.
-NOISY = 8.0
-#: So many noise levels set a structure clear of its background.
-CLEAR = 7.0
+#: What lies so many noise levels above the darkest of its background is clear of the noise.
+CLEAR = 8.0
 #: Below this share of a wall's height a voxel lies on its shoulder. Below the rest of it, it holds next to nothing.
 SHOULDER = 0.75
 #: From this margin downwards, the network is sure that a voxel is no structure.
 UNDRAWN = -3.0
-#: So many clicks in the background are no accident.
+#: So many clicks of one kind are no accident.
 MEANT = 3
 
 _OWN = np.s_[:, CENTRE]
@@ -42,6 +40,21 @@ class Kind(Enum):
     SOLID = auto()
     #: The threshold is right on the whole, but noise or blur takes its surface to both sides of the true one.
     UNEVEN = auto()
+
+
+class Background(NamedTuple):
+    """In levels: how dark the background of the global mask is, and how much it varies in a window.
+
+    A level is the noise between neighbours, so the `grain` of a soft reconstruction kernel is well above 1.
+    """
+
+    level: float
+    grain: float
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the threshold is clear of its noise."""
+        return self.level <= -CLEAR
 
 
 class Clicks(NamedTuple):
@@ -103,13 +116,17 @@ def are_idle(around: Local, ground: float) -> Bools:
     return np.asarray(idle & (idle.sum() < max(MEANT, (own.level < 0).sum() / 2)))
 
 
-def kind_of(around: Local, ground: float) -> Kind:
-    """By the vote of the first include seeds below the threshold. Later ones land on odd places."""
-    around = around.where(np.flatnonzero(around.level[_OWN] < 0)[:ENOUGH])
-    if ground > -NOISY:
+def kind_of(around: Local, excluded: Local, background: Background) -> Kind:
+    """By the vote of the first include seeds below the threshold, as later ones land on odd places.
+
+    A scan is noisy if its background says so, or if the user has `excluded` specks of noise from the global mask.
+    """
+    around, ground = around.where(np.flatnonzero(around.level[_OWN] < 0)[:ENOUGH]), background.level
+    specks = (excluded.level >= 0) & (excluded.of("smooth") < 0) & (excluded.of("min") > -CLEAR * background.grain)
+    if not background.is_clear or specks.sum() >= MEANT:
         return Kind.UNEVEN
     own, count, added = around.where(_OWN), len(around.level), _are_added(around)
-    on_crest = (added & are_thin(around.of("curve0"), around.of("std"))).any(axis=1)
+    on_crest = (added & are_on_crests(around.of)).any(axis=1)
     if 2 * (~on_crest & (own.level - ground > SHOULDER * (own.of("max") - ground))).sum() > count:
         return Kind.SOLID
     return Kind.THIN if 3 * added.any(axis=1).sum() >= 2 * count else Kind.UNEVEN

@@ -10,27 +10,27 @@ import numpy as np
 from napari_faith.features.catalogue import INNER
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import mends
-from napari_faith.model.drawing import LEANING, Drawing
+from napari_faith.model.drawing import LEANING, Drawing, are_on_walls
 from napari_faith.training.guided import rules
-from napari_faith.training.guided.clicks import ENOUGH, Clicks, Kind
+from napari_faith.training.guided.clicks import ENOUGH, Background, Clicks, Kind
 from napari_faith.training.guided.rules import LinearFit
 from napari_faith.training.sampling.anchors import Anchors
 from napari_faith.training.sampling.extractor import FeatureExtractor
 from napari_faith.typing import Bools, Doubles, Floats, Points
 
 #: The threshold goes past the farthest seed by this share of the seeds' contrast, since their like may be fainter.
-BEYOND = 0.25
+BEYOND = 0.2
 #: For thin structure, grey values count as spread over at least this share of the threshold's height.
 SPREAD = 0.5
-#: The drawing is widened until it misses no more than this share of the first seeds, by `LEANING` at most.
+#: Walls are widened until no more than this share of the first seeds is undrawn, by `LEANING` at most.
 UNDRAWN_SEEDS = 0.1
-#: A mend puts its seed this far on its side, less a share of its amount, so that twins cannot fight for ever.
-MARGIN, GIVE = 0.5, 0.2
+#: A mend aims this many margins past an include seed, and just at an exclude seed, lest it open a wall. It falls short
+#: by this share of its amount, so that seeds which contradict each other cannot fight for ever.
+MARGIN = 0.3
 #: Looks that differ by this share of the range of the seeds' windows are 60 % alike.
-TOLERANCE = 0.35
-#: The network is not asked about voxels that are flatter than all but this share of what the model adds. At the rim of
-#: the global mask, where a voxel less opens no hole, it is ten times as much.
-SPARED = 0.003
+TOLERANCE = 0.5
+#: The network is not asked about voxels that are flatter than all but this share of what the model adds.
+SPARED = 0.01
 
 
 class GuidedFit(NamedTuple):
@@ -46,10 +46,12 @@ class GuidedFit(NamedTuple):
     mends: tuple[float, Points, Floats, Floats]
 
 
-def ground_of(anchors: Anchors, otherwise: float) -> float:
-    """The level of the background: the darkest that is usual near the global mask's surface."""
+def background_of(anchors: Anchors, otherwise: float) -> Background:
+    """Its level is the darkest that is usual near the global mask's surface, or `otherwise` if there is none."""
     surface = anchors.where((anchors.level >= 0) & (anchors.local.of(INNER + "min") < 0))
-    return _quantile(surface.local.of("min"), surface.weight, 0.5) if len(surface.points) else otherwise
+    level = _quantile(surface.local.of("min"), surface.weight, 1 / 2) if len(surface.points) else otherwise
+    near = anchors.where((anchors.level < 0) & (anchors.level > level))
+    return Background(level, max(_quantile(near.local.of("std"), near.weight, 1 / 4) if len(near.points) else 0, 1))
 
 
 def fit(
@@ -60,23 +62,19 @@ def fit(
     high = float(taken.local.level.max()) + _beyond(taken) if len(taken.points) else 0.0
     if low and kind != Kind.THIN:  # the surface is darker than any seed
         low = min(low, (1 - BEYOND) * ground, (low + ground) / 2)
-    slack = _slack(missed) if kind == Kind.THIN else np.inf
+    drawing = _widened(extractor.drawing, missed) if kind == Kind.THIN else Drawing()
     lowering: LinearFit | None
     if kind == Kind.UNEVEN:
         lowering = raising = rules.for_both_sides(clicks, anchors, extractor.names, settings) if low < high else None
     else:
-        clicks, anchors = (
-            clicks._replace(local=clicks.local.with_slack(slack)),
-            anchors._replace(local=anchors.local.with_slack(slack)),
-        )
-        # Where all walls are alike, a rule on their own scale would tell the seeds from their twins by trifles.
-        height = float(np.median(missed.local.level)) - ground if low else 0
-        spread = max(-SPREAD * ground if kind == Kind.THIN else BEYOND * height, 1)
-        lowering, raising = _for_each_side(clicks, anchors, (low, high), extractor.names, settings, spread)
-    drawing = Drawing()
-    if lowering and kind == Kind.THIN:
-        drawing = _sparing(extractor.drawing, anchors.where(anchors.level >= low), lowering, missed)
-        drawing = replace(drawing, slack=slack + settings.generosity)
+        clicks = clicks._replace(local=clicks.local.drawn_by(drawing))
+        anchors = anchors._replace(local=anchors.local.drawn_by(drawing))
+        lowering, raising = _for_each_side(clicks, anchors, (low, high), extractor.names, settings, ground, kind)
+    if lowering and drawing.network:
+        drawing = _sparing(drawing, anchors.where(anchors.level >= low), lowering, missed)
+        drawing = replace(drawing, least_odds=tuple(least - settings.generosity for least in drawing.least_odds))
+    else:
+        drawing = Drawing()
     movable = clicks.where((clicks.local.level >= low) & (clicks.local.level < high))
     mended = _mends(movable, lowering, raising, drawing, extractor.space.aspect)
     if low:
@@ -84,10 +82,11 @@ def fit(
     return GuidedFit(lowering, raising, (low, high), drawing, mended)
 
 
-def _slack(missed: Clicks) -> float:
-    """What the log odds lack for the first seeds to be drawn. So the user has a say in how thick walls are."""
-    first = missed.local.drawn[:ENOUGH]
-    return float(np.clip(-np.quantile(first, UNDRAWN_SEEDS), 0, LEANING)) if len(first) else 0.0
+def _widened(drawing: Drawing, missed: Clicks) -> Drawing:
+    """Lower the odds for walls until the first seeds are drawn. So the user has a say in how whole walls are."""
+    first, (on_walls, on_rim) = missed.local.drawn[:ENOUGH], drawing.least_odds
+    lacking = float(np.clip(-np.quantile(first, UNDRAWN_SEEDS), 0, LEANING)) if len(first) else 0.0
+    return replace(drawing, least_odds=(on_walls - lacking, on_rim))
 
 
 def _beyond(clicks: Clicks) -> float:
@@ -101,32 +100,40 @@ def _for_each_side(
     limits: tuple[float, float],
     names: Sequence[str],
     settings: Settings,
-    spread: float,
+    ground: float,
+    kind: Kind,
 ) -> tuple[LinearFit | None, LinearFit | None]:
     """Each side of the global threshold gets its own rule, so that excluding a holder takes back no wall."""
-    (low, high), above = limits, anchors.level >= 0
+    (low, high), removed = limits, np.zeros(len(anchors.points), bool)
     lowering = raising = None
-    removed = np.zeros_like(above)
     if high:
-        taken, kept = (clicks.where((clicks.local.level >= 0) & (clicks.wanted == kind)) for kind in (False, True))
-        movable = above & (anchors.level < high)
+        taken, kept = (clicks.where((clicks.local.level >= 0) & (clicks.wanted == side)) for side in (False, True))
+        movable, spread = (anchors.level >= 0) & (anchors.level < high), max(BEYOND * taken.contrast, 1)
         raising = rules.for_one_side(
-            taken,
-            kept,
-            anchors.where(movable),
-            anchors.where(removed),
-            names,
-            settings,
-            max(BEYOND * taken.contrast, 1),
+            taken, kept, anchors.where(movable), anchors.where(removed), names, settings, spread
         )
         removed = movable & (raising.score(anchors.rows) < 0)
     if low:
-        # Whether the rim of the global mask belongs to it is for the drawing to say.
-        held = anchors.where((anchors.level >= low) & ~anchors.local.touches_mask | removed)
-        walls = anchors.where(above & ~removed & (anchors.smoothed[:, 0] < 0))
         missed, unwanted = clicks.where(clicks.wanted & clicks.wrong), clicks.where(~clicks.wanted)
-        lowering = rules.for_one_side(missed, unwanted, held, walls, names, settings, spread)
+        # Where all walls are alike, a rule on their own scale would tell the seeds from their twins by trifles.
+        height = float(np.median(missed.local.level)) - ground
+        spread = max(-SPREAD * ground if kind == Kind.THIN else BEYOND * height, 1)
+        held, junctions = _held_and_wanted(anchors, low, removed, kind)
+        lowering = rules.for_one_side(missed, unwanted, held, junctions, names, settings, spread)
     return lowering, raising
+
+
+def _held_and_wanted(anchors: Anchors, low: float, removed: Bools, kind: Kind) -> tuple[Anchors, Anchors]:
+    """The anchors that the rule below the global threshold is to leave out, and the junctions that it is to take in.
+
+    Few seeds lie where their structure meets the global mask, and the rule would learn to stop short of that.
+    """
+    local, movable = anchors.local, (anchors.level < 0) & (anchors.level >= low)
+    held = movable & ~local.touches_mask
+    if kind == Kind.SOLID:  # which reaches the threshold in specks
+        return anchors.where(held | removed), anchors.where((anchors.level >= 0) & ~removed & (local.of("smooth") < 0))
+    joining = movable & (local.drawn >= 0) & (local.of("max") >= 0)
+    return anchors.where(held & ~joining | removed), anchors.where(joining & local.touches_mask)
 
 
 def _sparing(drawing: Drawing, anchors: Anchors, rule: LinearFit, missed: Clicks) -> Drawing:
@@ -135,11 +142,7 @@ def _sparing(drawing: Drawing, anchors: Anchors, rule: LinearFit, missed: Clicks
     clicked, least = missed.local.where(missed.local.drawn >= 0), []
     for touches, name in product((False, True), (INNER + "min", INNER + "mean")):
         some, seeds = added.where(added.local.touches_mask == touches), clicked.where(clicked.touches_mask == touches)
-        bounds = (
-            [_quantile(some.level - some.local.of(name), some.weight, SPARED * (10 if touches else 1))]
-            if len(some.points)
-            else []
-        )
+        bounds = [_quantile(some.level - some.local.of(name), some.weight, SPARED)] if len(some.points) else []
         bound = min([*bounds, *(seeds.level - seeds.of(name)).tolist()], default=0.0)
         least.append(max(bound - BEYOND * abs(bound), -rules.CERTAIN))  # without blur, a dip would only be deeper
     return replace(drawing, screen=tuple(least))
@@ -158,8 +161,8 @@ def _mends(
     places, signs = np.divide(aspect, mends.REACH) * clicks.points.astype(float), np.where(clicks.wanted, 1.0, -1.0)
 
     def least(scores: Doubles, own: slice | Bools) -> Doubles:
-        looks, needs = local.looks[own] / np.float32(tolerance), (MARGIN - signs * scores)[own]
-        return signs[own] * mends.least_amounts(places[own], looks, signs[own], needs, GIVE)
+        looks, needs = local.looks[own] / np.float32(tolerance), (MARGIN * clicks.wanted - signs * scores)[own]
+        return signs[own] * mends.least_amounts(places[own], looks, signs[own], needs, MARGIN)
 
     below, scores = local.level < 0, np.zeros(len(amounts))
     for rule, own in ((lowering, below), (raising, ~below)):
@@ -168,6 +171,7 @@ def _mends(
         least(scores, slice(None)), [rule.margin if rule else 0 for rule in (lowering, raising)]
     )
     if drawing.network:
-        amounts[below & clicks.wanted, mends.DRAWING] = least(local.drawn.astype(float), below & clicks.wanted)
+        own = below & clicks.wanted & are_on_walls(local.of)
+        amounts[own, mends.DRAWING] = least(local.drawn.astype(float), own)
     acts = amounts.any(axis=1)
     return tolerance, clicks.points[acts], local.looks[acts], amounts[acts]

@@ -20,16 +20,16 @@ from napari_faith.typing import Bools, Doubles, Floats
 
 #: The elastic net, unless the user sets it.
 LAM, MU = 0.01, 0.1
-#: The share of a seed's weight that goes to the neighbours on its structure.
-NEIGHBOURS = 0.75
+#: A seed that is to cross gives this share of its weight to the neighbours on its structure.
+NEIGHBOURS = 1 / 3
 #: The seeds weigh 1 in all, and the anchors this much for as many voxels as resemble the seeds.
-ANCHOR_COST = 0.08
-#: What the global mask holds of thin structure weighs this much beside the seeds.
-KNOWN_WALLS = 0.3
+ANCHOR_COST = 0.06
+#: Where the wanted structure meets the global mask, it is known without a click. That weighs this much.
+JUNCTIONS = 0.15
 #: A voxel so many noise levels from the threshold is on its side for certain.
 CERTAIN = 3.0
-#: In a rule for both sides, the anchors of each side weigh 1, and `ENOUGH` seeds this much.
-SEEDS = 0.17
+#: In a rule for both sides, the anchors outside weigh 1, those inside this much, and `ENOUGH` seeds that much.
+INSIDE, SEEDS = 0.7, 0.17
 
 #: The usual spread of a feature that runs from 0 to 1.
 _RATIO_SPREAD = 0.5
@@ -54,12 +54,12 @@ def for_one_side(
     crossing: Clicks,
     staying: Clicks,
     anchors: Anchors,
-    known: Anchors,
+    junctions: Anchors,
     names: Sequence[str],
     settings: Settings,
     least_spread: float = 1,
 ) -> LinearFit:
-    """Take the `crossing` seeds across, with their like and what is `known` to be like them, and hold the rest.
+    """Take the `crossing` seeds across, with their like and the `junctions`, and hold the rest.
 
     Many anchors are the very structure that nobody clicked. So they are weighed against the number of voxels that
     resemble the seeds, which a draft tells.
@@ -67,13 +67,13 @@ def for_one_side(
     side, count = 1 if crossing.wanted[0] else -1, len(crossing.points)
     shares = NEIGHBOURS * crossing.akin / np.maximum(crossing.akin.sum(axis=1, keepdims=True), 1)
     shares[:, CENTRE] += 1 - shares.sum(axis=1)
-    rows = np.concatenate([crossing.rows[shares > 0], known.rows, staying.own, anchors.rows])
+    rows = np.concatenate([crossing.rows[shares > 0], junctions.rows, staying.own, anchors.rows])
     costs = np.r_[
         shares[shares > 0] / count,
-        _summing_to(KNOWN_WALLS, known.weight),
+        _summing_to(JUNCTIONS, junctions.weight),
         np.full(len(staying.own), 1 / count),
     ]
-    crosses = np.arange(len(rows)) < (shares > 0).sum() + len(known.rows)
+    crosses = np.arange(len(rows)) < (shares > 0).sum() + len(junctions.rows)
     # A few seeds show little of their kind, so the rule is kept more general.
     problem = _Problem(
         rows, crosses == (side > 0), np.ones(len(rows)), names, settings, max(ENOUGH / count, 1), least_spread
@@ -81,8 +81,9 @@ def for_one_side(
 
     # Here the anchors weigh as much as the seeds, and rare ones for more than their share.
     draft = problem.solve(np.r_[costs, _summing_to(1, np.sqrt(anchors.weight))])
-    # Three quarters of all that resembles the seeds score beyond their lower quartile.
-    beyond = side * draft.score(anchors.rows) - np.quantile(side * draft.score(crossing.own), 1 / 4, method="lower")
+    # Three quarters of all that resembles the first seeds score beyond their lower quartile. Later ones are outliers.
+    first = side * draft.score(crossing.own[:ENOUGH])
+    beyond = side * draft.score(anchors.rows) - np.quantile(first, 1 / 4, method="lower")
     can_cross = (anchors.local.drawn >= 0) | (anchors.level >= 0)
     alike = 4 / 3 * ((anchors.weight * can_cross * expit(4 * beyond)).sum() + count)
     return problem.solve(np.r_[costs, anchors.weight * ANCHOR_COST / alike])
@@ -95,11 +96,8 @@ def for_both_sides(clicks: Clicks, anchors: Anchors, names: Sequence[str], setti
     must not outweigh the anchors.
     """
     above, rim = anchors.level >= 0, anchors.local.touches_mask
-    sure = ((anchors.smoothed >= 0) == above[:, None]).all(axis=1) | (np.abs(anchors.level) > CERTAIN)
-    # In noise, a threshold is best set above the true surface, so what is nearly as bright may well be inside.
-    # The threshold may have cut off some of the rim, and the network sees that.
-    outside = sure & ~above & (anchors.smoothed[:, 0] < -1 / 2) & ~(rim & (anchors.local.drawn >= 0))
-    groups = (1, sure & above), (1 / 2, outside), (1 / 2, outside & rim)
+    sure = ((anchors.smoothed >= 0) == above) | (np.abs(anchors.level) > CERTAIN)
+    groups = (INSIDE, sure & above), (1 / 2, sure & ~above), (1 / 2, sure & ~above & rim)
     held = np.sum([_summing_to(total, anchors.weight * group) for total, group in groups], axis=0)
     count = len(clicks.points)
     costs = np.r_[np.full(count, SEEDS * np.sqrt(count / ENOUGH) / count), held]

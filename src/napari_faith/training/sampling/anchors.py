@@ -37,11 +37,11 @@ _GREY_BINS, _BRIGHT_BINS, _CONTRAST_BINS = 12, 3, 16
 _STRATA = (_GREY_BINS + _BRIGHT_BINS) * _CONTRAST_BINS
 #: Keeps whole grey values off the edges of the bins, where rounding would decide.
 _NUDGE = 0.0013
-_SMOOTHED = "smooth", INNER + "smooth"
+_SMOOTHED = INNER + "smooth"
 
 
 class Anchors(NamedTuple):
-    """Voxels that each stand for `weight` others. `smoothed` is their level in K's window, and in the inner one."""
+    """Voxels that each stand for `weight` others. `smoothed` is their level in K's inner window."""
 
     points: Points
     weight: Doubles
@@ -134,7 +134,7 @@ def _described(
 ) -> Anchors:
     """Many blocks at a time, as each has only a few anchors."""
     points, owners = np.concatenate(of_each), np.repeat(np.arange(len(blocks)), [len(some) for some in of_each])
-    halo, names = extractor.halo, tuple(dict.fromkeys([*extractor.names, *_SMOOTHED]))
+    halo, names = extractor.halo, tuple(dict.fromkeys([*extractor.names, _SMOOTHED]))
 
     def describe(part: slice) -> Anchors:
         own, their = points[part], owners[part]
@@ -148,7 +148,7 @@ def _described(
 
         numbers = np.arange(len(own))[:, None]
         rows = extractor._replace(names=names).rows(windows, numbers)
-        smoothed = rows[:, [1 + names.index(name) for name in _SMOOTHED]]
+        smoothed = rows[:, 1 + names.index(_SMOOTHED)].copy()
         rows = np.ascontiguousarray(rows[:, : 1 + len(extractor.names)])
         return Anchors(own, weights[part], rows, smoothed, extractor.local(windows, numbers))
 

@@ -12,7 +12,7 @@ from napari_faith.features.catalogue import CONTEXT, INNER
 from napari_faith.features.space import FeatureSpace, without_padding
 from napari_faith.features.tiles import Workspace, stacks
 from napari_faith.model import network
-from napari_faith.model.drawing import Drawing
+from napari_faith.model.drawing import Drawing, are_on_walls
 from napari_faith.model.mends import LOOKS
 from napari_faith.typing import Bools, Doubles, Floats, Halo, Points, Shape, Voxels
 from napari_faith.volume.regions import widest
@@ -26,6 +26,7 @@ _LARGEST = 1e15
 _COLUMNS = (
     "level",
     "drawn",
+    "log_odds",
     "std",
     "curve0",
     "smooth",
@@ -46,10 +47,10 @@ class Local(NamedTuple):
     def where(self, chosen: Bools | NDArray[np.intp] | tuple[slice, int]) -> "Local":
         return Local(self.table[chosen])
 
-    def with_slack(self, slack: float) -> "Local":
-        """As they are if so much is added to the network's log odds."""
+    def drawn_by(self, drawing: Drawing) -> "Local":
+        """The same voxels under a drawing that asks the same network, or none."""
         table = self.table.copy()
-        table[..., _COLUMNS.index("drawn")] += slack
+        table[..., _COLUMNS.index("drawn")] = drawing.above_least(self.of("log_odds"), are_on_walls(self.of))
         return Local(table)
 
     @property
@@ -118,12 +119,13 @@ class FeatureExtractor(NamedTuple):
         return rows
 
     def _local(self, patches: Voxels) -> Floats:
-        workspace, parts = Workspace(), [np.empty((0, len(_COLUMNS) + LOOKS), np.float32)]
+        drawing, workspace, parts = self.drawing, Workspace(), [np.empty((0, len(_COLUMNS) + LOOKS), np.float32)]
         for stack, region, points in stacks(patches, network.WINDOW.halo):
             tile = self.space.staged(stack, region, network.WINDOW.halo, workspace)
             seen = network.Windows(tile, tile.places(points))
-            features = [seen[name] for name in _COLUMNS[2:]]
-            parts.append(np.column_stack([seen.levels, self.drawing.margins(seen), *features, *seen.looks]))
+            log_odds = seen.log_odds(drawing.network or network.NAMES[-1], drawing.blur, drawing.peak)
+            drawn, features = drawing.above_least(log_odds, are_on_walls(seen.of)), map(seen.of, _COLUMNS[3:])
+            parts.append(np.column_stack([seen.levels, drawn, log_odds, *features, *seen.looks]))
         return np.concatenate(parts)
 
 
