@@ -11,9 +11,9 @@ from napari_faith.cli import main
 from napari_faith.run.executors import threads
 
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("v*")), ids=lambda folder: folder.name, autouse=True)
+@pytest.fixture(params=["v1", "v2"], autouse=True)
 def _stored(request, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "work"))
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / request.param, tmp_path / "work"))
 
 
 def voxels(name):
