@@ -62,14 +62,14 @@ def own_features(monkeypatch):
 @pytest.fixture
 def finished_blocks(monkeypatch):
     """The stage and number of each block that this process completes."""
-    from napari_faith.run.executors import threads
+    from napari_faith.engine import driver
 
-    finished, perform = [], threads.perform
+    finished, perform = [], driver.perform
 
     def spy(stage, index, checkpoint):
         tally = perform(stage, index, checkpoint)
         finished.append((stage.name, index))
         return tally
 
-    monkeypatch.setattr(threads, "perform", spy)
+    monkeypatch.setattr(driver, "perform", spy)
     return finished

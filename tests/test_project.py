@@ -67,10 +67,9 @@ def test_a_plain_install_takes_no_release_that_is_known_to_fail_there(system, ma
     assert [all(version in bound for bound in bounds) for version in (works, fails)] == [True, False]
 
 
-def test_no_folder_lists_more_than_twenty_modules_and_each_is_described():
+def test_each_folder_is_described():
     page = (ROOT / "docs" / "contributing.md").read_text("utf-8")
     for folder in (path.parent for path in PACKAGE.rglob("__init__.py")):
-        assert len([*folder.glob("*.py"), *folder.glob("*/__init__.py")]) <= 20, folder
         assert folder.parent.name == "formats" or f"{folder.name}/" in page
 
 

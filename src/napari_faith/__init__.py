@@ -19,7 +19,7 @@ _HOMES = {
     "Surface": "surface",
     "Volume": "volume",
     "clean": "run",
-    "load_model": "model",
+    "load_model": "project.files",
     "measure": "measurement",
     "mesh": "surface",
     "open_volume": "io",
@@ -57,7 +57,8 @@ if TYPE_CHECKING:
     from napari_faith.io import open_volume
     from napari_faith.io.seeds import read_seeds
     from napari_faith.measurement import Measurement, measure
-    from napari_faith.model import Model, load_model
+    from napari_faith.model import Model
+    from napari_faith.project.files import load_model
     from napari_faith.run import Report, clean, segment
     from napari_faith.surface import Surface, mesh
     from napari_faith.training import train

@@ -11,7 +11,7 @@ from PIL import Image
 import napari_faith as faith
 from napari_faith.cli import main
 from napari_faith.features import custom
-from napari_faith.run.output.journal import Journal
+from napari_faith.run.output.staging import Journal
 from tests.run.scenes import cleaned, contents, names, scene, use_blocks, voxels
 
 

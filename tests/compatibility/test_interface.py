@@ -22,8 +22,8 @@ FUNCTIONS = {
     "load_model": ("path", ""),
     "segment": ("volume model output", f"{RUN} attached picture match_grey"),
     "clean": ("mask output", f"{RUN} label"),
-    "mesh": ("mask output", "label scan smooth simplify to_unit workers progress overwrite"),
-    "measure": ("mask", "label within parts workers progress overwrite"),
+    "mesh": ("mask output", "label scan smooth simplify to_unit workers scheduler memory_limit progress overwrite"),
+    "measure": ("mask", "label within parts workers scheduler memory_limit progress overwrite"),
     "register_feature": ("name function", "description"),
 }
 TYPES = "FaithError FaithWarning Geometry Measurement Model Report Surface Volume"

@@ -49,5 +49,10 @@ def test_its_autosave_is_whole():
     work, _ = autosave.load(Path("autosave-materials.json"))
     bone, dense = work.materials
     assert (bone.name, bone.settings, bone.seeds.keep) == ("bone", faith.load_model("guided.json").settings, (POINT,))
-    assert (len(bone.seeds), dense.colour, dense.settings.threshold, dense.steps.min_size) == (5, (1, 2, 3), 30_000, 3)
+    assert (len(bone.seeds), dense.colour, dense.settings.threshold, dense.steps[0].min_size) == (
+        5,
+        (1, 2, 3),
+        30_000,
+        3,
+    )
     assert (work.current, work.run.output, work.run.trial) == (1, "labels.tif", (((0, 4), (1, 20), (2, 30)),))

@@ -8,7 +8,8 @@ import pytest
 
 import napari_faith as faith
 from napari_faith.cli import main
-from napari_faith.run.executors import threads
+from napari_faith.engine import driver
+from napari_faith.steps.parts import DropParts
 
 
 @pytest.fixture(params=["v1", "v2"], autouse=True)
@@ -44,14 +45,14 @@ def test_a_record_repeats_its_mask(name):
 
 
 def test_an_interrupted_run_goes_on_from_its_finished_blocks(monkeypatch):
-    done, perform = [], threads.perform
+    done, perform = [], driver.perform
 
     def spy(stage, index, checkpoint):
         if stage.name == "threshold" and stage.targets:  # with none, it only checks the input
             done.append(index)
         return perform(stage, index, checkpoint)
 
-    monkeypatch.setattr(threads, "perform", spy)
+    monkeypatch.setattr(driver, "perform", spy)
     faith.segment(np.load("scan.npy"), "guided.json", "resumed.zarr")
     np.testing.assert_array_equal(voxels("resumed.zarr"), voxels("guided.tif"))
     assert done == [1]  # of three
@@ -62,5 +63,5 @@ def test_autosaved_work_is_offered():
 
     (work, _), model = autosave.load(Path("autosave.json")), faith.load_model("guided.json")
     (saved,) = work.materials
-    assert (saved.settings, saved.steps.min_size) == (model.settings, 5)
+    assert (saved.settings, saved.steps) == (model.settings, (DropParts(min_size=5),))
     np.testing.assert_array_equal(saved.seeds.include, model.include)

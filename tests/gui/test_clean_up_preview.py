@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from napari_faith import cli
 from napari_faith.gui.state.composition import ADDED, DROPPED_ADDED, DROPPED_KEPT, KEPT
-from napari_faith.run import rehearsal
+from napari_faith.run import in_memory
 from tests.gui.scans import INCLUDE, SCAN, trained
 from tests.gui.user import wait_until
 from tests.run.scenes import cleaned, expected, voxels
@@ -30,8 +30,8 @@ def test_each_step_and_object_click_is_previewed_as_the_command_writes_it(user):
     user.seed("include", *INCLUDE)
     before = user.session.model
     user.press(panel.clean_up.title)
-    user.type(panel.fill_holes, 5)
-    user.press(panel.attached)
+    user.type(panel.clean_up.controls["fill_holes"], 5)
+    user.press(panel.clean_up.controls["attached"])
     user.key("D")
     user.click(BONE)
     assert user.session.model is before
@@ -77,8 +77,8 @@ def test_a_point_on_no_part_and_opposite_points_on_one_are_named(user):
 def test_a_click_is_answered_before_the_clean_up_and_what_was_dropped_stays_so(user, monkeypatch):
     user.begin(SCAN, THRESHOLD)
     user.seed("drop", OTHER)
-    gate, effect_of, preview = threading.Event(), rehearsal.Rehearsal.effect_of, user.controller.preview
-    monkeypatch.setattr(rehearsal.Rehearsal, "effect_of", lambda *given: (gate.wait(120), effect_of(*given))[1])
+    gate, effect_of, preview = threading.Event(), in_memory.InMemoryRun.effect_of, user.controller.preview
+    monkeypatch.setattr(in_memory.InMemoryRun, "effect_of", lambda *given: (gate.wait(120), effect_of(*given))[1])
     user.seed("include")
     user.click(INCLUDE[0], settle=False)
     try:

@@ -105,7 +105,7 @@ def pores_and_grains(user):
     user.stroke(*CRACK)
     crack = user.session.seeds.include
     user.press(widget.run.clean_up.title)
-    user.press(widget.run.drop_border)
+    user.press(widget.run.clean_up.controls["drop_border"])
     user.press(widget.run.clean_up.title)
     user.add_material("Grains", 22_000)
     user.seed("drop", (10, 48, 48))
@@ -138,7 +138,7 @@ def test_pores_and_grains_go_into_one_label_map(sit_down):
     )  # air, a grain at the border, the dropped
     layer = user.viewer.layers["cement-labels"]
     assert [tuple(np.round(255 * layer.get_color(n)[:3])) for n in (1, 2)] == [
-        m.colour for m in user.session.work.materials
+        m.colour for m in user.session.project.materials
     ]
     assert "Label 2: Grains" in user.told
     user.press(user.widget.run.surface.title)
@@ -150,14 +150,14 @@ def test_pores_and_grains_go_into_one_label_map(sit_down):
 def test_quit_come_back_and_go_on(sit_down, answer):
     user = sit_down()
     right = pores_and_grains(user)
-    before = [material.snapshot() for material in user.session.work.materials]
+    before = user.session.project.materials
     answer(Path("work.json").absolute())
     user.press(user.widget.scan.save)
 
     user = sit_down()
     user.press(user.widget.scan.load)  # which opens the scan too
     assert user.controller.chooser.image.name == "cement"
-    assert [material.snapshot() for material in user.session.work.materials] == before
+    assert user.session.project.materials == before
     assert "You worked on this scan before" not in user.told
     user.press(user.widget.run_bar.segment)
     assert np.array_equal(voxels("cement-labels.seg.nrrd"), right)

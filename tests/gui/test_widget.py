@@ -188,7 +188,11 @@ def test_what_is_typed_after_a_click_on_a_number_replaces_it(started):
     run = started.widget.run
     started.press(run.clean_up.title)
     started.press(run.surface.title)
-    for spin, number in ((started.widget.threshold.value, 21_000), (run.solid, 2), (run.simplify, 0.5)):
+    for spin, number in (
+        (started.widget.threshold.value, 21_000),
+        (run.clean_up.controls["solid"], 2),
+        (run.simplify, 0.5),
+    ):
         started.widget.scroller.ensureWidgetVisible(spin)
         QTest.mouseClick(
             started.window.windowHandle(),

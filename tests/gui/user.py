@@ -1,6 +1,7 @@
 """Someone at the mouse and keyboard of a napari window. Benchmark and screenshots use it too."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 from qtpy.QtCore import QEvent, QEventLoop, QPoint, QPointF, Qt, QTimer
@@ -138,8 +139,8 @@ class User:
         self.settle()
 
     def use_model(self, model):
-        self.session.material.settings = model.settings
-        self.session.set_materials(self.session.work.materials, self.session.material, {self.session.material: model})
+        used = self.session.material.edited(settings=model.settings, model=model)
+        self.session.edit(self.session.project.with_material(replace(used, key=object())))
 
     def add_material(self, name, threshold):
         self.press(self.widget.scan.add_material)

@@ -10,7 +10,8 @@ from skimage.measure import label, regionprops
 from skimage.segmentation import clear_border
 
 import napari_faith as faith
-from napari_faith.measurement import census
+from napari_faith.engine.driver import Conditions
+from napari_faith.measurement import scanner
 from napari_faith.measurement.api import measured
 from napari_faith.measurement.parts import landmarks
 from napari_faith.measurement.tables import cell
@@ -58,7 +59,7 @@ def test_equals_regionprops_in_any_blocks(seed, monkeypatch):
         assert [row["touches_border"] for row in rows] == ["0" if part.label in inner else "1" for part in parts]
 
     use_blocks(monkeypatch, (4, 8, int(rng.choice([10, 64, 70]))))
-    monkeypatch.setattr(census, "_BATCH", 20)
+    monkeypatch.setattr(scanner, "_BATCH", 20)
     lazy = faith.Volume(da.from_array(labels, (3, -1, -1)) if seed % 4 < 2 else labels, GEOMETRY)
     assert faith.measure(lazy, parts="in blocks.csv", workers=2, **within) == result
     assert Path("in blocks.csv").read_bytes() == Path("at once.csv").read_bytes()
@@ -67,7 +68,7 @@ def test_equals_regionprops_in_any_blocks(seed, monkeypatch):
 def test_a_parts_landmark_lies_on_it(monkeypatch):
     use_blocks(monkeypatch, (4, 8, 64))
     mask, found = random_labels(1)[0] == 2, []
-    measured(faith.Volume(mask), [], look=lambda _, parts: found.append(landmarks(parts, mask.shape)))
+    measured(faith.Volume(mask), [], Conditions(), look=lambda _, parts: found.append(landmarks(parts, mask.shape)))
     assert label(mask)[*np.concatenate(found).T].tolist() == list(range(1, label(mask).max() + 1))
 
 
@@ -134,7 +135,7 @@ def test_many_parts_are_never_held_at_once(monkeypatch):
     use_blocks(monkeypatch, (16, 128, 128))
     mask = np.zeros((128, 128, 128), bool)
     mask[::2, ::2, ::2] = True
-    monkeypatch.setattr(census, "_BATCH", 2**13)
+    monkeypatch.setattr(scanner, "_BATCH", 2**13)
     faith.measure(mask[:2])
     tracemalloc.start()
     try:
@@ -143,7 +144,7 @@ def test_many_parts_are_never_held_at_once(monkeypatch):
     finally:
         tracemalloc.stop()
     assert count == 64**3
-    assert peak < count * 8 * census.COLUMNS * 0.6
+    assert peak < count * 8 * scanner.COLUMNS * 0.6
 
 
 def test_progress_ends_and_cancelling_writes_nothing(tmp_path):
@@ -195,3 +196,19 @@ def test_a_mask_of_any_format_fits_one_of_its_region_and_no_other(suffix):
     assert faith.measure(f"mask{suffix}", within="same.nrrd").fraction == 1
     with pytest.raises(faith.FaithError, match="lies at another place"):
         faith.measure(f"mask{suffix}", within="other.nrrd")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_labels_that_touch_are_measured_in_one_reading(seed, monkeypatch, finished_blocks):
+    rng = np.random.default_rng(seed)
+    labels = rng.choice([0, *rng.integers(1, 60_000, (3, 200)[seed % 2])], (9, 17, 40)).astype(("u2", "f4")[seed // 2])
+    labels = labels.repeat(2, axis=seed % 3)
+    use_blocks(monkeypatch, (4, 8, 18))
+    result = faith.measure(labels, parts="parts.csv")
+    assert len(finished_blocks) == len(set(finished_blocks))
+    parts = regionprops(label(labels.astype(int)))
+    right = sorted(((labels[*part.coords[0]], part.area) for part in parts), key=lambda part: part[0])
+    assert numbers(rows_of("parts.csv"), "label", "voxels").tolist() == list(map(list, right))
+    assert [one.parts for one in result.materials] == np.unique([value for value, _ in right], return_counts=True)[
+        1
+    ].tolist()

@@ -11,10 +11,9 @@ import tifffile
 from scipy import ndimage
 
 import napari_faith as faith
-from napari_faith.inputs.clean_up import CleanUp
+from napari_faith.gui.state.work_files import save_work
 from napari_faith.model import core_of
-from napari_faith.run.materials import Material
-from napari_faith.run.work_file import write_work
+from tests.run.scenes import material
 
 ON_HOLDER = [(z, 4, x) for z in (5, 12, 18) for x in (6, 14, 22, 30)]
 ON_WALL = [(8, 30, 20), (12, 30, 26), (15, 30, 14)]
@@ -55,8 +54,7 @@ def test_seeds_on_a_saturated_holder_do_not_make_another_scan_pass(include, excl
 
 
 def test_nor_do_clicks_on_the_holder_as_an_object():
-    material = Material(core_of(faith.Model.plain(140)), "bone", (1, 2, 3), CleanUp(drop=ON_HOLDER[:1]))
-    write_work(Path("work.json"), [material], faith.Volume(OWN))
+    save_work(Path("work.json"), [material(faith.Model.plain(140), drop=ON_HOLDER[:1])], faith.Volume(OWN))
     assert "clicked on another scan" in faith.segment(OTHER, "work.json", "other.tif").summary()
     assert not faith.segment(OWN, "work.json", "own.tif").notes
     assert (tifffile.imread("other.tif")[ON_HOLDER[0]], tifffile.imread("own.tif")[ON_HOLDER[0]]) == (1, 0)

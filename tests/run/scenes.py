@@ -9,8 +9,11 @@ from skimage.segmentation import clear_border
 
 import napari_faith as faith
 from napari_faith.demo import demo_scan
+from napari_faith.engine import layout
 from napari_faith.io.formats.omezarr import writer
-from napari_faith.run.blocks import layout
+from napari_faith.model import core_of
+from napari_faith.project import Material
+from napari_faith.steps import with_values
 
 CLEAN_UP = {"attached": True, "min_size": 4, "fill_holes": 20}
 
@@ -25,10 +28,10 @@ def scene():
     return scan, model
 
 
-def use_blocks(patch, chunk=(4, 24, 32), *, pile=2):
-    """Cut a small scan as if it were a large one: a chunk to a block, and `pile` to one of the clean-up."""
+def use_blocks(patch, chunk=(4, 24, 32), *, column=2):
+    """Cut a small scan as if it were a large one: a chunk to a block, and a `column` of them to one of the clean-up."""
     patch.setattr(layout, "CHUNK", chunk)
-    patch.setattr(layout, "_CLEAN_UP_DEPTH", pile * chunk[0])
+    patch.setattr(layout, "_CLEAN_UP_DEPTH", column * chunk[0])
     patch.setattr(layout, "_MOST_PLAIN_BLOCK_VOXELS", np.prod(chunk))
     patch.setattr(layout, "_MOST_BLOCK_VOXELS", np.prod(chunk))
     patch.setattr(writer, "_COARSEST", 16)
@@ -85,6 +88,11 @@ def overlaid(masks):
 
 def label_map(scan, models, **steps):
     return overlaid([cleaned(model.apply(scan), **steps) for model in models])
+
+
+def material(model, name="bone", colour=(1, 2, 3), **options):
+    """A trained material, with the steps that these keywords of `segment` give."""
+    return Material(name, colour, core_of(model).settings, steps=with_values((), options), model=core_of(model))
 
 
 def voxels(path):

@@ -15,12 +15,12 @@ from skimage.measure import block_reduce
 import napari_faith as faith
 from napari_faith import picture
 from napari_faith.cli import main
-from napari_faith.inputs.clean_up import CleanUp
 from napari_faith.inputs.labels import default_colour
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.io.writing import MASK_FORMATS
+from napari_faith.project.files import materials_of
 from napari_faith.run import read_record, repeat
-from napari_faith.run.work_file import materials_of
+from napari_faith.steps.parts import DropParts
 from tests.run.scenes import CLEAN_UP, cleaned, interrupt, label_map, names, overlaid, use_blocks, voxels
 from tests.run.victim import killed
 
@@ -89,8 +89,8 @@ def test_each_material_has_its_own_clean_up_and_the_record_repeats_all(scan, mod
     air, bone, dense = materials_of(dict(zip(("air", "bone", "dense"), models, strict=True)))
     point = tuple(np.argwhere(scan >= 30_000)[0])  # on the bone, though a later material covers it
     own = [
-        replace(air, steps=CleanUp(drop_border=True), colour=(1, 2, 3)),
-        replace(bone, steps=CleanUp(keep=(point,))),
+        replace(air, steps=(DropParts(drop_border=True),), colour=(1, 2, 3)),
+        replace(bone, steps=(DropParts(keep=(point,)),)),
         dense,
     ]
     faith.segment("scan.npy", own, "labels.zarr", min_size=2)

@@ -24,7 +24,7 @@ ROD, ROD_END, BALL, CORNER = (1, 5, 5), (12, 44, 67), (2, 31, 41), (0, 0, 69)
 @pytest.mark.parametrize("seed", range(40))
 def test_any_mix_of_steps_in_any_blocks(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    use_blocks(monkeypatch, tuple((2 * rng.integers([1, 4, 8], [4, 12, 40])).tolist()), pile=int(rng.integers(1, 3)))
+    use_blocks(monkeypatch, tuple((2 * rng.integers([1, 4, 8], [4, 12, 40])).tolist()), column=int(rng.integers(1, 3)))
     shape = (1, 40, 90) if seed % 10 == 0 else tuple(rng.integers([5, 15, 30], [14, 40, 140]).tolist())
     noise = ndimage.gaussian_filter(rng.normal(size=shape), 0.8)
     mask = noise > np.quantile(noise, rng.uniform(0.8, 0.95))

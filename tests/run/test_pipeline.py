@@ -28,9 +28,9 @@ PARTIAL = staging_folder(Path("mask.zarr"))
 
 def stop_after(blocks, monkeypatch, *arguments, **options):
     """Unlike a cancel, which the workers can outrun, this ends a run after exactly so many blocks."""
-    from napari_faith.run.executors import threads
+    from napari_faith.engine import driver
 
-    count, perform = itertools.count(), threads.perform
+    count, perform = itertools.count(), driver.perform
 
     def failing(*task):
         if next(count) >= blocks:
@@ -38,7 +38,7 @@ def stop_after(blocks, monkeypatch, *arguments, **options):
         return perform(*task)
 
     with monkeypatch.context() as patch:
-        patch.setattr(threads, "perform", failing)
+        patch.setattr(driver, "perform", failing)
         with pytest.raises(Cancelled):
             faith.segment(*arguments, workers=1, **options)
 

@@ -4,7 +4,8 @@ import pytest
 import trimesh
 
 from napari_faith.errors import FaithError
-from napari_faith.surface import bands, display, surface_arrays
+from napari_faith.surface import display, surface_arrays
+from tests.run.scenes import use_blocks
 from tests.surface.checks import assert_closed, ball
 
 
@@ -39,7 +40,7 @@ def test_a_huge_mask_is_merged_as_it_is_read(monkeypatch):
     mask = np.random.default_rng(0).random((21, 18, 15)) < 0.02
     vertices, _ = surface_arrays(mask.reshape(7, 3, 6, 3, 5, 3).any(axis=(1, 3, 5)))
     monkeypatch.setattr(display, "_MOST_VOXELS", 7 * 6 * 5)
-    monkeypatch.setattr(bands, "_PIECE_VOXELS", 100)
+    use_blocks(monkeypatch, (4, 4, 8))
     np.testing.assert_array_equal(surface_arrays(da.from_array(mask, (4, 5, 15)))[0], 3 * vertices + 1)
 
 

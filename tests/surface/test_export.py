@@ -8,8 +8,9 @@ from scipy import ndimage
 
 import napari_faith as faith
 from napari_faith.errors import FaithError
-from napari_faith.surface import bands, mesh, patches
+from napari_faith.surface import mesh, patches
 from napari_faith.volume import Geometry, Volume
+from tests.run.scenes import use_blocks
 from tests.surface.checks import assert_closed, ball, load, triangle_set
 
 SUFFIXES = (".stl", ".ply", ".obj")
@@ -25,8 +26,7 @@ def test_any_mask_in_any_blocks_gives_the_same_closed_surface(seed, tmp_path, mo
     at_once = load(path)
 
     monkeypatch.setattr(patches, "BLOCK", int(rng.integers(2, 7)))
-    monkeypatch.setattr(patches, "_BAND_VOXELS", int(rng.choice([1, 10**6])))
-    monkeypatch.setattr(bands, "_PIECE_VOXELS", 30)
+    use_blocks(monkeypatch, (4, 6, 8))
     summary = mesh(da.from_array(mask, (5, 7, 9)), path, smooth=smooth, workers=2, overwrite=True)
     in_blocks = load(path)
     assert triangle_set(in_blocks) == triangle_set(at_once)

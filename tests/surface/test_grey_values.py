@@ -12,7 +12,7 @@ from skimage.measure import marching_cubes
 
 import napari_faith as faith
 from napari_faith.cli import main
-from napari_faith.surface import grey_values, patches
+from napari_faith.surface import patches
 from tests.run.scenes import scene, voxels
 from tests.surface.checks import load, triangle_set
 
@@ -133,7 +133,7 @@ def test_blocks_bands_and_workers_change_nothing(smooth, method, monkeypatch):
     at_once = surface_of("mask.tif", scan=scan, smooth=smooth, workers=1)
     assert is_midway(at_once).mean() < 0.5
     monkeypatch.setattr(patches, "BLOCK", 13)
-    monkeypatch.setattr(grey_values, "_BAND_BYTES", 1)
+    monkeypatch.setattr(patches, "_MOST_BAND_BYTES", 1)
     in_blocks = surface_of("mask.tif", scan=da.from_array(scan, (4, -1, -1)), smooth=smooth, workers=2)
     assert triangle_set(in_blocks) == triangle_set(at_once)
 

@@ -8,8 +8,9 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 import napari_faith as faith
-from napari_faith.surface import bands, patches
+from napari_faith.surface import patches
 from napari_faith.surface.simplifying.triangles import square_to
+from tests.run.scenes import use_blocks
 from tests.surface.checks import assert_closed, ball, load
 
 
@@ -93,8 +94,7 @@ def test_specks_fibres_and_plates_survive(shape):
 def test_chunks_bands_and_workers_change_nothing(monkeypatch):
     mask = np.pad(ball(9), [(0, 0), (53, 0), (53, 0)])
     faith.mesh(mask, "one.obj", simplify=0.5, workers=1)
-    monkeypatch.setattr(patches, "_BAND_VOXELS", 1)
-    monkeypatch.setattr(bands, "_PIECE_VOXELS", 3000)
+    use_blocks(monkeypatch, (4, 30, 50))
     faith.mesh(da.from_array(mask, (5, 30, 50)), "two.obj", simplify=0.5, workers=2)
     assert Path("one.obj").read_bytes() == Path("two.obj").read_bytes()
     assert_closed(trimesh.load_mesh("two.obj", process=False))

@@ -3,7 +3,7 @@
 import argparse
 
 from napari_faith.cli import Commands
-from napari_faith.cli.run_options import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
+from napari_faith.cli.run_options import CONDITIONS, add_run_options, given, mask_options, progress_bar
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 
 
@@ -15,7 +15,7 @@ def add_parser(commands: Commands) -> None:
     )
     parser.add_argument("mask", metavar="MASK", help="a volume in which every value but 0 is foreground")
     parser.add_argument("--label", type=int, metavar="N", help="of a label map, take only this value")
-    add_run_options(parser)
+    add_run_options(parser, with_model=False)
     add_volume_options(parser)
     parser.set_defaults(run=run)
 
@@ -24,6 +24,7 @@ def run(args: argparse.Namespace) -> None:
     from napari_faith.run import clean
 
     mask = open_from_args(args.mask, args)
+    options = given(args, "label", *mask_options(with_model=False), *CONDITIONS)
     with progress_bar("Cleaning") as progress:
-        report = clean(mask, args.output, progress=progress, **given(args, "label", *MASK_OPTIONS, *CONDITIONS))
+        report = clean(mask, args.output, progress=progress, **options)
     print(report.summary())

@@ -44,12 +44,12 @@ def check_apart(results: Iterable[tuple[str, str]]) -> None:
             )
 
 
-def for_each(sources: Sequence[str], carry_out: Callable[[str, str], object]) -> dict[str, int]:
-    """`carry_out` gets an input and a title for its progress. Returns the exit status of each that failed."""
+def for_each(sources: Sequence[str], run_one: Callable[[str, str], object]) -> dict[str, int]:
+    """`run_one` gets an input and a title for its progress. Returns the exit status of each that failed."""
     failures: dict[str, int] = {}
     for number, source in enumerate(sources, 1):
         try:
-            carry_out(source, f"{number}/{len(sources)} {Path(source).name}")
+            run_one(source, f"{number}/{len(sources)} {Path(source).name}")
         except Exception as error:  # whatever one does, the others are still wanted
             failures[source] = exit_status(error)
             print(f"faith: error: {source}: {str(error) or type(error).__name__}", file=sys.stderr)

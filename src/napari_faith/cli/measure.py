@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from napari_faith.cli import Commands
 from napari_faith.cli.many_files import NAME, check_apart, filled, follows_input, for_each, matches, status_after
-from napari_faith.cli.run_options import given, progress_bar
+from napari_faith.cli.run_options import CONDITIONS, add_resources, given, progress_bar
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 from napari_faith.errors import FaithError
 
@@ -29,8 +29,8 @@ def add_parser(commands: Commands) -> None:
     add("--parts", metavar="FILE.csv", help="write a row for each part")
     add("--table", metavar="FILE.csv", help="write a row for each material of each mask")
     add("--json", action="store_true", help="print JSON, for scripts; a list for several masks")
-    add("--workers", type=int, metavar="N", help="threads; by default one per core, up to 4")
     add("--overwrite", action="store_true", help="replace a table that exists")
+    add_resources(parser)
     add_volume_options(parser)
     parser.set_defaults(run=run)
 
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
 
     def one(mask: str, title: str) -> None:
         volume, within = open_from_args(mask, args), args.within and filled(args.within, mask)
-        options = given(args, "label", "workers", "overwrite")
+        options = given(args, "label", *CONDITIONS)
         with progress_bar(title, resumes=False) as progress:
             results[mask] = measure(volume, within=within, parts=parts.get(mask), progress=progress, **options)
         if not args.json:

@@ -4,7 +4,7 @@ import argparse
 
 from napari_faith.cli import Commands
 from napari_faith.cli.custom_features import add_import_option, run_imports
-from napari_faith.cli.run_options import given, progress_bar
+from napari_faith.cli.run_options import CONDITIONS, add_resources, given, progress_bar
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 
 
@@ -29,8 +29,8 @@ def add_parser(commands: Commands) -> None:
         "--simplify", type=float, metavar="VOXELS", help="use fewer triangles, which stray this far; 0.5 suits most"
     )
     parser.add_argument("--to-unit", metavar="UNIT", help="convert to this unit; printers and 3D Slicer expect mm")
-    parser.add_argument("--workers", type=int, metavar="N", help="threads; by default one per core, up to 4")
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    add_resources(parser)
     add_import_option(parser)
     add_volume_options(parser)
     parser.set_defaults(run=run)
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
 
     run_imports(args)
     mask = open_from_args(args.mask, args)
-    options = given(args, "label", "scan", "smooth", "simplify", "to_unit", "workers", "overwrite")
+    options = given(args, "label", "scan", "smooth", "simplify", "to_unit", *CONDITIONS)
     with progress_bar("Meshing", resumes=False) as progress:
         surface = mesh(mask, args.output, progress=progress, **options)
     print(surface.summary())

@@ -1,4 +1,4 @@
-"""The flags that `faith segment` and `faith clean` share, and the progress bar of every command."""
+"""Several commands share these flags, and the progress bar."""
 
 import argparse
 import sys
@@ -7,36 +7,44 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from napari_faith.inputs.boxes import SYNTAX
+from napari_faith.steps import all_options
 
-#: The flags that change the mask, and those that change only how it is made, by their names in `segment`.
-MASK_OPTIONS = ("roi", "min_size", "largest", "fill_holes", "keep", "drop", "drop_border", "solid", "value")
+#: The flags that change only how a result is made, by their names in `segment`.
 CONDITIONS = ("workers", "scheduler", "memory_limit", "overwrite")
+#: How the flag of a step's option is read, by the type of its default.
+_KINDS: dict[type, dict[str, Any]] = {
+    bool: {"action": "store_true"},
+    int: {"type": int, "metavar": "VOXELS"},
+    float: {"type": float, "metavar": "NUMBER"},
+    str: {"metavar": "MATERIAL"},
+    tuple: {"action": "append", "metavar": "Z,Y,X"},
+}
 
 
-def add_run_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """Returns the group of the clean-up's flags."""
+def add_run_options(parser: argparse.ArgumentParser, *, with_model: bool) -> None:
     add = parser.add_argument
     formats = ".zarr, .tif, .nrrd, .nii.gz, .mha, .mhd, .h5, .vgi, or no suffix for a folder of slices"
     add("-o", "--output", required=True, metavar="MASK", help=f"where to write the mask: {formats}")
     add("--overwrite", action="store_true", help="replace a mask that exists, once the new one is whole")
     add("--roi", metavar=SYNTAX, help="only this box of voxels; the mask has its shape")
     add("--value", type=int, metavar="V", help="what foreground is stored as: 1 by default, or 255 for Fiji")
+    add = parser.add_argument_group("clean-up").add_argument
+    for one in all_options(with_model=with_model):
+        text = one.help.replace("%", "%%") + " Repeat it for more." * isinstance(one.default, tuple)
+        add(f"--{one.name.replace('_', '-')}", help=text, **_KINDS[type(one.default)])
+    add_resources(parser, "blocks worked on at once; by default one per core")
 
-    steps = parser.add_argument_group("clean-up")
-    add = steps.add_argument
-    add("--keep", action="append", metavar="Z,Y,X", help="keep just the part under this voxel; repeat it for more")
-    add("--drop", action="append", metavar="Z,Y,X", help="drop the part under this voxel; repeat it for more")
-    add("--drop-border", action="store_true", help="drop the parts that touch the border, such as the air around")
-    add("--min-size", type=int, metavar="VOXELS", help="drop parts of fewer voxels")
-    add("--largest", action="store_true", help="keep only the largest part")
-    add("--fill-holes", type=int, metavar="VOXELS", help="fill enclosed holes of up to this many voxels")
-    add("--solid", type=int, metavar="VOXELS", help="close openings up to this wide, and fill what lies behind them")
 
+def add_resources(parser: argparse.ArgumentParser, workers: str = "threads; by default one per core, up to 4") -> None:
     add = parser.add_argument_group("resources").add_argument
-    add("--workers", type=int, metavar="N", help="blocks worked on at once; by default one per core")
+    add("--workers", type=int, metavar="N", help=workers)
     add("--memory-limit", metavar="SIZE", help="per process, such as 2GB; by default half of what there is")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
-    return steps
+
+
+def mask_options(*, with_model: bool) -> list[str]:
+    """List the flags that change the mask."""
+    return ["roi", "value", *(one.name for one in all_options(with_model=with_model)), *["match_grey"] * with_model]
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:

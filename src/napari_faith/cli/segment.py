@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 from napari_faith.cli import Commands
 from napari_faith.cli.custom_features import add_import_option, run_imports
 from napari_faith.cli.many_files import NAME, check_apart, filled, follows_input, for_each, matches, status_after
-from napari_faith.cli.run_options import CONDITIONS, MASK_OPTIONS, add_run_options, given, progress_bar
+from napari_faith.cli.run_options import CONDITIONS, add_run_options, given, mask_options, progress_bar
 from napari_faith.cli.volume_options import VOLUME_OPTIONS, add_volume_options, open_from_args
 from napari_faith.errors import FaithError
 
 if TYPE_CHECKING:
     from napari_faith.run import Report
-
-_MASK_OPTIONS = (*MASK_OPTIONS, "attached", "match_grey")
 
 
 class _Task(NamedTuple):
@@ -42,8 +40,7 @@ def add_parser(commands: Commands) -> None:
     )
     source.add_argument("--repeat", metavar="MASK", help="make this mask again, as its record says")
     parser.add_argument("--match-grey", action="store_true", help="take the model to each scan's own grey values")
-    steps = add_run_options(parser)
-    steps.add_argument("--attached", action="store_true", help="keep only parts with a voxel of the global threshold")
+    add_run_options(parser, with_model=True)
     parser.add_argument("--picture", metavar="FILE.png", help="draw slices through the seeds, before and after")
     add_import_option(parser)
     add_volume_options(parser)
@@ -56,27 +53,27 @@ def run(args: argparse.Namespace) -> int:
         return _repeat(args)
     tasks = _tasks(args)
 
+    from napari_faith.project.files import materials_of
     from napari_faith.run import segment
-    from napari_faith.run.work_file import materials_of
 
     materials = materials_of(args.model)
-    options = given(args, *_MASK_OPTIONS, *CONDITIONS)
+    options = given(args, *mask_options(with_model=True), *CONDITIONS)
 
-    def carry_out(task: _Task, title: str) -> "Report":
+    def run_task(task: _Task, title: str) -> "Report":
         scan = open_from_args(task.scan, args)
         with progress_bar(title) as progress:
             return segment(scan, materials, task.output, picture=task.picture, progress=progress, **options)
 
     if len(tasks) > 1:
-        return _each(tasks, carry_out, args)
-    print(carry_out(tasks[0], "Segmenting").summary())
+        return _each(tasks, run_task, args)
+    print(run_task(tasks[0], "Segmenting").summary())
     return 0
 
 
 def _repeat(args: argparse.Namespace) -> int:
     from napari_faith.run import repeat
 
-    if changed := given(args, *_MASK_OPTIONS):
+    if changed := given(args, *mask_options(with_model=True)):
         flags = ", ".join(f"--{name.replace('_', '-')}" for name in changed)
         raise FaithError(f"--repeat takes its options from the mask's record. Leave out {flags}.")
     flags_given = bool(given(args, *VOLUME_OPTIONS))
@@ -119,7 +116,8 @@ def _keep_apart(tasks: list[_Task]) -> None:
     refuse_overlap(outputs, [Path(task.scan).expanduser().absolute() for task in tasks])
 
 
-def _each(tasks: list[_Task], carry_out: Callable[[_Task, str], "Report"], args: argparse.Namespace) -> int:
+def _each(tasks: list[_Task], run_task: Callable[[_Task, str], "Report"], args: argparse.Namespace) -> int:
+    from napari_faith.engine.driver import Conditions
     from napari_faith.measurement.study import Study
     from napari_faith.run.pipeline import AlreadyDone
 
@@ -128,11 +126,11 @@ def _each(tasks: list[_Task], carry_out: Callable[[_Task, str], "Report"], args:
     def one(scan: str, title: str) -> None:
         task = by_scan[scan]
         try:
-            print(carry_out(task, title).summary(), flush=True)
+            print(run_task(task, title).summary(), flush=True)
         except AlreadyDone:
             print(f"{task.output} is already done.", flush=True)
         with progress_bar(f"{title}: measuring", resumes=False) as progress:
-            study.add(task.output, workers=args.workers, progress=progress)
+            study.add(task.output, Conditions(args.workers, args.scheduler, args.memory_limit, progress))
 
     failures = for_each(list(by_scan), one)
     if table := study.write(overwrite=args.overwrite):

@@ -13,25 +13,30 @@ from napari_faith.gui.notices import Notices, plain_words
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.jobs import Ticket, giving_way
 from napari_faith.gui.state.scan import Point, Scan
-from napari_faith.gui.state.seed_history import OBJECT_KINDS
-from napari_faith.gui.state.work import MaterialWork
-from napari_faith.inputs.clean_up import CleanUp
+from napari_faith.gui.state.work import for_run
+from napari_faith.inputs.labels import DEFAULT_NAME
 from napari_faith.inputs.points import point_text
+from napari_faith.project import Material
+from napari_faith.project.project import OBJECT_KINDS
+from napari_faith.steps import acting, keeping_points, listed, points_in
 from napari_faith.typing import Region
 from napari_faith.volume.regions import are_inside, whole
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
-    from napari_faith.run.rehearsal import CleanUpEffect, Rehearsal
+    from napari_faith.run.in_memory import CleanUpEffect, InMemoryRun
 
 _PATIENCE_MS = 30
 
 
 class _Question(NamedTuple):
+    """The steps of the first material are asked about. The others are there if it refers to any."""
+
     scan: Scan
-    model: "ModelCore"
-    steps: CleanUp
     region: Region
+    materials: tuple[Material, ...]
+    #: Materials compare without these.
+    models: "tuple[ModelCore, ...]"
 
 
 class _Answer(NamedTuple):
@@ -48,28 +53,25 @@ class _State:
     asked: _Question | None = None
     answer: _Answer = _Answer()  # noqa: RUF009 (a tuple)
     #: Only the worker touches this. It spares applying the model again when just the steps change.
-    rehearsed: "tuple[object, Rehearsal] | None" = None
+    run: "InMemoryRun | None" = None
 
     @giving_way()
     def work_out(self, question: _Question, ticket: Ticket) -> _Answer:
-        from napari_faith.run import rehearsal
+        from napari_faith.run import in_memory
         from napari_faith.run.objects import lies_on_mask
 
-        scan, model, steps, region = question
+        scan, region, (material, *others), (model, *_) = question
 
-        def is_stray(point: Point) -> bool:
+        def is_stray(click: tuple[str, Point]) -> bool:
             ticket.check()
-            return not lies_on_mask(model, scan.volume.array, point)
+            return not lies_on_mask(model, scan.volume.array, click[1])
 
-        strays = tuple((kind, point) for kind in OBJECT_KINDS for point in filter(is_stray, getattr(steps, kind)))
-        keep, drop = (tuple(p for p in getattr(steps, kind) if (kind, p) not in strays) for kind in OBJECT_KINDS)
-        steps = replace(steps, keep=keep, drop=drop)
-        if not steps.acts or not rehearsal.is_small_enough(region):
+        strays = tuple(filter(is_stray, points_in(material.steps)))
+        steps = keeping_points(material.steps, lambda point: point not in [stray for _, stray in strays])
+        if not acting(steps) or not in_memory.is_small_enough(region):
             return _Answer(None, strays)
-        subject = scan.token, model.fingerprint, region
-        if self.rehearsed is None or self.rehearsed[0] != subject:
-            self.rehearsed = subject, rehearsal.Rehearsal(scan.volume, model, region, ticket.check)
-        return _Answer(self.rehearsed[1].effect_of(steps, ticket.check), strays)
+        self.run = self.run or in_memory.InMemoryRun(scan.volume, region, material)
+        return _Answer(self.run.effect_of([replace(material, steps=steps), *others], ticket.check), strays)
 
 
 class CleanUpPreview(QObject):
@@ -83,8 +85,9 @@ class CleanUpPreview(QObject):
         self._session, self._notices, self._may_begin = session, notices, may_begin
         self._region: Region | None = None
         self._scan: Scan | None = None
-        self._states: dict[MaterialWork, _State] = {}
-        self._owed: set[MaterialWork] = set()
+        #: By the keys of the materials.
+        self._states: dict[object, _State] = {}
+        self._owed: set[object] = set()
         self._told = ""
         self._soon = deferred(self, self._begin)
 
@@ -98,22 +101,22 @@ class CleanUpPreview(QObject):
         scan, region = self._scan, self._region
         if scan is None or region is None:
             return ""
-        from napari_faith.run import rehearsal
+        from napari_faith.run import in_memory
 
         is_trial, notes = region != whole(scan.volume.shape), []
-        if self._states and not rehearsal.is_small_enough(region):
+        if self._states and not in_memory.is_small_enough(region):
             remedy = "Draw a smaller one." if is_trial else "Draw a Trial box to see it there."
             notes.append(f"The {'trial box' if is_trial else 'scan'} is too large to preview the clean-up. {remedy}")
         elif self._states and is_trial:
             notes.append("The clean-up is shown in the trial box, and sees only that.")
-        clicks = scan.voxels(p for m in self._session.work.materials for p in m.seeds.keep + m.seeds.drop)
+        clicks = scan.voxels(p for m in self._session.project.materials for p in m.seeds.keep + m.seeds.drop)
         if not are_inside(clicks, region).all():
             notes.append("Object clicks outside the trial box do not count.")
         return " ".join(notes)
 
     @property
     def is_working(self) -> bool:
-        return bool(self._owed) or any(self.jobs.awaits(_topic(material)) for material in self._states)
+        return bool(self._owed) or any(self.jobs.awaits(_topic(key)) for key in self._states)
 
     def forbids_a_run(self) -> bool:
         """Whether it is known that a run would refuse the object clicks. If so, the reason is shown again."""
@@ -124,27 +127,29 @@ class CleanUpPreview(QObject):
         self._tell()
         return True
 
-    def effect_on(self, material: MaterialWork) -> "CleanUpEffect | None":
-        return self._states[material].answer.effect if material in self._states else None
+    def effect_on(self, material: Material) -> "CleanUpEffect | None":
+        return self._states[material.key].answer.effect if material.key in self._states else None
 
     def follow(self, region: Region | None) -> None:
-        """Catch up with the session, for a run on `region`."""
-        session = self._session
-        scan = session.scan if session.overview and region else None
-        steps = {m: m.clean_up(scan, region) for m in session.work.materials} if scan and region else {}
-        for material in list(self._states):
-            if (scan, region) != (self._scan, self._region) or material not in steps or not steps[material].acts:
-                self.jobs.drop(_topic(material))
-                self._owed.discard(material)
-                del self._states[material]
+        """Catch up with the session, for a run on a region."""
+        scan = self._session.scan if self._session.overview and region else None
+        materials = [for_run(one, scan, region) for one in self._session.project.materials] if scan and region else []
+        questions = {
+            one.key: _question(scan, region, one, materials)
+            for one in materials
+            if scan and region and acting(one.steps)
+        }
+        for key in list(self._states):
+            if (scan, region) != (self._scan, self._region) or key not in questions:
+                self.jobs.drop(_topic(key))
+                self._owed.discard(key)
+                del self._states[key]
         self._scan, self._region = scan, region
-        for material in (material for material in steps if steps[material].acts):
-            state, model = self._states.setdefault(material, _State()), session.models[material].model
-            question = _Question(scan, model, steps[material], region) if scan and model and region else None
-            if question != state.asked:
+        for key, question in questions.items():
+            if question != (state := self._states.setdefault(key, _State())).asked:
                 state.asked = question
-                self.jobs.drop(_topic(material))
-                self._owed.add(material)
+                self.jobs.drop(_topic(key))
+                self._owed.add(key)
         if self._owed:
             self._soon.start(_PATIENCE_MS)
         self._tell()
@@ -156,14 +161,12 @@ class CleanUpPreview(QObject):
         if not self._may_begin():
             self._soon.start(_PATIENCE_MS)
             return
-        for material in list(self._owed):
-            state = self._states[material]
-            if state.asked:
-                answered = partial(self._answered, state)
-                failed = partial(self._failed, state)
-                self.jobs.submit(_topic(material), partial(state.work_out, state.asked), answered, failed)
-            if state.asked or self._session.models[material].error:
-                self._owed.remove(material)
+        for key in list(self._owed):
+            if (state := self._states[key]).asked:
+                answered, failed = partial(self._answered, state), partial(self._failed, state)
+                self.jobs.submit(_topic(key), partial(state.work_out, state.asked), answered, failed)
+            if state.asked or not self._session.training:
+                self._owed.remove(key)
         self.changed.emit()
 
     def _answered(self, state: _State, answer: _Answer) -> None:
@@ -176,16 +179,15 @@ class CleanUpPreview(QObject):
 
     def _tell(self) -> None:
         """Of the first fault that still stands."""
-        for material, state in self._states.items():
-            if state.asked is None:
+        for material in (project := self._session.project).materials:
+            if (state := self._states.get(material.key)) is None or state.asked is None:
                 continue
-            title = self._session.work.title(material)
-            if strays := tuple(
-                stray for stray in state.answer.strays if stray[1] in getattr(state.asked.steps, stray[0])
-            ):
-                (kind, voxel), point = strays[0], state.asked.scan.point(strays[0][1])
+            title, clicks = project.title(material), points_in(state.asked.materials[0].steps)
+            if strays := [stray for stray in state.answer.strays if stray in clicks]:
+                kind, voxel = strays[0]
                 text = f"{title}The point to {kind} at {point_text(voxel)} lies on no part of the mask."
-                self._say(text, ("Remove it", partial(self._remove, material, kind, point)))
+                removal = "Remove it", partial(self._remove, material.key, kind, state.asked.scan.point(voxel))
+                self._say(text, *[removal] * (kind in OBJECT_KINDS))
                 return
             if state.answer.error:
                 self._say(title + plain_words(state.answer.error))
@@ -197,10 +199,21 @@ class CleanUpPreview(QObject):
             self._told = text
             self._notices.post("objects", text, *actions, error=True) if text else self._notices.clear("objects")
 
-    def _remove(self, material: MaterialWork, kind: str, point: Point) -> None:
-        self._session.set_materials(self._session.work.materials, material)
-        self._session.set_seeds(material.seeds.without(kind, point))
+    def _remove(self, key: object, kind: str, point: Point) -> None:
+        self._session.choose(self._session.project.keys.index(key))
+        self._session.set_seeds(self._session.seeds.without(kind, point))
 
 
-def _topic(material: MaterialWork) -> str:
-    return f"clean-up {id(material)}"
+def _question(scan: Scan, region: Region, material: Material, everything: list[Material]) -> _Question | None:
+    """Ask only what has a say, so that nothing is worked out twice, and nothing while a model is missing."""
+    needed = (
+        [material, *(one for one in everything if one is not material)] if listed(material.steps, str) else [material]
+    )
+    if not all(one.model for one in needed):
+        return None
+    bare = [Material(one.name if needed[1:] else DEFAULT_NAME, steps=one.steps, model=one.model) for one in needed]
+    return _Question(scan, region, tuple(bare), tuple(one.trained for one in needed))
+
+
+def _topic(key: object) -> str:
+    return f"clean-up {id(key)}"

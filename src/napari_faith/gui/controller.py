@@ -33,12 +33,13 @@ from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.composition import Composition, ShownMaterial
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.seed_history import CLICKS, OBJECT_KINDS
-from napari_faith.gui.state.work import ScanWork
+from napari_faith.gui.state.work import new_project
 from napari_faith.inputs.points import KINDS
+from napari_faith.project.history import History
+from napari_faith.project.project import CLICKS, OBJECT_KINDS
 
 #: By image layer. It outlasts the dock, so that closing that loses no setting.
-_WORK: WeakKeyDictionary[ImageLayer, ScanWork] = WeakKeyDictionary()
+_HISTORIES: WeakKeyDictionary[ImageLayer, History] = WeakKeyDictionary()
 _OBJECT_HINTS: dict[str | None, str] = {
     "keep": "Click on each object that is to stay. All that does not touch one of them goes.",
     "drop": "Click on each object that is to go.",
@@ -200,7 +201,7 @@ class Controller(QObject):
         self.trial.follow()
         if chooser.scan is not self._scan:
             self._scan = chooser.scan
-            session.open(chooser.scan, session.work)
+            session.open(chooser.scan, session.history)
             self.seed_layers.attach()
             self.results.follow()
             if chooser.placement:
@@ -214,18 +215,18 @@ class Controller(QObject):
         """Each layer has its own seeds and settings."""
         scan = self.chooser.scan
         image = self.chooser.image if scan else None
-        work = None if image is None else _WORK.get(image)
-        is_new = work is None
-        if work is None:
-            work = ScanWork.starting_at(None if image is None else image.metadata.get("faith_threshold"))
+        history = None if image is None else _HISTORIES.get(image)
+        is_new = history is None
+        history = history or History(new_project(None if image is None else image.metadata.get("faith_threshold")))
         if image is not None:
-            _WORK[image] = work
+            _HISTORIES[image] = history
+        project, material = history.present, history.present.materials[history.present.current]
         self.preview.clear()
         self.navigator.ring.remove()
-        self.trial.show(work.run.trial)
-        self.confinement.show(work.current.settings.boxes)
-        work.current.history.seeds = work.current.seeds.merged(self.seed_layers.adopt())
-        self.session.open(scan, work)
+        self.trial.show(project.choices.trial)
+        self.confinement.show(material.settings.boxes)
+        history.present = project.with_material(material.edited(seeds=material.seeds.merged(self.seed_layers.adopt())))
+        self.session.open(scan, history)
         self.loader.forget()
         self.loader.tell_of(scan)
         self.autosaver.open(scan, is_new=is_new)
@@ -241,25 +242,25 @@ class Controller(QObject):
 
     def _on_session(self) -> None:
         chooser, session = self.chooser, self.session
-        chooser.in_use = session.work.has_clicks
+        chooser.in_use = session.project.has_clicks
         if session.overview and session.overview.is_mask and chooser.image is not None:
             chooser.image.metadata[MASK_TAG] = True
         self.clean_up.follow(self.runner.region)
         self._compose()
         self._mark_results()
-        for layer, boxes in ((self.confinement, session.settings.boxes), (self.trial, session.work.run.trial)):
+        for layer, boxes in ((self.confinement, session.settings.boxes), (self.trial, session.project.choices.trial)):
             if boxes != layer.boxes:
                 layer.show(boxes)
 
     def _compose(self) -> None:
-        chooser, session, work = self.chooser, self.session, self.session.work
+        chooser, session, project = self.chooser, self.session, self.session.project
         shown = [
             ShownMaterial(model, material.colour, self.clean_up.effect_on(material))
-            for material in work.materials
+            for material in project.materials
             if (model := session.models[material].shown)
         ]
-        if session.scan and len(shown) == len(work.materials) and chooser.placement and chooser.image is not None:
-            composition = Composition(tuple(shown), work.materials.index(work.current))
+        if session.scan and len(shown) == len(project.materials) and chooser.placement and chooser.image is not None:
+            composition = Composition(tuple(shown), project.current)
             self.preview.show(chooser.image, chooser.placement, session.scan, composition)
         elif session.training:
             self.preview.pause()
@@ -273,10 +274,10 @@ class Controller(QObject):
             self.preview.set_before(before)
 
     def _mark_results(self, _: object = None) -> None:
-        if self.results.masks and (order := self.runner.order):
+        if self.results.masks and (request := self.runner.request):
             for mask in self.results.masks:
-                if mask.result.order.is_for_the_scan_of(order):
-                    mark_out_of_date(mask.layer, not mask.result.order.gives_the_mask_of(order))
+                if mask.result.request.is_for_the_scan_of(request):
+                    mark_out_of_date(mask.layer, not mask.result.request.gives_the_mask_of(request))
         self.surfaces.layer.follow()
 
     def _on_boxes(self) -> None:
@@ -284,7 +285,7 @@ class Controller(QObject):
 
     def _make_way(self, mask: ShownMask) -> None:
         """Unless the user has gone on to something newer during the run."""
-        if (order := self.runner.order) is None or mask.result.order.gives_the_mask_of(order):
+        if (request := self.runner.request) is None or mask.result.request.gives_the_mask_of(request):
             self.preview.set_visible(False)
         else:
             self.results.put_aside()

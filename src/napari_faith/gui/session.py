@@ -1,6 +1,6 @@
-"""The materials of a scan, their seeds and settings, and every edit of those. Knows nothing of the viewer."""
+"""The session holds the project of a scan, and makes every edit of it. It knows nothing of the viewer."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from importlib import import_module
@@ -16,21 +16,24 @@ from napari_faith.gui.notices import Notices, plain_words
 from napari_faith.gui.state.jobs import giving_way
 from napari_faith.gui.state.overview import ScanOverview, look_over
 from napari_faith.gui.state.scan import Point, Scan
-from napari_faith.gui.state.seed_history import Seeds
-from napari_faith.gui.state.work import MaterialWork, ScanWork
+from napari_faith.gui.state.work import for_run, new_project
 from napari_faith.inputs.limits import MAX_OBJECT_POINTS
 from napari_faith.inputs.settings import Settings
+from napari_faith.project import Material, Project, Seeds
+from napari_faith.project.history import History
+from napari_faith.steps import with_values
 from napari_faith.typing import Region
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
-    from napari_faith.run.materials import Material
 
 
 class Session(QObject):
     """Seeds, settings and models are those of the `material` being edited, unless a name says otherwise."""
 
     changed = Signal()
+    #: Another scan has been opened, or other voxels of the same layer.
+    opened = Signal()
     #: The user has changed what the mask is to be.
     edited = Signal()
     #: Something else that is saved with the work has changed.
@@ -39,9 +42,8 @@ class Session(QObject):
     def __init__(self, parent: QObject, notices: Notices) -> None:
         super().__init__(parent)
         self.jobs, self._compiling = JobQueue(self), JobQueue(self)
-        self.models = Models(self, self.jobs, notices)
+        self.models = Models(self, History(new_project(None)), self.jobs, notices)
         self.scan: Scan | None = None
-        self.work = ScanWork.starting_at(None)
         self.is_losing_seeds = False
         self._notices = notices
         self._waiting: list[Callable[[], None]] = []
@@ -54,8 +56,16 @@ class Session(QObject):
         return self.models.overview
 
     @property
-    def material(self) -> MaterialWork:
-        return self.work.current
+    def history(self) -> History:
+        return self.models.history
+
+    @property
+    def project(self) -> Project:
+        return self.history.present
+
+    @property
+    def material(self) -> Material:
+        return self.project.materials[self.project.current]
 
     @property
     def settings(self) -> Settings:
@@ -68,7 +78,7 @@ class Session(QObject):
     @property
     def model(self) -> "ModelCore | None":
         """None unless it answers the present seeds and settings."""
-        return self.models[self.material].model
+        return self.material.model
 
     @property
     def shown(self) -> "ModelCore | None":
@@ -94,7 +104,7 @@ class Session(QObject):
     @property
     def is_trained(self) -> bool:
         """Whether every material has its model."""
-        return all(self.models[material].model for material in self.work.materials)
+        return all(material.model for material in self.project.materials)
 
     @property
     def is_reading(self) -> bool:
@@ -111,68 +121,87 @@ class Session(QObject):
         """Whether the kernels may still have to be compiled."""
         return self._compiling.awaits("warm-up")
 
-    def materials(self, region: Region) -> tuple["Material", ...]:
-        """All of them, for a run on `region`. Empty unless the session `is_trained`."""
+    def materials(self, region: Region) -> tuple[Material, ...]:
+        """List all materials, for a run on a region. There are none unless the session `is_trained`."""
         if self.scan is None or not self.is_trained:
             return ()
-        from napari_faith.run.materials import Material
-
         return tuple(
-            Material(model, material.name, material.colour, material.clean_up(self.scan, region))
-            for material in self.work.materials
-            if (model := self.models[material].model)
+            replace(for_run(one, self.scan, region), settings=one.trained.settings, seeds=Seeds())
+            for one in self.project.materials
         )
 
     def close(self) -> None:
         self.jobs.close()
         self._compiling.close()
 
-    def open(self, scan: Scan | None, work: ScanWork) -> None:
+    def open(self, scan: Scan | None, history: History) -> None:
         for topic in ("overview", "prepare", "suggest"):
             self.jobs.drop(topic)
-        self.models.keep_only([])
-        self.scan, self.work, self.models.overview = scan, work, None
+        self.scan = scan
+        self.models.start_over(history)
         self._waiting.clear()
         self._told.clear()
         self._notices.clear("training", "seeds", "navigator", "model", "materials", "removed")
         if scan is not None:
-            for material in work.materials:
-                material.history.record(material.seeds.where(scan.holds))
+            history.record(self.project.with_each(lambda one: one.edited(seeds=one.seeds.where(scan.holds))))
             self.jobs.submit("overview", lambda _: _look_over(scan), self._looked_over, self._failed)
+        self.opened.emit()
         self.changed.emit()
 
-    def change(self, **choices: Any) -> None:
-        """Change some settings."""
-        try:
-            settings = replace(self.settings, **choices)
-        except FaithError as error:
-            self._refuse(error)
-            return
-        self.material.chosen |= "threshold" in choices
-        if settings != self.settings or (self.model is None and not self.training):
-            self.material.settings = settings
-            self.models.train(self.material)
-            self.models.prepare(self.material)
+    def edit(self, project: Project, gesture: object = None, *, goes_on: bool = False) -> None:
+        """Take a change of what the mask is to be, as a step to undo."""
+        if self.history.record(project, gesture, goes_on=goes_on):
             self._edited()
 
-    def choose_steps(self, **steps: Any) -> None:
-        """Change the clean-up."""
-        self.material.steps = replace(self.material.steps, **steps)
-        self._edited()
-
-    def choose_run(self, **choices: Any) -> None:
-        self.work.run = replace(self.work.run, **choices)
-        self.amend()
-
-    def amend(self) -> None:
+    def amend(self, project: Project, gesture: object = None, *, goes_on: bool = False) -> None:
+        """Take a change that leaves the preview as it is, as a step to undo."""
+        self.history.record(project, gesture, goes_on=goes_on)
         self.amended.emit()
         self._announce()
 
+    def undo(self) -> None:
+        if self.history.undo():
+            self._edited()
+
+    def redo(self) -> None:
+        if self.history.redo():
+            self._edited()
+
+    def choose(self, place: int) -> None:
+        """Turn to another material, which is no step to undo."""
+        if place != self.project.current:
+            self.history.present = replace(self.project, current=place)
+            self._edited()
+
+    def change(self, *, goes_on: bool = False, **choices: Any) -> None:
+        """Change some settings. While a slider's drag `goes_on`, its changes make one step."""
+        try:
+            is_change = self._record_settings(choices, goes_on=goes_on)
+        except FaithError as error:
+            self._refuse(error)
+            return
+        if is_change or (self.model is None and not self.training):
+            self.models[self.material].asked = None
+            self._edited()
+            self.models.prepare(self.material)
+
     def try_threshold(self, threshold: float) -> None:
-        """While the slider is held: show the global mask, which keeps up with the hand as training cannot."""
-        self.material.settings, self.material.chosen = replace(self.settings, threshold=threshold), True
+        """Show the global mask while the slider is held, as training cannot keep up with the hand."""
+        self._record_settings({"threshold": threshold}, goes_on=True)
         self.models.show_plain(self.material)
         self._edited()
+
+    def choose_step(self, name: str, value: object) -> None:
+        """Set one option of the steps."""
+        try:
+            steps = with_values(self.material.steps, {name: value})
+        except FaithError as error:
+            self._refuse(error)
+        else:
+            self.edit(self.project.with_material(replace(self.material, steps=steps)))
+
+    def choose_run(self, **choices: Any) -> None:
+        self.amend(replace(self.project, choices=replace(self.project.choices, **choices)))
 
     def use_automatic_threshold(self) -> None:
         """The first of the overview's proposals or, if that is in use, the next."""
@@ -185,7 +214,7 @@ class Session(QObject):
         if max(len(seeds.keep), len(seeds.drop)) > MAX_OBJECT_POINTS:
             self._refuse(FaithError(f"A material takes at most {MAX_OBJECT_POINTS:,} objects to keep, or to drop."))
         else:
-            self._step(partial(self.material.history.record, seeds))
+            self.edit(self.project.with_material(self.material.edited(seeds=seeds)))
 
     def lose_seeds(self, kind: str) -> None:
         """With their layer. That is not saved, as the user may just be clearing the window from the top."""
@@ -200,27 +229,6 @@ class Session(QObject):
         if kind == "include":
             self.models[self.material].stroked |= dict.fromkeys(set(points) - set(self.seeds.include), axis)
         self.set_seeds(self.seeds.replaced(kind, (*self.seeds.of(kind), *points)))
-
-    def undo(self) -> None:
-        self._step(self.material.history.undo)
-
-    def redo(self) -> None:
-        self._step(self.material.history.redo)
-
-    def set_materials(
-        self,
-        materials: Sequence[MaterialWork],
-        current: MaterialWork,
-        models: "Mapping[MaterialWork, ModelCore] | None" = None,
-    ) -> None:
-        """Those that are new and come with none of the `models` are trained."""
-        self.work.materials, self.work.current = list(materials), current
-        self.models.keep_only(self.work.materials)
-        for material, model in (models or {}).items():
-            self.models.use(material, model)
-        for material in (current, *materials):
-            self.models.catch_up(material)
-        self._edited()
 
     def when_trained(self, go_on: Callable[[], None]) -> None:
         """Call `go_on` as soon as every material has its model. If one gets none, the reason is shown instead."""
@@ -242,10 +250,12 @@ class Session(QObject):
 
     def _looked_over(self, overview: ScanOverview) -> None:
         self.scan, self.models.overview = overview.scan, overview
-        for material in (self.material, *self.work.materials):
-            if not material.chosen:
-                material.settings = replace(material.settings, threshold=overview.proposals[0])
-            self.models.catch_up(material)
+        self.history.rewrite(
+            lambda one: (
+                one.edited(settings=replace(one.settings, threshold=overview.proposals[0])) if one.is_automatic else one
+            )
+        )
+        self.models.catch_up()
         failed = partial(self._notices.fail, "training")
         self._compiling.submit("warm-up", lambda _: _compile_kernels(), lambda _: self.changed.emit(), failed)
         self._announce()
@@ -258,15 +268,14 @@ class Session(QObject):
         self._notices.fail("seeds", error)
         self.changed.emit()
 
-    def _step(self, change_seeds: Callable[[], bool]) -> None:
-        """A click on an object leaves the model as it is."""
-        before = self.seeds
-        if change_seeds():
-            if (before.include, before.exclude) != (self.seeds.include, self.seeds.exclude):
-                self.models.train(self.material)
-            self._edited()
+    def _record_settings(self, choices: dict[str, Any], *, goes_on: bool) -> bool:
+        material = self.material
+        is_automatic = material.is_automatic and "threshold" not in choices
+        changed = material.edited(settings=replace(material.settings, **choices), is_automatic=is_automatic)
+        return self.history.record(self.project.with_material(changed), (material.key, *choices), goes_on=goes_on)
 
     def _edited(self) -> None:
+        self.models.catch_up()
         self.jobs.drop("suggest")
         self._notices.clear("seeds", "files", "navigator")
         self.edited.emit()
@@ -282,8 +291,7 @@ class Session(QObject):
 
     def _tell_of_models(self) -> None:
         """Each message once, so that one that was dismissed stays away."""
-        work = self.work
-        errors = [(work.title(m), error) for m in work.materials if (error := self.models[m].error)]
+        errors = [(self.project.title(m), error) for m in self.project.materials if (error := self.models[m].error)]
         notes = self.shown.notes if self.shown else ()
         for topic, news in (("training", errors[:1]), ("model", notes)):
             if news == self._told.get(topic, type(news)()):
@@ -300,7 +308,7 @@ class Session(QObject):
 @giving_way()
 def _look_over(scan: Scan) -> ScanOverview:
     compat.preload()
-    import_module("napari_faith.run")  # whose materials the GUI thread makes
+    import_module("napari_faith.run.in_memory")  # whose limit the GUI thread asks for
     return look_over(scan)
 
 

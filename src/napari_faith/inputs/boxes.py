@@ -43,6 +43,10 @@ def box_text(box: Box) -> str:
     return ",".join(f"{start}:{'' if stop == MAX_AXIS_LENGTH else stop}" for start, stop in box)
 
 
+def box_of(region: Sequence[slice]) -> Box:
+    return tuple((span.start, span.stop) for span in region)
+
+
 def cut_to(box: Box, shape: Sequence[int]) -> Box | None:
     """The part of `box` that a scan has, if any."""
     part = tuple((max(start, 0), min(stop, n)) for (start, stop), n in zip(box, shape, strict=True))

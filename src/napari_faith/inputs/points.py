@@ -22,8 +22,6 @@ def checked_seeds(
 ) -> tuple[Points, Points]:
     """Both kinds as (n, 3) voxel indices in the order given, each voxel once."""
     include, exclude = _voxels("include", include, shape), _voxels("exclude", exclude, shape)
-    if not len(include) + len(exclude):
-        raise FaithError("There are no seeds. Mark at least one voxel that the global threshold gets wrong.")
     if len(include) + len(exclude) > MAX_SEEDS:
         raise _too_many(len(include) + len(exclude))
     return include, exclude
@@ -47,6 +45,13 @@ def object_points(kind: str, given: PointsLike | None) -> tuple[Point, ...]:
 
 def point_text(point: Point) -> str:
     return ",".join(map(str, point))
+
+
+def off_the_mask(kind: str, point: Point) -> str:
+    return (
+        f"The point to {kind} at {point_text(point)} lies on no part of the mask. "
+        "Give a voxel inside the object, in the order z, y, x."
+    )
 
 
 def distinct(points: Points) -> Points:

@@ -35,6 +35,12 @@ def share(what: str, value: object) -> float:
     return checked
 
 
+def in_range(what: str, value: object, least: float, most: float) -> float:
+    if not least <= (checked := number(what, value)) <= most:
+        raise FaithError(f"{what} must be a number from {least:g} to {most:g}, not {value!r}.")
+    return checked
+
+
 def whole_number(what: str, value: object, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise FaithError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")

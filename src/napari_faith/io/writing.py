@@ -14,9 +14,9 @@ from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.inputs.text import shape_text
 from napari_faith.inputs.values import mask_value
 from napari_faith.io.detect import suffix_of
-from napari_faith.typing import Mask, PathLike, Progress, Sliceable
+from napari_faith.typing import DType, PathLike, Progress, Sliceable, Voxels
 from napari_faith.volume import Geometry
-from napari_faith.volume.arrays import chunk_shape, read
+from napari_faith.volume.arrays import chunk_shape, read, stored_type
 
 MASK_FORMATS = {
     ".zarr": "OME-Zarr, multiscale",
@@ -84,30 +84,30 @@ def write_mask(
     mask: Sliceable,
     geometry: Geometry,
     *,
-    value: int = 1,
+    value: int | None = 1,
     legend: Sequence[Label] = (),
     progress: Progress | None = None,
 ) -> None:
     """Write `value` where `mask` is not 0. `progress(done, total)` counts slices, and may raise to cancel.
 
-    With a `legend` of several labels, `mask` is a label map, and is written as it is.
+    With no `value`, or a `legend` of several labels, the voxels are written as they are: labels or floats.
     """
     check_output(path, mask.shape)
-    value = mask_value(value)
+    value = None if value is None or len(legend) > 1 else mask_value(value)
     if (suffix := mask_format(path)) not in _WRITERS:
         raise FaithError(f"{path} is an OME-Zarr, which segment and clean write. Use one of them.")
     module, function = _WRITERS[suffix]
     write = getattr(import_module(f"napari_faith.io.formats.{module}"), function)
     shape = tuple(int(n) for n in mask.shape)
-    is_label_map = len(legend) > 1
-    if suffix == ".nrrd" and (is_label_map or Path(path).name.lower().endswith(".seg.nrrd")):
+    dtype = np.dtype(np.uint8) if value or len(legend) > 1 else stored_type(mask.dtype)
+    if suffix == ".nrrd" and (len(legend) > 1 or Path(path).name.lower().endswith(".seg.nrrd")):
         write = partial(write, legend=legend)
-    write(Path(path), _slices(mask, None if is_label_map else value, progress), shape, geometry)
+    write(Path(path), _slices(mask, value, dtype, progress), shape, dtype, geometry)
     if progress:
         progress(shape[0], shape[0])
 
 
-def _slices(mask: Sliceable, value: int | None, progress: Progress | None) -> Iterator[Mask]:
+def _slices(mask: Sliceable, value: int | None, dtype: DType, progress: Progress | None) -> Iterator[Voxels]:
     depth, height, width = mask.shape
     thickness = _slab_thickness(mask)
     for start in range(0, depth, thickness):
@@ -116,7 +116,7 @@ def _slices(mask: Sliceable, value: int | None, progress: Progress | None) -> It
             if progress:
                 progress(start + offset, depth)
             if value is None:
-                yield slab[offset].astype(np.uint8, order="C")
+                yield slab[offset].astype(dtype, order="C")
             else:
                 image = np.not_equal(slab[offset], 0, order="C").view(np.uint8)
                 yield image if value == 1 else np.multiply(image, value, out=image)

@@ -1,6 +1,5 @@
-"""`measure`, and the checks of what it is given."""
+"""`measure` checks what it is given, and sums up the parts that the scanner finds."""
 
-import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from itertools import product
@@ -8,27 +7,27 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_faith.engine.cluster import Scheduler
+from napari_faith.engine.driver import Conditions
+from napari_faith.engine.labelling import SIZE, Int64s
 from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.labels import Label
 from napari_faith.inputs.text import shape_text
-from napari_faith.inputs.values import label_value, missing_label, worker_count
+from napari_faith.inputs.values import label_value, missing_label
 from napari_faith.io.masks import warn_of_merged_labels
 from napari_faith.io.metadata.geometry import voxel_volume
 from napari_faith.io.opening import volume_from
 from napari_faith.io.outputs import check_output_file
-from napari_faith.measurement.census import Census
+from napari_faith.measurement.parts import VALUE
 from napari_faith.measurement.results import MaterialMeasurement, Measurement
+from napari_faith.measurement.scanner import SHARES, ComponentScanner
 from napari_faith.measurement.tables import PartsTable
-from napari_faith.run.cleanup.labelling import SIZE, Int64s
-from napari_faith.run.output.record import legend_of
-from napari_faith.system.atomic import explaining_a_full_disk, replacing
-from napari_faith.system.resources import available_cpus
+from napari_faith.project.files import legend_of
+from napari_faith.run.analysis import analysing
+from napari_faith.system.atomic import replacing
 from napari_faith.typing import PathLike, Progress, Sliceable
 from napari_faith.volume import Volume
 from napari_faith.volume.units import UNITS, in_millimetres
-
-#: Joining the parts and writing them is serial, so further threads would only hold more blocks in memory.
-_USEFUL_WORKERS = 4
 
 
 def measure(
@@ -38,6 +37,8 @@ def measure(
     within: Volume | Sliceable | PathLike | None = None,
     parts: PathLike | None = None,
     workers: int | None = None,
+    scheduler: "Scheduler | None" = None,
+    memory_limit: int | str | None = None,
     progress: Progress | None = None,
     overwrite: bool = False,
 ) -> Measurement:
@@ -53,8 +54,8 @@ def measure(
         A mask of the same voxels, such as a sample's envelope. What lies outside it is left out.
     parts
         Also write a row for each part to this CSV file, which appears only when it is complete.
-    workers
-        Threads, which do not change the result.
+    workers, scheduler, memory_limit
+        As for `segment`. They do not change the result.
     progress
         Called with (done, total). If it raises, nothing is written.
     overwrite
@@ -65,57 +66,55 @@ def measure(
         warn_of_merged_labels(inside, "Make a mask of one with faith clean --label.")
     table = None if parts is None else Path(parts)
     legend = legend_of(volume.path) if volume.is_mask else []
-    return measured(
-        volume, legend, label_value(label), inside, table, workers=workers, progress=progress, overwrite=overwrite
-    )
+    conditions = Conditions(workers, scheduler, memory_limit, progress, overwrite)
+    return measured(volume, legend, conditions, label_value(label), inside, table)
 
 
 def measured(
     mask: Volume,
     legend: Sequence[Label],
+    conditions: Conditions,
     label: int | None = None,
     inside: Volume | None = None,
     table: Path | None = None,
     *,
-    workers: int | None = None,
-    progress: Progress | None = None,
-    overwrite: bool = False,
     may_be_empty: bool = False,
     look: Callable[[Label, Int64s], object] = lambda label, parts: None,
 ) -> Measurement:
-    """`look` is shown every part, some at a time."""
-    workers = min(worker_count(workers) or _USEFUL_WORKERS, available_cpus())
-    inputs = (*mask.files, *(inside.files if inside else ()))
+    """Measure open volumes. `look` is shown every part, some at a time."""
+    volumes, place = [mask, *filter(None, [inside])], None
+    inputs = [file for volume in volumes for file in volume.files]
     if inside:
         _check_fit(mask, inside)
     if table:
-        check_table(table, inputs, overwrite=overwrite)
+        check_table(table, inputs, overwrite=conditions.overwrite)
+    if conditions.scheduler is not None:  # whose workers do not share our temporary folder
+        place = (table or mask.path or Path("mask")).absolute().parent
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="faith-")))
-        with explaining_a_full_disk(folder, "Free some space, or point TMPDIR to another disk."):
-            census = Census(
-                mask.array, label, inside.array if inside else None, folder, workers, progress or (lambda *_: None)
-            )
-        _check_found(census, label, may_be_empty=may_be_empty)
+        analysis = stack.enter_context(analysing(volumes, conditions, SHARES | {"within": 20 * bool(inside)}, place))
+        scanner = ComponentScanner(analysis, mask, label, analysis.stored_mask("within", inside) if inside else None)
+        analysis.check_inputs()
+        _check_found(scanner, label, may_be_empty=may_be_empty)
         named = {one.value: one for one in legend if label in (None, one.value)}
-        labels = [named.get(value) or _unnamed(value) for value in sorted({*named, *census.values})]
-        rows = PartsTable(stack.enter_context(replacing(table)), mask, labels) if table else None
-        materials = []
-        for one in labels:
-            voxels = count = 0
-            with closing(census.parts(one.value)) as batches:
-                for parts in batches:
-                    if rows:
-                        rows.add(one, parts, count)
-                    look(one, parts)
-                    voxels, count = voxels + int(parts[:, SIZE].sum()), count + len(parts)
-            volume, fraction = voxels * voxel_volume(mask.geometry), voxels / census.voxels_inside
-            materials.append(MaterialMeasurement(one.value, one.name, voxels, volume, fraction, count))
-        if table:
-            check_table(table, inputs, overwrite=overwrite)
-    if inside and not any(material.voxels for material in materials):
+        labels = {value: named.get(value) or _unnamed(value) for value in sorted({*named, *scanner.values})}
+        rows = table and PartsTable(
+            stack.enter_context(replacing(table)), mask, [*labels.values()], analysis.driver.folder
+        )
+        voxels, counts = dict.fromkeys(labels, 0), dict.fromkeys(labels, 0)
+        for batch in stack.enter_context(closing(scanner.parts())):
+            for value in np.unique(batch[:, VALUE]).tolist():
+                look(labels[value], parts := batch[batch[:, VALUE] == value])
+                if rows:
+                    rows.add(labels[value], parts, counts[value])
+                voxels[value], counts[value] = voxels[value] + int(parts[:, SIZE].sum()), counts[value] + len(parts)
+        if rows and table:
+            rows.finish()
+            check_table(table, inputs, overwrite=conditions.overwrite)
+    if inside and not any(voxels.values()):
         warn("Nothing of the mask lies within the other one. Check that both are of the same specimen.")
-    return Measurement(tuple(materials), mask.unit, census.voxels_inside)
+    size, total = voxel_volume(mask.geometry), scanner.voxels_inside
+    materials = (MaterialMeasurement(v, labels[v].name, n, n * size, n / total, counts[v]) for v, n in voxels.items())
+    return Measurement(tuple(materials), mask.unit, total)
 
 
 def check_table(table: Path, inputs: Sequence[Path], *, overwrite: bool) -> None:
@@ -128,10 +127,10 @@ def _unnamed(value: int) -> Label:
     return Label.numbered(value) if value > 0 else Label(value, f"value {value}" if value else "background", (128,) * 3)
 
 
-def _check_found(census: Census, label: int | None, *, may_be_empty: bool) -> None:
-    if not census.voxels_inside:
+def _check_found(scanner: ComponentScanner, label: int | None, *, may_be_empty: bool) -> None:
+    if not scanner.voxels_inside:
         raise FaithError("The mask to measure within is empty. Check its threshold and its clean-up.")
-    if census.values or may_be_empty:
+    if scanner.values or may_be_empty:
         return
     if label is not None:
         raise missing_label(label)

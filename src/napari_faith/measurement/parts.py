@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_faith.run.cleanup.labelling import FIRST, FLAG, SIZE, Edges, Int32s, Int64s
+from napari_faith.engine.labelling import FIRST, FLAG, SIZE, Edges, Int32s, Int64s
 from napari_faith.system.jit import kernel
 from napari_faith.typing import Points, Shape
 
@@ -11,7 +11,8 @@ from napari_faith.typing import Points, Shape
 SUMS, STARTS, STOPS = 4, 7, 10
 #: The length of its longest run along x, and the flat index of that run's middle: a voxel that lies well on the part.
 LONGEST, LANDMARK = 13, 14
-COLUMNS = 15
+#: What its voxels hold in the label map.
+VALUE, COLUMNS = 15, 16
 
 
 def landmarks(parts: Int64s, shape: Shape) -> Points:

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
+from napari_faith.engine.driver import Conditions
 from napari_faith.errors import FaithWarning
 from napari_faith.io.opening import open_volume
 from napari_faith.measurement.api import measured
 from napari_faith.measurement.results import Measurement
 from napari_faith.measurement.tables import study_table
-from napari_faith.run.output.record import legend_of
+from napari_faith.project.files import legend_of
 from napari_faith.system.atomic import write_whole
-from napari_faith.typing import Progress
 
 
 class Study:
@@ -24,10 +24,10 @@ class Study:
         self._folder = Path(os.path.commonpath([_absolute(mask).parent for mask in masks]))
         self._measured: list[tuple[str, Measurement]] = []
 
-    def add(self, mask: str, *, workers: int | None, progress: Progress) -> None:
+    def add(self, mask: str, conditions: Conditions) -> None:
         with warnings.catch_warnings(action="ignore", category=FaithWarning):  # its scan has given them
             volume = open_volume(mask)
-        numbers = measured(volume, legend_of(volume.path), workers=workers, progress=progress, may_be_empty=True)
+        numbers = measured(volume, legend_of(volume.path), conditions, may_be_empty=True)
         self._measured.append((_absolute(mask).relative_to(self._folder).as_posix(), numbers))
 
     def write(self, *, overwrite: bool) -> Path | None:

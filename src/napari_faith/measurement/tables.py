@@ -3,17 +3,20 @@
 import codecs
 import math
 import re
+import shutil
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_faith.engine.labelling import SIZE, Int64s
 from napari_faith.inputs.labels import Label, one_line
 from napari_faith.io.metadata.geometry import voxel_volume
 from napari_faith.measurement.parts import STARTS, STOPS, SUMS
 from napari_faith.measurement.results import Measurement
-from napari_faith.run.cleanup.labelling import SIZE, Int64s
 from napari_faith.typing import Bools, Doubles
 from napari_faith.volume import Volume
 from napari_faith.volume.units import UNITS, ascii_unit, conversion
@@ -45,10 +48,14 @@ def touch_the_border(parts: Int64s, shape: Sequence[int]) -> Bools:
 
 
 class PartsTable:
-    """A row for each part of a `mask`, numbered from 1 within each material."""
+    """A table has a row for each part of a `mask`, material by material, and numbered from 1 within each.
 
-    def __init__(self, file: BinaryIO, mask: Volume, labels: Iterable[Label]) -> None:
+    The parts of all materials come mixed, so those of all but the first wait in the folder `scratch`.
+    """
+
+    def __init__(self, file: BinaryIO, mask: Volume, labels: Sequence[Label], scratch: Path) -> None:
         self._file, self._mask = file, mask
+        self._waiting = {label.value: scratch / f"{label.value}.csv" for label in labels[1:]}
         unit = ascii_unit(mask.unit) if mask.unit else "no_unit"
         cubed = f"{unit}3" if mask.unit else unit
         header = ["part", "label", "material", "voxels", f"volume_{cubed}", f"equivalent_diameter_{unit}"]
@@ -57,7 +64,7 @@ class PartsTable:
         file.write(_mark(label.name for label in labels) + ",".join([*header, "touches_border\r\n"]).encode())
 
     def add(self, label: Label, parts: Int64s, before: int) -> None:
-        """`before` is how many of this material have come."""
+        """Add some parts of a material, of which so many have come `before`."""
         geometry, name = self._mask.geometry, cell(label.name).replace("%", "%%")
         line = f"%d,{label.value},{name},%d{',%.10g' * 8}{',%d' * 7}\r\n"
         for start in range(0, len(parts), _ROWS):
@@ -67,7 +74,13 @@ class PartsTable:
             numbers = np.arange(len(some)) + (before + start + 1)
             columns = numbers, some[:, SIZE], volumes, equivalent_diameters(volumes), centres, places
             rows = np.column_stack([*columns, some[:, STARTS : STOPS + 3], touch_the_border(some, self._mask.shape)])
-            self._file.write((line * len(some) % tuple(rows.ravel().tolist())).encode())
+            with waiting.open("ab") if (waiting := self._waiting.get(label.value)) else nullcontext(self._file) as file:
+                file.write((line * len(some) % tuple(rows.ravel().tolist())).encode())
+
+    def finish(self) -> None:
+        for waiting in filter(Path.exists, self._waiting.values()):
+            with waiting.open("rb") as rows:
+                shutil.copyfileobj(rows, self._file)
 
 
 def study_table(masks: Sequence[tuple[str, Measurement]]) -> bytes:

@@ -1,11 +1,11 @@
 """A function of a region, over a whole array: at once on threads for NumPy, lazily for Dask."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from napari_faith.engine.driver import for_each
 from napari_faith.errors import FaithError
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Halo, Region, Sliceable, Voxels
@@ -27,8 +27,7 @@ def at_once(array: Sliceable, of_region: OfRegion, dtype: type) -> Voxels:
         result[region] = of_region(array, region)
 
     cpus = available_cpus()
-    with ThreadPoolExecutor(cpus) as pool:
-        list(pool.map(fill, split(whole(array.shape), even_blocks(array.shape, _BLOCK, cpus))))
+    for_each(fill, list(split(whole(array.shape), even_blocks(array.shape, _BLOCK, cpus))), cpus)
     return result
 
 

@@ -21,6 +21,7 @@ from napari_faith.model.confinement import Confinement
 from napari_faith.model.crossings import Margins
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule
+from napari_faith.model.legacy import calibration
 from napari_faith.model.legacy.drawing import CrestDrawing
 from napari_faith.model.legacy.rule import CrestRule
 from napari_faith.model.mends import Mends
@@ -29,8 +30,7 @@ from napari_faith.model.scan_profile import GreyMapping, ScanProfile
 from napari_faith.model.sealed_rule import GuidedSteps
 from napari_faith.typing import Bools, Floats, Json, Mask, PathLike, Points, Region, Sliceable, Voxels
 from napari_faith.volume import Volume, as_volume
-from napari_faith.volume.arrays import before_calibration, is_dask, read
-from napari_faith.volume.regions import whole
+from napari_faith.volume.arrays import is_dask
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -155,16 +155,6 @@ class ModelCore:
             predates_calibration=False,
         )
 
-    def uncalibrated(self, scan: Sliceable) -> Sliceable | None:
-        """The values that an earlier release read in place of `scan`, if this model was trained on such."""
-        if not self.predates_calibration or (before := before_calibration(scan)) is None:
-            return None
-        # One that was trained on calibrated values from another format shows that by its threshold.
-        middle = (slice(scan.shape[0] // 2, scan.shape[0] // 2 + 1), *whole(scan.shape)[1:])
-        parts = [self.global_mask(read(values, middle)) for values in (before, scan)]
-        parts_before, parts_now = (0 < part.sum() < part.size for part in parts)
-        return before if parts_before or not parts_now else None
-
     def with_seeds_moved(self) -> "ModelCore":
         """The same rule, with each snapped seed at the voxel that it stands for."""
         return replace(self, include=self._meant, snapped=(), snapped_to=()) if self.snapped_to else self
@@ -216,7 +206,7 @@ class ModelCore:
 
     def _over(self, array: Volume | Sliceable, method: blockwise.OfRegion, dtype: type) -> "Voxels | da.Array":
         volume = as_volume(array)
-        if (before := self.uncalibrated(volume.array)) is not None:
+        if (before := calibration.values_for(self, volume.array)) is not None:
             array = volume = Volume(before)
         if not isinstance(array, Volume) and not is_dask(array):
             return blockwise.at_once(array, partial(method, self.for_scan(array)), dtype)

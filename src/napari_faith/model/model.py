@@ -1,11 +1,8 @@
 """A model as users hold it. All that it can do for the rest of the package is in `core.py`."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, overload
 
-from napari_faith.errors import FaithError
-from napari_faith.model import storage
 from napari_faith.model.core import ModelCore
 from napari_faith.typing import Floats, Json, Mask, PathLike, Points, Sliceable, Voxels
 from napari_faith.volume import Volume
@@ -143,19 +140,3 @@ class Model:
 
 def core_of(model: Model) -> ModelCore:
     return model._core
-
-
-def load_model(path: PathLike) -> Model:
-    """Read a model that `Model.save` wrote. Custom features that it needs must be registered first.
-
-    Of the widget's work on one material it reads the model, which has no clean-up.
-    """
-    stored = storage.read(Path(path))
-    try:
-        if materials := storage.materials_of_work(stored):
-            if len(materials) > 1:
-                raise FaithError(f"It holds {len(materials)} materials. Give the file itself to segment.")
-            stored = materials[0].get("model")
-        return Model.from_dict(stored)
-    except FaithError as error:
-        raise FaithError(f"Cannot use the model {path}: {error}") from None

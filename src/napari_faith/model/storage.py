@@ -4,8 +4,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
@@ -36,12 +35,9 @@ if TYPE_CHECKING:
 FORMAT = "napari-faith model"
 #: A model that version 2 can hold is written as that, so that earlier releases read it too.
 FORMAT_VERSION = 3
-#: Of the file that holds several models, each as a material.
-WORK_FORMAT = "napari-faith work"
-WORK_FORMAT_VERSION = 1
 
 _SEED_LISTS = ("include", "exclude", "unmet", "snapped", "snapped_to", "idle")
-#: All that a model may hold. `input` is there if the widget saved it.
+#: All that a model may hold. `input` is there if an earlier widget saved it.
 _ENTRIES = (
     *("format", "format_version", "settings", "weights", "penalty", "constants", "raising", "padding", "drawing"),
     *("mends", "scan", "grey_mapping", "knows_calibration", "effects", "seeds", "input"),
@@ -101,45 +97,21 @@ def decode(stored: object) -> dict[str, Any]:
     """A Model's fields, each one checked."""
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise FaithError("It is not a FAITH model. Choose a file that `faith train` or the widget saved.")
-    version = _version(stored, FORMAT_VERSION)
-    with explaining_damage():
-        try:
-            return _decode(_from_version_1(stored) if version == 1 else stored)
-        except FromLaterRelease:
-            raise
-        except FaithError as error:
-            raise FaithError(f"{error} {_REMEDY}") from None
-
-
-def materials_of_work(stored: object) -> list[Json] | None:
-    """The entries of a work file, or None if this is none."""
-    if not isinstance(stored, dict) or stored.get("format") != WORK_FORMAT:
-        return None
-    _version(stored, WORK_FORMAT_VERSION)
-    entries = known_entries(stored, ("format", "format_version", "input", "materials"), "the work").get("materials")
-    if not entries or not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
-        raise FaithError(f"It has no list of materials. {_REMEDY}")
-    known = "name", "colour", "clean_up", "clicked_on", "model"
-    return [known_entries(entry, known, "a material") for entry in entries]
-
-
-@contextmanager
-def explaining_damage() -> Iterator[None]:
+    if type(version := stored.get("format_version")) is not int or not 1 <= version <= FORMAT_VERSION:
+        cause = f"Its format_version is {version!r}, and this release reads up to {FORMAT_VERSION}."
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise FromLaterRelease(f"{cause} Upgrade napari-faith.")
+        raise FaithError(f"{cause} {_REMEDY}")
     try:
-        yield
+        return _decode(_from_version_1(stored) if version == 1 else stored)
+    except FromLaterRelease:
+        raise
+    except FaithError as error:
+        raise FaithError(f"{error} {_REMEDY}") from None
     except KeyError as error:
         raise FaithError(f"The entry {error} is missing. {_REMEDY}") from None
     except (TypeError, AttributeError, OverflowError) as error:
         raise FaithError(f"An entry has the wrong form ({error}). {_REMEDY}") from None
-
-
-def _version(stored: Json, newest: int) -> int:
-    if type(version := stored.get("format_version")) is not int or not 1 <= version <= newest:
-        cause = f"Its format_version is {version!r}, and this release reads up to {newest}."
-        if isinstance(version, int) and version > newest:
-            raise FromLaterRelease(f"{cause} Upgrade napari-faith.")
-        raise FaithError(f"{cause} {_REMEDY}")
-    return version
 
 
 def _from_version_1(stored: Json) -> Json:

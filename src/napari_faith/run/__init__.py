@@ -1,7 +1,7 @@
-"""The blockwise pass from a scan to a mask on disk: resumable, on threads or a cluster, with clean-up."""
+"""A run takes a project from its scan to a mask on disk, block by block, and can be resumed."""
 
+from napari_faith.project.files import read_record
 from napari_faith.run.api import clean, repeat, segment
-from napari_faith.run.output.record import read_record
 from napari_faith.run.report import Report
 
 __all__ = ["Report", "clean", "read_record", "repeat", "segment"]

@@ -1,12 +1,14 @@
-"""A model on a scan that it was not trained on: what differs, and matching its grey values."""
+"""A model may meet a scan that it was not trained on, whose clicks, grey values and voxels are not its own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING
 
 from napari_faith.errors import FaithError
-from napari_faith.run.materials import Material
+from napari_faith.project import Material
+from napari_faith.steps import keeping_points
+from napari_faith.typing import Sliceable
 from napari_faith.volume import Volume
 
 if TYPE_CHECKING:
@@ -14,17 +16,22 @@ if TYPE_CHECKING:
     from napari_faith.model.scan_profile import ScanProfile
 
 OTHER_LEVELS = "This scan's grey values differ from those that the model was trained on"
+OBJECTS_LEFT_OUT = "The objects to keep and to drop were clicked on another scan, so those clicks are left out."
+MAYBE_ANOTHER_SCAN = (
+    "The clicks apply here as if this were the scan that was clicked, but they know that only by voxels of one grey "
+    "value. To be sure, train again on the scan that was clicked, and save that."
+)
 
 
 class Comparison:
-    """Of models with one scan, which is sampled only if one of them was trained on another."""
+    """A comparison of models with one scan samples that only if one of them was trained on another."""
 
     def __init__(self, scan: Volume) -> None:
         self._scan = scan
         self._profile: Callable[[], ScanProfile] = cache(self._measure)
 
     def differences(self, model: "ModelCore") -> list[str]:
-        """In words. That of the grey values begins with `OTHER_LEVELS`."""
+        """Put each difference in words. That of the grey values begins with `OTHER_LEVELS`."""
         if model.profile is None or self._is_own(model):
             return []
         own, found = model.profile, self._profile()
@@ -35,7 +42,7 @@ class Comparison:
         return warnings
 
     def matched(self, material: Material) -> Material:
-        model = material.model
+        model = material.trained
         if model.profile is None:
             raise FaithError(
                 "The model does not remember its scan's grey values, so none can be matched. "
@@ -44,9 +51,10 @@ class Comparison:
         if self._is_own(model):
             return material
         try:
-            return replace(material, model=model.mapped(model.profile.match(self._profile())))
+            model = model.mapped(model.profile.match(self._profile()))
         except FaithError as error:
             raise FaithError(f"{error} Train a model on this scan.") from None
+        return replace(material, settings=model.settings, model=model)
 
     def _is_own(self, model: "ModelCore") -> bool:
         return model.mends is not None and model.mends.scan.compare(self._scan.array) == "same"
@@ -58,23 +66,16 @@ class Comparison:
         return profile_of(ScanSample(self._scan.array).images, self._scan.geometry)
 
 
-def as_they_expect(materials: Sequence[Material], scan: Volume) -> tuple[list[Material], Volume]:
-    """Models from before calibrations were read get the values that they were trained on, and so give their masks."""
-    before = [material.model.uncalibrated(scan.array) for material in materials]
-    if (first := before[0]) is not None and all(one is not None for one in before):
-        return list(materials), replace(scan, array=first)
-    return [calibrated(material, scan) for material in materials], scan
-
-
-def calibrated(material: Material, scan: Volume) -> Material:
-    """With such a model taken to the values that we now read."""
-    from napari_faith.model.scan_profile import GreyMapping
-
-    if material.model.uncalibrated(scan.array) is None:
-        return material
-    if (line := getattr(scan.array, "line", None)) is None:
-        raise FaithError(
-            f"The model of {material.name} was trained on this file's stored values, and we now read its calibrated "
-            "ones. It still gives its mask if it is alone in faith segment. For anything else, train it again."
+def for_scan(material: Material, scan: Sliceable) -> tuple[Material, tuple[str, ...]]:
+    """Leave out what was clicked on another scan, and give the notes that the user should read about that."""
+    model = material.trained
+    signatures = model.mends and model.mends.scan, material.clicked_on
+    seeds, objects = (signature and signature.compare(scan) for signature in signatures)
+    material = replace(material, model=(model := model.unmended if seeds == "other" else model))
+    if objects == "other" or (objects == "unsure" and seeds == "other"):
+        return replace(material, steps=keeping_points(material.steps), clicked_on=None), (
+            *model.notes,
+            OBJECTS_LEFT_OUT,
         )
-    return replace(material, model=replace(material.model.mapped(GreyMapping(*line)), grey_mapping=None))
+    is_unsure = seeds == "unsure" or (objects == "unsure" and seeds is None)
+    return material, (*model.notes, *[MAYBE_ANOTHER_SCAN] * is_unsure)

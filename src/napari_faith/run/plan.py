@@ -1,140 +1,128 @@
-"""From what the user asked for to a list of stages that fits the machine."""
+"""A project becomes a list of stages here: one that reads the scan, then each material's steps, then the output."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from napari_faith.engine.driver import Driver
+from napari_faith.engine.fields import ArrayStore, Field, FieldArray
+from napari_faith.engine.layout import Grid, Layout, ReadCost
+from napari_faith.engine.planning import Engine
+from napari_faith.engine.stages import Stage
 from napari_faith.errors import FaithError
-from napari_faith.inputs.clean_up import CleanUp
-from napari_faith.inputs.labels import Label
-from napari_faith.inputs.limits import MAX_VOXELS
 from napari_faith.io.formats.omezarr.writer import ZarrMask
-from napari_faith.io.metadata.mask_record import is_zarr
-from napari_faith.run.blocks.label_map import BitPlanes, OverlayStage
-from napari_faith.run.blocks.layout import Grid, Layout, ReadCost, choose_layout, choose_window
-from napari_faith.run.blocks.source import WindowReader
-from napari_faith.run.blocks.stages import ExistingMask, PyramidStage, RegionMasker, Stage, Target, ThresholdStage
-from napari_faith.run.blocks.stores import ArrayStore, BitMask
-from napari_faith.run.output.staging import Staging
-from napari_faith.system.resources import available_cpus, available_memory
-from napari_faith.typing import Json, Region, Shape
+from napari_faith.project import Material, Project
+from napari_faith.run.stages import (
+    BitPlanes,
+    ExistingMask,
+    OverlayStage,
+    PyramidStage,
+    RegionMasker,
+    Target,
+    ThresholdStage,
+)
+from napari_faith.steps import acting
+from napari_faith.steps.step import Context
+from napari_faith.typing import Region, Shape, Sliceable, Triple
 from napari_faith.volume import Geometry, Volume
-from napari_faith.volume.arrays import decoded_unit
 from napari_faith.volume.regions import corner, extent, whole, widest
 
-#: What Python, the libraries and the compiled kernels take in each process, before any voxel.
-BASE_BYTES = 300 * 2**20
-
-
-class Recipe(NamedTuple):
-    """For one material's mask."""
-
-    rule: RegionMasker
-    steps: CleanUp
-    label: Label
+if TYPE_CHECKING:
+    from napari_faith.model import ModelCore
 
 
 @dataclass(frozen=True)
 class Job:
-    """All that decides what the mask is. With several recipes, it is a label map."""
+    """A job is a project with its open scan. With several materials, its result is a label map."""
 
     volume: Volume
-    recipes: tuple[Recipe, ...]
-    region: Region
-    #: The models' fingerprint, if there are any.
-    fingerprint: str | None = None
-    #: What else the record is to say.
-    notes: Json = field(default_factory=dict)
+    project: Project
+    #: The models as they apply to this scan, where some of their clicks were made on another.
+    models: "tuple[ModelCore, ...]" = ()
+
+    @property
+    def region(self) -> Region:
+        return tuple(slice(*span) for span in self.project.roi) if self.project.roi else whole(self.volume.shape)
 
     @property
     def shape(self) -> Shape:
         return extent(self.region)
 
     @property
-    def corner(self) -> Shape:
-        return corner(self.region)
-
-    @property
     def geometry(self) -> Geometry:
         """Where the mask lies: a region keeps its place in the scan's space."""
-        z, y, x, _ = (self.volume.geometry.affine @ np.array([*self.corner, 1])).tolist()
+        z, y, x, _ = (self.volume.geometry.affine @ np.array([*corner(self.region), 1])).tolist()
         return replace(self.volume.geometry, origin=(z, y, x))
 
     @property
-    def cleans(self) -> bool:
-        return any(recipe.steps.acts for recipe in self.recipes)
-
-    @property
-    def is_label_map(self) -> bool:
-        return len(self.recipes) > 1
-
-    @property
-    def legend(self) -> tuple[Label, ...]:
-        return tuple(recipe.label for recipe in self.recipes)
-
-    @property
-    def value(self) -> int:
-        """What a mask's foreground is stored as."""
-        return self.legend[0].value
-
-    @property
-    def options(self) -> Json:
-        """As the record and an interrupted run hold them."""
-        options: Json = {"roi": [[span.start, span.stop] for span in self.region]}
-        if self.is_label_map:
-            return options | {"materials": [recipe.steps.to_dict() for recipe in self.recipes]}
-        ((rule, steps, _),) = self.recipes
-        label = {"label": rule.label} if isinstance(rule, ExistingMask) and rule.label is not None else {}
-        return options | steps.to_dict() | {"value": self.value} | label
+    def rules(self) -> list[RegionMasker]:
+        project = self.project
+        if not project.is_clean_up:
+            return [*self.models] or [material.trained for material in project.materials]
+        return [ExistingMask(one.value if len(project.materials) > 1 else project.label) for one in project.legend]
 
     @property
     def read_cost(self) -> ReadCost:
-        scan, halo = self.volume, widest(*(recipe.rule.halo for recipe in self.recipes))
-        return ReadCost(self.shape, scan.shape, scan.dtype.itemsize, halo, decoded_unit(scan.array))
+        return ReadCost.of(self.volume.array, self.shape, widest(*(rule.halo for rule in self.rules)))
+
+    def engine(self, store: Callable[[str], ArrayStore], layout: Layout) -> Engine:
+        return Engine(store, layout, self.shape, corner(self.region), self.volume.spacing)
+
+    def thresholding(self, driver: Driver, layout: Layout, targets: Sequence[Target]) -> ThresholdStage:
+        source, grid = driver.reader(self.volume, self.read_cost, layout), Grid(self.shape, layout.block)
+        memory, checksums = self.read_cost.memory(source.window, layout.chunk), not self.volume.files
+        start = corner(self.region)
+        return ThresholdStage("threshold", grid, memory, source, tuple(targets), start, layout.chunk, checksums)
 
 
-@dataclass(frozen=True)
-class Resources:
-    #: Tasks that run at once, in all and in one process.
-    workers: int
-    threads: int
-    #: Bytes for one process, and whether the user chose that number.
-    memory: int
-    memory_is_chosen: bool
-    #: Whether each block is sent to its worker in one piece.
-    whole_blocks: bool = False
+class StepPlanner:
+    """A planner adds the steps of each material when its result is first asked for, be it by another's step.
 
-    @classmethod
-    def local(cls, workers: int | None, memory_limit: int | None) -> "Resources":
-        workers = workers or available_cpus()
-        return cls(workers, workers, memory_limit or available_memory() // 2, memory_limit is not None)
+    `found` gives a material's mask before its steps, and that of its global threshold. `finish` may store the result.
+    """
 
-    @property
-    def budget(self) -> int:
-        return max(self.memory - BASE_BYTES, 0) // self.threads
+    def __init__(
+        self,
+        materials: Sequence[Material],
+        engine: Engine,
+        found: Callable[[int], tuple[Field, Field]],
+        finish: Callable[[int, Engine, Field], Field] = lambda _, __, result: result,
+    ) -> None:
+        self._materials, self._engine, self._found, self._finish = materials, engine, found, finish
+        self._results: dict[int, Field | None] = {}
 
-    def layout(self, job: Job) -> Layout:
-        return choose_layout(job.read_cost, workers=self.workers, budget=self.budget, whole_blocks=self.whole_blocks)
+    def engine_for(self, place: int) -> Engine:
+        return replace(self._engine, tag=f"_{place + 1}" if len(self._materials) > 1 else "")
 
-    def fit(self, job: Job, layout: Layout) -> tuple[Shape, int, int]:
-        """The window to read, and how many threads of one process have room to compute and to read ahead."""
-        window = choose_window(job.read_cost, layout, budget=self.budget)
-        need = max(job.read_cost.memory(window, layout.chunk), layout.clean_up_bytes if job.cleans else 0)
-        if opening := max(recipe.steps.solid for recipe in job.recipes):
-            need = max(need, layout.solid_bytes(job.shape, opening))
-        room = (self.memory - BASE_BYTES) // need
-        if room < 1 and self.memory_is_chosen:
-            raise FaithError(
-                f"A memory limit of {self.memory / 2**20:,.0f} MiB is too low for this scan. "
-                f"Allow at least {math.ceil((BASE_BYTES + need) / 2**20)}MiB."
-            )
-        threads = max(min(self.threads, room), 1)
-        # Reading plain voxels is mostly waiting. Decoding is work, for which there is no spare core.
-        readers = (threads + 1) // 2 if job.read_cost.unit is None else 0
-        return window, threads, max(min(readers, room - threads), 0)
+    def result(self, place: int) -> Field:
+        if place not in self._results:
+            self._results[place] = None
+            engine, (result, reference) = self.engine_for(place), self._found(place)
+            for step in acting(self._materials[place].steps):
+                result = step.build(result, Context(engine, reference, partial(self._named, engine)))
+            self._results[place] = self._finish(place, engine, result)
+        if (finished := self._results[place]) is None:
+            raise FaithError(f"The steps of {self._materials[place].name} need its own result. Take one of them out.")
+        return finished
+
+    def _named(self, engine: Engine, name: str) -> Field:
+        if name not in (names := [material.name for material in self._materials]):
+            raise FaithError(f"A step needs the material {name!r}, but there is only {', '.join(map(repr, names))}.")
+        return engine.as_mask(self.result(names.index(name)))
+
+
+class Place(NamedTuple):
+    """Where a run keeps its fields and drafts, and the Zarr that it writes, if any, with the spacing planned for it."""
+
+    work: Path
+    scratch: Path
+    zarr: Path | None
+    spacing: Triple | None
 
 
 @dataclass(frozen=True)
@@ -143,100 +131,68 @@ class Plan:
     #: The stages up to the finished mask. The last one has the run's counts.
     masking: list[Stage]
     pyramid: list[Stage]
-    result: ZarrMask | BitMask | BitPlanes
-
-
-@dataclass(frozen=True)
-class Workbench:
-    """Where a mask of `shape`, which starts at `corner` in the scan, is kept between its stages."""
-
-    store: Callable[[str], ArrayStore]
-    layout: Layout
-    shape: Shape
-    corner: Shape
+    result: ZarrMask | Field | BitPlanes
 
     @property
-    def piles(self) -> Grid:
-        return Grid(self.shape, self.layout.clean_up_block)
+    def stages(self) -> list[Stage]:
+        return [*self.masking, *self.pyramid]
 
-    def bits(self, name: str) -> BitMask:
-        return BitMask(self.store("masks"), name, self.shape, self.layout.chunk)
+    def result_array(self) -> Sliceable:
+        if isinstance(self.result, ZarrMask):
+            import zarr
 
-    def clean_up(
-        self, steps: CleanUp, found: BitMask, reference: BitMask, result: ZarrMask | BitMask, tag: str = ""
-    ) -> list[Stage]:
-        """`tag` sets one material's files and journals apart."""
-        from napari_faith.run.cleanup.stages import ComponentFilter
-
-        def stages(name: str, mask: BitMask, sink: ZarrMask | BitMask) -> list[Stage]:
-            notes = self.store(name + tag)
-            return ComponentFilter(
-                steps, name == "holes", mask, reference, sink, notes, self.piles, self.corner
-            ).stages()
-
-        if not steps.fill_holes and not steps.solid:
-            return stages("parts", found, result)
-        parts = self.bits(f"sieved{tag}") if steps.drops_parts else found
-        dropping = stages("parts", found, parts) if steps.drops_parts else []
-        if steps.solid:  # which leaves no holes
-            return dropping + self._solid(steps.solid, parts, reference, result, tag)
-        return dropping + stages("holes", parts, result)
-
-    def _solid(
-        self, opening: int, mask: BitMask, reference: BitMask, result: ZarrMask | BitMask, tag: str
-    ) -> list[Stage]:
-        from napari_faith.run.cleanup.solid import Ball, BlockingStage, RollingStage
-        from napari_faith.run.cleanup.stages import ComponentFilter
-
-        ball = Ball(opening, self.shape)
-        places = replace(self, layout=self.layout.for_clean_up_of(ball.places), shape=ball.places)
-        blocked, barred, notes = places.bits(f"blocked{tag}"), places.bits(f"barred{tag}"), self.store(f"solid{tag}")
-        steps = CleanUp(fill_holes=MAX_VOXELS)
-        filling = ComponentFilter(steps, True, blocked, blocked, barred, notes, places.piles, self.corner, True)
-        return [
-            BlockingStage(f"solid{tag}-block", ball, mask, blocked, places.piles),
-            *filling.stages(),
-            RollingStage(f"solid{tag}-roll", ball, barred, reference, result, self.piles),
-        ]
+            return zarr.open_array(self.result.path / "0", mode="r")
+        return FieldArray(self.result) if isinstance(self.result, Field) else self.result
 
 
-def make_plan(job: Job, staging: Staging, window: Shape) -> Plan:
-    layout = staging.layout
-    workbench = Workbench(lambda name: ArrayStore(staging.work / name, staging.scratch), layout, job.shape, job.corner)
-    bits = workbench.bits
+def make_plan(job: Job, driver: Driver, layout: Layout, place: Place) -> Plan:
+    project, is_label_map = job.project, len(job.project.materials) > 1
+    engine = job.engine(lambda name: ArrayStore(place.work / name, place.scratch), layout)
+    targets: dict[int, Target] = {}
+    references: dict[int, Field] = {}
 
-    zarr, pyramid = None, list[Stage]()
-    if is_zarr(output := staging.new / staging.destination.path.name):
-        legend = job.legend if job.is_label_map else ()
-        zarr = ZarrMask(
-            output, staging.scratch, job.shape, layout.chunk, job.geometry, job.value, legend, staging.spacing
+    def output(dtype: np.dtype[np.generic]) -> ZarrMask | Field:
+        if place.zarr is None:
+            return engine.new_field("result", dtype)
+        legend, value = project.legend if is_label_map else (), project.value if dtype.kind == "b" else 1
+        return ZarrMask(
+            place.zarr, place.scratch, job.shape, layout.chunk, job.geometry, dtype, value, legend, place.spacing
         )
-        pyramid += [PyramidStage(zarr, level) for level in range(2, len(zarr.levels))]
 
-    def material(recipe: Recipe, result: ZarrMask | BitMask, tag: str) -> tuple[Target, list[Stage]]:
-        """From the scan to one material's cleaned mask."""
-        steps = recipe.steps
-        if not steps.acts:
-            return Target(recipe.rule, result, bits(f"global{tag}") if tag else None), []
-        found = bits(f"found{tag}")
-        reference = bits(f"global{tag}") if job.fingerprint else found
-        stages = workbench.clean_up(steps, found, reference, result, tag)
-        return Target(recipe.rule, found, None if reference is found else reference), stages
+    def found(number: int) -> tuple[Field, Field]:
+        own, has_steps = planner.engine_for(number), bool(acting(project.materials[number].steps))
+        mask = own.new_field("found" if has_steps else "result")
+        references[number] = mask if project.is_clean_up and has_steps else own.new_field("global")
+        targets[number] = Target(job.rules[number], mask, None if references[number] is mask else references[number])
+        return mask, references[number]
 
-    result: ZarrMask | BitMask | BitPlanes
-    if job.is_label_map:
-        tags = [f"_{label.value}" for label in job.legend]
-        masks, references = (tuple(bits(name + tag) for tag in tags) for name in ("result", "global"))
-        materials = list(map(material, job.recipes, masks, tags))
-        result = zarr or BitPlanes(tuple(bits(f"digit_{n}") for n in range(len(tags).bit_length())))
-        ending: list[Stage] = [OverlayStage(masks, references, result, workbench.store("overlay"), workbench.piles)]
+    def finish(number: int, own: Engine, result: Field) -> Field:
+        if not is_label_map or not acting(project.materials[number].steps):
+            return result
+        own.finish(own.as_mask(result), stored := own.new_field("result"), references[number])
+        return stored
+
+    planner = StepPlanner(project.materials, engine, found, finish)
+    chunk_bytes, sink = 8 * math.prod(layout.chunk), None
+    result: ZarrMask | Field | BitPlanes
+    if is_label_map:
+        masks, digits = tuple(map(planner.result, range(len(project.materials)))), len(project.materials).bit_length()
+        sink = output(np.dtype(np.uint8)) if place.zarr else None
+        result = sink or BitPlanes([engine.new_field(f"digit_{digit}") for digit in range(digits)])
+        plain = tuple(references[number] for number in range(len(masks)))
+        engine.stages.append(
+            OverlayStage("overlay", engine.blocks, chunk_bytes, masks, plain, result, engine.store("overlay"))
+        )
+    elif acting(project.materials[0].steps):
+        last = planner.result(0)
+        engine.finish(last, result := output(last.dtype), references[0])
     else:
-        result = zarr or bits("result")
-        materials, ending = [material(job.recipes[0], result, "")], []
+        targets[0] = Target(job.rules[0], result := output(np.dtype(bool)))
 
-    source = WindowReader(job.volume.array, whole(job.volume.shape), job.read_cost, window)
-    targets, grid = tuple(target for target, _ in materials), Grid(job.shape, layout.block)
-    threshold = ThresholdStage(targets, source, job.corner, grid, layout.chunk, not job.volume.files)
-    return Plan(
-        threshold, [threshold, *(stage for _, stages in materials for stage in stages), *ending], pyramid, result
-    )
+    pyramid: list[Stage] = []
+    if isinstance(result, ZarrMask):
+        grids = [Grid(level.shape, layout.chunk) for level in result.levels]
+        memory = chunk_bytes * result.dtype.itemsize
+        pyramid += [PyramidStage(f"level-{n}", grids[n], memory, result, n) for n in range(2, len(grids))]
+    threshold = job.thresholding(driver, layout, [targets[number] for number in sorted(targets)])
+    return Plan(threshold, [threshold, *engine.stages], pyramid, result)

@@ -7,12 +7,12 @@ from pathlib import Path
 from napari_faith.errors import FaithError
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.opening import open_volume
-from napari_faith.run.materials import Material, materials_in
+from napari_faith.project import Project, codec
+from napari_faith.project.files import about_record
 from napari_faith.run.output.identity import content_of, identify
-from napari_faith.run.output.record import check_record, legend_in, opening_options
 from napari_faith.typing import Json, PathLike, Region, Shape, Sliceable
 from napari_faith.volume import Volume, as_volume
-from napari_faith.volume.regions import corner, extent, shifted
+from napari_faith.volume.regions import contains, corner, extent, shifted, whole
 
 #: The options that choose one of several volumes in a file.
 _PICKS = ("channel", "series", "dataset", "time")
@@ -24,8 +24,8 @@ class Provenance:
 
     scan: Json
     region: Region
-    #: In their order in the label map, where a later one wins.
-    materials: tuple[Material, ...]
+    #: That of the run which segmented the scan.
+    project: Project
     #: The numbers of the materials that each value of the mask stands for.
     meanings: dict[int, tuple[int, ...]]
     #: Whether a step has made surface of its own, and has not only dropped parts or filled holes.
@@ -33,34 +33,27 @@ class Provenance:
 
     @classmethod
     def of(cls, record: Json, name: object) -> "Provenance":
-        """`name` is that of the mask."""
-        try:
-            return cls._from(record, name)
-        except FaithError:
-            raise
-        except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
-            raise FaithError(f"The record of {name} is damaged. Segment the scan again with its model.") from None
+        """Follow the record of the mask with this `name`."""
+        with codec.explaining_damage(about_record(name)):
+            return cls._from(codec.decode(record))
 
     @classmethod
-    def _from(cls, record: Json, name: object) -> "Provenance":
-        check_record(record, name)
-        options, values = record["options"], [label.value for label in legend_in(record)]
-        z, y, x = region = tuple(slice(int(start), int(stop)) for start, stop in options["roi"])
-        is_solid = any(steps.get("solid") for steps in options.get("materials", [options]))
-        if record["command"] == "segment":
-            depth, height, width = map(int, record["input"]["shape"])
-            if min(corner(region)) < 0 or z.stop > depth or y.stop > height or x.stop > width:
-                raise ValueError(region)
-            content_of(record["input"]), dict(record["input"]["options"])  # raise if they are damaged
-            meanings = {value: (number,) for number, value in enumerate(values)}
-            return cls(record["input"], region, tuple(materials_in(record)), dict(meanings), is_solid)
-        if not record["input_record"]:
-            raise FaithError(f"{name} comes from a mask that faith did not segment, so no model is known for it.")
-        old = cls._from(record["input_record"], name)
-        kept = old.meanings if "materials" in options else {values[0]: old.materials_of(options.get("label"))}
-        is_painted = record["input"]["path"] is None
-        region = shifted(region, corner(old.region))
-        return cls(old.scan, region, old.materials, kept, old.is_reshaped or is_solid or is_painted)
+    def _from(cls, project: Project) -> "Provenance":
+        if project.scan is None or project.roi is None:
+            raise ValueError("no input or no region")
+        values, region = [label.value for label in project.legend], tuple(slice(*span) for span in project.roi)
+        is_reshaped = any(step.reshapes for material in project.materials for step in material.steps)
+        if not project.is_clean_up:
+            if not contains(whole(project.scan["shape"]), region) or not all(one.model for one in project.materials):
+                raise ValueError(project.roi)
+            content_of(project.scan), dict(project.scan["options"])  # raise if they are damaged
+            return cls(project.scan, region, project, {value: (n,) for n, value in enumerate(values)}, is_reshaped)
+        if not project.earlier:
+            raise FaithError("It comes from a mask that faith did not segment, so no model is known for it.")
+        old = cls._from(codec.decode(project.earlier))
+        kept = old.meanings if len(values) > 1 else {values[0]: old.materials_of(project.label)}
+        is_reshaped = is_reshaped or old.is_reshaped or project.scan["path"] is None  # then it was painted
+        return cls(old.scan, shifted(region, corner(old.region)), old.project, kept, is_reshaped)
 
     @property
     def scan_shape(self) -> Shape:
@@ -78,7 +71,7 @@ class Provenance:
             return as_volume(scan)
         was = self.scan.get("path")
         is_alike = isinstance(was, str) and Path(was).suffix.lower() == Path(scan).suffix.lower()
-        return open_volume(scan, **(opening_options(self.scan) if is_alike else {}))
+        return open_volume(scan, **(codec.opening_options(self.scan) if is_alike else {}))
 
     def check_shapes(self, mask: Volume, scan: Volume) -> None:
         if mask.shape != extent(self.region):

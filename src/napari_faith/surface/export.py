@@ -1,7 +1,6 @@
 """From a mask to a surface file."""
 
 import tempfile
-from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Integral
@@ -9,25 +8,28 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_faith.engine.cluster import Scheduler
+from napari_faith.engine.driver import Conditions
+from napari_faith.engine.fields import FieldArray
 from napari_faith.errors import FaithError
+from napari_faith.inputs.limits import MAX_WORKERS
 from napari_faith.inputs.values import label_value, missing_label
 from napari_faith.io.masks import warn_of_merged_labels
 from napari_faith.io.opening import volume_from
 from napari_faith.io.outputs import check_output_file
-from napari_faith.run.output.record import read_record
+from napari_faith.project.files import read_record
+from napari_faith.run.analysis import Analysis, analysing
 from napari_faith.run.provenance import Provenance
 from napari_faith.surface.formats import WRITERS, Writer
 from napari_faith.surface.grey_values import GreyValues
-from napari_faith.surface.patches import Finish, Seams, patches
+from napari_faith.surface.patches import MeshOptions, Patch, PatchStage, Seams
 from napari_faith.system.atomic import replacing
-from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Doubles, PathLike, Progress, Sliceable
 from napari_faith.volume import Geometry, Volume
-from napari_faith.volume.arrays import OneLabel
 from napari_faith.volume.units import UNITS, in_unit, unit_symbol
 
-# Marching cubes and the writing are serial, so further threads would only hold more blocks in memory.
-_USEFUL_WORKERS = 4
+#: So many chunks of the mask hold all that the blocks under way need, and most of what the next ones do.
+_KEPT_CHUNKS = 48
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ def mesh(
     simplify: float = 0,
     to_unit: str | None = None,
     workers: int | None = None,
+    scheduler: "Scheduler | None" = None,
+    memory_limit: int | str | None = None,
     progress: Progress | None = None,
     overwrite: bool = False,
 ) -> Surface:
@@ -91,60 +95,57 @@ def mesh(
         Use fewer triangles, which stay within this many voxels of the full surface; 0.5 suits most.
     to_unit
         The unit to convert to, such as "mm". By default the mask's own.
-    workers
-        Threads, which do not change the result.
+    workers, scheduler, memory_limit
+        As for `segment`. They do not change the result.
     progress
         Called with (done, total). If it raises, nothing is written.
     overwrite
         Whether an existing output may be replaced.
     """
-    finish, volume, label = Finish.of(smooth, simplify), volume_from(mask), label_value(label)
-    inputs = list(volume.files)
+    options, volume, label = MeshOptions.of(smooth, simplify), volume_from(mask), label_value(label)
+    workers = min(int(workers), MAX_WORKERS) if isinstance(workers, Integral) else workers  # it is only a wish
+    conditions, scans = Conditions(workers, scheduler, memory_limit, progress, overwrite), []
     if scan is not None:
         if volume.path is None:
             raise FaithError("The grey values need the model in the mask's record. Give the mask's file, not an array.")
         provenance = Provenance.of(read_record(volume.path), volume.path)
-        scan = provenance.opened(scan)
-        finish, inputs = (
-            replace(finish, grey=GreyValues.behind(volume, label, provenance, scan)),
-            [*inputs, *scan.files],
-        )
+        scans.append(provenance.opened(scan))
+        options = replace(options, grey=GreyValues.behind(volume, label, provenance, scans[0]))
     if to_unit is not None:
         volume = replace(volume, geometry=_converted(volume.geometry, to_unit))
-    volume = replace(volume, files=tuple(inputs))
-    return save_surface(volume, Path(output), label, finish, workers=workers, progress=progress, overwrite=overwrite)
+    return save_surface(volume, Path(output), label, options, conditions, *scans)
 
 
 def save_surface(
-    volume: Volume,
-    output: Path,
-    label: int | None,
-    finish: Finish,
-    *,
-    workers: int | None = None,
-    progress: Progress | None,
-    overwrite: bool,
+    mask: Volume, output: Path, label: int | None, options: MeshOptions, conditions: Conditions, *scans: Volume
 ) -> Surface:
-    workers = _workers(workers)
+    """Write the surface of an open mask. `scans` are the other inputs, which must not change or be replaced."""
     if output.suffix.lower() not in WRITERS:
         raise FaithError(f"The name {output.name!r} must end in {', '.join(WRITERS)} to say which format to write.")
-    check_output_file(output, volume.files, overwrite=overwrite)
+    inputs = [file for volume in (mask, *scans) for file in volume.files]
+    check_output_file(output, inputs, overwrite=conditions.overwrite)
     if label is None:
-        warn_of_merged_labels(volume)
-    else:
-        volume = replace(volume, array=OneLabel(volume.array, label))
-    double = _needs_double(volume, finish)
-
-    with replacing(output) as file, tempfile.TemporaryFile(dir=output.parent) as scratch:
-        writer = WRITERS[output.suffix.lower()](file, scratch, unit=volume.unit, double=double)
-        area, enclosed = _write(writer, volume, finish, workers, progress)
+        warn_of_merged_labels(mask)
+    double = _needs_double(mask, options)
+    with (
+        replacing(output) as file,
+        analysing([mask, *scans], conditions, {"mask": 1, "mesh": 9}, output.parent) as analysis,
+        tempfile.TemporaryFile(dir=output.parent) as scratch,
+    ):
+        analysis.driver.check([PatchStage.of(mask.array, options, analysis.driver.budget())])
+        voxels = FieldArray(analysis.stored_mask("mask", mask, label), _KEPT_CHUNKS)
+        writer = WRITERS[output.suffix.lower()](file, scratch, unit=mask.unit, double=double)
+        area, enclosed = _write(
+            writer, analysis, PatchStage.of(voxels, options, analysis.driver.budget()), mask.geometry
+        )
+        analysis.check_inputs()
         if not writer.triangles and label is not None:
             raise missing_label(label)
         if not writer.triangles:
             raise FaithError("The mask is empty, so it has no surface. Check the threshold and the clean-up.")
         writer.finish()
-        check_output_file(output, volume.files, overwrite=overwrite)  # hours may have passed
-    return Surface(output, writer.vertices, writer.triangles, area, enclosed, volume.unit)
+        check_output_file(output, inputs, overwrite=conditions.overwrite)  # hours may have passed
+    return Surface(output, writer.vertices, writer.triangles, area, enclosed, mask.unit)
 
 
 def _converted(geometry: Geometry, to_unit: str) -> Geometry:
@@ -156,23 +157,26 @@ def _converted(geometry: Geometry, to_unit: str) -> Geometry:
     return in_unit(geometry, unit)
 
 
-def _write(
-    writer: Writer, volume: Volume, finish: Finish, workers: int, progress: Progress | None
-) -> tuple[float, float]:
-    """Returns the area and the enclosed volume."""
-    seams, area, enclosed = Seams(), 0.0, 0.0
+def _write(writer: Writer, analysis: Analysis, stage: PatchStage, geometry: Geometry) -> tuple[float, float]:
+    """Write each patch as it comes, and return the area and the enclosed volume."""
+    seams, sums = Seams(), np.zeros(2)
     # A mirroring geometry turns the triangles inside out.
-    turn = 1 if np.linalg.det(volume.geometry.affine) > 0 else -1
-    with closing(patches(volume.array, finish, workers=workers, progress=progress)) as stream:
-        for patch in stream:
+    turn = 1 if np.linalg.det(geometry.affine) > 0 else -1
+
+    def add(_: int, patch: Patch | None) -> None:
+        if patch:
             new, faces = seams.join(patch)
-            points = _world(patch.vertices, volume.geometry)
+            points = _world(patch.vertices, geometry)
             corners = points[patch.faces[:, ::turn]]
             writer.add(corners, points[new], faces[:, ::turn])
             normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-            area += float(np.linalg.norm(normals, axis=1).sum()) / 2
-            enclosed += float(((corners[:, 0] - volume.geometry.origin[::-1]) * normals).sum()) / 6
-    return area, enclosed
+            sums[0] += np.linalg.norm(normals, axis=1).sum() / 2
+            sums[1] += ((corners[:, 0] - geometry.origin[::-1]) * normals).sum() / 6
+
+    analysis.run(stage, add, in_order=True)
+    if stage.options.grey:
+        stage.options.grey.check_fit(*seams.placed.tolist())
+    return float(sums[0]), float(sums[1])
 
 
 def _world(indices: Doubles, geometry: Geometry) -> Doubles:
@@ -182,23 +186,14 @@ def _world(indices: Doubles, geometry: Geometry) -> Doubles:
     return points
 
 
-def _needs_double(volume: Volume, finish: Finish) -> bool:
+def _needs_double(volume: Volume, options: MeshOptions) -> bool:
     """Whether float32 could give two vertices the same position."""
     affine = volume.geometry.affine
     if not np.isfinite(affine).all() or np.linalg.det(affine) == 0:
         raise FaithError(f"The mask's geometry has no volume: {volume.geometry}. Give a positive spacing.")
-    shortest = np.linalg.svd(affine[:3, :3], compute_uv=False)[-1] * finish.clearance
+    shortest = np.linalg.svd(affine[:3, :3], compute_uv=False)[-1] * options.clearance
     corners = np.array(list(product(*((-1.0, n) for n in volume.shape))))
     return bool(np.abs(_world(corners, volume.geometry)).max() * 2**-23 > shortest / 2)
-
-
-def _workers(workers: object) -> int:
-    """More than there are cores is no error here, as it is only a wish."""
-    if workers is None:
-        return min(available_cpus(), _USEFUL_WORKERS)
-    if not isinstance(workers, Integral) or int(workers) < 1:
-        raise FaithError(f"The number of workers must be a whole number of at least 1, not {workers!r}.")
-    return min(int(workers), available_cpus())
 
 
 def _figure(value: float) -> str:

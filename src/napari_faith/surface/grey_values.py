@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.run.other_scans import as_they_expect
+from napari_faith.project.migrations import apply_legacy_calibration
 from napari_faith.run.provenance import Provenance
-from napari_faith.surface.bands import pieces
 from napari_faith.surface.smoothing import CLEARANCE, GRAIN
 from napari_faith.typing import Doubles, Mask, Points, Region, Shape, Sliceable, Voxels
 from napari_faith.volume import Volume
 from napari_faith.volume.arrays import decoded_unit, read
-from napari_faith.volume.regions import are_inside, clip, corner, extent, grow, shifted, whole, widest, within
+from napari_faith.volume.regions import are_inside, clip, corner, grow, shifted, whole, widest, within
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
@@ -22,7 +21,6 @@ if TYPE_CHECKING:
 
 #: A vertex looks at the far side of its inner voxel, and a crest there at the voxels around it.
 REACH = 2
-_BAND_BYTES = 2**27
 #: The share of the vertices that an unknown scan must place. Dropping parts and filling holes leave all to it.
 _FITS, _FITS_RESHAPED = 0.5, 0.02
 
@@ -44,8 +42,11 @@ class GreyValues:
     def behind(cls, mask: Volume, label: int | None, provenance: Provenance, scan: Volume) -> "GreyValues":
         provenance.check_shapes(mask, scan)
         least = 0 if provenance.vouches_for(scan) else _FITS_RESHAPED if provenance.is_reshaped else _FITS
-        materials, scan = as_they_expect(provenance.materials, scan)
-        models, numbers = [one.model.for_scan(scan.array) for one in materials], provenance.materials_of(label)
+        project, scan = apply_legacy_calibration(provenance.project, scan)
+        models, numbers = (
+            [one.trained.for_scan(scan.array) for one in project.materials],
+            provenance.materials_of(label),
+        )
         own, later = tuple(models[n] for n in numbers), tuple(models[max(numbers) + 1 :] if numbers else ())
         return cls(
             scan.array, corner(provenance.region), mask.shape, own, later, least if own else 0, provenance.advice
@@ -55,11 +56,12 @@ class GreyValues:
     def halo(self) -> Shape:
         return widest((0, 0, 0), *(model.halo for model in self.own + self.covering))
 
-    def rows(self, depth: int) -> int:
-        """How many of them to read at once. Where slices are compressed, each band decodes them anew."""
-        if decoded_unit(self.scan) is None:
-            return 0
-        return _BAND_BYTES // ((depth + 2 * self.halo[0]) * self.shape[2] * int(self.scan.dtype.itemsize))
+    def band(self, side: int, margin: int, budget: int) -> tuple[int, int]:
+        """Return how many rows of blocks to read at once, and their bytes. Each band decodes compressed slices anew."""
+        depth, height, width = (side + 2 * (margin + REACH + h) for h in self.halo)
+        row = min(depth, self.scan.shape[0]) * (self.shape[2] + width - side) * int(self.scan.dtype.itemsize)
+        count = 1 if decoded_unit(self.scan) is None else max((budget // row - height) // side + 1, 1)
+        return count, row * min(height + (count - 1) * side, self.scan.shape[1])
 
     def check_fit(self, placed: int, unplaced: int) -> None:
         if placed < self.least_placed * (placed + unplaced):
@@ -108,10 +110,7 @@ class ScanBand:
         wanted = clip(shifted(region, grey.corner), grey.scan.shape)
         with self._lock:
             if self._voxels is None:
-                voxels = np.empty(extent(self._held), grey.scan.dtype)
-                for piece in pieces(grey.scan, self._held):
-                    voxels[within(piece, self._held)] = read(grey.scan, piece)
-                self._voxels = voxels
+                self._voxels = read(grey.scan, self._held)
         own, covering = (
             [model.margins_of(self._voxels, within(wanted, self._held), origin=corner(self._held)) for model in models]
             for models in (grey.own, grey.covering)

@@ -4,32 +4,31 @@ Cube (i, j, k) has the voxels (i − 1, j − 1, k − 1) to (i, j, k) at its co
 voxel along each axis, which closes the surface where the mask touches the border.
 """
 
-import math
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.engine.layout import Grid
+from napari_faith.engine.stages import Checkpoint, Stage
 from napari_faith.inputs.values import smoothing_passes, tolerance
 from napari_faith.surface import smoothing
-from napari_faith.surface.bands import MaskBand
 from napari_faith.surface.grey_values import REACH, GreyValues, ScanBand
-from napari_faith.system.in_order import in_order
-from napari_faith.typing import Bools, Doubles, Progress, Region, Sliceable
-from napari_faith.volume.regions import clip, split, whole
+from napari_faith.typing import Bools, Doubles, Mask, Region, Sliceable
+from napari_faith.volume.regions import clip, extent, within
 
-BLOCK = 64
-_BAND_VOXELS = 2**30
+#: Blocks are small, so that even noise gives few triangles, which then take about so much memory.
+BLOCK, _PATCH_BYTES = 64, 2**26
+_MOST_BAND_BYTES = 2**27
 # At 0.5, Lewiner's tests on ambiguous cubes are ties on a binary mask, and some edges get four triangles.
 # This low, they all join the foreground: the surface is manifold, and 26-connected like the clean-up.
 _LEVEL = 0.1
 
 
 @dataclass(frozen=True)
-class Finish:
+class MeshOptions:
     """What is done to the surface of the voxels, in this order. `simplify` is a tolerance in voxels."""
 
     grey: GreyValues | None = None
@@ -37,7 +36,7 @@ class Finish:
     simplify: float = 0.0
 
     @classmethod
-    def of(cls, smooth: object, simplify: object) -> "Finish":
+    def of(cls, smooth: object, simplify: object) -> "MeshOptions":
         return cls(None, smoothing_passes(smooth), tolerance(simplify))
 
     @property
@@ -60,30 +59,53 @@ class Patch:
     placed: tuple[int, int] = (0, 0)
 
 
-def patches(mask: Sliceable, finish: Finish, *, workers: int, progress: Progress | None = None) -> Generator[Patch]:
-    """The patches that are not empty, x fastest. Only a few are in memory at any time."""
-    total, placed = math.prod(n // BLOCK + 1 for n in mask.shape), np.zeros(2, np.int64)
-    with closing(in_order(_tasks(mask, finish), workers)) as results:
-        for done, patch in enumerate(results, 1):
-            if patch:
-                placed += patch.placed
-                yield patch
-            if progress:
-                progress(done, total)
-    if finish.grey:
-        finish.grey.check_fit(*placed.tolist())
+@dataclass(frozen=True)
+class PatchStage(Stage):
+    """A stage whose task gives the patch of its block, or None. Any small box of the `mask` must be cheap to read."""
+
+    mask: Sliceable
+    options: MeshOptions
+    #: So many rows of blocks share one reading of the grey values.
+    rows: int
+
+    @classmethod
+    def of(cls, mask: Sliceable, options: MeshOptions, budget: int = _MOST_BAND_BYTES) -> "PatchStage":
+        room, margin = min(budget - _PATCH_BYTES, _MOST_BAND_BYTES), smoothing.halo(options.smooth) + 1
+        rows, band_bytes = options.grey.band(BLOCK, margin, room) if options.grey else (1, 0)
+        grid = Grid(tuple(n + 1 for n in mask.shape), (BLOCK,) * 3)
+        return cls("mesh", grid, _PATCH_BYTES + band_bytes, mask, options, rows)
+
+    def run(self, index: int, checkpoint: Checkpoint) -> Patch | None:
+        checkpoint()
+        layer, row, _ = self.grid.cell(index)
+        return _patch(self.mask, self._band(layer, row // self.rows), self.grid.region(index), self.options)
+
+    @cached_property
+    def _band(self) -> Callable[[int, int], ScanBand | None]:
+        grey, halo, shape, height = (
+            self.options.grey,
+            smoothing.halo(self.options.smooth),
+            self.grid.shape,
+            self.rows * BLOCK,
+        )
+
+        @lru_cache(1)
+        def band(layer: int, number: int) -> ScanBand | None:
+            cubes = (
+                slice(layer * BLOCK, (layer + 1) * BLOCK),
+                slice(number * height, (number + 1) * height),
+                slice(0, shape[2]),
+            )
+            return ScanBand(grey, _corners(cubes, halo, shape)) if grey else None
+
+        return band
 
 
-def _tasks(mask: Sliceable, finish: Finish) -> Iterator[Callable[[], Patch | None]]:
-    halo, shape, grey = smoothing.halo(finish.smooth), tuple(n + 1 for n in mask.shape), finish.grey
-    rows = max(_BAND_VOXELS // ((BLOCK + 2 * halo) * shape[2] * BLOCK), 1) * BLOCK
-    grey_rows = max(grey.rows(BLOCK + 2 * halo) // BLOCK, 1) * BLOCK if grey else rows
-    for strip in split(whole(shape), (BLOCK, rows, shape[2])):
-        band = MaskBand.read(mask, *_widened(_corners(strip, halo, shape))[:2])
-        for narrow in split(strip, (BLOCK, grey_rows, shape[2])):
-            scan = ScanBand(grey, _corners(narrow, halo, shape)) if grey else None
-            for cubes in split(narrow, (BLOCK,) * 3):
-                yield partial(_patch, band, scan, cubes, finish)
+def _voxels(mask: Sliceable, region: Region) -> Mask:
+    """Read 0 or 1 for each voxel of a region, which may reach past the mask: all is background there."""
+    voxels, real = np.zeros(extent(region), np.uint8), clip(region, mask.shape)
+    voxels[within(real, region)] = mask[real]
+    return voxels
 
 
 def _corners(cubes: Region, halo: int, shape: tuple[int, ...]) -> Region:
@@ -96,17 +118,17 @@ def _widened(region: Region) -> Region:
     return tuple(slice(span.start - REACH, span.stop + REACH) for span in region)
 
 
-def _patch(band: MaskBand, scan: ScanBand | None, cubes: Region, finish: Finish) -> Patch | None:
+def _patch(mask: Sliceable, scan: ScanBand | None, cubes: Region, options: MeshOptions) -> Patch | None:
     from skimage.measure import marching_cubes
 
-    shape = tuple(n + 1 for n in band.shape)
+    shape = tuple(n + 1 for n in mask.shape)
     region = _corners(cubes, 0, shape)
-    voxels = band.voxels(region)
+    voxels = _voxels(mask, region)
     if voxels.min() == voxels.max():
         return None
-    if finish.smooth:
-        region = _corners(cubes, smoothing.halo(finish.smooth), shape)
-        voxels = band.voxels(region)
+    if options.smooth:
+        region = _corners(cubes, smoothing.halo(options.smooth), shape)
+        voxels = _voxels(mask, region)
 
     found, faces, _, _ = marching_cubes(voxels, _LEVEL)
     halves = (np.floor(found) + np.ceil(found)).astype(np.int64, order="C")  # the middle of each edge
@@ -116,21 +138,21 @@ def _patch(band: MaskBand, scan: ScanBand | None, cubes: Region, finish: Finish)
     kept = ((homes >= low) & (homes <= high)).all(axis=1)
     vertices, placed = homes / 2, (0, 0)
     if scan:
-        vertices, shares = scan.place(homes, band.voxels(_widened(region)), _widened(region))
+        vertices, shares = scan.place(homes, _voxels(mask, _widened(region)), _widened(region))
         placed = int(np.isfinite(shares[kept]).sum()), int(np.isnan(shares[kept]).sum())
-    if finish.smooth:
-        vertices = smoothing.smoothed(halves / 2, vertices - corner, faces, voxels, finish.smooth) + corner
+    if options.smooth:
+        vertices = smoothing.smoothed(halves / 2, vertices - corner, faces, voxels, options.smooth) + corner
         faces = faces[kept[faces].all(axis=1)]
         # A triangle that lies flat in the border between two blocks goes to the later one.
         faces = faces[~(homes == high)[faces].all(axis=1).any(axis=1)]
         vertices, homes, faces = vertices[kept], homes[kept], (np.cumsum(kept) - 1)[faces]
-    if finish.simplify:
+    if options.simplify:
         from napari_faith.surface.simplifying import simplified
 
         # Each patch keeps to its own block, so that no two cut each other.
         box = tuple((low / 2 + smoothing.CLEARANCE).tolist()), tuple((high / 2 - smoothing.CLEARANCE).tolist())
         on_seam = ((homes == low) | (homes == high)).any(axis=1)
-        left, vertices, faces = simplified(vertices, faces, on_seam, box, finish.simplify)
+        left, vertices, faces = simplified(vertices, faces, on_seam, box, options.simplify)
         homes = homes[left]
     return Patch(cubes, vertices, homes, faces, placed)
 
@@ -145,7 +167,8 @@ class Seams:
     """
 
     def __init__(self) -> None:
-        self.vertices = 0
+        #: Of the patches so far: their vertices, and the sums of their `placed`.
+        self.vertices, self.placed = 0, np.zeros(2, np.int64)
         self._open: dict[tuple[int, ...], tuple[Numbers, Numbers]] = {}
 
     def join(self, patch: Patch) -> tuple[Bools, Numbers]:
@@ -160,7 +183,7 @@ class Seams:
 
         new = numbers < 0
         numbers[new] = self.vertices + np.arange(new.sum())
-        self.vertices += int(new.sum())
+        self.vertices, self.placed = self.vertices + int(new.sum()), self.placed + patch.placed
 
         for axis, span in enumerate(patch.cubes):
             on_side, names = _side(patch, axis, span.stop)

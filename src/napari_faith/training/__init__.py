@@ -17,7 +17,7 @@ __all__ = ["Trainer", "train"]
 
 def train(
     volume: Volume | Sliceable,
-    include: ArrayLike | None,
+    include: ArrayLike | None = None,
     exclude: ArrayLike | None = None,
     threshold: float | None = None,
     size: int | None = Settings.size,
@@ -42,7 +42,7 @@ def train(
     volume
         A Volume from `open_volume`, or any 3-D array.
     include, exclude
-        The seeds, as (n, 3) voxel indices in z, y, x order.
+        The seeds, as (n, 3) voxel indices in z, y, x order. With none, the model is the plain threshold.
     threshold
         The global threshold, in the scan's own values. It is required, and must lie within the scan's range.
     size

@@ -96,6 +96,8 @@ class Trainer:
         for box in settings.boxes:
             check_reaches(box, self._volume.shape)
         custom_among(settings.features or ())
+        if not len(include) + len(exclude):
+            return self.unseeded(settings)
         self._check_threshold(settings.threshold, np.concatenate([include, exclude]))
         model = (self._fit_paper if settings.method == "paper" else self._fit_guided)(include, exclude, settings)
         return replace(model, profile=self._profile())

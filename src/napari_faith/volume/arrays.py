@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
-from napari_faith.typing import Bools, Region, Shape, Sliceable, Voxels
+from napari_faith.typing import Bools, DType, Region, Shape, Sliceable, Voxels
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -36,11 +36,9 @@ def chunk_shape(array: Sliceable) -> Shape:
     return decoded_unit(array) or (1,) * len(array.shape)
 
 
-def before_calibration(array: Sliceable) -> Sliceable | None:
-    """Of a calibrated file or its Dask view: the values as the first release read them."""
-    is_a_view = hasattr(array, "reader_name") and array.reader_name == getattr(array, "name", None)
-    before: Sliceable | None = getattr(getattr(array, "reader", None) if is_a_view else array, "before", None)
-    return before if hasattr(before, "read_box") else None
+def stored_type(dtype: DType) -> DType:
+    """Return the type in which a result is written: float32, or an unsigned integer of up to 32 bits."""
+    return np.dtype("<f4" if dtype.kind == "f" else f"<u{min(dtype.itemsize, 4)}")
 
 
 def foreground(mask: Voxels, label: int | None = None) -> Bools:

@@ -11,8 +11,10 @@ import trimesh
 
 import napari_faith as faith
 from napari_faith.gui.state import autosave
-from napari_faith.gui.state.seed_history import Seeds
 from napari_faith.model import Model
+from napari_faith.project import Seeds
+from napari_faith.steps.holes import FillHoles
+from napari_faith.steps.parts import DropParts
 from tests.gui.scans import DEMO, INCLUDE, SCAN, THRESHOLD, trained
 from tests.io.files import skyscan_log
 from tests.run.scenes import expected, overlaid, voxels
@@ -39,9 +41,9 @@ def test_a_label_map_in_any_form_restores_the_work_that_made_it(started, answer)
         faith.segment(SCAN, models, name, keep=INCLUDE[:1], fill_holes=4)
         load(user, answer, next(Path().glob(picked)))
         assert f"Loaded {name} with 2 materials, 3 seeds and 1 object click." in user.told
-        bone, dense = user.session.work.materials
+        bone, dense = user.session.project.materials
         assert (bone.name, bone.seeds.include, bone.seeds.keep) == ("bone", tuple(INCLUDE), tuple(INCLUDE[:1]))
-        assert (dense.settings.threshold, dense.steps.fill_holes) == (33_000, 4)
+        assert (dense.settings.threshold, dense.steps) == (33_000, (FillHoles(4),))
         assert np.array_equal(user.viewer.layers[name[0]].data, right)
         assert user.widget.run.output.text() == str(Path(name).absolute())
         assert not user.controller.surfaces.mask.caveat
@@ -68,18 +70,18 @@ def test_what_a_mask_replaces_comes_back_and_bad_ones_change_nothing(started, an
     ):
         load(user, answer, name)
         assert words in user.told
-        assert user.session.work.materials == [before]
+        assert user.session.project.materials == (before,)
 
     load(user, answer, "trial.tif")
     assert user.controller.runner.roi == ((2, 9), (10, 40), (0, 80))
     assert user.viewer.layers["trial"].data_to_world((0, 0, 0)) == (2, 10, 0)
     user.press("Undo")
-    assert (user.session.work.materials, user.controller.runner.roi) == ([before], None)
+    assert (user.session.project.materials, user.controller.runner.roi) == ((before,), None)
 
     faith.clean("trial.tif", "tidy.tif", largest=True)
     load(user, answer, "tidy.tif")
     assert "cleaned or painted after its run" in user.told
-    assert (user.session.settings.threshold, user.session.material.steps.min_size) == (30_000, 3)
+    assert (user.session.settings.threshold, user.session.material.steps) == (30_000, (DropParts(min_size=3),))
 
     faith.segment(
         other := SCAN[:, ::-1], faith.train(other, [(6, 5, 5)], threshold=22_000), "other.tif", keep=(6, 5, 5)
@@ -130,10 +132,10 @@ def test_loading_puts_the_open_work_aside_and_either_or_both_can_be_had(started,
     user.seed("include", INCLUDE[1])
     later = user.session.material
     user.press("Undo")
-    assert user.session.work.materials == [earlier]
+    assert user.session.project.materials == (earlier,)
     user.press("Redo")
     user.press("Keep both")
-    assert user.session.work.materials == [earlier, later]
+    assert user.session.project.materials == (earlier, later)
     assert (earlier.name, later.name, len(later.seeds)) == ("material 1", "material 2", 2)
 
 
@@ -171,7 +173,7 @@ def test_after_clearing_the_window_a_mask_brings_all_back_and_a_newer_autosave_i
         user.settle()
         load(user, answer, "scan-mask.tif")
         user.press("Restore")
-    assert [material.seeds for material in user.session.work.materials] == [saved]
+    assert [material.seeds for material in user.session.project.materials] == [saved]
 
 
 def test_points_from_slicer_and_fiji_become_seeds(user, answer):

@@ -91,11 +91,11 @@ def test_materials_are_named_coloured_cleared_and_removed_with_nothing_lost(star
     assert np.array_equal(voxels("scan-labels.seg.nrrd"), overlaid([trained().apply(SCAN), DENSE]))
     assert [label["name"] for label in read_record("scan-labels.seg.nrrd")["labels"]] == ["Bone", "R&D <b>"]
 
-    before = [material.snapshot() for material in user.session.work.materials]
+    before = user.session.project.materials
     crash_and_reopen(user)
     assert "3 seeds, 2 materials" in user.told
     user.press("Restore")
-    assert [material.snapshot() for material in user.session.work.materials] == before
+    assert user.session.project.materials == before
 
 
 def test_a_material_that_cannot_be_trained_is_named_whichever_is_being_edited(started, answer):
@@ -153,4 +153,4 @@ def test_removed_materials_come_back_in_turn_under_names_of_their_own(started):
     user.press("Undo")
     user.press("Undo")
     assert tabs(user) == ["1  material 1", "2  dense", "3  metal 2", "4  metal"]
-    assert len({material.colour for material in user.session.work.materials}) == 4
+    assert len({material.colour for material in user.session.project.materials}) == 4

@@ -21,7 +21,7 @@ def test_the_porosity_within_an_envelope_and_the_way_to_each_pore(user, answer):
     user.begin(grey, threshold=10_000, scale=(2, 2, 2), units=("mm",) * 3)
     panel, numbers = user.widget.run, user.widget.run.numbers
     user.press(panel.clean_up.title)
-    user.type(panel.solid, 12)
+    user.type(panel.clean_up.controls["solid"], 12)
     user.type(panel.output, "envelope.tif")
     user.press(user.widget.run_bar.segment)
     envelope = voxels("envelope.tif") > 0
@@ -29,7 +29,7 @@ def test_the_porosity_within_an_envelope_and_the_way_to_each_pore(user, answer):
     assert texts(numbers.materials, 1) == [f"{envelope.sum():,}"]
     assert numbers.materials.isVisible()
 
-    user.type(panel.solid, 0)
+    user.type(panel.clean_up.controls["solid"], 0)
     user.press(user.widget.threshold.dark)
     user.type(user.widget.threshold.value, 9_999)
     assert numbers.status.text() == "The mask is out of date."

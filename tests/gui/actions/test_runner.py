@@ -11,8 +11,8 @@ from scipy import ndimage
 import napari_faith as faith
 from napari_faith import cli
 from napari_faith.gui.layers import painting
-from napari_faith.gui.state.seed_history import Seeds
 from napari_faith.inputs.limits import MAX_SMOOTH
+from napari_faith.project import Seeds
 from napari_faith.run import read_record
 from tests.gui.scans import INCLUDE, SCAN, hold_a_run, hold_training, trained
 from tests.gui.user import wait_until
@@ -139,7 +139,7 @@ def test_clean_up_on_a_trial_region_and_the_command_that_repeats_it(user):
     user.type(user.widget.threshold.value, 19_800)  # the lump breaks into specks
     user.seed("include", *INCLUDE)
     user.press(panel.clean_up.title)
-    user.type(panel.min_size, 9)
+    user.type(panel.clean_up.controls["min_size"], 9)
     user.press(panel.trial.title)
     user.press(panel.picture)
     user.press(panel.boxes.draw)
@@ -170,7 +170,7 @@ def test_clean_up_on_a_trial_region_and_the_command_that_repeats_it(user):
     again = faith.open_volume(output)
     assert np.array_equal(again.data.compute(), expected)
     assert (again.spacing, again.unit) == (pytest.approx((0.5,) * 3), "mm")
-    user.press(panel.largest)
+    user.press(panel.clean_up.controls["largest"])
     assert not user.widget.run_bar.command.isVisible()
 
 

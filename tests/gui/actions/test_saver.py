@@ -195,5 +195,5 @@ def test_an_offer_stands_until_it_is_answered_and_new_clicks_join_no_material_th
     user.close_widget()
     user.open_widget()
     user.press("Restore")
-    found = [(material.settings.dark, material.seeds.points) for material in user.session.work.materials]
+    found = [(material.settings.dark, material.seeds.points) for material in user.session.project.materials]
     assert found == [(True, tuple(EXCLUDE)), (False, (INCLUDE[0],))]

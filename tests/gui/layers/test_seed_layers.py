@@ -1,7 +1,7 @@
 import numpy as np
 
 from napari_faith.gui import compat
-from napari_faith.gui.state.seed_history import Seeds
+from napari_faith.project import Seeds
 from napari_faith.training import Trainer
 from tests.gui.scans import EXCLUDE, INCLUDE, SCAN, compared, trained
 from tests.gui.user import mouse

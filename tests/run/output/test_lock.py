@@ -8,7 +8,7 @@ import pytest
 from filelock import Timeout
 
 import napari_faith as faith
-from napari_faith.run.output import lock
+from napari_faith.system import lock
 from tests.run.scenes import interrupt, voxels
 
 fcntl = pytest.importorskip("fcntl")

@@ -55,7 +55,7 @@ def test_a_mask_from_an_array_needs_that_array(scan, model):
     ("damage", "message"),
     [
         (lambda record: [], "no readable record"),
-        (lambda record: record | {"format_version": 3}, "newer"),
+        (lambda record: record | {"format_version": 4}, "newer"),
         (lambda record: record | {"options": {}}, "damaged"),
         (lambda record: record | {"input": record["input"] | {"options": {"colour": 1}}}, "damaged"),
         (lambda record: record | {"model": 5}, "not a FAITH model"),

@@ -10,13 +10,13 @@ from napari_faith.gui.actions.long_jobs import LongJobs
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.result_layers import ResultLayers, ShownMask
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.state.finished_mask import FinishedMask, Order
+from napari_faith.gui.state.file_names import tagged
+from napari_faith.gui.state.finished_mask import FinishedMask, RunRequest
 from napari_faith.gui.state.jobs import JobProgress
-from napari_faith.gui.state.run_choices import tagged
-from napari_faith.gui.state.seed_history import counted
+from napari_faith.gui.state.work import counted
 
 
-class Fate(NamedTuple):
+class PaintCarryOver(NamedTuple):
     """The painted `mask` that is to make way for the next one, which may take over its edits."""
 
     mask: ShownMask | None = None
@@ -33,35 +33,35 @@ class HandEdits(QObject):
         results.painted.connect(self._offer_to_save)
         self._offer_to_save()
 
-    def ask(self, order: Order, go_on: Callable[[Fate], None]) -> None:
+    def ask(self, request: RunRequest, go_on: Callable[[PaintCarryOver], None]) -> None:
         """Go on at once, unless the last mask of this scan was painted on."""
-        own = [mask for mask in self._results.masks if mask.result.order.is_for_the_scan_of(order)]
+        own = [mask for mask in self._results.masks if mask.result.request.is_for_the_scan_of(request)]
         painted = [mask for mask in own if mask.paint.is_unsaved or (mask.paint.strokes and mask == own[-1])]
         painted = [mask for mask in painted if len(mask.result.edits().values)]  # it may have been undone
-        if not painted or order.is_trial:
-            go_on(Fate())
+        if not painted or request.is_trial:
+            go_on(PaintCarryOver())
             return
         mask = painted[-1]
-        keep = "Carry it over", partial(go_on, Fate(mask, True, mask.paint.strokes))
+        keep = "Carry it over", partial(go_on, PaintCarryOver(mask, True, mask.paint.strokes))
         if mask.paint.is_unsaved:
-            save = "Save a copy first", partial(self._save, mask, partial(go_on, Fate()))
-            actions = [keep, save, ("Discard it", partial(go_on, Fate(mask, False, mask.paint.strokes)))]
+            save = "Save a copy first", partial(self._save, mask, partial(go_on, PaintCarryOver()))
+            actions = [keep, save, ("Discard it", partial(go_on, PaintCarryOver(mask, False, mask.paint.strokes)))]
         else:
-            actions = [keep, ("Go on without it", partial(go_on, Fate()))]
+            actions = [keep, ("Go on without it", partial(go_on, PaintCarryOver()))]
         self._notices.post("run", f"The new mask will not have what you painted on “{mask.layer.name}”.", *actions)
 
-    def show(self, result: FinishedMask, placement: Placement, fate: Fate) -> None:
+    def show(self, result: FinishedMask, placement: Placement, carry_over: PaintCarryOver) -> None:
         """A layer with paint that would otherwise be lost stays."""
-        old, lost = fate.mask, 0
-        if old and fate.is_carried_over:
+        old, lost = carry_over.mask, 0
+        if old and carry_over.is_carried_over:
             lost = result.take_over(old.result.edits(), old.result.legend)
-        elif old and old.paint.strokes != fate.strokes:
+        elif old and old.paint.strokes != carry_over.strokes:
             old = None
         shown = self._results.show(result, placement, in_place_of=None if lost else old)
         if old and lost:
             text = f"{counted(lost, 'painted voxel')} found no place in the new mask. They stay on “{old.layer.name}”."
             self._notices.post("files", text, error=True)
-        if fate.is_carried_over and result.unpainted:
+        if carry_over.is_carried_over and result.unpainted:
             shown.paint.add_stroke()
         self._offer_to_save()
 

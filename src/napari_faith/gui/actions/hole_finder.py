@@ -12,7 +12,6 @@ from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.hole_search import HoleSearch
 from napari_faith.gui.state.scan import Point, Scan
-from napari_faith.gui.state.work import MaterialWork
 from napari_faith.inputs.text import shape_text
 from napari_faith.volume.regions import extent
 
@@ -24,7 +23,7 @@ class HoleFinder(QObject):
         super().__init__(parent)
         self.jobs = JobQueue(self)
         self._session, self._clean_up, self._navigator, self._notices = session, clean_up, navigator, notices
-        self._search: tuple[Scan, MaterialWork, HoleSearch] | None = None
+        self._search: tuple[Scan, object, HoleSearch] | None = None
         session.edited.connect(self._give_up)
 
     def next(self) -> None:
@@ -35,8 +34,8 @@ class HoleFinder(QObject):
         scan, model, material = session.scan, session.model, session.material
         if scan is None or model is None:
             return
-        if self._search is None or self._search[:2] != (scan, material):
-            self._search = scan, material, HoleSearch(scan.volume.array)
+        if self._search is None or self._search[:2] != (scan, material.key):
+            self._search = scan, material.key, HoleSearch(scan.volume.array)
         search = self._search[2]
         box = viewport.box_view(scan.volume.shape, self._navigator.centre())
         excluded = scan.voxels(session.seeds.exclude)

@@ -8,7 +8,7 @@ from napari.layers import Image
 from qtpy.QtCore import QObject
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.actions.materials import Arrangement, MaterialList
+from napari_faith.gui.actions.materials import MaterialList
 from napari_faith.gui.actions.runner import Runner
 from napari_faith.gui.background import JobQueue
 from napari_faith.gui.layers.result_layers import ResultLayers, read_result
@@ -19,10 +19,13 @@ from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.jobs import giving_way
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.seed_history import Seeds, counted, in_words
-from napari_faith.gui.state.work import SavedMaterial
+from napari_faith.gui.state.work import counted, for_editing, in_words
 from napari_faith.gui.state.work_files import StoredWork, holds_work, open_scan_of, read_work, seeds_inside, suited_to
+from napari_faith.inputs.boxes import box_of
 from napari_faith.inputs.points import as_points
+from napari_faith.project import Project, Seeds
+from napari_faith.project.project import OBJECT_KINDS
+from napari_faith.steps import values_of
 from napari_faith.typing import Points
 from napari_faith.volume.regions import whole
 
@@ -115,45 +118,43 @@ class Loader(QObject):
         from napari_faith.run.other_scans import OTHER_LEVELS
 
         stored, notes = loaded
-        found = [
-            seeds_inside(scan, one.model.include, one.model.exclude, *map(as_points, (one.steps.keep, one.steps.drop)))
-            for one in stored.materials
-        ]
+        found = []
+        for one in stored.project.materials:
+            clicks = (as_points(values_of(one.steps)[kind]) for kind in OBJECT_KINDS)
+            found.append(seeds_inside(scan, one.trained.include, one.trained.exclude, *clicks))
         seeds = [own for own, _ in found]
         if outside := sum(count for _, count in found):
             notes.insert(0, f"Another {outside} lie outside this scan, so your next edit will retrain without them.")
-        self._materials.replace((self._with_model if stored.is_a_model else self._with_work)(scan, stored, seeds))
+        self._materials.replace(
+            (self._with_model if stored.project.scan is None else self._with_work)(scan, stored, seeds)
+        )
         what = (f"{len(seeds)} materials, " if len(seeds) > 1 else "") + in_words(*seeds)
         differs = any(note.startswith(OTHER_LEVELS) for note in notes)
         match = [("Match grey values", partial(self.load, path, match_grey=True))] * differs
         self._notices.post("files", " ".join([f"Loaded {(stored.mask or path).name} with {what}.", *notes]), *match)
-        order, placement = self._runner.order, self._chooser.placement
-        if stored.mask and stored.mask.exists() and not stored.is_reworked and order and placement:
-            read = partial(read_result, order, stored.mask.absolute())
+        request, placement = self._runner.request, self._chooser.placement
+        if stored.mask and stored.mask.exists() and not stored.is_reworked and request and placement:
+            read = partial(read_result, request, stored.mask.absolute())
             self.jobs.submit("load", lambda _: read(), partial(self._results.show, placement=placement), self._failed)
 
-    def _with_model(self, scan: Scan, stored: StoredWork, seeds: list[Seeds]) -> Arrangement:
-        old, model = self._materials.arrangement, stored.materials[0].model
-        was = old.current.snapshot()
+    def _with_model(self, scan: Scan, stored: StoredWork, seeds: list[Seeds]) -> Project:
+        old, was, (loaded,) = self._session.project, self._session.material, stored.project.materials
         staying = replace(_elsewhere(scan, was.seeds), keep=was.seeds.keep, drop=was.seeds.drop)
-        new = replace(was, settings=model.settings, seeds=staying.merged(seeds[0])).taken_up()
-        materials = [new if material is old.current else material for material in old.materials]
-        return Arrangement(materials, new, {new: model}, old.run)
+        new = replace(loaded, name=was.name, colour=was.colour, seeds=staying.merged(seeds[0]), steps=was.steps)
+        return old.with_each(lambda material: new if material is was else material)
 
-    def _with_work(self, scan: Scan, stored: StoredWork, seeds: list[Seeds]) -> Arrangement:
-        """Seeds at other time points stay with the material of their name."""
-        old = self._materials.arrangement
+    def _with_work(self, scan: Scan, stored: StoredWork, seeds: list[Seeds]) -> Project:
+        """Make the project to edit. Seeds at other time points stay with the material of their name."""
+        old, box, choices = self._session.project, stored.project.roi, self._session.project.choices
         staying = {material.name: _elsewhere(scan, material.seeds) for material in old.materials}
-        run, models = old.run, {}
-        for one, own in zip(stored.materials, seeds, strict=True):
-            clicks, steps = staying.get(one.name, Seeds()).merged(own), replace(one.steps, keep=(), drop=())
-            models[SavedMaterial(one.name, one.colour, one.model.settings, clicks, steps).taken_up()] = one.model
-        if stored.mask and stored.box:
-            is_trial = tuple(slice(*span) for span in stored.box) != whole(scan.volume.shape)
-            run = replace(run, trial=(stored.box,) if is_trial else ())
+        each = zip(stored.project.materials, seeds, strict=True)
+        materials = tuple(for_editing(one, staying.get(one.name, Seeds()).merged(own)) for one, own in each)
+        if stored.mask and box:
+            is_trial = box != box_of(whole(scan.volume.shape))
+            choices = replace(choices, trial=(box,) if is_trial else ())
             if not stored.is_reworked:
-                run = replace(run, output=str(stored.mask.absolute()), is_for_trial=is_trial)
-        return Arrangement(list(models), next(iter(models)), models, run)
+                choices = replace(choices, output=str(stored.mask.absolute()), is_for_trial=is_trial)
+        return Project(materials, choices=choices)
 
 
 def _elsewhere(scan: Scan, seeds: Seeds) -> Seeds:

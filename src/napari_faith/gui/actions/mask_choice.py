@@ -9,7 +9,7 @@ from napari_faith.gui.actions.runner import Runner
 from napari_faith.gui.layers.open_masks import OpenMask
 from napari_faith.gui.layers.result_layers import ResultLayers
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.state.run_choices import beside, file_name
+from napari_faith.gui.state.file_names import beside, file_name
 
 
 class MaskChoice:
@@ -35,11 +35,11 @@ class MaskChoice:
     @property
     def caveat(self) -> str:
         """What speaks against using the chosen mask."""
-        mask, order = self.chosen, self._runner.order
+        mask, request = self.chosen, self._runner.request
         made = self._results.of_layer(mask.layer) if mask else None
-        if made is None or order is None or made.result.order.gives_the_mask_of(order):
+        if made is None or request is None or made.result.request.gives_the_mask_of(request):
             return ""
-        is_own = made.result.order.is_for_the_scan_of(order)
+        is_own = made.result.request.is_for_the_scan_of(request)
         return "The mask is out of date." if is_own else "The mask is of another scan."
 
     def choose(self, mask: OpenMask) -> None:

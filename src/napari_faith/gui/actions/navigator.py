@@ -23,8 +23,8 @@ from napari_faith.gui.napari_types import Layer, MouseEvent, PointsLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
-from napari_faith.gui.state.seed_history import CLICKS
 from napari_faith.inputs.points import KINDS
+from napari_faith.project.project import CLICKS
 from napari_faith.typing import Doubles
 
 _RING_PIXELS = 40

@@ -122,13 +122,16 @@ class Numbers(QObject):
         question, name = self._question(mask), mask.path.name if mask.path else mask.layer.name
 
         def save(progress: JobProgress, _: bool) -> str:
+            from napari_faith.engine.driver import Conditions
             from napari_faith.measurement.api import check_table, measured
             from napari_faith.measurement.tables import study_table
             from napari_faith.system.atomic import write_whole
 
             check_table(path, (), overwrite=True)
             volume, legend, within, _lead = question
-            numbers = measured(volume, legend, None, within, path if parts else None, progress=progress, overwrite=True)
+            numbers = measured(
+                volume, legend, Conditions(progress=progress, overwrite=True), None, within, path if parts else None
+            )
             if not parts:
                 write_whole(path, study_table([(name, numbers)]))
             return " ".join([f"Wrote {path}", *volume.caveats])
@@ -184,11 +187,12 @@ class Numbers(QObject):
 
 
 def _answer(question: _Question, ticket: Ticket) -> Answer:
+    from napari_faith.engine.driver import Conditions
+    from napari_faith.engine.labelling import SIZE
     from napari_faith.io.metadata.geometry import voxel_volume
     from napari_faith.measurement.api import measured
     from napari_faith.measurement.parts import landmarks
     from napari_faith.measurement.tables import touch_the_border
-    from napari_faith.run.cleanup.labelling import SIZE
 
     mask, found = question.mask, dict[int, tuple[Label, PartSizes]]()
 
@@ -197,9 +201,8 @@ def _answer(question: _Question, ticket: Ticket) -> Answer:
         found.setdefault(label.value, (label, PartSizes()))[1].add(parts[:, SIZE], data)
 
     # One thread, so that a core is left for the next click.
-    numbers = measured(
-        mask, question.legend, None, question.within, workers=1, progress=lambda *_: ticket.check(), look=look
-    )
+    conditions = Conditions(workers=1, progress=lambda *_: ticket.check())
+    numbers = measured(mask, question.legend, conditions, None, question.within, look=look)
     materials = (
         found.get(one.label) or (Label(one.label, one.name, (0, 0, 0)), PartSizes()) for one in numbers.materials
     )

@@ -4,10 +4,11 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_faith.gui.actions.hand_edits import Fate, HandEdits
+from napari_faith.gui.actions.hand_edits import HandEdits, PaintCarryOver
 from napari_faith.gui.actions.long_jobs import LongJobs
 from napari_faith.gui.clean_up_preview import CleanUpPreview
 from napari_faith.gui.layers.box_layer import enclosing
@@ -16,10 +17,10 @@ from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.command import command
-from napari_faith.gui.state.finished_mask import FinishedMask, Order
+from napari_faith.gui.state.file_names import beside, proposed_output, tagged
+from napari_faith.gui.state.finished_mask import FinishedMask, RunRequest
 from napari_faith.gui.state.jobs import JobProgress
-from napari_faith.gui.state.run_choices import proposed_output, tagged
-from napari_faith.inputs.boxes import Box, cut_to, region_of
+from napari_faith.inputs.boxes import Box, box_text, cut_to, region_of
 from napari_faith.typing import Region
 
 
@@ -49,7 +50,7 @@ class Runner(QObject):
 
     @property
     def roi(self) -> Box | None:
-        return enclosing(self._session.work.run.trial)
+        return enclosing(self._session.project.choices.trial)
 
     @property
     def region(self) -> Region | None:
@@ -62,30 +63,32 @@ class Runner(QObject):
     def output(self) -> Path | None:
         if (scan := self._session.scan) is None:
             return None
-        is_label_map = len(self._session.work.materials) > 1
+        is_label_map = len(self._session.project.materials) > 1
         if self._proposed is None or self._proposed[0] != (scan, is_label_map):
             self._proposed = (scan, is_label_map), proposed_output(scan, is_label_map=is_label_map)
-        path, choices = self._proposed[1], self._session.work.run
+        path, choices = self._proposed[1], self._session.project.choices
         if named := choices.output:
             path = path.parent / (str(Path.home()) + named[1:] if re.match(r"~[/\\]", named) else named)
         # A trial must not take the place of the whole mask.
         return tagged(path, "trial") if self.roi and not (named and choices.is_for_trial) and path.name else path
 
     @property
-    def order(self) -> Order | None:
+    def request(self) -> RunRequest | None:
         """What Segment would make now. It has no materials while one of them has no model."""
         scan, region, chooser = self._session.scan, self.region, self._chooser
         if scan is None or region is None:
             return None
-        return Order(scan, chooser.image_id, chooser.revision, self._session.materials(region), region)
+        return RunRequest(scan, chooser.image_id, chooser.revision, self._session.materials(region), region)
 
     def name_output(self, name: str) -> None:
         self._session.choose_run(output=name, is_for_trial=self.roi is not None)
 
     def segment(self, then: Callable[[], None] | None = None) -> None:
         """`then` is called once the mask is shown."""
-        if (order := self.order) and not self._clean_up.forbids_a_run():
-            self._hand_edits.ask(order, lambda fate: self._session.when_trained(partial(self._segment, fate, then)))
+        if (request := self.request) and not self._clean_up.forbids_a_run():
+            self._hand_edits.ask(
+                request, lambda carry_over: self._session.when_trained(partial(self._segment, carry_over, then))
+            )
 
     def show_command(self) -> None:
         self._session.when_trained(self._show_command)
@@ -101,23 +104,28 @@ class Runner(QObject):
         self.hide_command()
         self._notices.clear("run")
 
-    def _segment(self, fate: Fate, then: Callable[[], None] | None) -> None:
-        order, placement, output = self.order, self._chooser.placement, self.output
-        if order is None or placement is None or output is None:
+    def _options(self, output: Path) -> dict[str, Any]:
+        """Return the keyword arguments of `segment` that differ from its defaults."""
+        picture, roi = self._session.project.choices.picture, self.roi
+        return ({"picture": beside(output, ".png")} if picture else {}) | ({"roi": box_text(roi)} if roi else {})
+
+    def _segment(self, carry_over: PaintCarryOver, then: Callable[[], None] | None) -> None:
+        request, placement, output = self.request, self._chooser.placement, self.output
+        if request is None or placement is None or output is None:
             return
-        options = self._session.work.run.options(output, self.roi)
+        options = self._options(output)
 
         def run(progress: JobProgress, overwrite: bool) -> tuple[FinishedMask, str]:
             from napari_faith.run import segment
             from napari_faith.run.report import summary_of
 
-            scan = order.scan.volume
-            report = segment(scan, order.materials, output, progress=progress, overwrite=overwrite, **options)
-            return read_result(order, report.output, report.geometry), summary_of(report, aligned=False)
+            scan = request.scan.volume
+            report = segment(scan, request.materials, output, progress=progress, overwrite=overwrite, **options)
+            return read_result(request, report.output, report.geometry), summary_of(report, aligned=False)
 
         def done(answer: tuple[FinishedMask, str]) -> None:
             result, summary = answer
-            self._hand_edits.show(result, placement, fate)
+            self._hand_edits.show(result, placement, carry_over)
             self._results.follow()
             self._notices.post("run", summary)
             if then:
@@ -126,14 +134,14 @@ class Runner(QObject):
         self._long_jobs.start("Segmenting", run, done, stopped="Stopped. Press Segment to go on from there.")
 
     def _show_command(self) -> None:
-        order, output = self.order, self.output
-        if order is None or output is None:
+        request, output = self.request, self.output
+        if request is None or output is None:
             return
-        options = self._session.work.run.options(output, self.roi)
+        options = self._options(output)
 
         def done(text: str) -> None:
             self.command = text
             self.changed.emit()
 
         failed = partial(self._notices.fail, "run")
-        self._long_jobs.jobs.submit("command", lambda _: command(order, output, options), done, failed)
+        self._long_jobs.jobs.submit("command", lambda _: command(request, output, options), done, failed)

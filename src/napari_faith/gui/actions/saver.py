@@ -9,6 +9,7 @@ from qtpy.QtCore import QObject
 from napari_faith.gui.background import JobQueue
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
+from napari_faith.gui.state.work_files import save_work
 from napari_faith.volume.regions import whole
 
 
@@ -30,14 +31,12 @@ class Saver(QObject):
             self._write(path, partial(write_seeds, path, include, exclude))
 
     def _save_work(self, path: Path) -> None:
-        from napari_faith.run.work_file import write_work
-
         if (scan := self._session.scan) is not None:
             materials = self._session.materials(whole(scan.volume.shape))
-            self._write(path, partial(write_work, path, materials, scan.volume))
+            self._write(path, partial(save_work, path, materials, scan.volume))
 
     def _write(self, path: Path, write: Callable[[], None]) -> None:
-        lead, materials = self._session.scan.lead if self._session.scan else (), self._session.work.materials
+        lead, materials = self._session.scan.lead if self._session.scan else (), self._session.project.materials
         is_all = all(point[: len(lead)] == lead for material in materials for point in material.seeds.points)
         text = f"Saved {path.name}" + ("." if is_all else ", with only the clicks of this time point or channel.")
         self.jobs.submit(

@@ -94,12 +94,15 @@ class Surfaces(QObject):
         smooth, simplify = self.smooth, self.simplify
 
         def export(progress: JobProgress, _: bool) -> str:
+            from napari_faith.engine.driver import Conditions
             from napari_faith.surface.export import save_surface
-            from napari_faith.surface.patches import Finish
+            from napari_faith.surface.patches import MeshOptions
 
             grey, lack = origin.grey_values(volume, label) if origin else (None, "")
             in_mm = replace(volume, geometry=in_millimetres(volume.geometry))
-            saved = save_surface(in_mm, path, label, Finish(grey, smooth, simplify), progress=progress, overwrite=True)
+            saved = save_surface(
+                in_mm, path, label, MeshOptions(grey, smooth, simplify), Conditions(progress=progress, overwrite=True)
+            )
             return " ".join(filter(None, [saved.summary(), merged, lack, *volume.caveats]))
 
         self._long_jobs.start("Meshing", export, partial(self._notices.post, "run"))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ import dask.array as da
 import numpy as np
 from dask.tokenize import tokenize
 
+from napari_faith.engine.driver import for_each
 from napari_faith.gui import compat
 from napari_faith.gui.layers.viewport import MAX_PLANE_SIDE, ViewedRegion
 from napari_faith.gui.state.composition import Composition
@@ -50,7 +50,7 @@ class VoxelCache:
     def __init__(self) -> None:
         self._last: tuple[str, Region, Voxels] | None = None
 
-    def get(self, scan: Scan, region: Region, pool: ThreadPoolExecutor, ticket: Ticket) -> Voxels:
+    def get(self, scan: Scan, region: Region, threads: int, ticket: Ticket) -> Voxels:
         data = scan.volume.array
         if type(data) is np.ndarray:
             return data[region]
@@ -68,7 +68,7 @@ class VoxelCache:
             ticket.check()
             block[within(part, region)] = read(data, part)
 
-        list(pool.map(fetch, [slab for part in missing for slab in _slabs(part, chunk_shape(data)[0])]))
+        for_each(fetch, [slab for part in missing for slab in _slabs(part, chunk_shape(data)[0])], threads)
         self._last = scan.token, region, block
         return block
 
@@ -109,32 +109,31 @@ class PreviewRequest:
         spared = math.prod(extent(exact)) - math.prod(extent(grown))
         if not (is_draft := may_draft and not self.with_map and self.view.axis is not None and spared > _WORTH_A_DRAFT):
             grown = grow(region, composition.halo, shape)
-        with ThreadPoolExecutor(threads := min(available_cpus(), _MAX_THREADS), "faith-preview") as pool:
-            block = cache.voxels.get(self.scan, grown, pool, ticket)
+        block = cache.voxels.get(self.scan, grown, threads := min(available_cpus(), _MAX_THREADS), ticket)
 
-            def compute(of_region: Callable[..., Voxels], dtype: type) -> Voxels:
-                values: Voxels = np.empty(extent(region), dtype)
+        def compute(of_region: Callable[..., Voxels], dtype: type) -> Voxels:
+            values: Voxels = np.empty(extent(region), dtype)
 
-                def fill(tile: Region) -> None:
-                    ticket.check()
-                    values[within(tile, region)] = of_region(block, within(tile, grown), origin=corner(grown))
+            def fill(tile: Region) -> None:
+                ticket.check()
+                values[within(tile, region)] = of_region(block, within(tile, grown), origin=corner(grown))
 
-                list(pool.map(fill, split(region, even_blocks(extent(region), _TILE, threads))))
-                return values
+            for_each(fill, list(split(region, even_blocks(extent(region), _TILE, threads))), threads)
+            return values
 
-            def mask_of(key: object, model: "ModelCore") -> Mask:
-                if key not in cache.masks:
-                    if is_draft:
-                        return compute(model.draft_of, np.uint8)
-                    cache.masks[key] = np.packbits(compute(model.mask_of, np.uint8))
-                return np.unpackbits(cache.masks[key], count=math.prod(extent(region))).reshape(extent(region))
+        def mask_of(key: object, model: "ModelCore") -> Mask:
+            if key not in cache.masks:
+                if is_draft:
+                    return compute(model.draft_of, np.uint8)
+                cache.masks[key] = np.packbits(compute(model.mask_of, np.uint8))
+            return np.unpackbits(cache.masks[key], count=math.prod(extent(region))).reshape(extent(region))
 
-            ready = composition.laid_over(map(mask_of, keys, models), block[within(region, grown)], region)
-            labels = PreviewArray.of(self, composition.labels, ready, 0)
-            if not self.with_map:
-                return PreviewAnswer(self, labels, is_draft=is_draft)
-            ready = compute(self.model.thresholds_of, np.float32)
-            levels = PreviewArray.of(self, composition.thresholds, ready, self.model.threshold)
+        ready = composition.laid_over(map(mask_of, keys, models), block[within(region, grown)], region)
+        labels = PreviewArray.of(self, composition.labels, ready, 0)
+        if not self.with_map:
+            return PreviewAnswer(self, labels, is_draft=is_draft)
+        ready = compute(self.model.thresholds_of, np.float32)
+        levels = PreviewArray.of(self, composition.thresholds, ready, self.model.threshold)
         moves = np.abs(levels.ready - self.model.threshold)
         moves = moves[moves > 1e-6 * abs(self.model.threshold)]
         return PreviewAnswer(self, labels, levels, float(np.quantile(moves, 0.98)) if moves.size else 0.0)

@@ -18,8 +18,8 @@ from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.volume_layers import VOLUME_TAG, legend_options
 from napari_faith.gui.napari_types import ArrayLayer, Layer, Viewer
-from napari_faith.gui.state.finished_mask import FinishedMask, Order, Unpainted
-from napari_faith.gui.state.run_choices import stem
+from napari_faith.gui.state.file_names import stem
+from napari_faith.gui.state.finished_mask import FinishedMask, RunRequest, Unpainted
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.regions import extent
 
@@ -33,14 +33,14 @@ def read_mask(path: Path, geometry: Geometry | None) -> Volume:
     return stored if (voxels := paintable(stored)) is None else Volume(voxels, stored.geometry)
 
 
-def read_result(order: Order, path: Path, geometry: Geometry | None = None) -> FinishedMask:
-    from napari_faith.run import read_record
+def read_result(request: RunRequest, path: Path, geometry: Geometry | None = None) -> FinishedMask:
+    from napari_faith.project.files import read_record
 
     mask = read_mask(path, geometry)
-    if mask.shape != extent(order.region):
+    if mask.shape != extent(request.region):
         raise FaithError(f"{path.name} no longer has the shape that its record gives, so it is not shown.")
     unpainted = Unpainted(mask.array) if isinstance(mask.array, np.ndarray) else None
-    return FinishedMask(order, path, mask, read_record(path), unpainted)
+    return FinishedMask(request, path, mask, read_record(path), unpainted)
 
 
 @dataclass(eq=False)
@@ -99,7 +99,7 @@ class ResultLayers(QObject):
             self.put_aside()
             for old in self.masks:
                 if old == in_place_of or (
-                    not old.paint.strokes and (old.result.path == result.path or old.result.order.is_trial)
+                    not old.paint.strokes and (old.result.path == result.path or old.result.request.is_trial)
                 ):
                     self.replaced.emit(old.layer)
                     compat.remove_layer(self._viewer, old.layer)
@@ -107,14 +107,14 @@ class ResultLayers(QObject):
         levels = (
             [result.mask.array] if in_memory else [Volume(a).data for a in (result.mask.array, *result.mask.levels)]
         )
-        data = [result.order.scan.as_layer_data(level) for level in levels]
+        data = [result.request.scan.as_layer_data(level) for level in levels]
         layer = Labels(
             data if len(data) > 1 else data[0],
             multiscale=len(data) > 1,
             name=stem(result.path.name),
             opacity=OPACITY,
             **legend_options(result.legend, {OUTPUT_TAG: True, VOLUME_TAG: replace(result.mask, path=result.path)}),
-            **placement.options(result.order.corner),
+            **placement.options(result.request.corner),
         )
         shown = ShownMask(layer, result, Paint())
         if not is_open:
@@ -136,9 +136,9 @@ class ResultLayers(QObject):
         """Catch up with a scan that has moved."""
         placement = self._chooser.placement
         for mask in self.masks:
-            order = mask.result.order
-            if placement and self._chooser.image_id == order.image_id and mask.layer.ndim == placement.ndim:
-                placement.put(mask.layer, order.corner)
+            request = mask.result.request
+            if placement and self._chooser.image_id == request.image_id and mask.layer.ndim == placement.ndim:
+                placement.put(mask.layer, request.corner)
 
     def put_aside(self) -> None:
         """Hide the masks, which would cover the preview."""

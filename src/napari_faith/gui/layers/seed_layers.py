@@ -16,8 +16,9 @@ from napari_faith.gui.napari_types import EditEvent, PointsLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.scan import Point
-from napari_faith.gui.state.seed_history import CLICKS, Seeds, counted
+from napari_faith.gui.state.work import counted
 from napari_faith.inputs.points import KINDS
+from napari_faith.project.project import CLICKS, Seeds
 
 # Each edit is announced twice, before and after.
 FINISHED_EDITS = ("added", "removed", "changed")
@@ -208,7 +209,7 @@ class SeedLayers(QObject):
 
     def _on_session(self) -> None:
         """A click is read from its whole layer, which must never still hold another material's seeds by then."""
-        is_another, self._material = self._material is not self._session.material, self._session.material
+        is_another, self._material = self._material is not self._session.material.key, self._session.material.key
         if is_another and self._session.overview:
             self._write()
         self.catch_up()

@@ -37,8 +37,8 @@ def layer_data(volume: Volume, *, as_image: bool = False) -> LayerData:
         "metadata": {VOLUME_TAG: volume},
         **layer_placement(volume.geometry),
     }
-    if volume.is_mask and not as_image:
-        from napari_faith.run.output.record import legend_of
+    if volume.is_mask and volume.dtype.kind != "f" and not as_image:
+        from napari_faith.project.files import legend_of
 
         if len(legend := legend_of(volume.path)) > 1:
             settings |= legend_options(legend, {VOLUME_TAG: volume})

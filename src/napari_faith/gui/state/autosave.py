@@ -4,50 +4,35 @@ import hashlib
 import json
 import os
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from functools import reduce
 from itertools import count
 from pathlib import Path
 
-from napari_faith.errors import FaithError, FromLaterRelease
-from napari_faith.gui.state.run_choices import RunChoices
+from napari_faith.errors import FaithError
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.seed_history import CLICKS, Seeds
-from napari_faith.gui.state.work import MOST_MATERIALS, SavedMaterial, with_own_names
-from napari_faith.inputs.boxes import parse_box
-from napari_faith.inputs.clean_up import CleanUp
-from napari_faith.inputs.entries import field_names, known_entries
-from napari_faith.inputs.labels import Label, checked_colour, checked_name
+from napari_faith.gui.state.work import MOST_MATERIALS, for_editing, for_run, with_own_names
 from napari_faith.inputs.limits import MAX_TEXT_BYTES
-from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
-from napari_faith.io.voxels.calibrated import Calibrated
+from napari_faith.project import Material, Project, codec
 from napari_faith.system.atomic import write_whole
-from napari_faith.typing import Json
+from napari_faith.volume.regions import whole
 
-FORMAT_VERSION = 2
 FOLDER_VARIABLE = "FAITH_AUTOSAVE_DIR"
 
 
-@dataclass(frozen=True)
-class SavedWork:
-    materials: tuple[SavedMaterial, ...]
-    #: The place among them of the one that was being edited.
-    current: int
-    run: RunChoices
-
-    def with_earlier(self, earlier: "SavedWork") -> "SavedWork":
-        """Both in one. Where they have a material of the same name and kind, this one gets the clicks of both."""
-        materials = list(self.materials)
-        for old in earlier.materials:
-            kinds = [(one.name, one.settings.dark) for one in materials]
-            if (kind := (old.name, old.settings.dark)) in kinds:
-                new = materials[kinds.index(kind)]
-                materials[kinds.index(kind)] = replace(new, seeds=old.seeds.merged(new.seeds))
-            else:
-                materials.append(old)
-        return replace(self, materials=with_own_names(materials[:MOST_MATERIALS]))
+def _with_earlier(project: Project, earlier: Project) -> Project:
+    """Join two projects. Where both have a material of the same name and kind, the later gets the clicks of both."""
+    materials = list(project.materials)
+    for old in earlier.materials:
+        kinds = [(one.name, one.settings.dark) for one in materials]
+        if (kind := (old.name, old.settings.dark)) in kinds:
+            new = materials[kinds.index(kind)]
+            materials[kinds.index(kind)] = new.edited(seeds=old.seeds.merged(new.seeds))
+        else:
+            materials.append(old)
+    return replace(project, materials=with_own_names(materials))
 
 
 def path_for(scan: Scan, user_data: Path) -> Path:
@@ -71,7 +56,7 @@ class AutosaveFiles:
         #: The text of each file that we may replace.
         self._known: dict[Path, str] = {}
 
-    def read(self, scan: Scan) -> tuple[tuple[SavedWork, datetime] | None, list[str]]:
+    def read(self, scan: Scan) -> tuple[tuple[Project, datetime] | None, list[str]]:
         """All the work that can be read, with the time of its last change, and for each other file why not."""
         found, failures = [], []
         for path in self._present():
@@ -79,19 +64,19 @@ class AutosaveFiles:
                 text = read_text(path, limit=MAX_TEXT_BYTES)
                 found.append(load(path, scan))
                 self._known[path] = text
-            except FaithError as error:
+            except (FaithError, OSError) as error:
                 failures.append(f"{error} It is kept, as {path}.")
         if not found:
             return None, failures
         found.sort(key=lambda one: one[1], reverse=True)
-        return (reduce(SavedWork.with_earlier, (work for work, _ in found)), found[0][1]), failures
+        return (reduce(_with_earlier, (work for work, _ in found)), found[0][1]), failures
 
-    def save(self, name: str, work: SavedWork) -> None:
+    def save(self, scan: Scan, project: Project) -> None:
         """Write the work in place of all that we have read."""
         ours = [path for path, text in self._known.items() if _holds(path, text)]
         path = next(path for path in map(self._numbered, count(1)) if path in ours or not os.path.lexists(path))
         self.first.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(path, (text := json.dumps(_encoded(name, work))).encode())
+        write_whole(path, (text := json.dumps(_encoded(scan, project))).encode())
         self._known = {path: text}
         for other in set(ours) - {path}:
             with suppress(OSError):
@@ -114,76 +99,23 @@ def _holds(path: Path, text: str) -> bool:
         return False
 
 
-def _encoded(name: str, work: SavedWork) -> Json:
-    materials = [
-        {
-            "name": material.name,
-            "colour": material.colour,
-            "settings": asdict(material.settings),
-            "clean_up": material.steps.to_dict(),
-            **{kind: material.seeds.of(kind) for kind in CLICKS},
-        }
-        for material in work.materials
-    ]
-    return {
-        "format_version": FORMAT_VERSION,
-        "scan": name,
-        "run": asdict(work.run),
-        "current": work.current,
-        "knows_calibration": True,
-        "materials": materials,
-    }
+def _encoded(scan: Scan, project: Project) -> object:
+    from napari_faith.run.output.identity import whereabouts
+
+    def stored(material: Material) -> Material:
+        # A model with a custom feature cannot be read where that is missing, and the clicks must be.
+        model = None if material.model and material.model.custom else material.model
+        return replace(for_run(material, scan, whole(scan.volume.shape)), model=model)
+
+    return codec.encode(replace(project.with_each(stored), scan=whereabouts(scan.volume)))
 
 
-def load(path: Path, scan: Scan | None = None) -> tuple[SavedWork, datetime]:
-    """The work in one file, and the time at which it was saved."""
-    try:
-        content = json.loads(read_text(path, limit=MAX_TEXT_BYTES))
-        if (version := content["format_version"]) > FORMAT_VERSION:
-            raise FromLaterRelease("It is from a later release. Upgrade napari-faith to restore it.")
-        content = _from_version_1(content) if version == 1 else content
-        known_entries(
-            content, ("format_version", "scan", "run", "current", "knows_calibration", "materials"), "the work"
-        )
-        materials, current = tuple(map(_material, content["materials"])), int(content["current"])
-        if scan and isinstance(array := scan.volume.array, Calibrated) and not content.get("knows_calibration"):
-            materials = tuple(_calibrated(material, array) for material in materials)
-        if not 0 <= current < len(materials) <= MOST_MATERIALS:
-            raise ValueError(f"material {current + 1} of {len(materials)}")
-        stored = known_entries(content["run"], field_names(RunChoices), "the choices for the run")
-        trial = tuple(map(parse_box, stored["trial"]))
-        run = RunChoices(str(stored["output"]), bool(stored["picture"]), bool(stored["is_for_trial"]), trial)
-        return SavedWork(materials, current, run), datetime.fromtimestamp(path.stat().st_mtime)
-    except FaithError:
-        raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
-        raise FaithError(f"The file is damaged ({type(error).__name__}: {error}).") from None
+def load(path: Path, scan: Scan | None = None) -> tuple[Project, datetime]:
+    """Read the project in one file, to be trained anew, and the time at which it was saved."""
+    from napari_faith.project.files import read_project
 
-
-def _from_version_1(content: Json) -> Json:
-    """It has one material, whose clean-up is among the choices for the run."""
-    known_entries(content, ("format_version", "scan", "settings", "run", "include", "exclude"), "the work")
-    steps = dict(content["run"])
-    run = {name: steps.pop(name) for name in ("output", "picture")} | {"is_for_trial": False, "trial": []}
-    material: Json = {name: content[name] for name in ("settings", "include", "exclude")} | {"keep": [], "drop": []}
-    label = Label.numbered(1)
-    material |= {"name": label.name, "colour": label.colour, "clean_up": steps}
-    return {"run": run, "current": 0, "materials": [material]}
-
-
-def _calibrated(material: SavedMaterial, array: Calibrated) -> SavedMaterial:
-    """The threshold was set on the file's stored values."""
-    return replace(
-        material, settings=replace(material.settings, threshold=array.since_before(material.settings.threshold))
-    )
-
-
-def _material(entry: Json) -> SavedMaterial:
-    known_entries(entry, ("name", "colour", "settings", "clean_up", *CLICKS), "a material")
-    return SavedMaterial(
-        checked_name(entry["name"]),
-        checked_colour(entry["colour"]),
-        Settings(**known_entries(entry["settings"], field_names(Settings), "the settings")),
-        Seeds(*(tuple(tuple(map(int, point)) for point in entry[kind]) for kind in CLICKS)),
-        CleanUp.from_dict(entry["clean_up"]),
-    )
+    project = read_project(path, scan.volume.array if scan else None)
+    if len(project.materials) > MOST_MATERIALS or project.scan is None or project.roi:
+        raise FaithError("The file is damaged: it is no autosave.")
+    project = project.with_each(lambda one: replace(for_editing(one, one.seeds), model=None))
+    return replace(project, scan=None), datetime.fromtimestamp(path.stat().st_mtime)

@@ -8,29 +8,33 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
-from napari_faith.gui.state.finished_mask import Order
-from napari_faith.gui.state.run_choices import beside
+from napari_faith.gui.state.file_names import beside
+from napari_faith.gui.state.finished_mask import RunRequest
+from napari_faith.gui.state.work_files import save_work
+from napari_faith.project import Project
+from napari_faith.steps import with_values
 
 
-def command(order: Order, output: Path, options: dict[str, Any]) -> str:
+def command(request: RunRequest, output: Path, options: dict[str, Any]) -> str:
     """For this system's shell. It saves the model or the work beside `output`. SCAN stands for a scan in no file."""
-    from napari_faith.run.materials import is_unnamed
-    from napari_faith.run.work_file import write_work
-
-    materials, volume = order.materials, order.scan.volume
+    materials, volume = request.materials, request.scan.volume
+    steps, values = (
+        materials[0].steps,
+        {name: value for step in materials[0].steps for name, value in step.values.items()},
+    )
     # Named after its content, so that no earlier command's file is ever replaced by another.
-    if is_unnamed(materials):
-        materials[0].model.save(path := beside(output, f"-{materials[0].model.fingerprint[:8]}.json"))
-        options = {name: value for name, value in materials[0].steps.to_dict().items() if value} | options
+    if Project(materials).is_unnamed and steps == with_values((), values):
+        materials[0].trained.save(path := beside(output, f"-{materials[0].trained.fingerprint[:8]}.json"))
+        options = values | options
     else:
         digest = hashlib.sha256(repr([material.essence for material in materials]).encode()).hexdigest()
-        write_work(path := beside(output, f"-{digest[:8]}.json"), materials, volume)
+        save_work(path := beside(output, f"-{digest[:8]}.json"), materials, volume)
     words = ["faith", "segment", str(volume.path or "SCAN"), "--model", str(path), "-o", str(output)]
     for name, given in (options | volume.options).items():
-        for value in given if name in ("keep", "drop") else [given]:
+        for value in given if name in values and isinstance(given, tuple) else [given]:
             text = ",".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
             words.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={text}"))
-    if any(material.model.custom for material in materials):
+    if any(material.trained.custom for material in materials):
         words += ["--import", "FEATURES.py"]
     return " ".join(map(for_windows, words)) if os.name == "nt" else shlex.join(words)
 

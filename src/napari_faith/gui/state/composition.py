@@ -12,7 +12,7 @@ from napari_faith.volume.regions import extent, shifted, widest
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
-    from napari_faith.run.rehearsal import CleanUpEffect
+    from napari_faith.run.in_memory import CleanUpEffect
 
 #: The labels of the material being edited: how it compares with its global threshold, and what of the first two its
 #: clean-up drops. Any other material has `OTHERS` plus its place in the list.

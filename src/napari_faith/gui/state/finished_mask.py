@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 from uuid import UUID
 
 import numpy as np
@@ -12,22 +12,21 @@ from numpy.typing import NDArray
 
 from napari_faith.gui.state.scan import Point, Scan
 from napari_faith.inputs.labels import Label
+from napari_faith.project import Material
+from napari_faith.project.codec import legend_in
 from napari_faith.typing import Json, Points, Region, Voxels
 from napari_faith.volume import Volume
 from napari_faith.volume.regions import are_inside, corner, whole
 
-if TYPE_CHECKING:
-    from napari_faith.run.materials import Material
-
 
 @dataclass(frozen=True, eq=False)
-class Order:
+class RunRequest:
     """All that decides a mask. `revision` counts how often the voxels of the scan's layer had been replaced."""
 
     scan: Scan
     image_id: UUID | None
     revision: int
-    materials: tuple["Material", ...]
+    materials: tuple[Material, ...]
     region: Region
 
     @property
@@ -39,10 +38,10 @@ class Order:
     def is_trial(self) -> bool:
         return self.region != whole(self.scan.volume.shape)
 
-    def is_for_the_scan_of(self, other: "Order") -> bool:
+    def is_for_the_scan_of(self, other: "RunRequest") -> bool:
         return (self.image_id, self.scan.lead) == (other.image_id, other.scan.lead)
 
-    def gives_the_mask_of(self, other: "Order") -> bool:
+    def gives_the_mask_of(self, other: "RunRequest") -> bool:
         return self.is_for_the_scan_of(other) and self._essence == other._essence
 
     @cached_property
@@ -81,7 +80,7 @@ class Unpainted:
 class FinishedMask:
     """`unpainted` is None if the `mask` is too large for memory, and so cannot be painted."""
 
-    order: Order
+    request: RunRequest
     path: Path
     mask: Volume
     record: Json
@@ -89,21 +88,19 @@ class FinishedMask:
 
     @property
     def legend(self) -> list[Label]:
-        from napari_faith.run.output.record import legend_in
-
         return legend_in(self.record)
 
     def edits(self) -> Edits:
         assert self.unpainted is not None
-        return self.unpainted.edits_in(np.asarray(self.mask.array), corner(self.order.region))
+        return self.unpainted.edits_in(np.asarray(self.mask.array), corner(self.request.region))
 
     def take_over(self, edits: Edits, legend: Sequence[Label]) -> int:
         """Paint them onto this mask. `legend` is that of theirs. Returns how many found no place."""
         if self.unpainted is None:
             return len(edits.values)
         values = _renumbering(legend, self.legend)[edits.values]
-        fits = are_inside(edits.voxels, self.order.region) & (values >= 0)
-        np.asarray(self.mask.array)[*(edits.voxels[fits] - corner(self.order.region)).T] = values[fits]
+        fits = are_inside(edits.voxels, self.request.region) & (values >= 0)
+        np.asarray(self.mask.array)[*(edits.voxels[fits] - corner(self.request.region)).T] = values[fits]
         return int(np.count_nonzero(~fits))
 
 

@@ -13,7 +13,7 @@ from napari_faith.volume.regions import are_inside, corner, extent, grow, split,
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
-    from napari_faith.run.rehearsal import CleanUpEffect
+    from napari_faith.run.in_memory import CleanUpEffect
 
 _TILE = (64, 256, 256)
 

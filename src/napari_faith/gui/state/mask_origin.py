@@ -22,14 +22,14 @@ class MaskOrigin(NamedTuple):
 
     def grey_values(self, mask: Volume, label: int | None) -> tuple["GreyValues | None", str]:
         """Or else why there are none. Call it off the GUI thread."""
-        from napari_faith.run import read_record
+        from napari_faith.project.files import read_record
         from napari_faith.run.provenance import Provenance
         from napari_faith.surface.grey_values import GreyValues
 
         try:
             if self.made:
                 provenance = Provenance.of(self.made.record, self.made.path)
-                grey = GreyValues.behind(mask, label, provenance, self.made.order.scan.volume)
+                grey = GreyValues.behind(mask, label, provenance, self.made.request.scan.volume)
                 return replace(grey, least_placed=0), ""  # however much was painted
             if self.path is None:
                 return None, ""

@@ -12,7 +12,7 @@ from napari_faith.errors import FaithError
 from napari_faith.inputs.points import as_points
 from napari_faith.typing import Points, Sliceable
 from napari_faith.volume import Geometry, Volume
-from napari_faith.volume.arrays import before_calibration, read
+from napari_faith.volume.arrays import read
 
 #: Data coordinates in the image layer, which has two axes or more.
 Point = tuple[int, ...]
@@ -66,12 +66,12 @@ def with_file(scan: Scan) -> Scan:
     try:
         opened = open_volume(scan.source)
         middle = tuple(slice(n // 2, n // 2 + m) for n, m in zip(opened.shape, (1, 64, 64), strict=True))
-        before = before_calibration(opened.array)
+        stored = getattr(opened.array, "stored", None)
         same, as_stored = (
             array is not None
             and opened.shape == scan.volume.shape
             and np.array_equal(read(array, middle), read(scan.volume.array, middle), equal_nan=True)
-            for array in (opened.array, before)
+            for array in (opened.array, stored)
         )
     except (FaithError, OSError):
         return scan

@@ -1,17 +1,15 @@
-"""All that the user has done on one layer."""
+"""The widget edits a project whose object clicks lie among the seeds. For a run or a file they move into the steps."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from itertools import chain, count
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
-from napari_faith.gui.state.run_choices import RunChoices
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.seed_history import SeedHistory, Seeds
-from napari_faith.inputs.clean_up import CleanUp
-from napari_faith.inputs.labels import DEFAULT_NAME, Colour, Label, default_colour
-from napari_faith.inputs.limits import MAX_NAME_LENGTH
+from napari_faith.inputs.labels import Label
 from napari_faith.inputs.points import as_tuples
 from napari_faith.inputs.settings import Settings
+from napari_faith.project import Material, Project, Seeds
+from napari_faith.project.project import OBJECT_KINDS, free_name
+from napari_faith.steps import converted, with_values
 from napari_faith.typing import Region
 from napari_faith.volume.regions import are_inside
 
@@ -19,88 +17,47 @@ from napari_faith.volume.regions import are_inside
 MOST_MATERIALS = 250
 
 
-@dataclass(eq=False)
-class MaterialWork:
-    """The threshold is automatic until one is `chosen`. The points of the clean-up are with the seeds."""
-
-    name: str = DEFAULT_NAME
-    colour: Colour = field(default_factory=lambda: default_colour(1))
-    settings: Settings = field(default_factory=lambda: Settings(0))
-    chosen: bool = False
-    history: SeedHistory = field(default_factory=SeedHistory)
-    steps: CleanUp = field(default_factory=CleanUp)
-
-    @property
-    def seeds(self) -> Seeds:
-        return self.history.seeds
-
-    @property
-    def is_more_than_a_threshold(self) -> bool:
-        """In its settings or its clean-up."""
-        return self.steps.acts or self.settings != Settings(self.settings.threshold)
-
-    def clean_up(self, scan: Scan, region: Region) -> CleanUp:
-        """For a run on `region`, with the object clicks that lie in it."""
-        keep, drop = (
-            as_tuples(voxels[are_inside(voxels, region)])
-            for voxels in map(scan.voxels, (self.seeds.keep, self.seeds.drop))
-        )
-        return replace(self.steps, keep=keep, drop=drop)
-
-    def snapshot(self) -> "SavedMaterial":
-        return SavedMaterial(self.name, self.colour, self.settings, self.seeds, self.steps)
+def new_project(threshold: float | None) -> Project:
+    return Project((Material(settings=Settings(threshold or 0), is_automatic=threshold is None),))
 
 
-@dataclass(frozen=True)
-class SavedMaterial:
-    name: str
-    colour: Colour
-    settings: Settings
-    seeds: Seeds
-    steps: CleanUp
-
-    def taken_up(self) -> MaterialWork:
-        return MaterialWork(self.name, self.colour, self.settings, True, SeedHistory(self.seeds), self.steps)
+def for_run(material: Material, scan: Scan, region: Region) -> Material:
+    """Put the object clicks that lie in a region into the steps."""
+    voxels = {kind: scan.voxels(material.seeds.of(kind)) for kind in OBJECT_KINDS}
+    clicks = {kind: as_tuples(some[are_inside(some, region)]) for kind, some in voxels.items()}
+    return replace(material, steps=with_values(material.steps, clicks))
 
 
-@dataclass(eq=False)
-class ScanWork:
-    """`materials` are in the order of their labels, and the `current` one is being edited."""
-
-    materials: list[MaterialWork]
-    current: MaterialWork
-    run: RunChoices = field(default_factory=RunChoices)
-
-    @classmethod
-    def starting_at(cls, threshold: float | None) -> "ScanWork":
-        first = MaterialWork() if threshold is None else MaterialWork(settings=Settings(threshold), chosen=True)
-        return cls([first], first)
-
-    @property
-    def has_clicks(self) -> bool:
-        return any(material.seeds != Seeds() for material in self.materials)
-
-    def unused_label(self) -> Label:
-        """A name and a colour that no material has."""
-        labels = [Label.numbered(value) for value in range(1, 2 * len(self.materials) + 2)]
-        names, colours = {m.name for m in self.materials}, {m.colour for m in self.materials}
-        label = next(label for label in labels[len(self.materials) :] if label.name not in names)
-        return label._replace(colour=next(label.colour for label in labels if label.colour not in colours))
-
-    def title(self, material: MaterialWork) -> str:
-        """To begin a message about it with. A lone material needs none."""
-        return f"{material.name}: " if len(self.materials) > 1 else ""
+def for_editing(material: Material, seeds: Seeds) -> Material:
+    """Take the object clicks out of the steps, as they are among these `seeds`."""
+    steps = with_values(material.steps, dict.fromkeys(OBJECT_KINDS, ()))
+    return replace(material, seeds=seeds, steps=steps, clicked_on=None)
 
 
-def free_name(name: str, others: Sequence[MaterialWork | SavedMaterial]) -> str:
-    """With a number after it, if one of the `others` has it."""
-    taken = {other.name for other in others}
-    numbered = (f"{name[: MAX_NAME_LENGTH - 4]} {number}" for number in count(2))
-    return next(candidate for candidate in chain([name], numbered) if candidate not in taken)
+def referring_to(material: Material, names: Mapping[str, str]) -> Material:
+    """Make the steps follow other materials to their new names. An empty one stands for a removed material."""
+    return replace(material, steps=converted(material.steps, str, lambda _, name: names.get(name, name)))
 
 
-def with_own_names(materials: Sequence[SavedMaterial]) -> tuple[SavedMaterial, ...]:
-    named: list[SavedMaterial] = []
+def unused_label(materials: Sequence[Material]) -> Label:
+    """Propose a name and a colour that no material has."""
+    labels = [Label.numbered(value) for value in range(1, 2 * len(materials) + 2)]
+    names, colours = {one.name for one in materials}, {one.colour for one in materials}
+    label = next(label for label in labels[len(materials) :] if label.name not in names)
+    return label._replace(colour=next(label.colour for label in labels if label.colour not in colours))
+
+
+def with_own_names(materials: Iterable[Material]) -> tuple[Material, ...]:
+    named: list[Material] = []
     for material in materials:
         named.append(replace(material, name=free_name(material.name, named)))
-    return tuple(named)
+    return tuple(named[:MOST_MATERIALS])
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def in_words(*some: Seeds) -> str:
+    seeds, objects = sum(map(len, some)), sum(len(one.keep + one.drop) for one in some)
+    return counted(seeds, "seed") + (f" and {counted(objects, 'object click')}" if objects else "")

@@ -1,23 +1,20 @@
 """Reading whatever holds earlier work: a model, a file of work, a mask, or the record beside one."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from napari_faith.errors import FaithError
 from napari_faith.gui.state.scan import Scan
-from napari_faith.gui.state.seed_history import Seeds
 from napari_faith.gui.state.work import MOST_MATERIALS
-from napari_faith.inputs.boxes import Box, parse_box
 from napari_faith.inputs.points import as_points
-from napari_faith.typing import Json, Points
+from napari_faith.project import Material, Project, Seeds, codec
+from napari_faith.steps import keeping_points, points_in
+from napari_faith.typing import Points
 from napari_faith.volume import Volume
 from napari_faith.volume.regions import are_inside, whole
-
-if TYPE_CHECKING:
-    from napari_faith.run.materials import Material
 
 #: The file by which the file dialog, which picks no folders, reaches a Zarr.
 _ZARR_FILE = "zarr.json"
@@ -25,14 +22,10 @@ _ZARR_FILE = "zarr.json"
 
 @dataclass(frozen=True)
 class StoredWork:
-    """`made_on` is what the file says of its scan. Work that comes from a record has its `mask` and its `box`."""
+    """A project that was read, with its `mask` if it comes from a record. That of a mere model names no scan."""
 
-    materials: tuple["Material", ...]
-    #: As `faith train` writes it. Such a file says nothing of a name, a colour or a clean-up.
-    is_a_model: bool = False
-    made_on: Json | None = None
+    project: Project
     mask: Path | None = None
-    box: Box | None = None
     #: Whether the mask was cleaned or painted after the run.
     is_reworked: bool = False
 
@@ -48,35 +41,35 @@ def holds_work(path: Path) -> bool:
 
 def read_work(path: Path) -> StoredWork:
     from napari_faith.io.metadata import mask_record
-    from napari_faith.model import storage
-    from napari_faith.run.work_file import materials_from
+    from napari_faith.project.files import read_trained
 
     if path.name == _ZARR_FILE:
         work = _from_record(next((folder for folder in path.parents if mask_record.is_zarr(folder)), path.parent))
-    elif path.name.endswith(mask_record.SUFFIX) and "command" in (mask_record.find_record(path) or {}):
+    elif path.name.endswith(mask_record.SUFFIX) and "counts" in (mask_record.find_record(path) or {}):
         work = _from_record(path.with_name(path.name.removesuffix(mask_record.SUFFIX)))
     elif path.suffix.lower() != ".json":
         is_a_slice = mask_record.find_record(path) is None and mask_record.find_record(path.parent)
         work = _from_record(path.parent if is_a_slice else path)
     else:
-        stored = storage.read(path)
-        try:
-            materials = tuple(materials_from(stored))
-        except FaithError as error:
-            raise FaithError(f"Cannot use {path.name}: {error}") from None
-        made_on = stored.get("input") if isinstance(stored, dict) else None
-        work = StoredWork(materials, made_on is None and storage.materials_of_work(stored) is None, made_on)
-    if len(work.materials) > MOST_MATERIALS:
-        raise FaithError(f"{path.name} has {len(work.materials)} materials, and the widget takes {MOST_MATERIALS}.")
+        work = StoredWork(read_trained(path, f"Cannot use {path.name}: "))
+    if (count := len(work.project.materials)) > MOST_MATERIALS:
+        raise FaithError(f"{path.name} has {count} materials, and the widget takes {MOST_MATERIALS}.")
     return work
+
+
+def save_work(path: Path, materials: Sequence[Material], scan: Volume) -> None:
+    """Save trained materials, with the name of their scan and a sign by which their object clicks know it again."""
+    from napari_faith.model import storage
+    from napari_faith.run.output.identity import whereabouts
+
+    storage.write(path, codec.encode(Project(tuple(one.signed(scan.array) for one in materials), whereabouts(scan))))
 
 
 def open_scan_of(work: StoredWork, path: Path) -> Volume:
     """Where the file at `path` says it is or, as a folder may have moved, under the same name beside that."""
     from napari_faith.io import open_volume
-    from napari_faith.run.output.record import opening_options
 
-    made_on = work.made_on if isinstance(work.made_on, dict) else {}
+    made_on = work.project.scan or {}
     named, options = made_on.get("path"), made_on.get("options")
     if not isinstance(named, str) or not isinstance(options, dict):
         raise FaithError(f"{path.name} does not say which scan it is for. Open the scan, and then load it again.")
@@ -84,33 +77,33 @@ def open_scan_of(work: StoredWork, path: Path) -> Volume:
     if (found := next(filter(os.path.exists, (Path(named), nearby)), None)) is None:
         raise FaithError(f"The scan of {path.name} is no longer at {named}. Open it, and then load this again.")
     try:
-        return open_volume(found, **opening_options(made_on))
+        return open_volume(found, **codec.opening_options(made_on))
     except TypeError:
         raise FaithError(f"{path.name} does not say how its scan opens. Open that, and then load it again.") from None
 
 
 def suited_to(scan: Scan, work: StoredWork, *, match_grey: bool = False) -> tuple[StoredWork, list[str]]:
     """Less what belongs to another scan, and what the user should know about that."""
-    from napari_faith.run.materials import MAYBE_ANOTHER_SCAN, OBJECTS_LEFT_OUT
-    from napari_faith.run.other_scans import Comparison, calibrated
+    from napari_faith.project.migrations import with_calibrated_models
+    from napari_faith.run.other_scans import MAYBE_ANOTHER_SCAN, OBJECTS_LEFT_OUT, Comparison, for_scan
 
     is_own = work.mask is None or _was_made_from(scan.volume, work)
     materials, notes, comparison = [], [], Comparison(scan.volume)
-    for stored in work.materials:
-        given = calibrated(stored, scan.volume)
-        given = comparison.matched(given) if match_grey else given
-        notes += [note for note in comparison.differences(given.model) if note not in notes]
-        material, said = replace(given, model=given.model.with_seeds_moved()).for_scan(scan.volume.array)
-        points = as_points(material.steps.keep + material.steps.drop)
+    for stored in with_calibrated_models(work.project, scan.volume).materials:
+        given = comparison.matched(stored) if match_grey else stored
+        notes += [note for note in comparison.differences(given.trained) if note not in notes]
+        material, said = for_scan(replace(given, model=given.trained.with_seeds_moved()), scan.volume.array)
+        points = as_points(point for _, point in points_in(material.steps))
         if len(points) and not (is_own and are_inside(points, whole(scan.volume.shape)).all()):
-            material, said = replace(material, steps=replace(material.steps, keep=(), drop=())), (OBJECTS_LEFT_OUT,)
+            material, said = replace(material, steps=keeping_points(material.steps)), (OBJECTS_LEFT_OUT,)
         materials.append(material)
         notes += [note for note in said if note in (OBJECTS_LEFT_OUT, MAYBE_ANOTHER_SCAN) and note not in notes]
+    project = replace(work.project, materials=tuple(materials))
     if not is_own:
-        return StoredWork(tuple(materials)), ["The mask was made from another scan.", *notes]
+        return StoredWork(project), ["The mask was made from another scan.", *notes]
     if work.is_reworked:
         notes.append("The mask was cleaned or painted after its run, which Segment will not repeat.")
-    return replace(work, materials=tuple(materials)), notes
+    return replace(work, project=project), notes
 
 
 def seeds_inside(scan: Scan, *kinds: Points) -> tuple[Seeds, int]:
@@ -124,10 +117,10 @@ def _was_made_from(scan: Volume, work: StoredWork) -> bool:
     """Seeds know their scan in any format. Where none do, its file must do, or else its shape."""
     from napari_faith.run.output.identity import content_of, identify
 
-    verdicts = {mends.scan.compare(scan.array) for material in work.materials if (mends := material.model.mends)}
+    verdicts = {mends.scan.compare(scan.array) for one in work.project.materials if (mends := one.trained.mends)}
     if verdicts - {"unsure"}:
         return "other" not in verdicts
-    made_on, present = work.made_on or {}, identify(scan)
+    made_on, present = work.project.scan or {}, identify(scan)
     with suppress(LookupError, TypeError):
         if made_on["files"] and present["files"]:
             return content_of(made_on) == content_of(present)
@@ -135,19 +128,15 @@ def _was_made_from(scan: Volume, work: StoredWork) -> bool:
 
 
 def _from_record(mask: Path) -> StoredWork:
-    from napari_faith.run import read_record
-    from napari_faith.run.materials import materials_in
-    from napari_faith.run.output.record import check_record
+    from napari_faith.project.files import about_record, read_record
 
-    record = last = read_record(mask)
-    try:
-        while record["command"] != "segment":
-            if (record := record["input_record"]) is None:
-                raise FaithError(f"{mask.name} was cleaned from a mask that has no record, so it holds no model.")
-            check_record(record, mask.name)
-        box = parse_box(record["options"]["roi"])
-        return StoredWork(tuple(materials_in(record)), False, dict(record["input"]), mask, box, record is not last)
-    except FaithError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError):
-        raise FaithError(f"The record of {mask.name} is damaged. Load its model instead.") from None
+    record = read_record(mask)
+    with codec.explaining_damage(about_record(mask.name)):
+        project = last = codec.decode(record)
+        while project.is_clean_up:
+            if project.earlier is None:
+                raise FaithError("It was cleaned from a mask that has no record, so it holds no model.")
+            project = codec.decode(project.earlier)
+        if project.scan is None or not all(material.model for material in project.materials):
+            raise ValueError("no input or no model")
+    return StoredWork(project, mask, project is not last)

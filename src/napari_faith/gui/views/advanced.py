@@ -74,5 +74,5 @@ class AdvancedForm:
         except ValueError:
             value = text  # Settings has the words for what is wrong with it
         self._shown = None
-        self._session.change(**{control.name: value})
+        self._session.change(goes_on=False, **{control.name: value})
         self.refresh()

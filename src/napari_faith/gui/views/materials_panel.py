@@ -26,7 +26,7 @@ class MaterialsPanel(QWidget):
         self.tabs.setDrawBase(False)
         self.tabs.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.tabs.setFocusPolicy(Qt.FocusPolicy.TabFocus)
-        self.tabs.currentChanged.connect(self._materials.choose)
+        self.tabs.currentChanged.connect(self._session.choose)
         tip(self.tabs, "Threshold, seeds, settings and clean-up are those of the chosen material.")
         self.name = QLineEdit()
         self.name.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
@@ -43,9 +43,9 @@ class MaterialsPanel(QWidget):
         column(self, self.tabs, row(self.name, self.colour, self.earlier, self.later, self.remove, grow=(0,)))
 
     def refresh(self) -> None:
-        work = self._session.work
-        self.setVisible(len(work.materials) > 1)
-        listed, place = [(m.name, m.colour) for m in work.materials], work.materials.index(work.current)
+        project, material = self._session.project, self._session.material
+        self.setVisible(len(project.materials) > 1)
+        listed, place = [(m.name, m.colour) for m in project.materials], project.current
         with signals_blocked(self.tabs):
             if listed != self._listed:
                 self._listed = listed
@@ -55,9 +55,9 @@ class MaterialsPanel(QWidget):
                     short = name if len(name) <= _SHOWN_LETTERS else f"{name[: _SHOWN_LETTERS - 1]}…"
                     self.tabs.addTab(_swatch(colour), f"{label}  {short.replace('&', '&&')}")
             self.tabs.setCurrentIndex(place)
-        if self._named_one is not work.current or not (self.name.isModified() or self.name.text() == work.current.name):
-            self._named_one = work.current
-            self.name.setText(work.current.name)
+        if self._named_one is not material.key or not (self.name.isModified() or self.name.text() == material.name):
+            self._named_one = material.key
+            self.name.setText(material.name)
         self.earlier.setEnabled(place > 0)
         self.later.setEnabled(place < len(listed) - 1)
 

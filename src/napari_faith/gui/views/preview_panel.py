@@ -69,7 +69,8 @@ class PreviewPanel(QWidget):
         self.generosity = QSlider(Qt.Orientation.Horizontal)
         self.generosity.setRange(-_NOTCHES, _NOTCHES)
         self.generosity.setPageStep(2)
-        self.generosity.valueChanged.connect(lambda notch: session.change(generosity=notch / _NOTCHES))
+        for signal in (self.generosity.valueChanged, self.generosity.sliderReleased):
+            signal.connect(self._generosity_moved)
         tip(self.generosity, HELP["generosity"])
         self.size_choice = QComboBox()
         self.size_choice.addItems([str(size or "auto") for size in _SIZES])
@@ -111,6 +112,9 @@ class PreviewPanel(QWidget):
             self.confine,
             self.advanced,
         )
+
+    def _generosity_moved(self, *_: object) -> None:
+        self._session.change(generosity=self.generosity.value() / _NOTCHES, goes_on=self.generosity.isSliderDown())
 
     def refresh(self) -> None:
         session = self._session

@@ -1,8 +1,6 @@
 """Step 4: the full run, its clean-up, its surface and its numbers."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from qtpy.QtWidgets import QDoubleSpinBox, QLineEdit, QWidget
 
@@ -29,10 +27,9 @@ from napari_faith.gui.views.parts import (
     spin,
     tip,
 )
-from napari_faith.inputs.limits import MAX_SIMPLIFY, MAX_SMOOTH, MAX_SOLID
+from napari_faith.gui.views.step_controls import StepControls
+from napari_faith.inputs.limits import MAX_SIMPLIFY, MAX_SMOOTH
 
-_MOST_VOXELS = 2**31 - 1  # that a spin box can hold
-_STEPS = ("attached", "min_size", "largest", "fill_holes", "drop_border", "solid")
 _SURFACE_FORMATS = {".stl": "STL", ".ply": "PLY", ".obj": "OBJ"}
 
 
@@ -51,7 +48,7 @@ class RunPanel(QWidget):
             "Also save a PNG beside the mask, of slices through the seeds before and after.",
             lambda picture: self._session.choose_run(picture=picture),
         )
-        self.clean_up, self.trial, self.surface = self._clean_up_fold(), self._trial_fold(), self._surface_fold()
+        self.clean_up, self.trial, self.surface = StepControls(self._session), self._trial_fold(), self._surface_fold()
         self.numbers = NumbersFold(controller)
         folds = self.clean_up, self.trial, self.surface, self.numbers.fold
         column(
@@ -62,18 +59,15 @@ class RunPanel(QWidget):
         )
 
     def refresh(self) -> None:
-        session, runner = self._session, self._runner
-        steps, roi = session.material.steps, runner.roi
+        session, runner, roi = self._session, self._runner, self._runner.roi
         for control in (self.output, self.browse, self.picture, self.clean_up, self.trial):
             control.setEnabled(session.is_usable)
         output = str(runner.output or "")
         if output != self.output.text() and not (self.output.hasFocus() and self.output.isModified()):
             self.output.setText(output)
         tip(self.output, f"The mask's file. Its ending sets the format.\n{output}")
-        for name in _STEPS:
-            show_value(getattr(self, name), min(getattr(steps, name), _MOST_VOXELS))
-        show_value(self.picture, session.work.run.picture)
-        self.clean_up.set_in_use(steps.acts)
+        show_value(self.picture, session.project.choices.picture)
+        self.clean_up.refresh()
         self.boxes.refresh(f"Only {in_words(roi)}" if roi else "")
         self.trial.set_in_use(bool(roi))
         self._masks, chosen = self._surfaces.mask.offered(), self._surfaces.mask.chosen
@@ -85,41 +79,6 @@ class RunPanel(QWidget):
             control.setEnabled(chosen is not None and self._controller.long_jobs.progress is None)
         say(self.no_surface, self._surfaces.mask.caveat if chosen else "Segment a 3-D scan first, or open a mask.")
         self.numbers.refresh()
-
-    def _clean_up_fold(self) -> Fold:
-        def choosing(name: str) -> Callable[[object], None]:
-            return lambda value: self._session.choose_steps(**{name: value})
-
-        voxels: dict[str, Any] = {"most": _MOST_VOXELS, "zero": "off", "suffix": " voxels"}
-        self.attached = checkbox(
-            "Drop loose parts",
-            "Keep only parts that touch what the global threshold finds.",
-            choosing("attached"),
-        )
-        self.largest = checkbox("Largest part only", "Keep only the largest connected part.", choosing("largest"))
-        self.drop_border = checkbox(
-            "Drop parts that touch the border",
-            "Such as the air around a sample whose pores you want.",
-            choosing("drop_border"),
-        )
-        self.min_size = spin("Drop connected parts of fewer voxels than this.", choosing("min_size"), **voxels)
-        self.fill_holes = spin("Fill enclosed holes of up to this many voxels.", choosing("fill_holes"), **voxels)
-        self.solid = spin(
-            "Close openings up to this wide, and fill all that lies behind them: for printing, or for an envelope.",
-            choosing("solid"),
-            most=MAX_SOLID,
-            zero="off",
-            suffix=" voxels",
-        )
-        return Fold(
-            "Clean-up",
-            "Remove specks and fill holes. Each material has its own clean-up.",
-            row(self.attached, self.largest, None),
-            self.drop_border,
-            row(label("Drop parts under"), self.min_size, grow=(0, 1)),
-            row(label("Fill holes up to"), self.fill_holes, grow=(0, 1)),
-            row(label("Solid: close openings up to"), self.solid, grow=(0, 1)),
-        )
 
     def _trial_fold(self) -> Fold:
         self.boxes = BoxControls(self._controller.trial, "Segment only a box, for a quick trial.")

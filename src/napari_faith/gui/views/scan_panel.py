@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QComboBox, QSizePolicy, QWidget
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.napari_types import ImageLayer
-from napari_faith.gui.state.run_choices import beside
+from napari_faith.gui.state.file_names import beside
 from napari_faith.gui.views import dialogs
 from napari_faith.gui.views.parts import button, column, heading, row, show_choices, tip
 

@@ -6,9 +6,10 @@ from qtpy.QtWidgets import QSizePolicy, QWidget
 
 from napari_faith.gui.actions.shortcuts import key_name
 from napari_faith.gui.controller import Controller
-from napari_faith.gui.state.seed_history import CLICKS, Seeds, counted
+from napari_faith.gui.state.work import counted
 from napari_faith.gui.views.parts import button, column, heading, label, row, say, show_value
 from napari_faith.inputs.points import KINDS
+from napari_faith.project.project import CLICKS, Seeds
 
 _STROKE = "Drag to lay seeds along a path; to pan, hold Space or the right button."
 _HELP = {
@@ -36,7 +37,9 @@ class SeedsPanel(QWidget):
             "Clear", "Remove all seeds and clicks of this material.", lambda: session.set_seeds(Seeds())
         )
         self.undo = button(
-            "Undo", f"Undo the last change to the seeds and clicks. Key: {key_name('undo')}", session.undo
+            "Undo",
+            f"Undo the last change, be it to seeds, settings or materials. Key: {key_name('undo')}",
+            session.undo,
         )
         self.redo = button("Redo", f"Redo it. Key: {key_name('redo')}", session.redo)
         self.previous = button(
@@ -75,8 +78,8 @@ class SeedsPanel(QWidget):
             count = len(session.own_seeds.of(kind))
             control.setText(_TITLES[kind] + (f" ({count})" if count or kind in KINDS else ""))
             show_value(control, self._seed_layers.armed == kind)
-        self.undo.setEnabled(bool(session.material.history.past))
-        self.redo.setEnabled(bool(session.material.history.future))
+        self.undo.setEnabled(bool(session.history.past))
+        self.redo.setEnabled(bool(session.history.future))
         for control in (self.clear, self.previous, self.next):
             control.setEnabled(bool(session.seeds.points))
         for control in (self.suggest, self.next_hole):

@@ -17,7 +17,7 @@ from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.voxels.packed import PackedArray
 from napari_faith.io.voxels.slice_files import listed_names, raw_slices
 from napari_faith.io.voxels.uncompressed import RawArray
-from napari_faith.typing import Mask
+from napari_faith.typing import DType, Voxels
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.units import in_millimetres, in_unit, unit_symbol
 
@@ -96,23 +96,23 @@ def _geometry(fields: HeaderFields, count: int) -> Geometry:
     return in_unit(geometry, unit_symbol(fields.get(SCAN_UNIT_KEY)) or geometry.unit)
 
 
-def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
+def write(path: Path, slices: Iterator[Voxels], shape: Sequence[int], dtype: DType, geometry: Geometry) -> None:
     if path.suffix.lower() == ".mhd":
         data = path.with_suffix(".raw")
         with data.open("wb") as file:
             for image in slices:
                 file.write(image.data)
-        path.write_bytes(_header(shape, geometry, data.name, None))
+        path.write_bytes(_header(shape, dtype, geometry, data.name, None))
         return
     with path.open("wb") as file:
-        start = file.write(_header(shape, geometry, "LOCAL", 0))
+        start = file.write(_header(shape, dtype, geometry, "LOCAL", 0))
         write_deflated(file, (image.data for image in slices), "zlib")
         length = file.tell() - start
         file.seek(0)
-        file.write(_header(shape, geometry, "LOCAL", length))
+        file.write(_header(shape, dtype, geometry, "LOCAL", length))
 
 
-def _header(shape: Sequence[int], geometry: Geometry, data: str, packed_length: int | None) -> bytes:
+def _header(shape: Sequence[int], dtype: DType, geometry: Geometry, data: str, packed_length: int | None) -> bytes:
     unit, geometry = geometry.unit, in_millimetres(geometry)
     fields = {
         "ObjectType": "Image",
@@ -129,7 +129,7 @@ def _header(shape: Sequence[int], geometry: Geometry, data: str, packed_length: 
         _UNIT_KEY: geometry.unit and ascii_unit(geometry.unit),
         SCAN_UNIT_KEY: ascii_unit(unit) if unit and unit != geometry.unit else None,
         "DimSize": " ".join(str(n) for n in shape[::-1]),
-        "ElementType": "MET_UCHAR",
+        "ElementType": next(name for name, code in _TYPES.items() if code == dtype.str[1:]),
         # These two words have a meaning where a name is expected.
         "ElementDataFile": f"./{data}" if data != "LOCAL" and data.upper().startswith(("LIST", "LOCAL")) else data,
     }

@@ -19,7 +19,7 @@ from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
 from napari_faith.io.voxels.deflate import write_deflated
 from napari_faith.io.voxels.packed import PackedArray
 from napari_faith.io.voxels.uncompressed import RawArray
-from napari_faith.typing import Doubles, Mask
+from napari_faith.typing import Doubles, DType, Voxels
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.units import in_millimetres, in_unit, unit_symbol
 
@@ -113,10 +113,10 @@ def _sound_qform(header: Any) -> Doubles | None:
         return None
 
 
-def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
+def write(path: Path, slices: Iterator[Voxels], shape: Sequence[int], dtype: DType, geometry: Geometry) -> None:
     header = nibabel.Nifti1Header()
     header.set_data_shape(tuple(shape[::-1]))
-    header.set_data_dtype(np.uint8)
+    header.set_data_dtype(dtype)
     header.set_data_offset(352)
     header["descrip"] = (_DESCRIPTION + ascii_unit(geometry.unit or ""))[:79].encode("ascii")
     geometry = in_millimetres(geometry)

@@ -12,7 +12,7 @@ from napari_faith.io.metadata.geometry import RECORD_KEY, ascii_unit, flipped, f
 from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_sections
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.uncompressed import RawArray
-from napari_faith.typing import Mask
+from napari_faith.typing import DType, Voxels
 from napari_faith.volume import Geometry, Volume
 
 _KINDS = {"unsigned integer": "u", "signed integer": "i", "integer": "i", "float": "f"}
@@ -68,31 +68,32 @@ def _is_moved(placing: HeaderFields) -> bool:
         return True
 
 
-def write(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
+def write(path: Path, slices: Iterator[Voxels], shape: Sequence[int], dtype: DType, geometry: Geometry) -> None:
     data = path.with_suffix(".raw")
     highest = 1
     with data.open("wb") as file:
         for image in slices:
             file.write(image.data)
-            highest = max(highest, int(image.max()))
+            highest = max(highest, image.max(where=np.isfinite(image), initial=0).item())
     size = " ".join(str(n) for n in shape[::-1])
+    kind, bits = "float" if dtype.kind == "f" else "unsigned integer", 8 * dtype.itemsize
     mirror = " ".join(str(int(along == -1)) for along in np.diagonal(geometry.direction)[::-1])
     lines = [
         "{volume1}",
         "[representation]",
         f"size = {size}",
-        "datatype = unsigned integer",
+        f"datatype = {kind}",
         f"datarange = 0 {highest}",
-        "bitsperelement = 8",
+        f"bitsperelement = {bits}",
         "[file1]",
         "SkipHeader = 0",
         "FileFormat = raw",
         f"Size = {size}",
         *([f"Mirror = {mirror}"] if "1" in mirror else []),
         f"Name = {data.name}",
-        "Datatype = unsigned integer",
+        f"Datatype = {kind}",
         f"datarange = 0 {highest}",
-        "BitsPerElement = 8",
+        f"BitsPerElement = {bits}",
         "{volumeprimitive1}",
         "[geometry]",
         "status = visible",

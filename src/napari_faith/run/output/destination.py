@@ -1,6 +1,9 @@
 """Where a result may go, and moving it there so that no kill can lose it or the old one."""
 
+import hashlib
+import json
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -8,10 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_faith.errors import FaithError, WriteError
-from napari_faith.io.metadata.mask_record import is_zarr, record_beside
+from napari_faith.io.metadata.mask_record import find_record, is_zarr, record_beside
 from napari_faith.io.outputs import already_exists
-from napari_faith.run.output.record import holds_only_a_mask, is_litter
+from napari_faith.run.output.identity import LITTER
 from napari_faith.system.atomic import explaining_a_full_disk, remove, rename
+
+_ZARR_FILE = re.compile(r"(\d+/)?zarr\.json|\d+/c/\d+/\d+/\d+")
 
 
 def located(path: object, what: str) -> Path:
@@ -64,6 +69,27 @@ def checked_picture(picture: object, mask: Path) -> Path:
     except OSError as error:
         raise FaithError(f"Cannot write in {path.parent}: {error.strerror}. Choose another folder.") from None
     return path
+
+
+def is_litter(name: str) -> bool:
+    """Tell whether a file browser left a file. macOS keeps a "._" twin of each on disks that are not its own."""
+    return name in LITTER or name.startswith("._")
+
+
+def listing(folder: Path, *, with_twins: bool = False) -> str:
+    """Hash the names in a folder of slices, which shows later that it holds nothing else."""
+    names = sorted(entry.name for entry in folder.iterdir() if entry.name not in LITTER)
+    kept = [name for name in names if with_twins or not is_litter(name)]
+    return hashlib.sha256(json.dumps(kept).encode()).hexdigest()[:32]
+
+
+def holds_only_a_mask(folder: Path) -> bool:
+    if (record := find_record(folder)) is None:
+        return False
+    if is_zarr(folder):
+        files = (Path(home, name) for home, _, names in os.walk(folder) for name in names if not is_litter(name))
+        return all(_ZARR_FILE.fullmatch(file.relative_to(folder).as_posix()) for file in files)
+    return record.get("listing") in (listing(folder), listing(folder, with_twins=True))  # as the first ones have it
 
 
 def files_under(path: Path) -> Iterable[Path]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, HopelessRun
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.typing import Json
 from napari_faith.volume import Volume
@@ -30,6 +30,10 @@ def identify(volume: Volume) -> Json:
         "files": _describe(volume.files) if volume.files else None,
     }
     return _as_json(identity)
+
+
+def changed_input() -> HopelessRun:
+    return HopelessRun("The input changed while it was being read. Run again once it is complete.")
 
 
 def whereabouts(volume: Volume) -> Json:

@@ -9,15 +9,17 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
 from filelock import Timeout
 
+from napari_faith.engine.layout import Layout
+from napari_faith.engine.stages import Tally
 from napari_faith.errors import FaithError, FromLaterRelease, WouldOverwrite
 from napari_faith.inputs.entries import field_names, known_entries
-from napari_faith.run.blocks.layout import Layout
+from napari_faith.project.codec import check_options
 from napari_faith.run.output.destination import Destination
-from napari_faith.run.output.lock import lock_at
-from napari_faith.run.output.record import check_options
 from napari_faith.system.atomic import is_full_disk, naming_failures, remove, write_whole
+from napari_faith.system.lock import lock_at
 from napari_faith.typing import Json, Triple
 
 FORMAT_VERSION = 1
@@ -54,6 +56,42 @@ def _change(before: Json, purpose: Json) -> str | None:
         return entry | {"geometry": None} if isinstance(entry, dict) else entry
 
     return next((words for key, words in _CHANGES.items() if unplaced(before.get(key)) != unplaced(purpose[key])), None)
+
+
+class Journal:
+    """A journal lists the finished blocks of a stage, in a text file that grows by a line once a block is written."""
+
+    def __init__(self, path: Path, blocks: int) -> None:
+        self._path = path
+        self.done = np.zeros(blocks, np.bool_)
+        self._tallies = np.zeros((blocks, len(Tally._fields)), np.int64)
+        if path.exists():
+            with path.open("rb") as lines:
+                for line in lines:
+                    self._replay(line)
+
+    def _replay(self, line: bytes) -> None:
+        *words, end = line.split() or [b""]
+        # A line that a kill or a full disk cut short lacks its full stop.
+        if end == b"." and len(words) == 1 + len(Tally._fields) and all(word.isdigit() for word in words):
+            index, *tally = map(int, words)
+            if index < len(self.done) and max(tally) < 2**63:
+                self.done[index], self._tallies[index] = True, tally
+
+    def add(self, index: int, tally: Tally) -> None:
+        with self._path.open("ab") as file:
+            file.write(f"\n{index} {' '.join(map(str, tally))} .".encode())
+        self.done[index], self._tallies[index] = True, tally
+
+    def blocks(self, *, done: bool) -> Iterator[int]:
+        return map(int, np.flatnonzero(self.done == done))
+
+    def tally(self, index: int) -> Tally:
+        return Tally(*self._tallies[index].tolist())
+
+    def total(self) -> Tally:
+        kept, added, removed, checksum, stored = self._tallies.sum(axis=0).tolist()
+        return Tally(kept, added, removed, checksum % 2**63, stored)
 
 
 class Staging:

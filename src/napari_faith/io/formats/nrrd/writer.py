@@ -8,19 +8,27 @@ from napari_faith.io.metadata.geometry import MASK_KEY, SCAN_UNIT_KEY, ascii_uni
 from napari_faith.io.metadata.headers import numbers_text
 from napari_faith.io.metadata.legend import slicer_fields
 from napari_faith.io.voxels.deflate import write_deflated
-from napari_faith.typing import Doubles, Mask
+from napari_faith.typing import Doubles, DType, Voxels
 from napari_faith.volume import Geometry
 from napari_faith.volume.units import in_millimetres
 
+_TYPES = {"uint8": "unsigned char", "uint16": "unsigned short", "uint32": "unsigned int", "float32": "float"}
+
 
 def write(
-    path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry, legend: Sequence[Label] = ()
+    path: Path,
+    slices: Iterator[Voxels],
+    shape: Sequence[int],
+    dtype: DType,
+    geometry: Geometry,
+    legend: Sequence[Label] = (),
 ) -> None:
     stored = in_millimetres(geometry)
     steps, origin = to_xyz(stored)
     lines = [
         "NRRD0004",
-        "type: unsigned char",
+        f"type: {_TYPES[dtype.name]}",
+        *["endian: little"] * (dtype.itemsize > 1),
         "dimension: 3",
         "space: left-posterior-superior",
         f"sizes: {' '.join(str(n) for n in shape[::-1])}",

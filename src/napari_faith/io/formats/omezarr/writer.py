@@ -18,8 +18,9 @@ from napari_faith.inputs.labels import Label
 from napari_faith.io.metadata.geometry import RECORD_KEY, to_record
 from napari_faith.io.metadata.legend import image_label
 from napari_faith.system.atomic import write_whole
-from napari_faith.typing import Bools, Json, Mask, Region, Triple
+from napari_faith.typing import Bools, DType, Json, Mask, Region, Triple, Voxels
 from napari_faith.volume import Geometry
+from napari_faith.volume.arrays import stored_type
 from napari_faith.volume.regions import extent, split, whole, within
 from napari_faith.volume.units import UNITS
 
@@ -52,8 +53,9 @@ class ZarrMask:
     shape: tuple[int, ...]
     chunk: tuple[int, ...]
     geometry: Geometry
+    #: That of what is written: bool for a mask. Of labels or floats, a coarse voxel has the highest value under it.
+    dtype: DType = np.dtype(bool)  # noqa: RUF009 (immutable)
     value: int = 1
-    #: Of a label map, whose coarse voxels have the highest label under them. A mask has none.
     legend: tuple[Label, ...] = ()
     #: That for which the levels are laid out, if it is not the geometry's.
     planned_spacing: Triple | None = None
@@ -72,12 +74,12 @@ class ZarrMask:
             levels.append(PyramidLevel(_divided(shape, step), chunk, step))
         return levels
 
-    def write(self, region: Region, mask: Mask) -> None:
-        """Store the labels, or the zeros and ones, of the chunk at `region`."""
-        if not np.count_nonzero(mask if self.legend else mask.view(np.bool_)):
+    def write(self, region: Region, mask: Voxels) -> None:
+        """Store the values, or the zeros and ones, of the chunk at `region`."""
+        if not np.count_nonzero(mask.view(np.bool_) if self.dtype.kind == "b" else mask):
             return
         cell = self._cell(0, region)
-        chunk = _padded(mask, self.chunk)
+        chunk = _padded(mask.view(np.uint8) if self.dtype.kind == "b" else mask, self.chunk, stored_type(self.dtype))
         self._store(0, cell, chunk)
         if len(self.levels) > 1:
             self._store(1, cell, self._shrunk(chunk, self.levels[1].step))
@@ -93,11 +95,11 @@ class ZarrMask:
         under = tuple(
             slice(span.start * s, min(span.stop * s, n)) for span, s, n in zip(region, step, finer.shape, strict=True)
         )
-        gathered = np.zeros(np.multiply(self.chunk, step), np.uint8)
+        gathered = np.zeros(np.multiply(self.chunk, step), stored_type(self.dtype))
         found = False
         for part in split(under, finer.chunk):
             if (file := self.file(level - 1, part)).exists():
-                chunk = np.frombuffer(_CODEC.decode(file.read_bytes()), np.uint8).reshape(finer.chunk)
+                chunk = np.frombuffer(_CODEC.decode(file.read_bytes()), gathered.dtype).reshape(finer.chunk)
                 gathered[within(part, under)] = chunk[whole(extent(part))]
                 found = True
         if found:
@@ -109,17 +111,17 @@ class ZarrMask:
     def finish(self, attributes: Json) -> None:
         factors = np.cumprod([level.step for level in self.levels], axis=0).tolist()
         for number, level in enumerate(self.levels):
-            self._describe(self.path / str(number), "array", _array_metadata(level))
+            self._describe(self.path / str(number), "array", _array_metadata(level, stored_type(self.dtype)))
         multiscales = multiscales_attributes(self.geometry, [tuple(factor) for factor in factors])
         if self.legend:
             multiscales["ome"]["image-label"] = image_label(self.legend)
         self._describe(self.path, "group", {"attributes": multiscales | attributes})
 
-    def _shrunk(self, chunk: Mask, step: Sequence[int]) -> Mask:
-        if not self.legend:
+    def _shrunk(self, chunk: Voxels, step: Sequence[int]) -> Voxels:
+        if self.dtype.kind == "b":
             return _pooled(chunk, step)
         for axis in np.flatnonzero(np.equal(step, 2)):
-            chunk = np.maximum(*(chunk[(slice(None),) * axis + (slice(first, None, 2),)] for first in (0, 1)))
+            chunk = np.fmax(*(chunk[(slice(None),) * axis + (slice(first, None, 2),)] for first in (0, 1)))
         return np.ascontiguousarray(chunk)
 
     def _describe(self, folder: Path, node_type: str, metadata: Json) -> None:
@@ -132,7 +134,7 @@ class ZarrMask:
     def _file(self, level: int, cell: Sequence[int]) -> Path:
         return self.path / "{}/c/{}/{}/{}".format(level, *cell)
 
-    def _store(self, level: int, cell: Sequence[int], chunk: Mask) -> None:
+    def _store(self, level: int, cell: Sequence[int], chunk: Voxels) -> None:
         values = chunk if self.value == 1 else chunk * np.uint8(self.value)
         write_whole(self._file(level, cell), _CODEC.encode(values), scratch=self.scratch)
 
@@ -159,14 +161,16 @@ def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]])
     }
 
 
-def _array_metadata(level: PyramidLevel) -> Json:
+def _array_metadata(level: PyramidLevel, dtype: DType) -> Json:
+    order = {"configuration": {"endian": "little"}} if dtype.itemsize > 1 else {}
+    blosc = _CODEC_METADATA | {"typesize": dtype.itemsize}
     return {
         "shape": level.shape,
-        "data_type": "uint8",
+        "data_type": dtype.name,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": level.chunk}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
         "fill_value": 0,
-        "codecs": [{"name": "bytes"}, {"name": "blosc", "configuration": _CODEC_METADATA}],
+        "codecs": [{"name": "bytes", **order}, {"name": "blosc", "configuration": blosc}],
         "dimension_names": ["z", "y", "x"],
         "attributes": {},
     }
@@ -176,10 +180,10 @@ def _divided(shape: Sequence[int], step: Sequence[int]) -> tuple[int, ...]:
     return tuple(math.ceil(n / s) for n, s in zip(shape, step, strict=True))
 
 
-def _padded(mask: Mask, shape: tuple[int, ...]) -> Mask:
+def _padded(mask: Voxels, shape: tuple[int, ...], dtype: DType) -> Voxels:
     if mask.shape == shape:
-        return np.ascontiguousarray(mask)
-    chunk = np.zeros(shape, np.uint8)
+        return np.ascontiguousarray(mask, dtype)
+    chunk = np.zeros(shape, dtype)
     chunk[whole(mask.shape)] = mask
     return chunk
 

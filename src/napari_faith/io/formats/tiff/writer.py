@@ -10,7 +10,7 @@ import tifffile
 
 from napari_faith.io.formats.tiff.geometry import RECORD_TAG
 from napari_faith.io.metadata.geometry import ascii_unit, record_text
-from napari_faith.typing import Mask
+from napari_faith.typing import DType, Voxels
 from napari_faith.volume import Geometry
 from napari_faith.volume.units import UNITS
 
@@ -18,24 +18,24 @@ from napari_faith.volume.units import UNITS
 BIGTIFF_VOXELS = 2**32 - 2**26
 
 
-def write_stack(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
-    # ImageJ's own format has no BigTIFF form. Fiji opens those through Bio-Formats, which reads OME.
-    big = math.prod(shape) > BIGTIFF_VOXELS
-    ome = big or path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+def write_stack(path: Path, slices: Iterator[Voxels], shape: Sequence[int], dtype: DType, geometry: Geometry) -> None:
+    # ImageJ's own format has no BigTIFF form, nor 32-bit labels. Fiji opens those as OME, through Bio-Formats.
+    big = math.prod(shape) * dtype.itemsize > BIGTIFF_VOXELS
+    ome = big or dtype == np.uint32 or path.name.lower().endswith((".ome.tif", ".ome.tiff"))
     with tifffile.TiffWriter(path, bigtiff=big, ome=ome, imagej=not ome) as tiff:
         metadata = _ome_metadata(geometry) if ome else _imagej_metadata(geometry)
         # Without an axis of samples, tifffile's ImageJ writer would take a width of 1 for it.
         stored = tuple(shape) if ome else (*shape, 1)
-        tiff.write(slices, shape=stored, dtype=np.uint8, metadata=metadata, **_page_options(geometry))
+        tiff.write(slices, shape=stored, dtype=dtype, metadata=metadata, **_page_options(geometry))
 
 
-def write_folder(path: Path, slices: Iterator[Mask], shape: Sequence[int], geometry: Geometry) -> None:
+def write_folder(path: Path, slices: Iterator[Voxels], shape: Sequence[int], dtype: DType, geometry: Geometry) -> None:
     path.mkdir(exist_ok=True)
     digits = max(4, len(str(shape[0] - 1)))
     metadata = {**_imagej_metadata(geometry), "axes": "YX"}
     for index, image in enumerate(slices):
         name = path / f"mask_{index:0{digits}d}.tif"
-        tifffile.imwrite(name, image, imagej=True, metadata=dict(metadata), **_page_options(geometry))
+        tifffile.imwrite(name, image, imagej=dtype != np.uint32, metadata=dict(metadata), **_page_options(geometry))
 
 
 def _page_options(geometry: Geometry) -> dict[str, Any]:

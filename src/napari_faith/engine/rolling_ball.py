@@ -1,0 +1,132 @@
+"""A ball is tried at every place in a mask, on packed bits."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.engine.fields import Bits, Field, packed
+from napari_faith.engine.labelling import inverted
+from napari_faith.engine.layout import Layout
+from napari_faith.engine.stages import Checkpoint
+from napari_faith.system.jit import kernel
+from napari_faith.typing import Region, Shape
+from napari_faith.volume.regions import extent, overlap, split_between_chunks, whole, within
+
+_ONE, _LAST = np.uint64(1), np.uint64(63)
+
+
+@dataclass(frozen=True)
+class Ball:
+    """A ball that is just too wide for an `opening`, in a mask of `shape`. Along an axis of one voxel it is flat."""
+
+    opening: int
+    shape: Shape
+
+    @property
+    def spans(self) -> Shape:
+        """The distance from its first voxel to its last along each axis. At place p, its last voxel is voxel p."""
+        return tuple(self.opening if length > 1 else 0 for length in self.shape)
+
+    @property
+    def places(self) -> Shape:
+        """The shape of the places at which the ball reaches into the mask's box."""
+        return tuple(length + span for length, span in zip(self.shape, self.spans, strict=True))
+
+    @cached_property
+    def _heights(self) -> NDArray[np.int64]:
+        """The ball's reach along z at each distance from its middle along x and y, or −1 outside it."""
+        z, y, x = (np.arange(span // 2 + 1) + span % 2 / 2 for span in self.spans)
+        is_inside = x[:, None, None] ** 2 + y[:, None] ** 2 + z**2 <= ((self.opening + 1) / 2) ** 2
+        return np.asarray(np.pad(is_inside.sum(axis=2), ((0, 1), (0, 0))) - 1, np.int64)
+
+    def memory(self, layout: Layout) -> int:
+        """Return the bytes of two copies of a block's bits with the ball's margin, and of a layer of them unpacked."""
+        depth, height, width = (side + self.opening for side in layout.clean_up_block)
+        return (depth // 4 + 3 * layout.chunk[0]) * height * width
+
+    def blocked(self, mask: Field, region: Region, checkpoint: Checkpoint) -> Bits:
+        """Mark those places of a region at which the ball would hit the mask."""
+        covered = tuple(slice(s.start - span, s.stop) for s, span in zip(region, self.spans, strict=True))
+        return self._touching(_bits_of(mask, covered), region, checkpoint)
+
+    def untouched(self, barred: Field, region: Region, checkpoint: Checkpoint) -> Bits:
+        """Mark those voxels of a region that the ball covers only from places that are `barred`."""
+        places = tuple(slice(s.start, s.stop + span) for s, span in zip(region, self.spans, strict=True))
+        free = inverted(_bits_of(barred, places), extent(places)[2])
+        return inverted(self._touching(free, region, checkpoint), extent(region)[2])
+
+    def _touching(self, bits: Bits, region: Region, checkpoint: Checkpoint) -> Bits:
+        """Mark each voxel of `region` at which a ball starts that holds a set bit. `bits` has `spans` more."""
+        # A ball of even width has eight middle voxels.
+        if self.spans[0] % 2:
+            bits[:-1] |= bits[1:]
+        if self.spans[1] % 2:
+            bits[:, :-1] |= bits[:, 1:]
+        depth, height, width = extent(region)
+        touched = np.zeros((depth, height, -(-width // 64)), np.uint64)
+        for slab in split_between_chunks(slice(0, depth), 8) if bits.any() else ():
+            checkpoint()
+            part = np.zeros((slab.stop - slab.start, height, bits.shape[2]), np.uint64)
+            planes = bits[slab.start :].reshape(len(bits) - slab.start, -1)
+            _spread(planes, self._heights, self.spans, bits.shape[2], part.reshape(len(part), -1))
+            touched[slab] = part[..., : touched.shape[2]]
+        touched[..., -1] &= ~np.uint64(0) >> np.uint64(-width % 64)
+        return touched
+
+
+@kernel
+def _spread(planes: Bits, heights: NDArray[np.int64], spans: Shape, row: int, touched: Bits) -> None:
+    """The ball is a set of columns along z, and each is looked up whole. Planes are flat, with `row` words to a row.
+
+    Columns at the same distance along x are gathered, the farthest first, and all spread by a voxel after each lot.
+    """
+    radius_z, radius_y, radius_x = spans[0] // 2, spans[1] // 2, spans[2] // 2
+    columns = np.empty((radius_z + 1, planes.shape[1]), np.uint64)
+    lot, size = np.empty(touched.shape[1] + 4, np.uint64), touched.shape[1]
+    for z in range(len(touched)):
+        for reach in range(radius_z + 1):
+            below, above = planes[z + radius_z - reach], planes[z + radius_z + reach]
+            inner = columns[reach - 1] if reach else below
+            for i in range(len(below)):
+                columns[reach, i] = inner[i] | below[i] | above[i]
+        out = touched[z]
+        for x in range(radius_x, -1, -1):
+            lot[:] = 0
+            for y in range(radius_y + 1):
+                if heights[x, y] > heights[x + 1, y]:
+                    column = columns[heights[x, y]]
+                    front, back = column[(radius_y - y) * row :], column[(radius_y + y) * row :]
+                    for i in range(size):
+                        lot[i] |= front[i] | back[i]
+            # Spreading goes one way only, so a later lot starts further along.
+            for _ in range(2):
+                _widen(out)
+            words, shift = (radius_x - x) // 64, np.uint64((radius_x - x) % 64)
+            for i in range(size):
+                out[i] |= lot[i + words] >> shift | lot[i + words + 1] << (_LAST - shift) << _ONE
+        if spans[2] % 2:
+            _widen(out)
+
+
+@kernel
+def _widen(words: Bits) -> None:
+    """Set each bit whose next one is set."""
+    for i in range(len(words) - 1):
+        words[i] |= words[i] >> _ONE | words[i + 1] << _LAST
+    words[-1] |= words[-1] >> _ONE
+
+
+def _bits_of(mask: Field, region: Region) -> Bits:
+    """Read the packed bits of any box. It may reach past the mask, where no bit is set."""
+    depth, height, width = extent(region)
+    bits = np.zeros((depth, height, math.ceil(width / 64)), np.uint64)
+    if real := overlap(region, whole(mask.shape)):
+        for slices in split_between_chunks(real[0], mask.chunk[0]):
+            z, y, x = within((slices, *real[1:]), region)
+            voxels = np.zeros((z.stop - z.start, height, bits.shape[2] * 64), np.uint8)
+            voxels[:, y, x] = mask.read((slices, *real[1:]))
+            bits[z] = packed(voxels)
+    return bits

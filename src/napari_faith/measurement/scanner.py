@@ -1,0 +1,144 @@
+"""Every part of every material is found in one reading of the mask, with no more than a few blocks in memory."""
+
+import tempfile
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_faith.engine import labelling
+from napari_faith.engine.fields import ArrayStore, Field
+from napari_faith.engine.joining import OPEN, LinkStage, PartTable, save_faces
+from napari_faith.engine.labelling import FIRST, FLAG, Int64s
+from napari_faith.engine.layout import Grid
+from napari_faith.errors import FaithError
+from napari_faith.inputs.limits import MAX_MATERIALS
+from napari_faith.measurement.parts import COLUMNS, VALUE, describe, gather
+from napari_faith.run.analysis import Analysis
+from napari_faith.typing import Region, Voxels
+from napari_faith.volume import Volume
+from napari_faith.volume.arrays import foreground
+from napari_faith.volume.regions import corner, extent
+
+#: Rough shares of the time.
+SHARES = {"parts": 70, "link": 6, "order": 24}
+#: So many parts are put in order at once, unless one slice starts more.
+_BATCH = 2**16
+
+
+class _Found(NamedTuple):
+    """What a chunk holds: its voxels that are not left out, whether those have a part, and all its values."""
+
+    chunk: int
+    voxels_inside: int
+    has_parts: bool
+    values: set[int]
+
+
+@dataclass(frozen=True)
+class _ChunkLabeller:
+    label: int | None
+    inside: Field | None
+    notes: ArrayStore
+    grid: Grid
+
+    def __call__(self, region: Region, voxels: Voxels) -> _Found:
+        chosen, count, values = foreground(voxels, self.label), voxels.size, set[int]()
+        if self.inside:
+            inside = self.inside.read(region)
+            values, count = _distinct(voxels[chosen & ~inside]), int(np.count_nonzero(inside))
+            chosen &= inside
+        if not chosen.any():
+            return _Found(self.grid.index(region), count, False, values)
+        runs, labels, number, of_runs = labelling.label_values(voxels, chosen)
+        values |= _distinct(of_runs)
+        parts = describe(*runs, labels, number, corner(region), extent(region), self.grid.shape)
+        parts[labels, VALUE] = of_runs
+        is_open = parts[:, FLAG] != 0
+        self.notes.save("enclosed", region, parts[~is_open])
+        self.notes.save("nodes", region, parts[is_open])
+        codes = np.where(is_open, np.cumsum(is_open) + (OPEN - 1), 0).astype(np.int32)
+        save_faces(self.notes, region, runs, codes[labels], int(is_open.sum()))
+        return _Found(self.grid.index(region), count, True, values)
+
+
+def _distinct(voxels: Voxels) -> set[int]:
+    values = (voxels[:1] if (voxels == voxels[:1]).all() else np.unique(voxels)).tolist()
+    _check_count(len(values))
+    for value in values:
+        if not float(value).is_integer() or abs(value) >= 2**63:
+            raise FaithError(f"The mask holds {value:g}, which is no label. If it is a scan, segment it first.")
+    return set(map(int, values))
+
+
+def _check_count(values: int) -> None:
+    if values > MAX_MATERIALS:
+        raise FaithError(
+            f"The mask holds more than {MAX_MATERIALS} different values. If it is a scan, segment it first. "
+            "Otherwise pick one with --label, or join them with faith clean."
+        )
+
+
+class ComponentScanner:
+    """A scanner finds the parts of one `label` of a mask, or of each value but 0. All outside `inside` is left out."""
+
+    def __init__(self, analysis: Analysis, mask: Volume, label: int | None, inside: Field | None) -> None:
+        stage = analysis.driver.reducing("parts", mask)
+        self._analysis, self._memory = analysis, stage.memory
+        self._notes, self._grid = analysis.store("parts"), Grid(mask.shape, stage.chunk)
+        #: The voxels that are not left out, and the values, also those that lie only outside.
+        self.voxels_inside, self.values, self._chunks = 0, set[int](), set[int]()
+        analysis.run(replace(stage, measure=_ChunkLabeller(label, inside, self._notes, self._grid)), self._add)
+
+    def _add(self, _: int, chunks: list[_Found]) -> None:
+        for found in chunks:
+            self.voxels_inside += found.voxels_inside
+            self.values |= found.values
+            self._chunks.update([found.chunk] * found.has_parts)
+        _check_count(len(self.values))
+
+    def parts(self) -> Generator[Int64s]:
+        """Yield rows as in `parts.py`, some at a time, in the order of their first voxels."""
+        notes, grid, chunks, meter = self._notes, self._grid, sorted(self._chunks), self._analysis.meter
+        link = LinkStage("link", grid, self._memory, notes, 1, self._chunks, VALUE if len(self.values) > 1 else None)
+        self._analysis.driver.run(link, meter.counting("link", len(chunks)), meter.show, blocks=chunks)
+        counted = meter.counting("order", 4 * len(chunks))
+
+        def tick() -> None:
+            counted(0, None)
+            meter.show()
+
+        with tempfile.TemporaryFile(dir=notes.scratch) as file:
+            table = PartTable(file, notes, grid, chunks, tick)
+            for chunk in chunks:
+                gather(table.rows(), *table.nodes(chunk))
+                tick()
+
+            def starting_in(chunk: int) -> Int64s:
+                joined = table.components(chunk)
+                is_first = joined[:, FIRST] == notes.load("nodes", grid.region(chunk))[:, FIRST]
+                return np.concatenate([notes.load("enclosed", grid.region(chunk)), joined[is_first]])
+
+            for _, layer in groupby(chunks, lambda chunk: grid.cell(chunk)[0]):
+                yield from self._in_order(list(layer), starting_in, tick)
+
+    def _in_order(
+        self, layer: list[int], starting_in: Callable[[int], Int64s], tick: Callable[[], None]
+    ) -> Iterator[Int64s]:
+        """Yield the parts that start in chunks which lie side by side."""
+        slices, plane = self._grid.region(layer[0])[0], self._grid.shape[1] * self._grid.shape[2]
+        counts = np.zeros(slices.stop - slices.start, np.int64)
+        for chunk in layer:
+            counts += np.bincount(starting_in(chunk)[:, FIRST] // plane - slices.start, minlength=len(counts))
+            tick()
+        batches = (np.cumsum(counts) - counts) // _BATCH
+        for batch in np.unique(batches[counts > 0]):
+            self._analysis.meter.show()
+            found = [np.empty((0, COLUMNS), np.int64)]
+            found += (
+                rows[batches[rows[:, FIRST] // plane - slices.start] == batch] for rows in map(starting_in, layer)
+            )
+            parts = np.concatenate(found)
+            yield parts[parts[:, FIRST].argsort()]

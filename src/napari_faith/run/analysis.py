@@ -1,0 +1,120 @@
+"""Measuring and meshing read a finished mask with the driver of a run, and keep their notes in a scratch folder."""
+
+import secrets
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from napari_faith.engine.driver import Conditions, Driver, Finished, Meter
+from napari_faith.engine.fields import ArrayStore, Field
+from napari_faith.engine.stages import Stage
+from napari_faith.errors import FaithError
+from napari_faith.run.output.identity import changed_input, identify
+from napari_faith.system.atomic import explaining_a_full_disk, is_full_disk, remove
+from napari_faith.system.lock import lock_at
+from napari_faith.system.resources import available_cpus
+from napari_faith.typing import Region, Voxels
+from napari_faith.volume import Volume
+from napari_faith.volume.arrays import foreground
+
+#: Joining parts, marching cubes and writing are serial, so further threads would only hold more blocks in memory.
+_USEFUL_WORKERS = 4
+_PREFIX, _LETTERS = ".faith-scratch-", 12
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """An analysis is one job that reads masks. Its stages count towards the `meter`'s part of their name."""
+
+    driver: Driver
+    meter: Meter
+    inputs: Sequence[tuple[Volume, object]]
+
+    def store(self, name: str) -> ArrayStore:
+        return ArrayStore(self.driver.folder / name, self.driver.folder)
+
+    def run(self, stage: Stage, finished: Finished = lambda *_: None, *, in_order: bool = False) -> None:
+        self.driver.check([stage])
+        counted = self.meter.counting(stage.name, len(stage.grid), finished)
+        self.driver.run(stage, counted, self.meter.show, in_order=in_order)
+
+    def stored_mask(self, name: str, volume: Volume, label: int | None = None) -> Field:
+        """Read a mask, or one label of a map, into a field. Any small box of that is then cheap to read."""
+        stage = self.driver.reducing(name, volume)
+        field = Field(self.store("masks"), name, volume.shape, stage.chunk, np.dtype(bool))
+        self.run(replace(stage, measure=partial(_store, field, label)))
+        return field
+
+    def check_inputs(self) -> None:
+        try:
+            if any(identify(volume) != identity for volume, identity in self.inputs):
+                raise changed_input()
+        except FaithError:  # also if a file has gone
+            raise changed_input() from None
+
+
+def _store(field: Field, label: int | None, region: Region, voxels: Voxels) -> None:
+    field.write(region, foreground(voxels, label))
+
+
+@contextmanager
+def analysing(
+    inputs: Sequence[Volume], conditions: Conditions, shares: dict[str, int], place: Path | None
+) -> Iterator[Analysis]:
+    """Begin an analysis whose scratch folder lies in `place`, or in the system's folder for such things.
+
+    The caller checks the inputs before it hands over a result. Any error is put down to a changed input, if one has.
+    """
+    known = [(volume, identify(volume)) for volume in inputs if volume.files and type(volume.array) is not np.ndarray]
+    remedy = "Free some space, or " + ("choose another disk." if place else "point TMPDIR to another disk.")
+    with (
+        conditions.connected() as driver,
+        _scratch_folder(place) as folder,
+        explaining_a_full_disk(folder.parent, remedy),
+    ):
+        if driver.client is None:
+            count = min(driver.chosen_workers or _USEFUL_WORKERS, available_cpus())
+            driver = Driver.local(count, driver.chosen_memory)
+        analysis = Analysis(replace(driver, folder=folder), Meter(shares, conditions.progress), known)
+        try:
+            yield analysis
+        except Exception:
+            analysis.check_inputs()
+            raise
+
+
+@contextmanager
+def _scratch_folder(place: Path | None) -> Iterator[Path]:
+    """Make a folder that is locked while it exists, and remove those beside it that killed processes left."""
+    parent = (place or Path(tempfile.gettempdir())).absolute()
+    for other in parent.glob(_PREFIX + "[0-9a-f]" * _LETTERS):
+        with suppress(OSError), _owning(other):  # a lock that is taken raises a TimeoutError
+            pass
+    with ExitStack() as stack:
+        try:
+            folder = stack.enter_context(_owning(parent / (_PREFIX + secrets.token_hex(_LETTERS // 2))))
+            folder.mkdir(0o777 if place else 0o700)
+        except OSError as error:
+            if is_full_disk(error):
+                with explaining_a_full_disk(parent):
+                    raise
+            raise FaithError(f"Cannot write in {parent}: {error.strerror}. Choose another folder.") from None
+        yield folder
+
+
+@contextmanager
+def _owning(folder: Path) -> Iterator[Path]:
+    (lock := lock_at(path := folder.with_name(f"{folder.name}.lock"))).acquire()
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):  # the next job tries again
+            remove(folder)
+        lock.release()
+        with suppress(OSError):
+            path.unlink()

@@ -1,1 +1,0 @@
-"""How a run is cut into blocks, and what is done with one."""

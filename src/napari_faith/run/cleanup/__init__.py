@@ -1,1 +1,0 @@
-"""Dropping parts and filling holes, exactly, without ever holding the mask."""

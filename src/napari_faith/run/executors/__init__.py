@@ -1,1 +1,0 @@
-"""Where the blocks are worked on: threads, or a cluster."""

@@ -1,0 +1,182 @@
+"""A run's own stages apply the models to the scan, lay materials over each other, and make a Zarr's coarse levels."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_faith.engine.fields import ArrayStore, Bits, Field, FieldArray, unpacked
+from napari_faith.engine.stages import Checkpoint, ReadingStage, Sink, Stage, Tally
+from napari_faith.io.formats.omezarr.writer import ZarrMask
+from napari_faith.typing import Bools, Mask, Region, Shape, Voxels
+from napari_faith.volume.arrays import foreground
+from napari_faith.volume.regions import corner, extent, shifted, split, within
+
+
+class RegionMasker(Protocol):
+    """The part of a ModelCore that a run uses."""
+
+    @property
+    def halo(self) -> tuple[int, int, int]: ...
+
+    def global_mask(self, values: Voxels) -> Bools: ...
+
+    def mask_of(self, data: Voxels, region: Region, *, origin: Sequence[int]) -> Mask: ...
+
+
+@dataclass(frozen=True)
+class ExistingMask:
+    """The rule that reads an existing mask, or one label of a label map."""
+
+    label: int | None = None
+    halo = (0, 0, 0)
+
+    def global_mask(self, values: Voxels) -> Bools:
+        return foreground(values, self.label)
+
+    def mask_of(self, data: Voxels, region: Region, *, origin: Sequence[int]) -> Mask:
+        return self.global_mask(data[region]).view(np.uint8)
+
+
+class Target(NamedTuple):
+    """A rule and where its mask goes. Later stages may need the global threshold's mask too, the `reference`."""
+
+    rule: RegionMasker
+    sink: Sink
+    reference: Field | None = None
+
+
+@dataclass(frozen=True)
+class ThresholdStage(ReadingStage):
+    """A stage that reads the scan once, and applies each rule to it. With no `targets`, it only takes checksums."""
+
+    targets: tuple[Target, ...]
+    #: Where the mask starts in the scan.
+    corner: Shape
+    chunk: Shape
+    checksums: bool
+
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally:
+        both = found = plain = checksum = 0
+        for tile, voxels, held in self._tiles(index):
+            checkpoint()
+            if self.checksums:
+                for part in split(tile, self.chunk):
+                    checksum += _checksum(voxels[within(self.source.needed(part), held)], part)
+            for rule, sink, keeps_reference in self.targets:
+                checkpoint()
+                masks = rule.mask_of(voxels, within(tile, held), origin=corner(held))
+                for part in split(tile, self.chunk):
+                    region = shifted(part, [-start for start in self.corner])
+                    mask = masks[within(part, tile)]
+                    reference = rule.global_mask(voxels[within(part, held)])
+                    sink.write(region, mask)
+                    if keeps_reference:
+                        keeps_reference.write(region, reference)
+                    found += int(np.count_nonzero(mask.view(np.bool_)))
+                    plain += int(np.count_nonzero(reference))
+                    both += int(np.count_nonzero(reference & mask.view(np.bool_)))
+        return Tally(both, found - both, plain - both, checksum % 2**63)
+
+    def files(self, index: int) -> Iterator[Path]:
+        for store in (store for target in self.targets for store in (target.sink, target.reference)):
+            yield from store.files(self.grid.region(index)) if store else ()
+
+    def needed(self, index: int) -> Region:
+        return self.source.needed(shifted(self.grid.region(index), self.corner))
+
+    def _tiles(self, index: int) -> Iterator[tuple[Region, Voxels, Region]]:
+        """Yield each tile of a block, with voxels around it and their box."""
+        for window, voxels in self.source.windows(shifted(self.grid.region(index), self.corner)):
+            for tile in split(window, self.source.read_cost.compute_tile(extent(window), self.chunk)):
+                yield tile, voxels, self.source.needed(window)
+
+
+def _checksum(values: Voxels, region: Region) -> int:
+    """Return a term of a sum, so that the order of the chunks is free, weighted so that their places are not."""
+    from imagecodecs import deflate_crc32  # several times as fast as zlib's
+
+    place = deflate_crc32(repr([span.start for span in region]).encode()) | 1
+    return int(place * deflate_crc32(values.tobytes()))
+
+
+class BitPlanes:
+    """A label map is stored as a mask for each binary digit, which for a few labels is far less than a byte a voxel."""
+
+    dtype = np.dtype(np.uint8)
+
+    def __init__(self, planes: Sequence[Field]) -> None:
+        self._planes, self._digits = planes, list(map(FieldArray, planes))
+        self.shape, self.chunk = planes[0].shape, planes[0].chunk
+
+    def write(self, region: Region, labels: Mask) -> None:
+        for digit, plane in enumerate(self._planes):
+            plane.write(region, labels & np.uint8(1 << digit))
+
+    def files(self, region: Region) -> Iterator[Path]:
+        return (file for plane in self._planes for file in plane.files(region))
+
+    def __getitem__(self, key: object) -> Mask:
+        labels = self._digits[0][key].view(np.uint8)
+        for digit, reader in enumerate(self._digits[1:], 1):
+            labels |= reader[key].view(np.uint8) << digit
+        return labels
+
+
+@dataclass(frozen=True)
+class OverlayStage(Stage):
+    """A stage in which a later material wins a voxel. The `references` are laid over each other too, for the counts."""
+
+    masks: tuple[Field, ...]
+    references: tuple[Field, ...]
+    sink: Sink
+    notes: ArrayStore
+
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally:
+        counts = np.zeros((len(self.masks), 3), np.int64)
+        for part in split(self.grid.region(index), self.masks[0].chunk):
+            checkpoint()
+            labels = np.zeros(extent(part), np.uint8)
+            shown = zip(_uncovered(self.masks, part), _uncovered(self.references, part), strict=True)
+            for label, (bits, reference) in zip(range(len(self.masks), 0, -1), shown, strict=True):
+                counts[label - 1] += Tally.comparing(bits, reference)[:3]
+                if bits.any():
+                    labels += unpacked(bits, labels.shape[2]) * np.uint8(label)
+            self.sink.write(part, labels)
+        self.notes.save("counts", self.grid.region(index), counts)
+        return Tally()
+
+    def files(self, index: int) -> list[Path]:
+        region = self.grid.region(index)
+        return [*self.sink.files(region), self.notes.file("counts", region)]
+
+    def counts(self) -> NDArray[np.int64]:
+        """Sum the voxels kept, added and removed of each material, once all blocks are done."""
+        return np.asarray(sum(self.notes.load("counts", self.grid.region(index)) for index in range(len(self.grid))))
+
+
+def _uncovered(masks: Sequence[Field], chunk: Region) -> Iterator[Bits]:
+    """Yield, from the last mask to the first, what no later one covers."""
+    free: Bits | np.uint64 = ~np.uint64(0)
+    for mask in reversed(masks):
+        bits = mask.bits(chunk)
+        yield bits & free
+        free = ~bits & free
+
+
+@dataclass(frozen=True)
+class PyramidStage(Stage):
+    """A stage that makes one coarse level of an OME-Zarr mask."""
+
+    mask: ZarrMask
+    level: int
+
+    def run(self, index: int, checkpoint: Checkpoint) -> Tally:
+        self.mask.shrink(self.level, self.grid.region(index))
+        return Tally()
+
+    def files(self, index: int) -> list[Path]:
+        return [self.mask.file(self.level, self.grid.region(index))]

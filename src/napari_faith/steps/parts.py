@@ -1,0 +1,49 @@
+"""The step that drops whole 26-connected parts of a mask."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from napari_faith.steps.step import Context, Step, option
+
+if TYPE_CHECKING:
+    from napari_faith.engine.components import Components
+    from napari_faith.engine.fields import Field
+    from napari_faith.typing import Bools
+
+
+@dataclass(frozen=True)
+class DropParts(Step):
+    keep: tuple[tuple[int, ...], ...] = option(
+        (), "", "Keep just the part under this voxel, whatever the other options say."
+    )
+    drop: tuple[tuple[int, ...], ...] = option((), "", "Drop the part under this voxel.")
+    attached: bool = option(
+        False, "Drop loose parts", "Keep only parts that hold a voxel of the global threshold.", needs_model=True
+    )
+    largest: bool = option(False, "Largest part only", "Of the parts that are left, keep only the largest.")
+    drop_border: bool = option(
+        False, "Drop parts that touch the border", "Drop the parts that touch the border, such as the air around."
+    )
+    min_size: int = option(
+        0, "Drop parts under", "Drop connected parts of fewer voxels than this.", title="The smallest part to keep"
+    )
+    reshapes = False
+
+    @property
+    def acts(self) -> bool:
+        return self.values not in ({}, {"min_size": 1})
+
+    def build(self, mask: "Field", context: Context) -> "Field":
+        from napari_faith.engine.components import Selection
+
+        marker, only_largest = context.global_mask if self.attached else None, self.largest and not self.keep
+        selection = Selection(self._drops, only_largest=only_largest, marker=marker, keep=self.keep, drop=self.drop)
+        return context.engine.flip_components(context.engine.named("parts"), mask, selection, into="sieved")
+
+    def _drops(self, parts: "Components") -> "Bools":
+        if self.keep:
+            return ~parts.are_kept
+        drops = (parts.sizes < self.min_size) | parts.are_dropped
+        if self.drop_border:
+            drops |= parts.touch_the_border
+        return drops | ~parts.are_marked if self.attached else drops
