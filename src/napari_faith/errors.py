@@ -1,4 +1,4 @@
-"""What we raise and warn with."""
+"""The package's exceptions and warnings."""
 
 import warnings
 
@@ -16,11 +16,11 @@ class WouldOverwrite(FaithError):
 
 
 class FromLaterRelease(FaithError):
-    """Stored work has a format version or an entry that this release does not know. It may well be sound."""
+    """An error for stored work with a format version or an entry that this release does not know. It may be sound."""
 
 
 class HopelessRun(FaithError):
-    """Found only once a run is under way. The same run could never end otherwise, so its work is not kept."""
+    """An error found only once a run is under way. The same run could never succeed, so its work is not kept."""
 
 
 class WriteError(OSError):
@@ -31,7 +31,7 @@ class WriteError(OSError):
 
 
 class FaithWarning(UserWarning):
-    """The work goes on, but the user should know."""
+    """A warning of something that the user should know, though the work goes on."""
 
 
 def warn(message: str) -> None:

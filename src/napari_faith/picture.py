@@ -59,7 +59,7 @@ def before_after_each(
     mask: Sliceable,
     origin: Sequence[int],
 ) -> None:
-    """The same for each material of a label map, one below the other, as far as a picture has room."""
+    """Write a PNG of slices before and after for each material of a label map, as far as a picture has room."""
     if len(materials) == 1:
         return before_after(volume, materials[0][1], path, mask=mask, origin=origin)
     rows = (row for label, model in materials for row in _rows(volume, model, mask, origin, label))
@@ -69,7 +69,7 @@ def before_after_each(
 def _rows(
     volume: Volume, model: "ModelCore", mask: Sliceable | None, origin: Sequence[int], label: Label | None = None
 ) -> Iterator[list[tuple[str, "Image"]]]:
-    """For each slice, the titles and the panels before and after."""
+    """Yield for each slice the titles and the panels before and after."""
     box = whole(volume.shape) if mask is None else _placed(mask.shape, origin, volume.shape)
     include, exclude = _inside(model.include, box), _inside(model.exclude, box)
     slices = _choose_slices(volume, box, np.concatenate([include, exclude]))
@@ -103,7 +103,7 @@ def _inside(seeds: Points, box: Region) -> Points:
 
 
 def _choose_slices(volume: Volume, box: Region, seeds: Points) -> list[tuple[int, Region]]:
-    """The axis across which each slice is cut, and its voxels."""
+    """Choose the slices to show, each as the axis across which it is cut and its region."""
     if not len(seeds):
         middle = np.array([[(s.start + s.stop) // 2 for s in box]])
         levels = {box[0].start + extent(box)[0] * (k + 1) // (_SLICES + 1) for k in range(_SLICES)}
@@ -125,7 +125,7 @@ def _choose_slices(volume: Volume, box: Region, seeds: Points) -> list[tuple[int
 
 
 def _crop(box: Region, axis: int, level: int, seeds: Points) -> Region:
-    """The slice at `level`, cut down around the densest group of its seeds."""
+    """Return the region of the slice at `level`, cropped around the densest group of its seeds."""
     groups = (seeds[(np.abs(seeds - seed) < _MOST_VOXELS // 2).all(axis=1)] for seed in seeds[:200])
     group = max(groups, key=len)
     region = []
@@ -175,7 +175,7 @@ def _panel(
 
 
 def _mark(draw: "ImageDraw", x: float, y: float, *, included: bool) -> None:
-    """A ring or a cross, edged in black to show on any colour."""
+    """Draw a seed as a ring or a cross, edged in black to show on any colour."""
     for colour, radius, width in (((0, 0, 0), 8, 4), (_INK, 7, 2)):
         if included:
             draw.circle((x, y), radius, outline=colour, width=width)

@@ -39,7 +39,7 @@ Progress = Callable[[int, int], object]
 
 
 class Sliceable(Protocol):
-    """NumPy, Dask, Zarr and HDF5 arrays, and our own file readers. Each library has its own types of key and part."""
+    """An array from NumPy, Dask, Zarr, HDF5 or our own file readers. Each has its own types of key and part."""
 
     @property
     def shape(self) -> Shape: ...

@@ -56,12 +56,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def exit_status(error: BaseException) -> int:
-    """2 for bad input, and 1 if the system failed us."""
+    """Return the exit status for an error: 2 for bad input, and 1 if the system failed us."""
     return 2 if isinstance(error, FaithError) and not isinstance(error, OSError) else 1
 
 
 def _reader_has_gone(error: BaseException) -> bool:
-    """Windows calls a broken pipe an invalid argument, so there we look whether our output still fails."""
+    """Detect a broken pipe. Windows calls it an invalid argument, so there we look whether our output still fails."""
     if os.name == "nt" and isinstance(error, OSError) and error.errno == errno.EINVAL:
         try:
             print(flush=True)
@@ -71,7 +71,7 @@ def _reader_has_gone(error: BaseException) -> bool:
 
 
 def _keep_every_letter() -> None:
-    """Redirected output is UTF-8, unless the user has chosen an encoding. Windows' default has no λ, nor most names."""
+    """Make redirected output UTF-8, unless the user chose an encoding. Windows' default has no λ, nor most names."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")

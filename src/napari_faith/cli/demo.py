@@ -1,4 +1,4 @@
-"""`faith demo`: a sample scan, in a window if there can be one."""
+"""`faith demo`: show a sample scan in a window if there can be one, or else write it to files."""
 
 import argparse
 import io

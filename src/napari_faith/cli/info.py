@@ -1,4 +1,4 @@
-"""`faith info`: what a scan's header says."""
+"""`faith info`: show what a scan's header says."""
 
 import argparse
 import json

@@ -13,7 +13,7 @@ NAME, FOLDER = "{name}", "{folder}"
 
 
 def matches(patterns: Iterable[str]) -> list[str]:
-    """Windows' shells leave wildcards to the program."""
+    """Expand wildcards, which Windows' shells leave to the program."""
     found = ([text] if os.path.lexists(text) else sorted(glob.glob(text)) or [text] for text in patterns)  # noqa: PTH207
     return list(dict.fromkeys(name for names in found for name in names))
 
@@ -33,7 +33,7 @@ def follows_input(pattern: str) -> bool:
 
 
 def check_apart(results: Iterable[tuple[str, str]]) -> None:
-    """Of pairs of an input and a file that is made from it."""
+    """Refuse two inputs with the same output, given pairs of an input and a file that is made from it."""
     owners: dict[str, str] = {}
     for source, result in results:
         # Many disks take names that differ only in case for the same.
@@ -45,7 +45,7 @@ def check_apart(results: Iterable[tuple[str, str]]) -> None:
 
 
 def for_each(sources: Sequence[str], run_one: Callable[[str, str], object]) -> dict[str, int]:
-    """`run_one` gets an input and a title for its progress. Returns the exit status of each that failed."""
+    """Call `run_one` with each input and a title for its progress, and return the exit status of each that failed."""
     failures: dict[str, int] = {}
     for number, source in enumerate(sources, 1):
         try:

@@ -1,4 +1,4 @@
-"""`faith measure`: the volume, the fraction and the parts of each material."""
+"""`faith measure`: report the volume, the fraction and the parts of each material."""
 
 import argparse
 import json

@@ -48,14 +48,14 @@ def mask_options(*, with_model: bool) -> list[str]:
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """Those of the flags `names` that the user set."""
+    """Return those of the flags `names` that the user set, with their values."""
     values = {name: getattr(args, name) for name in names}
     return {name: value for name, value in values.items() if value is not None and value is not False}
 
 
 @contextmanager
 def progress_bar(title: str, *, resumes: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """The bar starts with the first call: after the input is checked, and where a resumed run stands."""
+    """Yield a progress callback whose bar starts at its first call: after the checks, where a resumed run stands."""
     from tqdm import tqdm
 
     bar = None

@@ -1,4 +1,4 @@
-"""`faith segment`: a model and one or many scans in, masks out."""
+"""`faith segment`: apply a model to one scan or many, and write their masks."""
 
 import argparse
 from collections.abc import Callable
@@ -108,7 +108,7 @@ def _tasks(args: argparse.Namespace) -> list[_Task]:
 
 
 def _keep_apart(tasks: list[_Task]) -> None:
-    """Each run guards its own input, but knows nothing of the others'."""
+    """Refuse outputs that overlap each other or any scan. Each run guards its own input, but not the others'."""
     from napari_faith.run.output.destination import located, refuse_overlap
 
     check_apart((scan, result) for scan, *results in tasks for result in results if result)

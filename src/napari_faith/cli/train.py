@@ -1,4 +1,4 @@
-"""`faith train`: a scan and seeds in, a model file out."""
+"""`faith train`: learn a model from a scan and seeds, and save it."""
 
 import argparse
 import sys

@@ -21,7 +21,7 @@ STUDY = ((60, 1.0, 0), (110, 1.15, 1500), (30, 0.8, -900))
 
 
 class Core(NamedTuple):
-    """`include` has a few seeds on the cracks. `porosity` is the true share of pores and cracks."""
+    """A generated core, with a few seeds on its cracks in `include` and the true share of voids as `porosity`."""
 
     volume: Volume
     include: Points
@@ -29,7 +29,7 @@ class Core(NamedTuple):
 
 
 def core(number: int = 1) -> Core:
-    """One of the `STUDY`, from 1. It is the same on every call."""
+    """Generate a core of the `STUDY`, numbered from 1. It is the same on every call."""
     (count, gain, offset), rng = STUDY[number - 1], np.random.default_rng(number)
     grid = np.indices(_SHAPE, np.float32)
     sample = _filled(_RADIUS - np.hypot(grid[1] - 63.5, grid[2] - 63.5))
@@ -63,12 +63,12 @@ def core(number: int = 1) -> Core:
 
 
 def _filled(depth: Floats) -> Floats:
-    """The share of a voxel whose centre lies this deep in a body."""
+    """Return the share of a voxel that a body fills, if the voxel's centre lies this deep in it."""
     return np.asarray(np.clip(depth + 0.5, 0, 1))
 
 
 def _add_ball(shares: Floats, taken: Bools, centre: Floats, radius: float, *, anywhere: bool = False) -> bool:
-    """Unless it would come near what is `taken`."""
+    """Add a ball to `shares` unless it would come near what is `taken`, and return whether it was added."""
     box = tuple(
         slice(max(int(c - radius - 3), 0), min(int(c + radius + 4), n)) for c, n in zip(centre, _SHAPE, strict=True)
     )

@@ -16,7 +16,7 @@ _TIMEOUT = 15  # seconds without an answer
 
 
 class RealScan(NamedTuple):
-    """`addresses` are tried in turn. All end in the file's name."""
+    """A scan to download. Its `addresses` are tried in turn, and all end in the file's name."""
 
     credit: str
     addresses: tuple[str, ...]
@@ -25,7 +25,7 @@ class RealScan(NamedTuple):
 
 
 def _read_head(path: Path) -> Volume:
-    """An InVesalius project is a tar file with the bare voxels in it."""
+    """Read the head from its InVesalius project, which is a tar file with the bare voxels in it."""
     with tarfile.open(path) as project:
         matrix = project.extractfile(next(member for member in project if member.name.endswith("matrix.dat")))
         assert matrix is not None
@@ -83,7 +83,7 @@ def fetch(name: str) -> Volume:
 
 
 def _cause(error: OSError | ValueError) -> str:
-    """The errors of a download are OSErrors without a number."""
+    """Say in plain words why a download failed. Network errors are OSErrors without a number."""
     if not isinstance(error, OSError):
         return "what arrived has the wrong checksum"
     if (response := getattr(error, "response", None)) is not None:

@@ -57,7 +57,7 @@ _EXCLUDE = ((48, 102, 55), (48, 140, 20), (48, 118, 108), (34, 141, 140))
 
 @dataclass(frozen=True, eq=False)
 class Demo:
-    """The scan, (n, 3) seeds for it, a fitting global threshold, and the right answer as a uint8 mask."""
+    """The demo's scan, with (n, 3) seeds, a fitting global threshold, and the right answer as a uint8 mask."""
 
     volume: Volume
     include: Points
@@ -88,7 +88,7 @@ def demo_scan() -> Demo:
 
 
 def _walls(z: Field, y: Field, x: Field) -> Iterator[tuple[Field, Field, Bools]]:
-    """For each wall: the signed distance from its middle, its thickness, and where it exists."""
+    """Yield for each wall the signed distance from its middle, its thickness, and where it exists."""
     vault = _ellipsoid(z, y, x * (1 - y / 600), (41, 70, 57))
     temples = _patch(z, y - 8, 24, 26) * (np.abs(x) > 20)
     yield vault, _thinned(4.5, temples), np.ones(_SHAPE, bool)
@@ -106,7 +106,7 @@ def _walls(z: Field, y: Field, x: Field) -> Iterator[tuple[Field, Field, Bools]]
 
 
 def _lumps(z: Field, y: Field, x: Field) -> Field:
-    """From 0 in air to 1 inside a lump."""
+    """Return the lumps of packing as a field from 0 in air to 1 inside a lump."""
     filled = np.zeros(_SHAPE, np.float32)
     for centre, radii in _LUMPS:
         box = tuple(
@@ -119,7 +119,7 @@ def _lumps(z: Field, y: Field, x: Field) -> Field:
 
 
 def _ellipsoid(z: Field, y: Field, x: Field, radii: tuple[int, int, int]) -> Field:
-    """The distance from an ellipsoid's surface, to first order; negative inside."""
+    """Return the distance from an ellipsoid's surface, to first order and negative inside."""
     a, b, c = radii
     level = np.sqrt((z / a) ** 2 + ((y / b) ** 2 + (x / c) ** 2) + 1e-6)
     slope = np.sqrt((z / a**2) ** 2 + ((y / b**2) ** 2 + (x / c**2) ** 2) + 1e-10)
@@ -128,7 +128,7 @@ def _ellipsoid(z: Field, y: Field, x: Field, radii: tuple[int, int, int]) -> Fie
 
 
 def _patch(u: Field, v: Field, u_radius: float, v_radius: float) -> Field:
-    """1 inside an ellipse, fading to 0 around it."""
+    """Return a weight that is 1 inside an ellipse and fades to 0 around it."""
     weight: Field = 1 / (1 + ((u / u_radius) ** 2 + (v / v_radius) ** 2) ** 4)
     return weight
 
@@ -139,6 +139,6 @@ def _thinned(thickness: float, patch: Field) -> Field:
 
 
 def _blurred_step(distance: Field) -> Field:
-    """A step from 0 to 1 as the scanner sees it: close to the integral of a Gaussian, and quicker."""
+    """Return a step from 0 to 1 as the scanner blurs it: close to the integral of a Gaussian, and quicker."""
     step: Field = 0.5 + 0.5 * np.tanh(0.8 / _BLUR * distance)
     return step

@@ -1,1 +1,1 @@
-"""What users give us, checked: settings, numbers, boxes, seeds and text, and the limits on them."""
+"""Checks of user input: settings, numbers, boxes, seeds and text, and the limits on them."""

@@ -14,7 +14,7 @@ BoxLike = str | Sequence[slice | Sequence[float | None]]
 
 
 def parse_box(given: object, *, cut_fractions: bool = False) -> Box:
-    """A stop that is left out becomes the longest that an axis can be, so that the box suits any scan."""
+    """Parse a box. A stop that is left out becomes the longest that an axis can be, so that the box suits any scan."""
 
     def end(value: object, default: int) -> int:
         if value is None or (isinstance(value, str) and not value.strip()):
@@ -48,13 +48,13 @@ def box_of(region: Sequence[slice]) -> Box:
 
 
 def cut_to(box: Box, shape: Sequence[int]) -> Box | None:
-    """The part of `box` that a scan has, if any."""
+    """Return the part of `box` that lies in a scan, or None."""
     part = tuple((max(start, 0), min(stop, n)) for (start, stop), n in zip(box, shape, strict=True))
     return part if all(start < stop for start, stop in part) else None
 
 
 def check_reaches(box: Box, shape: Sequence[int]) -> Box:
-    """The part of `box` that a scan has, which must be some."""
+    """Return the part of `box` that lies in a scan, and refuse a box outside it."""
     if (part := cut_to(box, shape)) is None:
         axis = next(axis for axis in range(3) if cut_to((box[axis],), (shape[axis],)) is None)
         raise FaithError(
@@ -65,7 +65,7 @@ def check_reaches(box: Box, shape: Sequence[int]) -> Box:
 
 
 def region_of(roi: object, shape: Sequence[int]) -> tuple[slice, ...]:
-    """The voxels of a run: all of the scan, or the box `roi`."""
+    """Return the region of a run: all of the scan, or the box `roi`."""
     if roi is None:
         return tuple(slice(0, n) for n in shape)
     box = parse_box(roi)

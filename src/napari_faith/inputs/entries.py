@@ -1,4 +1,4 @@
-"""The entries of stored work. One that we overlooked could give another mask than its author got."""
+"""The check for unknown entries in stored work. An overlooked one could give another mask than its author got."""
 
 from collections.abc import Iterable
 from dataclasses import fields
@@ -8,7 +8,7 @@ from napari_faith.typing import Json
 
 
 def known_entries(stored: Json, known: Iterable[str], where: str) -> Json:
-    """`stored`, unless it has other entries than the `known` ones. `where` names it, as in "the clean-up"."""
+    """Return `stored`, or refuse it if it has entries beyond `known`. `where` names it, as in "the clean-up"."""
     if unknown := sorted(stored.keys() - set(known)):
         listed = ", ".join(repr(name[:60]) for name in unknown[:10])
         raise FromLaterRelease(

@@ -1,4 +1,4 @@
-"""What the values of a label map stand for: the names and colours of its materials."""
+"""The names and colours of the materials in a label map."""
 
 import colorsys
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ _COLOURS = ((86, 180, 233), (204, 121, 167), (0, 158, 115), (0, 114, 178), (230,
 
 
 class Label(NamedTuple):
-    """`name` is one line of text."""
+    """A material's value in a label map, its name as one line of text, and its colour."""
 
     value: int
     name: str
@@ -26,7 +26,7 @@ class Label(NamedTuple):
 
     @classmethod
     def numbered(cls, value: int) -> "Label":
-        """One that nobody has named."""
+        """Make a label with the default name and colour for its value."""
         return cls(value, DEFAULT_NAME if value == 1 else f"{DEFAULT_NAME} {value}", default_colour(value))
 
 
@@ -39,7 +39,7 @@ def default_colour(label: int) -> Colour:
 
 
 def one_line(text: str) -> str:
-    """With a space for each control character and line break. Joiners stay, as some scripts need them."""
+    """Replace each control character and line break by a space. Joiners stay, as some scripts need them."""
     return "".join(" " if category(letter) in ("Cc", "Cs", "Zl", "Zp") else letter for letter in text)
 
 

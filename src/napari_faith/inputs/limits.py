@@ -1,4 +1,4 @@
-"""Input past these limits is refused before any work or allocation. All lie well above real use."""
+"""Limits past which input is refused before any work or allocation. All lie well above real use."""
 
 MAX_SIZE = 51
 MAX_SEEDS = 10_000

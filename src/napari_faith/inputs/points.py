@@ -20,7 +20,7 @@ PointsLike = Iterable[float] | Iterable[Iterable[float] | str] | str
 def checked_seeds(
     include: ArrayLike | None, exclude: ArrayLike | None, shape: tuple[int, ...]
 ) -> tuple[Points, Points]:
-    """Both kinds as (n, 3) voxel indices in the order given, each voxel once."""
+    """Check both kinds of seed, and return them as (n, 3) voxel indices in the order given, each voxel once."""
     include, exclude = _voxels("include", include, shape), _voxels("exclude", exclude, shape)
     if len(include) + len(exclude) > MAX_SEEDS:
         raise _too_many(len(include) + len(exclude))
@@ -28,7 +28,7 @@ def checked_seeds(
 
 
 def object_points(kind: str, given: PointsLike | None) -> tuple[Point, ...]:
-    """The voxels of one point or of several, each once and in order. A point may be a text such as "4,50,60"."""
+    """Parse one point or several into voxels, each once and in order. A point may be a text such as "4,50,60"."""
     try:
         listed = [] if given is None else [given] if isinstance(given, str) else list(given)
         points = np.atleast_2d(
@@ -55,7 +55,7 @@ def off_the_mask(kind: str, point: Point) -> str:
 
 
 def distinct(points: Points) -> Points:
-    """Each voxel once, in the order given."""
+    """Drop repeated points, and keep the order of the rest."""
     return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
 

@@ -1,4 +1,4 @@
-"""What the user chooses before training: each default, limit and help text stands here once."""
+"""The settings of training: each default, limit and help text stands here once."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
@@ -19,7 +19,7 @@ def _setting(default: T, text: str) -> T:
 
 @dataclass(frozen=True)
 class Settings:
-    """Checked and normalised on construction, so that equal choices compare and hash equal."""
+    """The user's choices for training, checked and normalised so that equal choices compare and hash equal."""
 
     threshold: float = field(metadata={"help": "The global threshold, in the scan's own grey values."})
     size: int | None = _setting(
@@ -77,6 +77,6 @@ def _names(features: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def _boxes(boxes: Iterable[object] | None) -> tuple[Box, ...]:
-    """Corners that come from a drawing have fractions."""
+    """Parse boxes, cutting off the fractions that corners from a drawing have."""
     listed = [boxes] if isinstance(boxes, str) else () if boxes is None else boxes
     return tuple(parse_box(box, cut_fractions=True) for box in listed)

@@ -23,7 +23,7 @@ DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | 
 
 
 def read_text(path: str | PathLike[str], *, limit: int) -> str:
-    """The text of a file of at most `limit` bytes, without a byte-order mark and with plain line ends."""
+    """Read a text file of at most `limit` bytes, without a byte-order mark and with plain line ends."""
     path = Path(path)
     try:
         if path.is_dir():
@@ -43,7 +43,7 @@ def read_text(path: str | PathLike[str], *, limit: int) -> str:
 
 
 def decode(data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32. Bytes that are none of these are in the Western European code page."""
+    """Decode UTF-8, UTF-16 or UTF-32. Bytes that are none of these are in the Western European code page."""
     try:
         text = data.decode(_unicode_form(data))
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""Single numbers and switches. Each check returns the plain Python value, or says `what` is wrong."""
+"""Checks of single numbers and switches. Each returns the plain Python value, or says `what` is wrong."""
 
 import math
 import re
@@ -17,7 +17,7 @@ def number(what: str, value: object) -> float:
 
 
 def single(what: str, value: object) -> float:
-    """A number that single precision holds, as the kernels need."""
+    """Check a number that must fit single precision, as the kernels need."""
     if isinstance(value, Real) and abs(float(value)) > _LARGEST_SINGLE:
         raise FaithError(f"{what} is too large to compute with.")
     return number(what, value)
@@ -86,7 +86,7 @@ def worker_count(workers: object) -> int | None:
 
 
 def memory_bytes(limit: int | str | None) -> int | None:
-    """Bytes from a number, or from a text such as "2GB" or "512 MiB"."""
+    """Parse a memory limit into bytes, from a number or a text such as "2GB" or "512 MiB"."""
     if limit is None:
         return None
     from dask.utils import parse_bytes

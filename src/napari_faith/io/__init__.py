@@ -1,4 +1,4 @@
-"""Volumes, seeds and masks on disk. A format's library is imported only when such a file is opened."""
+"""Reading and writing of volumes, seeds and masks. A format's library is imported only when such a file is opened."""
 
 from napari_faith.io.opening import open_volume
 

@@ -81,7 +81,7 @@ def check_file_size(
 
 
 def is_descending(greys: Sequence[int]) -> bool:
-    """Whether a palette is a whole grey scale, turned round."""
+    """Return whether a palette is the whole grey scale, reversed."""
     return list(greys) == list(range(255, -1, -1))
 
 

@@ -1,4 +1,4 @@
-"""Which reader a file or folder needs. This looks at names and first bytes, and imports no format library."""
+"""The choice of a reader for a file or folder, by names and first bytes. No format library is imported for it."""
 
 import os
 import re
@@ -47,17 +47,17 @@ _MOST_SEARCHED = 2000
 
 
 class UnknownFormat(FaithError):
-    """The file or folder is nothing that we would take for a scan."""
+    """The file or folder is in no format that is known as a scan."""
 
 
 def suffix_of(path: Path) -> str:
-    """The suffix in lower case, with that of the compression if there is one: ".nii.gz". Less a VMS version: ";1"."""
+    """Return the suffix in lower case, with any compression's (".nii.gz") and without a VMS version (";1")."""
     name = Path(re.sub(r"(?<=\.aim|\.isq);\d+$", "", path.name.lower()))
     return Path(name.stem).suffix + name.suffix if name.suffix in (".gz", ".bz2") else name.suffix
 
 
 def detect(path: Path) -> tuple[str, Path]:
-    """The reader's module, and the file or folder to give it."""
+    """Return the name of the reader's module, and the file or folder to give it."""
     check_finished(path)
     if path.is_dir():
         return _detect_folder(path)
@@ -97,7 +97,7 @@ def check_finished(path: Path) -> None:
 
 
 def _by_name(path: Path) -> str | None:
-    """The reader for this suffix. Many programs use .dat, .hdr and .img, so those get a closer look."""
+    """Return the reader for a file's suffix. Many programs use .dat, .hdr and .img, so those get a closer look."""
     suffix = suffix_of(path)
     if suffix == ".dat" and "objectfilename" not in _opening_text(path):
         return "raw"
@@ -107,7 +107,7 @@ def _by_name(path: Path) -> str | None:
 
 
 def _header_of(data: Path) -> Path | None:
-    """The header with the stem of a raw file. One that names another file of that stem is not its header."""
+    """Find the header with the stem of a raw file. One that names another file of that stem is not its header."""
     headers = [file for suffix in _HEADERS if (file := sibling(data, suffix)) and _by_name(file) != "raw"]
     texts = {header: _opening_text(header) for header in headers}
     naming = [header for header in headers if data.name.casefold() in texts[header]]
@@ -129,12 +129,12 @@ def signature(path: Path) -> str | None:
 
 
 def sibling(path: Path, suffix: str) -> Path | None:
-    """The file with the same stem and this suffix, in any case."""
+    """Find the file with the same stem as `path` and this suffix, in any case."""
     return named_in(path.parent, path.stem + suffix)
 
 
 def named_in(folder: Path, name: str) -> Path | None:
-    """The file of this name, or of this name as Windows or macOS would match it."""
+    """Find the file of this name in a folder, matching it exactly or else as Windows or macOS would."""
     files = visible_files(folder)
     wanted = normalize("NFC", name).casefold()
     matches = [file for file in files if normalize("NFC", file.name).casefold() == wanted]
@@ -142,7 +142,7 @@ def named_in(folder: Path, name: str) -> Path | None:
 
 
 def visible_files(folder: Path) -> list[Path]:
-    """The files in a folder, but for hidden ones such as macOS's "._" twins. Broken links count."""
+    """List the files in a folder, with broken links but without hidden files such as macOS's "._" ones."""
     with os.scandir(folder) as entries:
         names = [entry.name for entry in entries if not entry.name.startswith(".") and not entry.is_dir()]
     return [folder / name for name in sorted(names)]

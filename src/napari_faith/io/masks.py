@@ -1,4 +1,4 @@
-"""What should be said before any volume is taken as one mask."""
+"""The warning for a label map that is taken as one mask."""
 
 import math
 
@@ -15,7 +15,7 @@ _LISTED = 6
 
 
 def warn_of_merged_labels(mask: Volume, remedy: str = "Pick one with --label.") -> None:
-    """Programs such as ilastik call the background 1, so that all but 0 is the whole box."""
+    """Warn if `mask` has several labels or no 0. Programs such as ilastik call the background 1."""
     name = mask.path or "The mask"
     labels = ((mask.path and find_record(mask.path.absolute())) or {}).get("labels")
     if mask.is_mask and isinstance(labels, list):

@@ -1,4 +1,4 @@
-"""`open_volume`: finds the format of a file or folder, and hands it to that format's reader."""
+"""Opening a scan: its format is detected, and that format's reader is called."""
 
 import hashlib
 import math
@@ -141,7 +141,7 @@ def _flip(flip: object) -> object:
 
 
 def _plain(value: object) -> object:
-    """Options are saved as JSON, which has no NumPy numbers."""
+    """Turn a NumPy number into Python's, since options are saved as JSON."""
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -165,7 +165,7 @@ def _token(path: Path, options: Json, files: Sequence[Path]) -> str:
 
 
 def _members(path: Path) -> Iterator[Path]:
-    """A file; or a folder and its subfolders, whose times change whenever Zarr replaces a chunk in them."""
+    """Yield a file, or a folder and its subfolders, whose times change whenever Zarr replaces a chunk in them."""
     yield path
     for folder, subfolders, _ in os.walk(path):
         subfolders.sort()

@@ -1,4 +1,4 @@
-"""What the user said about a file, and the choices that a file leaves to the user."""
+"""The user's options for opening a file, and the choice among the volumes in it."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -31,7 +31,7 @@ class OpenOptions:
         return self.given.get(name)
 
     def pick(self, name: str, choices: Mapping[Any, str], *, default: Any = None) -> Any:
-        """The key of `choices` that the user named, by itself or by its description."""
+        """Return the key of `choices` that the option `name` gives, by itself or by its description."""
         wanted = self.take(name)
         if wanted is None and (default is not None or len(choices) == 1):
             return next(iter(choices)) if default is None else default

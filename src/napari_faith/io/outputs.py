@@ -1,4 +1,4 @@
-"""Whether a result may be written to a file. Masks, which can be folders or several files, have more rules."""
+"""Checks that a result may be written to a file. Masks, which can be folders or several files, have more rules."""
 
 from collections.abc import Iterable
 from pathlib import Path

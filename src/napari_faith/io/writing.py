@@ -46,7 +46,7 @@ SLAB_BYTES = 256 * 2**20
 
 
 def mask_format(path: PathLike) -> str:
-    """The key of `MASK_FORMATS` that the name asks for."""
+    """Return the key of `MASK_FORMATS` that the name of `path` asks for."""
     suffix = suffix_of(Path(path))
     suffix = _SPELLINGS.get(suffix, suffix)
     if suffix not in MASK_FORMATS:
@@ -74,7 +74,7 @@ def check_output(path: PathLike, shape: Sequence[int]) -> None:
 
 
 def output_paths(path: PathLike) -> list[Path]:
-    """All that writing to `path` creates. The one that users open comes last."""
+    """List all paths that writing a mask to `path` creates. The one that users open comes last."""
     path = Path(path)
     return [path.with_suffix(".raw"), path] if mask_format(path) in (".mhd", ".vgi") else [path]
 
@@ -124,7 +124,7 @@ def _slices(mask: Sliceable, value: int | None, dtype: DType, progress: Progress
 
 
 def _slab_thickness(mask: Sliceable) -> int:
-    """As deep as the mask's chunks, so that each is decoded once, or a part of that if memory is short."""
+    """Return how many slices to read at once: whole chunks, so that each is decoded once, or fewer if memory is short."""
     slice_bytes = mask.shape[1] * mask.shape[2] * np.dtype(mask.dtype).itemsize
     deep = chunk_shape(mask)[0]
     if deep * slice_bytes <= SLAB_BYTES:

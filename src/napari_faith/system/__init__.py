@@ -1,1 +1,1 @@
-"""What we ask of the machine: cores and memory, compiled kernels, and files that appear whole."""
+"""Access to the machine: cores and memory, compiled kernels, locks, and atomic writing of files."""

@@ -23,7 +23,7 @@ _IDLE = 24 * 3600
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file to write, which takes the place of `path` once it is on the disk, unless the block raises.
+    """Open a file that takes the place of `path` once it is on the disk, unless the block raises.
 
     Failures name `path`. Drafts that killed processes left beside it are removed.
     """
@@ -38,7 +38,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_whole(path: Path, content: bytes, *, scratch: Path | None = None) -> None:
-    """As `replacing` does, unless the draft goes to `scratch`, a folder on the same disk.
+    """Write a file atomically: as `replacing` does, unless the draft goes to `scratch`, a folder on the same disk.
 
     That is for a run, which writes files by the thousand. It checks them, explains failures and removes drafts by
     itself. The folders above `path` are then made as needed.
@@ -58,12 +58,12 @@ def write_whole(path: Path, content: bytes, *, scratch: Path | None = None) -> N
 
 
 def rename(source: Path, target: Path) -> None:
-    """In place of a file that is there."""
+    """Rename `source` to `target`, replacing a file that is there."""
     _patiently(lambda: source.replace(target))
 
 
 def remove(path: Path) -> None:
-    """A file, a link or a folder, if it is there."""
+    """Remove a file, a link or a folder, if it is there."""
     is_folder = path.is_dir() and not path.is_symlink()
     _patiently(lambda: shutil.rmtree(path) if is_folder else path.unlink(missing_ok=True))
 
@@ -91,7 +91,7 @@ def explaining_a_full_disk(output: Path, remedy: str = "Free some space, or choo
 
 @contextmanager
 def naming_failures(path: Path, remedy: str = "") -> Iterator[None]:
-    """Windows replaces and moves no file that a program has open, and says only that access is denied."""
+    """Name `path` in an OSError. Windows replaces or moves no open file, and says only that access is denied."""
     try:
         yield
     except OSError as error:
@@ -131,7 +131,7 @@ def _new_draft(folder: Path) -> tuple[Path, BinaryIO]:
 
 
 def _draft_beside(path: Path) -> tuple[Path, BinaryIO]:
-    """Locked for as long as it is open, by which others tell it from an abandoned one."""
+    """Open a draft beside `path`. It is locked while it is open, by which others tell it from an abandoned one."""
     try:
         if path.is_dir():
             raise FaithError(f"Cannot save {path}: it is a folder. Name a file instead.")
@@ -166,7 +166,7 @@ def _age(path: Path) -> float:
 
 
 def _lock(file: BinaryIO) -> bool | None:
-    """Whether we got the lock, or None where there are no locks. It ends with the file's closing, or our death."""
+    """Try to lock a file until it is closed or the process ends. Return success, or None where there are no locks."""
     if sys.platform == "win32":
         return None
     import fcntl

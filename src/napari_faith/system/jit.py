@@ -1,4 +1,4 @@
-"""The one way in which we compile with numba."""
+"""The decorators through which all code is compiled with numba."""
 
 import hashlib
 from collections.abc import Callable
@@ -16,7 +16,7 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def kernel(function: F) -> F:
-    """Compile on first call: serial, free of the GIL, and cached on disk wherever a folder is writable.
+    """Compile a function on its first call: serial, free of the GIL, and cached on disk wherever a folder is writable.
 
     Never `parallel=True`: under numba's workqueue layer it aborts the process when two threads call it.
     """
@@ -33,7 +33,7 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A piece of a kernel, compiled into each one that calls it."""
+    """Mark a function to be compiled into each kernel that calls it."""
     return cast(F, register_jitable(forceinline=True, error_model="numpy")(function))
 
 

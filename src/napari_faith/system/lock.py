@@ -1,4 +1,4 @@
-"""Keeping two runs from one output, also on a cluster's disk that has no file locks."""
+"""Locks that keep two runs from one output, also on a cluster's disk that has no file locks."""
 
 import errno
 import sys
@@ -17,12 +17,12 @@ BEAT, SILENT_BEATS = 1.0, 10
 
 
 def lock_at(path: Path) -> "BaseFileLock | Lease":
-    """Its `acquire` raises Timeout if another run has it."""
+    """Return a lock at `path`, whose `acquire` raises Timeout if another run has it."""
     return FileLock(path, timeout=0) if _has_locks(path.parent) else Lease(path)
 
 
 class Lease:
-    """A file that its holder keeps rewriting. That needs no shared clock, and no look at another node."""
+    """A lock as a file that its holder keeps rewriting. That needs no shared clock, and no look at another node."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._name = path, uuid.uuid4().hex.encode()

@@ -15,14 +15,14 @@ _PARSING = threading.Lock()
 
 
 def read_header(file: IO[bytes]) -> tuple[Shape, bool, DType]:
-    """The shape, whether the order is Fortran's, and the type. The file is left at the first value."""
+    """Read a .npy header: the shape, whether the order is Fortran's, and the type. The file is left at the data."""
     is_first = npy_format.read_magic(file) == (1, 0)
     with _PARSING:
         return (npy_format.read_array_header_1_0 if is_first else npy_format.read_array_header_2_0)(file)
 
 
 def array_from(content: bytes) -> Voxels:
-    """What `np.load` gives for a file of this content."""
+    """Return the array that `np.load` gives for a file of this content."""
     shape, is_fortran, dtype = read_header(file := io.BytesIO(content))
     values = np.frombuffer(content, dtype, math.prod(shape), file.tell()).copy()
     return values.reshape(shape, order="F" if is_fortran else "C")

@@ -1,4 +1,4 @@
-"""How many cores, and how much memory, this process may really use."""
+"""The cores and the memory that this process may really use."""
 
 import math
 import os
@@ -14,7 +14,7 @@ _CHOSEN: ContextVar[int | None] = ContextVar("cpus", default=None)
 
 @contextmanager
 def at_most(cpus: int | None) -> Iterator[None]:
-    """Make all that this thread calls see no more cores than a user asked for."""
+    """Limit `available_cpus` on this thread to the number that a user asked for."""
     token = _CHOSEN.set(cpus)
     try:
         yield
@@ -23,7 +23,7 @@ def at_most(cpus: int | None) -> Iterator[None]:
 
 
 def available_cpus() -> int:
-    """The least of the machine's cores, the CPU affinity, a container's quota and a SLURM job's share."""
+    """Return the least of the machine's cores, the CPU affinity, a container's quota and a SLURM job's share."""
     limits = [os.cpu_count() or 1, *filter(None, [_CHOSEN.get()])]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
@@ -38,7 +38,7 @@ def available_cpus() -> int:
 
 
 def available_memory() -> int:
-    """The least, in bytes, of the machine's memory, a container's limit and a SLURM job's share."""
+    """Return the least, in bytes, of the machine's memory, a container's limit and a SLURM job's share."""
     import psutil
 
     limits = [int(psutil.virtual_memory().total)]
@@ -50,7 +50,7 @@ def available_memory() -> int:
 
 
 def _cgroups(controller: str) -> Iterator[Path]:
-    """Our control group and all above it, since a limit on any of them binds. Versions 1 and 2."""
+    """Yield our control group and all above it, in version 1 or 2, since a limit on any of them binds."""
     for line in _text(_MEMBERSHIP).splitlines():
         _, controllers, group = [*line.split(":", 2), "", ""][:3]
         if group.startswith("/") and (not controllers or controller in controllers.split(",")):
@@ -66,7 +66,7 @@ def _text(path: Path) -> str:
 
 
 def _positive(words: list[str]) -> list[int]:
-    """Nothing unless all are positive numbers: "max", -1 and 0 each mean that there is no limit."""
+    """Parse words as positive numbers, or return none unless all are: "max", -1 and 0 each mean no limit."""
     return [int(word) for word in words] if all(word.isdecimal() and int(word) for word in words) else []
 
 

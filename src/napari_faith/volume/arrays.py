@@ -1,4 +1,4 @@
-"""What we ask of an array of any library."""
+"""Functions that read and describe arrays of any library."""
 
 from typing import TYPE_CHECKING, TypeGuard
 
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def read(data: Sliceable, region: Region) -> Voxels:
-    """The voxels of `region`, read on the calling thread."""
+    """Read the voxels of `region` on the calling thread."""
     part = data[region]
     if is_dask(part):
         # Callers are already workers: a nested pool could deadlock, and a default cluster client would ship data.
@@ -24,7 +24,7 @@ def is_dask(array: object) -> TypeGuard["da.Array"]:
 
 
 def decoded_unit(array: Sliceable) -> Shape | None:
-    """The shape of what must be decoded or computed whole to get one voxel, or None where any box is cheap."""
+    """Return the shape that must be decoded or computed whole to get one voxel, or None where any box is cheap."""
     if not (chunks := getattr(array, "chunks", None)):
         return None
     # Dask and xarray list every chunk's length along each axis.
@@ -32,7 +32,7 @@ def decoded_unit(array: Sliceable) -> Shape | None:
 
 
 def chunk_shape(array: Sliceable) -> Shape:
-    """`decoded_unit`, or one voxel."""
+    """Return the shape that must be decoded whole, which is one voxel where any box is cheap."""
     return decoded_unit(array) or (1,) * len(array.shape)
 
 
@@ -42,7 +42,7 @@ def stored_type(dtype: DType) -> DType:
 
 
 def foreground(mask: Voxels, label: int | None = None) -> Bools:
-    """Of a mask that any program wrote: one `label`, or else whatever is neither zero nor NaN."""
+    """Return where a mask from any program has `label` or, without one, is neither zero nor NaN."""
     if label is not None:
         return np.asarray(mask == label)
     found: Bools = np.abs(mask) > 0 if mask.dtype.kind == "f" else mask != 0

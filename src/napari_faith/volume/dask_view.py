@@ -16,7 +16,7 @@ CHUNK_BYTES = 16 * 2**20
 
 
 def dask_view(array: Sliceable) -> da.Array:
-    """`array` in chunks of a few slices. A file reader's `token` names it; other arrays get new names."""
+    """Wrap `array` in Dask chunks of a few slices. A file reader's `token` names it; other arrays get new names."""
     token = getattr(array, "token", None)
     if not isinstance(token, str):
         return _chunked(array, False)
@@ -28,7 +28,7 @@ def dask_view(array: Sliceable) -> da.Array:
 
 
 class _FileArray(da.Array):
-    """Hands slices on to the reader.
+    """A Dask array that hands slices on to its file's reader.
 
     napari turns Dask's task fusion off, so a plain Dask array would read every chunk whole for one side view.
     """
@@ -75,7 +75,7 @@ def _chunked(array: Sliceable, name: str | bool) -> da.Array:
 
 
 def _dask_chunk(array: Sliceable) -> tuple[int, ...]:
-    """Whole numbers of the file's own chunks, grown along x, then y, then z."""
+    """Return a chunk shape made of the file's own chunks, grown along x, then y, then z."""
     chunk = list(chunk_shape(array))
     for axis in (2, 1, 0):
         room = CHUNK_BYTES // (math.prod(chunk) * np.dtype(array.dtype).itemsize)

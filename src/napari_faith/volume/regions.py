@@ -1,4 +1,4 @@
-"""Boxes of voxels."""
+"""Arithmetic on regions, which are boxes of voxels given as slices."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -18,12 +18,12 @@ def extent(region: Region) -> tuple[int, ...]:
 
 
 def corner(region: Region) -> Shape:
-    """Its first voxel."""
+    """Return the first voxel of a region."""
     return tuple(span.start for span in region)
 
 
 def bounds(region: Region) -> Points:
-    """The starts, and the stops."""
+    """Return a region's starts and its stops, as two rows."""
     return np.array([(span.start, span.stop) for span in region]).T
 
 
@@ -32,7 +32,7 @@ def clip(region: Region, shape: Sequence[int]) -> Region:
 
 
 def grow(region: Region, halo: Sequence[int], shape: Sequence[int]) -> Region:
-    """`region` with `halo` more voxels on each side, as far as the volume has them."""
+    """Widen `region` by `halo` voxels on each side, as far as the volume has them."""
     return tuple(slice(max(s.start - h, 0), min(s.stop + h, n)) for s, h, n in zip(region, halo, shape, strict=True))
 
 
@@ -60,12 +60,12 @@ def are_inside(points: Points, region: Region) -> Bools:
 
 
 def within(region: Region, outer: Region) -> Region:
-    """`region` in the coordinates of an array that holds just `outer`."""
+    """Return `region` in the coordinates of an array that holds just `outer`."""
     return tuple(slice(s.start - o.start, s.stop - o.start) for s, o in zip(region, outer, strict=True))
 
 
 def split(region: Region, block: Sequence[int]) -> Iterator[Region]:
-    """Blocks that cover `region`, x fastest."""
+    """Cut `region` into blocks, x fastest."""
     return product(
         *(
             [slice(start, min(start + step, s.stop)) for start in range(s.start, s.stop, step)]
@@ -75,13 +75,13 @@ def split(region: Region, block: Sequence[int]) -> Iterator[Region]:
 
 
 def split_between_chunks(span: slice, step: int) -> list[slice]:
-    """Along one axis, cut at the multiples of `step`."""
+    """Cut a span along one axis at the multiples of `step`."""
     starts = range(span.start - span.start % step, span.stop, step)
     return [slice(max(start, span.start), min(start + step, span.stop)) for start in starts]
 
 
 def even_blocks(shape: Sequence[int], most: Sequence[int], workers: int, least: int = 32) -> list[int]:
-    """Equal blocks, as large as leaves every worker some, since each block computes its halo again."""
+    """Return the shape of equal blocks, as large as leaves every worker some, since each computes its halo again."""
     counts = [max(-(-n // side), 1) for n, side in zip(shape, most, strict=True)]
     while math.prod(counts) < workers and max(sides := np.divide(shape, counts)) >= 2 * least:
         counts[int(sides.argmax())] += 1

@@ -7,7 +7,7 @@ from napari_faith.typing import Index, Region
 
 
 def select(key: object, shape: Sequence[int]) -> tuple[tuple[range, ...], tuple[int | slice | None, ...]]:
-    """An ascending range for each axis, and the index that turns those voxels into `array[key]`."""
+    """Split `key` into an ascending range for each axis, and the index that turns those voxels into `array[key]`."""
     parts = list(key) if isinstance(key, tuple) else [key]
     for part in parts:
         if isinstance(part, bool) or not (part is None or part is ... or isinstance(part, slice | Integral)):
@@ -39,7 +39,7 @@ def select(key: object, shape: Sequence[int]) -> tuple[tuple[range, ...], tuple[
 
 
 def box_of_index(key: object, shape: Sequence[int]) -> tuple[Region, Index]:
-    """The least box that holds `array[key]`, and the index that turns that box into it."""
+    """Return the least box that holds `array[key]`, and the index that turns that box into it."""
     ranges, finish = select(key, shape)
     steps = (indices.step for indices in ranges)
     rest: list[int | slice | None] = []
@@ -50,7 +50,7 @@ def box_of_index(key: object, shape: Sequence[int]) -> tuple[Region, Index]:
 
 
 def as_slice(indices: range, origin: int = 0) -> slice:
-    """The slice that takes ascending `indices` from an array that starts at `origin`."""
+    """Return the slice that takes ascending `indices` from an array that starts at `origin`."""
     if not indices:
         return slice(0, 0)
     return slice(indices[0] - origin, indices[-1] + 1 - origin, indices.step)

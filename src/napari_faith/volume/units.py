@@ -1,4 +1,4 @@
-"""Units of length, however they are spelled, and a geometry in another one."""
+"""Units of length, however they are spelled, and conversions between them."""
 
 import re
 from dataclasses import replace
@@ -22,7 +22,7 @@ _NO_UNIT = {"", "pixel", "px", "voxel", "none", "unknown", "unit", "a.u.", "?", 
 
 
 def unit_symbol(text: object) -> str | None:
-    """The usual symbol for a unit of length however it is spelled; any other unit as one line of text."""
+    """Return the usual symbol for a unit of length however it is spelled, and any other unit as one line of text."""
     if text is None:
         return None
     word = re.sub(r"\\u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), str(text))
@@ -37,19 +37,19 @@ def unit_symbol(text: object) -> str | None:
 
 
 def ascii_unit(unit: str) -> str:
-    """A unit as one short word that cannot be taken for part of a header."""
+    """Spell a unit as one short word that cannot be taken for part of a header."""
     spelled = unit.translate(str.maketrans({"µ": "u", "μ": "u", "Å": "angstrom"}))
     return "".join(c if c.isascii() and c.isalnum() else "?" for c in spelled[:24])
 
 
 def conversion(unit: object, to: object) -> float:
-    """The factor from one unit to another, or 1 if either is unknown."""
+    """Return the factor from one unit to another, or 1 if either is unknown."""
     source, target = UNITS.get(unit_symbol(unit) or ""), UNITS.get(unit_symbol(to) or "")
     return source[0] / target[0] if source and target else 1.0
 
 
 def in_unit(geometry: Geometry, unit: str | None) -> Geometry:
-    """The same place in another unit. If either is unknown, only the label changes."""
+    """Convert a geometry to another unit. If either unit is unknown, only the label changes."""
     factor = conversion(geometry.unit, unit)
     spacing, origin = (
         triple if factor == 1 else _scaled(triple, factor) for triple in (geometry.spacing, geometry.origin)
@@ -58,11 +58,11 @@ def in_unit(geometry: Geometry, unit: str | None) -> Geometry:
 
 
 def in_millimetres(geometry: Geometry) -> Geometry:
-    """If its unit is known. Most readers of NRRD, MetaImage, NIfTI and STL assume them, whatever the header says."""
+    """Convert a geometry to mm if its unit is known, as most readers of NRRD, MetaImage, NIfTI and STL assume mm."""
     return in_unit(geometry, "mm") if geometry.unit in UNITS else geometry
 
 
 def _scaled(triple: Triple, factor: float) -> Triple:
-    """To twelve digits, so that 20 µm come back as 20 and not as 20.000000000000004."""
+    """Scale three numbers to twelve digits, so that 20 µm come back as 20 and not as 20.000000000000004."""
     z, y, x = (float(f"{factor * n:.12g}") + 0.0 for n in triple)
     return z, y, x

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Geometry:
-    """Voxel `index` lies at `origin + direction @ (index * spacing)`.
+    """A scan's place in space: voxel `index` lies at `origin + direction @ (index * spacing)`.
 
     Everything is in z, y, x order. The world is DICOM's LPS, reversed to match: superior, posterior, left.
     `unit` is a symbol such as "mm" or "µm", or None where the file gives none.
@@ -97,7 +97,7 @@ class Volume:
 
 
 def as_volume(scan: Volume | Sliceable) -> Volume:
-    """`scan` if it is a Volume, or else any 3-D array of real numbers wrapped as one."""
+    """Wrap any 3-D array of real numbers as a Volume, or check and return one that already is."""
     if not isinstance(scan, Volume):
         if not hasattr(scan, "shape"):
             raise FaithError(f"The scan must be a 3-D array or come from open_volume, not a {type(scan).__name__}.")

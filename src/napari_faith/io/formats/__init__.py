@@ -1,1 +1,1 @@
-"""A module or package for each format. Its `read(path, options)` returns a Volume; `io/detect.py` picks it."""
+"""The file formats, a module or package each. Its `read(path, options)` returns a Volume; `io/detect.py` picks it."""

@@ -43,7 +43,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
 
 
 def _byte_order(block: bytes) -> Literal["<", ">"]:
-    """Old files have no machine stamp, or a wrong one, but a size or mode is small in only one byte order."""
+    """Find the byte order in which sizes and mode are small. Old files have no machine stamp, or a wrong one."""
     orders: tuple[Literal["<", ">"], ...] = "<", ">"
     return min(orders, key=lambda order: int(np.frombuffer(block, f"{order}u4", 4).max()))
 

@@ -67,7 +67,7 @@ def _partner(path: Path, stem: str, suffix: str) -> Path:
 
 
 def _is_gzip(path: Path) -> bool:
-    """By content, since browsers unpack downloads and keep the name."""
+    """Tell a gzip file by its content, since browsers unpack downloads and keep the name."""
     with path.open("rb") as file:
         return file.read(2) == b"\x1f\x8b"
 

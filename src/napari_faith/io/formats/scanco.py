@@ -55,7 +55,7 @@ def _read_isq(path: Path, head: bytes) -> Volume:
 
 
 def _read_aim(path: Path, head: bytes) -> Volume:
-    """A list of the lengths of its parts comes first: itself, the header, a log and the voxels."""
+    """Read an AIM file, which first lists the lengths of its parts: that list, the header, a log and the voxels."""
     at, whole = (16, "q") if head.startswith(_AIM_3) else (0, "i")
     listing, header, log, length = struct.unpack_from(f"<4{whole}", head, at)
     if header != (224 if at else 140) or not 0 < listing < 100 or min(log, length) < 0:
@@ -96,7 +96,7 @@ def _aim_voxels(path: Path, kind: int, shape: Sequence[int], frame: Sequence[int
 
 
 def _from_vax(words: Voxels) -> Voxels:
-    """A VAX's float has its halves swapped, and is a quarter of what the same bits are in IEEE's."""
+    """Convert VAX floats, which have their halves swapped and are a quarter of what the same bits are in IEEE's."""
     return np.asarray((words << 16 | words >> 16).view(np.float32) / np.float32(4))
 
 
@@ -110,7 +110,7 @@ class _VaxFloats(BoxReader):
 
 
 class _Bits(BoxReader):
-    """Each byte of `cubes` says which of 2 × 2 × 2 voxels have the `value`."""
+    """A mask in which each byte of `cubes` says which of 2 × 2 × 2 voxels have the `value`."""
 
     def __init__(self, cubes: BoxReader, shape: Sequence[int], value: int) -> None:
         super().__init__(cubes.path, shape, np.int8)
@@ -124,7 +124,7 @@ class _Bits(BoxReader):
 
 
 class _Framed(BoxReader):
-    """`inner`, in the middle of zeros."""
+    """An array with `inner` in its middle and zeros around it."""
 
     def __init__(self, inner: BoxReader, shape: Sequence[int]) -> None:
         super().__init__(inner.path, shape, inner.dtype)

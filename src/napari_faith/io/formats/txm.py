@@ -22,7 +22,7 @@ _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
 
 @dataclass(frozen=True)
 class _ScatteredPlane:
-    """A slice whose stream lies in several stretches of the file, each a (start, length) in bytes."""
+    """A slice whose stream lies in several parts of the file, each a (start, length) in bytes."""
 
     path: Path
     stretches: tuple[tuple[int, int], ...]
@@ -50,7 +50,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
 
 
 def _check_container(path: Path) -> None:
-    """olefile allocates and loops as far as the header says."""
+    """Refuse a bad OLE2 header, since olefile allocates and loops as far as the header says."""
     with path.open("rb") as file:
         header = file.read(76)
     if len(header) < 76 or not header.startswith(olefile.MAGIC):
@@ -69,7 +69,7 @@ def _info(path: Path, ole: olefile.OleFileIO, name: str, form: str) -> Any:
 
 
 def _planes(path: Path, ole: olefile.OleFileIO, shape: tuple[int, ...], stored: DType) -> list[Plane]:
-    """Each slice's place in the file, since olefile reads only whole streams, on one thread, in Python."""
+    """Locate each slice in the file, since olefile reads only whole streams, on one thread, in Python."""
     row, size = shape[2] * stored.itemsize, path.stat().st_size
     length = shape[1] * row
     if shape[0] * length > size:

@@ -1,1 +1,1 @@
-"""What files say about their voxels: axes, geometry and text headers."""
+"""The metadata of scans on disk: axes, geometry, text headers and the records of masks."""

@@ -11,7 +11,7 @@ AxisRoles = tuple[str | int, ...]
 
 
 def guess_axes(shape: Sequence[int], options: OpenOptions) -> str:
-    """Letters from "tczyx" for an array that does not name its axes. Spare axes of length 1 get "-"."""
+    """Guess letters from "tczyx" for an array that does not name its axes. Spare axes of length 1 get "-"."""
     letters = ["-"] * len(shape)
     kept = list(range(len(shape)))
     for axis in [axis for axis in kept if shape[axis] == 1]:
@@ -54,5 +54,5 @@ def assign_axes(axes: str, shape: Sequence[int], options: OpenOptions, channels:
 
 
 def in_zyx(roles: AxisRoles, values: Sequence[int], missing: int = 1) -> tuple[int, ...]:
-    """Of one value per stored axis, those for z, y and x."""
+    """Pick the values for z, y and x from one value per stored axis."""
     return tuple(int(values[roles.index(name)]) if name in roles else missing for name in "zyx")

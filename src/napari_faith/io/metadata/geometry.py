@@ -1,4 +1,4 @@
-"""From what headers say about space to a Geometry, and back."""
+"""Conversions between a Geometry and the numbers in a file's header."""
 
 import json
 import math
@@ -23,13 +23,13 @@ MASK_KEY, SCAN_UNIT_KEY = "napari_faith_mask", "napari_faith_scan_unit"
 
 
 def ascii_unit(unit: str) -> str:
-    """`unit` in a form that is safe in any header, and that `unit_symbol` reads back."""
+    """Spell `unit` in a form that is safe in any header, and that `unit_symbol` reads back."""
     word = {"µm": "um", "Å": "angstrom"}.get(unit, unit)
     return re.sub(r"[^A-Za-z0-9 ./-]", lambda match: f"\\u{min(ord(match[0]), 0xFFFD):04X}", word)
 
 
 def flipped(geometry: Geometry, shape: Sequence[int], axes: str) -> Geometry:
-    """Mirrored along some of the array's axes "zyx", within the space that it takes up."""
+    """Mirror a geometry along some of the array's axes "zyx", within the space that it takes up."""
     signs = np.array([-1.0 if name in axes else 1.0 for name in "zyx"])
     origin = geometry.affine[:3] @ np.r_[(signs < 0) * np.subtract(shape, 1), 1]
     z, y, x = map(_triple, np.multiply(geometry.direction, signs))
@@ -37,12 +37,12 @@ def flipped(geometry: Geometry, shape: Sequence[int], axes: str) -> Geometry:
 
 
 def voxel_volume(geometry: Geometry) -> float:
-    """A sheared voxel holds less than the product of its sides."""
+    """Return the volume of a voxel, which for a sheared one is less than the product of its sides."""
     return abs(math.prod(geometry.spacing) * round(float(np.linalg.det(geometry.direction)), 12))
 
 
 def no_slice_spacing(path: Path, geometry: Geometry, options: OpenOptions) -> tuple[str, ...]:
-    """The caveat for a file that gives only the size of a pixel, unless the user has given the rest."""
+    """Return the caveat for a file that gives only the size of a pixel, unless the user has given the spacing."""
     z, y, x = geometry.spacing
     guess = f"{z:g} {geometry.unit or ''}".strip()
     caveat = (
@@ -58,7 +58,7 @@ def make_geometry(
     origin: Sequence[float] | Doubles = (0, 0, 0),
     direction: ArrayLike | None = None,
 ) -> Geometry:
-    """A Geometry from a header's numbers, all in z, y, x order. A negative spacing flips its axis."""
+    """Make a Geometry from a header's numbers, all in z, y, x order. A negative spacing flips its axis."""
     steps, corner = np.array(spacing, float), np.array(origin, float)
     axes = np.eye(3) if direction is None else np.array(direction, float)
     usable = (np.abs(steps) > 1e-30) & (np.abs(steps) < 1e30)
@@ -77,7 +77,7 @@ def make_geometry(
 
 
 def from_xyz(steps: ArrayLike, origin: ArrayLike, unit: object) -> Geometry:
-    """From a matrix whose columns are the steps along x, y and z, and an origin, both in LPS."""
+    """Make a Geometry from a matrix whose columns are the steps along x, y and z, and an origin, both in LPS."""
     matrix = np.array(steps, float)[::-1, ::-1]
     matrix[~(np.abs(matrix) < 1e30)] = 0
     spacing = np.linalg.norm(matrix, axis=0)
@@ -86,7 +86,7 @@ def from_xyz(steps: ArrayLike, origin: ArrayLike, unit: object) -> Geometry:
 
 
 def to_xyz(geometry: Geometry) -> tuple[Doubles, Doubles]:
-    """The inverse of `from_xyz`."""
+    """Return the steps along x, y and z as columns, and the origin, both in LPS. This inverts `from_xyz`."""
     return geometry.affine[2::-1, 2::-1], geometry.affine[2::-1, 3]
 
 
@@ -101,12 +101,12 @@ def to_record(geometry: Geometry) -> Json:
 
 
 def record_text(geometry: Geometry) -> str:
-    """The record as one line of ASCII."""
+    """Return the record of a geometry as one line of ASCII."""
     return json.dumps(to_record(geometry), separators=(",", ":"))
 
 
 def from_record(record: object) -> Geometry | None:
-    """The Geometry in a record or its text, or None if it is not one of ours."""
+    """Return the Geometry in a record or its text, or None if it is not one of ours."""
     try:
         fields = json.loads(record) if isinstance(record, str | bytes) else record
         if not isinstance(fields, dict) or fields["format_version"] != 1:

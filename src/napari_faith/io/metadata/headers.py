@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class HeaderFields:
-    """Values by key, whatever the key's case and spacing. Of a repeated key, the first value counts."""
+    """A header's values by key, whatever the key's case and spacing. Of a repeated key, the first value counts."""
 
     def __init__(self, path: Path, pairs: Iterable[tuple[str, str]] = ()) -> None:
         self.path = path
@@ -32,7 +32,7 @@ class HeaderFields:
         return _fold(key) in self._values
 
     def first_of(self, *keys: str) -> str:
-        """Of several names for a field, the one in use."""
+        """Return the first of a field's alternative names that the header has, or else the first of all."""
         return next((key for key in keys if key in self), keys[0])
 
     def get(self, key: str) -> str | None:
@@ -44,7 +44,7 @@ class HeaderFields:
         return value
 
     def reals(self, key: str, *counts: int, default: Sequence[float] | None = None) -> list[float]:
-        """As many numbers as one of `counts`, with decimal points or commas."""
+        """Read a field of as many numbers as one of `counts`, with decimal points or commas."""
         if default is not None and key not in self:
             return list(default)
         text = self.text(key)
@@ -81,7 +81,7 @@ def _fold(key: str) -> str:
 
 
 def read_sections(path: Path) -> dict[tuple[str, str], HeaderFields]:
-    """The `key = value` lines of an INI-like file, by the lower-case {object} and [section] above."""
+    """Read the `key = value` lines of an INI-like file, grouped by the lower-case {object} and [section] above."""
     sections: dict[tuple[str, str], HeaderFields] = {}
     owner = section = ""
     for line in read_text(path, limit=MAX_HEADER_BYTES).split("\n"):
@@ -96,7 +96,7 @@ def read_sections(path: Path) -> dict[tuple[str, str], HeaderFields]:
 
 
 def read_attached(path: Path, end: bytes) -> tuple[str, int]:
-    """The text up to the end of the pattern `end`, and its length in bytes. Voxels may follow it."""
+    """Read a header up to the end of the pattern `end`, and return it with its length in bytes. Voxels may follow."""
     with path.open("rb") as file:
         head = b""
         while len(head) < MAX_HEADER_BYTES and (more := file.read(max(len(head), 2**16))):
@@ -109,7 +109,7 @@ def read_attached(path: Path, end: bytes) -> tuple[str, int]:
 
 
 def data_file(header: Path, name: str, *, may_be_renamed: bool = True) -> Path:
-    """The file that a header names, perhaps by its path on another computer. A copy beside it wins."""
+    """Find the file that a header names, perhaps by its path on another computer. A copy beside the header wins."""
     written = PureWindowsPath(name.strip().strip('"'))
     if not written.name or not written.name.isprintable() or len(name) > 4096:
         raise damaged(header, f"{name!r:.60} is not the name of a data file")
@@ -135,5 +135,5 @@ def _is_file(path: Path) -> bool:
 
 
 def numbers_text(values: Iterable[float], separator: str = " ") -> str:
-    """Numbers for a header that we write, with all their digits."""
+    """Spell numbers for a header, with all their digits."""
     return separator.join(repr(float(value) + 0.0) for value in values)

@@ -8,7 +8,7 @@ from napari_faith.typing import Json
 
 
 def slicer_fields(legend: Sequence[Label], shape: Sequence[int]) -> dict[str, str]:
-    """The keys and values that make a NRRD a segmentation of 3D Slicer's."""
+    """Return the keys and values that make a NRRD a segmentation for 3D Slicer."""
     fields = {
         "Segmentation_ContainedRepresentationNames": "Binary labelmap|",
         "Segmentation_MasterRepresentation": "Binary labelmap",  # which Slicer 5 calls Source, and still reads
@@ -30,7 +30,7 @@ def slicer_fields(legend: Sequence[Label], shape: Sequence[int]) -> dict[str, st
 
 
 def image_label(legend: Sequence[Label]) -> Json:
-    """OME-Zarr's `image-label`."""
+    """Return the names and colours of a label map as OME-Zarr's `image-label`."""
     return {
         "colors": [{"label-value": label.value, "rgba": [*label.colour, 255]} for label in legend],
         "properties": [{"label-value": label.value, "name": label.name} for label in legend],

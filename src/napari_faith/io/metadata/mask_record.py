@@ -1,4 +1,4 @@
-"""Where the record of how a mask was made lies: in a Zarr's attributes, or in a file beside any other format."""
+"""The record of how a mask was made, which lies in a Zarr's attributes or in a file beside any other format."""
 
 import json
 from pathlib import Path
@@ -32,6 +32,6 @@ def find_record(mask: Path) -> Json | None:
 
 
 def caveats_of(mask: Path) -> tuple[str, ...]:
-    """Those of the scan that it was made from."""
+    """Return the caveats of the scan that a mask was made from."""
     caveats = (find_record(mask) or {}).get("caveats")
     return tuple(one_line(text) for text in caveats if isinstance(text, str)) if isinstance(caveats, list) else ()

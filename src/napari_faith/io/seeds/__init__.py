@@ -20,7 +20,7 @@ from napari_faith.volume import Volume
 def read_seeds(
     path: PathLike, scan: Volume | Sliceable | PathLike | None = None, *, unit: str | None = None
 ) -> tuple[Points, Points]:
-    """The include and the exclude seeds in a file, each as an (n, 3) array of z, y, x voxel indices.
+    """Read the include and the exclude seeds in a file, each as an (n, 3) array of z, y, x voxel indices.
 
     A CSV file has the columns z, y and x, or napari's axis-0 to axis-2, and an optional kind. Fractions are rounded.
     3D Slicer's .fcsv and .mrk.json and Fiji's Results table hold places in space, and need their `scan`. `unit` is that

@@ -1,4 +1,4 @@
-"""Fiji's Results table. Slice counts from 1. X and Y are in the image's unit if it had one, and else in pixels."""
+"""Seeds from Fiji's Results table. Slice counts from 1. X and Y are in the image's unit if it had one, or in pixels."""
 
 from pathlib import Path
 
@@ -18,7 +18,7 @@ PIXELS = "px"
 
 
 class UnitNeeded(FaithError):
-    """The seeds fit the scan in each of the `units`."""
+    """The seeds fit the scan in each of several `units`, so the user must name one."""
 
     def __init__(self, cause: str, units: tuple[str, ...] = ()) -> None:
         super().__init__(f"{cause} Say which with --seed-unit (unit= in Python).")
@@ -67,7 +67,7 @@ def _in_pixels(values: Doubles, scan: Volume, unit: str) -> Doubles:
 
 
 def _rounded(pixels: Doubles) -> Points:
-    """A point is at its pixel's number, but the centre of an area half a pixel further."""
+    """Round Fiji's coordinates to voxels. A point is at its pixel's number, an area's centre half a pixel further."""
     are_centres = (np.abs(pixels[:, 1:] % 1 - 0.5) < 0.1).all()
     nudge = np.array([0.5, *[0.0 if are_centres else 0.499] * 2])
     return np.asarray(np.floor(pixels + nudge).clip(-MAX_AXIS_LENGTH, MAX_AXIS_LENGTH), np.int64)

@@ -1,4 +1,4 @@
-"""3D Slicer's points, which lie in the world and are in millimetres."""
+"""Seeds from 3D Slicer, whose points are world coordinates in millimetres."""
 
 import json
 import re
@@ -32,7 +32,7 @@ def fcsv_axes(path: Path, text: str) -> tuple[str, ...]:
 
 
 def read_markups(path: Path, text: str) -> Listed:
-    """Of a .mrk.json file."""
+    """Read the points of a .mrk.json file."""
     positions, included, places = [], [], []
     try:
         for markup in json.loads(text)["markups"]:
@@ -58,7 +58,10 @@ def read_markups(path: Path, text: str) -> Listed:
 
 
 def with_kind_of_file(path: Path, listed: Listed) -> Listed:
-    """Slicer names a file after its list. Points keep their old labels when the list is renamed."""
+    """Make all points exclude seeds if the file's name says so.
+
+    Slicer names a file after its list, and points keep their old labels when the list is renamed.
+    """
     if listed.included.all() and says_exclude(path.name) and "include" not in path.name.casefold():
         return listed._replace(included=~listed.included)
     return listed

@@ -48,7 +48,7 @@ class _Table:
 
 
 class Listed(NamedTuple):
-    """Points as a file gives them, with the columns that `axes` names: the first is nearest to z."""
+    """A list of points as a file gives them, with the columns that `axes` names: the first is nearest to z."""
 
     axes: tuple[str, ...]
     values: Doubles
@@ -148,13 +148,13 @@ def _rows(path: Path, lines: list[str], table: _Table, *, is_slicers: bool) -> I
 
 
 def _has_split_numbers(cells: list[str], table: _Table) -> bool:
-    """Decimal commas between commas push a number into the column of the lock, which holds 0 or 1."""
+    """Detect decimal commas between commas: they push a number into the column of the lock, which holds 0 or 1."""
     flags = [cells[table.names.index(name)] for name in ("vis", "sel", "lock") if name in table.names]
     return table.delimiter == "," and not set(flags) <= {"0", "1", ""}
 
 
 def _holds_no_seed(cells: list[str], table: _Table) -> bool:
-    """An empty row, a comment, a row of units or totals, or the header of a second file joined on."""
+    """Return whether a row is empty, a comment, units, totals, or the header of a second file joined on."""
     if cells[0].startswith(("#", "```")):
         return not (_SPREADSHEET_ERROR.fullmatch(cells[0]) and any(cells[1:]))
     return (
@@ -167,7 +167,7 @@ def _holds_no_seed(cells: list[str], table: _Table) -> bool:
 
 
 def _kind_column(table: _Table, rows: list[list[str]]) -> int | None:
-    """Kinds under another heading count too: ignoring them would turn exclude seeds into include seeds."""
+    """Find the column of kinds under any heading, since ignoring it would turn exclude seeds into include seeds."""
     if "kind" in table.names:
         return table.names.index("kind")
     others = (column for column in range(len(table.names)) if column not in table.axes)
@@ -175,7 +175,7 @@ def _kind_column(table: _Table, rows: list[list[str]]) -> int | None:
 
 
 def _decimal_mark(cells: list[str], delimiter: str) -> str:
-    """The mark that, in 1,234 or 1.234, stands before a fraction."""
+    """Return the mark that, in 1,234 or 1.234, stands before a fraction in these cells."""
     cells = [_GROUPING.sub("", cell) for cell in cells]
     certain = {mark for cell in cells if not _THOUSANDS.fullmatch(cell) for mark in ".," if mark in cell}
     if len(certain) == 1:

@@ -30,7 +30,7 @@ class BoxReader(ABC):
 
     @abstractmethod
     def read_box(self, z: range, y: range, x: range) -> Voxels:
-        """A new array of the voxels in three ascending ranges, none of them empty."""
+        """Read the voxels in three ascending ranges, none of them empty, into a new array."""
 
     def empty_box(self, *ranges: range) -> Voxels:
         return np.empty([len(indices) for indices in ranges], self.dtype)
@@ -79,7 +79,7 @@ class LibraryArray(BoxReader):
 
 
 class Rescaled(BoxReader):
-    """`stored * slope + intercept`, with a slope and an intercept for each slice."""
+    """An array of `stored * slope + intercept`, with a slope and an intercept for each slice."""
 
     def __init__(self, stored: BoxReader, slopes: ArrayLike, intercepts: ArrayLike, dtype: DTypeLike) -> None:
         super().__init__(stored.path, stored.shape, dtype)

@@ -15,7 +15,10 @@ class Curve(Hashable, Protocol):
 
 
 class Calibrated(BoxReader):
-    """Each slice through its curve. The first release read the values `before` instead, and its models expect those."""
+    """Values of 8 or 16 bits mapped by a curve for each slice, such as Fiji's calibration or DICOM's Modality LUT.
+
+    The first release read the values `before` instead, and its models expect those.
+    """
 
     def __init__(self, stored: BoxReader, curves: Sequence[Curve], before: BoxReader | None = None) -> None:
         super().__init__(
@@ -30,12 +33,12 @@ class Calibrated(BoxReader):
         return box
 
     def since_before(self, value: float) -> float:
-        """What a stored value has become, in the middle slice."""
+        """Return the calibrated value of a stored one, in the middle slice."""
         return float(self.curves[len(self.curves) // 2](np.array([value]))[0])
 
     @property
     def line(self) -> tuple[float, float] | None:
-        """The gain and the offset that lead from `before`, if there are such."""
+        """The gain and the offset that map `before` to these values, or None if no such line does."""
         table = self.curves[0](np.arange(2.0 ** (8 * self.stored.dtype.itemsize - 1)))
         gain = float(table[-1] - table[0]) / (len(table) - 1)
         is_straight = gain > 0 and np.allclose(np.diff(table), gain, rtol=1e-6, atol=0)
@@ -48,7 +51,7 @@ class Calibrated(BoxReader):
 
 @lru_cache(16)
 def _table(curve: Curve, stored: DType) -> Voxels:
-    """For each bit pattern, in the smallest type that holds all."""
+    """Tabulate a curve for each bit pattern, in the smallest type that holds all its values."""
     with np.errstate(all="ignore"):
         values = curve(np.arange(2 ** (8 * stored.itemsize), dtype=f"u{stored.itemsize}").view(stored).astype(float))
         for whole in (np.int16, np.uint16, np.int32):

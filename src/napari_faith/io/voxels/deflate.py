@@ -16,7 +16,7 @@ _LAST_BLOCK = b"\x03\0"
 
 
 def write_deflated(file: BinaryIO, pieces: Iterable[bytes | memoryview], wrapper: Literal["gzip", "zlib"]) -> None:
-    """Write the bytes of `pieces`, which must not change once they are handed over."""
+    """Write `pieces` as one stream, compressed on several threads. They must not change once they are handed over."""
     update = zlib.crc32 if wrapper == "gzip" else zlib.adler32
     checksum, length = update(b""), 0
     threads = min(available_cpus(), _MOST_THREADS)
@@ -35,6 +35,6 @@ def write_deflated(file: BinaryIO, pieces: Iterable[bytes | memoryview], wrapper
 
 
 def _blocks(data: memoryview) -> bytes:
-    """Deflate blocks that end on a byte, so that they can be joined. Masks pack best as runs."""
+    """Compress `data` into deflate blocks that end on a byte, so that they can be joined. Masks pack best as runs."""
     packer = zlib.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
     return packer.compress(data) + packer.flush(zlib.Z_SYNC_FLUSH)

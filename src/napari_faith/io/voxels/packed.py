@@ -58,7 +58,7 @@ def _zlib(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
 
 
 def _run_lengths(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
-    """Amira's HxByteRLE."""
+    """Decode Amira's HxByteRLE."""
     data = b""
     while more := file.read(_PIECE // 16):
         data += more
@@ -77,14 +77,14 @@ def _run_lengths(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
 
 
 def _pairs(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
-    """Scanco's runs of any bytes: each value is followed by its length."""
+    """Decode Scanco's runs of any bytes: each value is followed by its length."""
     while data := file.read(_PIECE // 16):
         values, lengths = np.frombuffer(data, np.uint8).reshape(-1, 2).T
         yield values.repeat(lengths).tobytes()
 
 
 def _two_values(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
-    """Scanco's runs of a mask: its two values, and lengths of each in turn. 255 stands for 254 and more of the same."""
+    """Decode Scanco's runs of a mask: two values, then lengths of each in turn. 255 is 254 and more of the same."""
     values, turns = np.frombuffer(file.read(2), np.uint8), 0
     while data := file.read(_PIECE // 16):
         lengths = np.frombuffer(data, np.uint8)
@@ -157,7 +157,7 @@ _LOCK = threading.Lock()
 
 
 class PackedArray(RawArray):
-    """The stream lies from byte `start` of the file to `end`, and the voxels `skip` bytes into what it unpacks to."""
+    """Voxels in a compressed stream from byte `start` of a file to `end`, `skip` bytes into what it unpacks to."""
 
     shares_handle = True
 
@@ -223,7 +223,7 @@ def _check_room(stream: _Stream) -> None:
 
 
 def _trailer_agrees(stream: _Stream) -> bool:
-    """A gzip file ends with its unpacked length, unless it is cut short or is several streams joined."""
+    """Return whether a gzip file ends with its unpacked length, as it does unless cut short or joined from several."""
     with stream.path.open("rb") as file:
         file.seek(-4, os.SEEK_END)
         return int.from_bytes(file.read(4), "little") == stream.length % 2**32

@@ -29,7 +29,7 @@ class EncodedPlane(Protocol):
     def path(self) -> Path: ...
 
     def decode(self, rows: range, columns: range) -> Voxels:
-        """The voxels in two ranges of step 1. Only a plane stored in strips or tiles is asked for a part."""
+        """Decode the voxels in two ranges of step 1. Only a plane stored in strips or tiles is asked for a part."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ Plane = RawPlane | EncodedPlane
 
 
 class PlaneStack(BoxReader):
-    """`piece` is the shape of the strips or tiles that the planes can decode singly, if they have any."""
+    """A volume of separately stored slices. `piece` is the shape of any strips or tiles that they decode singly."""
 
     def __init__(
         self,
@@ -99,7 +99,7 @@ class PlaneStack(BoxReader):
 
 
 def read_stretches(path: Path, stretches: Sequence[tuple[int, int]]) -> bytes:
-    """The bytes of a slice that lies in several parts of a file, each a (start, length)."""
+    """Read and join several parts of a file, each a (start, length) in bytes."""
     parts = []
     with path.open("rb") as file:
         for start, length in stretches:
@@ -109,7 +109,7 @@ def read_stretches(path: Path, stretches: Sequence[tuple[int, int]]) -> bytes:
 
 
 def grey_channel(channel: Callable[[int], BoxReader], samples: int, options: OpenOptions) -> BoxReader:
-    """Of a picture's colour samples, the one that the user picks, or the first if the picture is grey."""
+    """Return the colour channel that the user picks, or the first if the picture is grey."""
     names = {2: ("grey", "alpha"), 3: ("red", "green", "blue"), 4: ("red", "green", "blue", "alpha")}
     if samples > 1 and "channel" in options.given:
         return channel(options.pick_index("channel", samples, names.get(samples, ())))

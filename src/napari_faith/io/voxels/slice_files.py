@@ -14,7 +14,7 @@ _PATTERN = re.compile(r"([^%]*%0?\d?[di][^%]*?)\s+(-?\d{1,9})\s+(-?\d{1,9})(?:\s
 
 
 def listed_names(header: Path, field: str, following: Sequence[str]) -> list[str] | None:
-    """The names that "LIST" or "slice%03d.raw first last step" stands for, or None for a plain name."""
+    """Expand a header's "LIST" or "slice%03d.raw first last step" into file names. A plain name gives None."""
     if re.fullmatch(r"LIST(\s+\dD?)?", field, re.IGNORECASE):
         return [line.strip() for line in following if line.strip()]
     if not (match := _PATTERN.fullmatch(field)):
@@ -27,7 +27,7 @@ def listed_names(header: Path, field: str, following: Sequence[str]) -> list[str
 
 
 def raw_slices(header: Path, names: Sequence[str], shape: Sequence[int], dtype: DType, skip: int) -> PlaneStack:
-    """`skip` is the bytes before each slice, or -1 if each slice ends its file."""
+    """Stack one raw file for each slice. `skip` is the bytes before each slice, or -1 if each ends its file."""
     if len(shape) != 3 or len(names) != shape[0]:
         raise damaged(header, f"it names {len(names)} data files, which is not one for each slice")
     row = shape[2] * dtype.itemsize

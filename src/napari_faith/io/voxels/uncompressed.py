@@ -21,7 +21,7 @@ _MAP_BYTES = 32 * 2**20
 
 
 class RawArray(BoxReader):
-    """Voxel (z, y, x) lies at byte `offset + (z, y, x) · strides`.
+    """Uncompressed voxels in a file, where voxel (z, y, x) lies at byte `offset + (z, y, x) · strides`.
 
     `starts`, if given, holds the byte at which each slice begins, for files with headers between slices.
     """

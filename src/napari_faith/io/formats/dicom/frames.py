@@ -21,7 +21,7 @@ _CT_CLASSES = ("1.2.840.10008.5.1.4.1.1.2", "1.2.840.10008.5.1.4.1.1.2.1", "1.2.
 
 @dataclass(frozen=True)
 class ModalityTable:
-    """The 16-bit `values` for the stored ones from `first` up. Those beyond its ends get the value there."""
+    """A Modality LUT: 16-bit `values` for the stored ones from `first` up. Those beyond an end get the value there."""
 
     first: int
     values: bytes
@@ -33,7 +33,7 @@ class ModalityTable:
 
 @dataclass(frozen=True)
 class Frame:
-    """Positions and directions are in DICOM's own x, y, z order."""
+    """One slice of a DICOM file. Positions and directions are in DICOM's own x, y, z order."""
 
     plane: Plane
     shape: tuple[int, ...]
@@ -55,7 +55,7 @@ class Frame:
 
 
 def read_frames(path: Path) -> list[Frame]:
-    """No frames for a report, a directory or a colour picture."""
+    """Read the frames of a DICOM file. A report, a directory or a colour picture has none."""
     with reading(path), warnings.catch_warnings(), path.open("rb") as file:
         # pydicom remarks on every value that bends the standard, as most scanners' do.
         warnings.filterwarnings("ignore", module="pydicom")
@@ -145,7 +145,7 @@ def _table(path: Path, header: pydicom.Dataset, stored: DType) -> ModalityTable 
 
 @lru_cache(4)
 def _shared(table: ModalityTable) -> ModalityTable:
-    """Thousands of slices repeat one table."""
+    """Return one shared copy of equal tables, since thousands of slices repeat the same."""
     return table
 
 

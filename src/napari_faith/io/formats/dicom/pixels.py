@@ -33,7 +33,7 @@ _FRAME_MARKS = (b"\xff\xd8\xff", b"\xff\x4f\xff")
 
 
 def frame_planes(path: Path, file: BinaryIO, header: pydicom.Dataset, count: int) -> tuple[list[Plane], DType]:
-    """The frames and their stored type. `file` stands where pydicom stopped, at the pixel data."""
+    """Locate the frames, and return them with their stored type. `file` is at the pixel data, where pydicom stopped."""
     syntax = header.file_meta.get("TransferSyntaxUID")
     implicit, little = header.original_encoding
     order = "<" if little else ">"
@@ -63,7 +63,7 @@ def frame_planes(path: Path, file: BinaryIO, header: pydicom.Dataset, count: int
 
 
 def _frames(path: Path, file: BinaryIO, count: int, size: int) -> list[list[tuple[int, int]]]:
-    """For each frame, the (start, length) of its fragments."""
+    """List the (start, length) of each frame's fragments."""
     items, begins = [], []
     while (item := file.read(11))[:4] != _END_OF_ITEMS:
         start, length = file.tell() - len(item) + 8, int.from_bytes(item[4:8], "little")
@@ -113,7 +113,7 @@ class _DeflatedFrame:
 
 
 class StoredBits(BoxReader):
-    """The low `bits` of each value, with their sign. The bits above may hold anything, such as an overlay."""
+    """An array of the low `bits` of each value, with their sign. The bits above may hold anything, even an overlay."""
 
     def __init__(self, words: BoxReader, bits: int) -> None:
         super().__init__(words.path, words.shape, words.dtype)

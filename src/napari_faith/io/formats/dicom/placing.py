@@ -20,7 +20,7 @@ _LEAST_TILT = 0.1
 
 
 def in_order(path: Path, series: list[Frame], options: OpenOptions) -> list[Frame]:
-    """By position or, unless each has one, by number."""
+    """Sort the slices by position or, unless each has one, by number."""
     series = sorted(series, key=lambda frame: (frame.order, len(frame.plane.path.name), frame.plane.path))
     if len(_placed(series)) < len(series):
         return series
@@ -40,7 +40,7 @@ def in_order(path: Path, series: list[Frame], options: OpenOptions) -> list[Fram
 
 
 def place(path: Path, series: Sequence[Frame], options: OpenOptions) -> tuple[Geometry, tuple[str, ...]]:
-    """The geometry of slices that are `in_order`, and its caveats. A gantry's tilt shears it."""
+    """Return the geometry of sorted slices, and its caveats. A gantry's tilt shears it."""
     axes, placed = _axes(series), _placed(series)
     pixel_spacing = next(filter(None, (frame.pixel_spacing for frame in series)), None)
     (down, along), unit = pixel_spacing or (1.0, 1.0), "mm" if pixel_spacing else None
@@ -94,7 +94,7 @@ def is_oriented(series: Sequence[Frame]) -> bool:
 
 
 def _axes(series: Sequence[Frame]) -> Doubles:
-    """As columns: along a row, down a column, and through the slices."""
+    """Return unit vectors as columns: along a row, down a column, and through the slices."""
     along, down = np.reshape(next(filter(None, (frame.orientation for frame in series)), _AXIAL), (2, 3))
     axes = np.column_stack([along, down, np.cross(along, down)])
     unit_axes: Doubles = axes / np.linalg.norm(axes, axis=0)
@@ -102,6 +102,6 @@ def _axes(series: Sequence[Frame]) -> Doubles:
 
 
 def _placed(series: Sequence[Frame]) -> list[int]:
-    """The numbers of the slices that have a position. Some converters give all the same, which counts as none."""
+    """List the indices of the slices with a position. Some converters give all the same, which counts as none."""
     placed = [number for number, frame in enumerate(series) if frame.position]
     return placed if len({series[number].position for number in placed}) > 1 else []

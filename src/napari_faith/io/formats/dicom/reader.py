@@ -39,7 +39,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
 
 
 def _files(folder: Path) -> list[Path]:
-    """The DICOM files in a folder, or if it has none, those below it, as on a patient's disc."""
+    """List the DICOM files in a folder or, if it has none, those below it, as on a patient's disc."""
     found: list[Path] = []
     for parent, subfolders, _ in os.walk(folder):
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
@@ -66,7 +66,7 @@ def _has_namesakes(file: Path) -> bool:
 
 
 def _group(frames: Sequence[Frame]) -> list[list[Frame]]:
-    """Series, each split by orientation, since reformats and localizers often share their slices' series."""
+    """Group frames by series and orientation, since reformats and localizers often share their slices' series."""
     groups: dict[tuple[str, bool], list[list[Frame]]] = defaultdict(list)
     # The same image, copied twice, counts once.
     for frame in {(f.series, f.identity, f.position, f.order): f for f in frames}.values():
@@ -140,7 +140,7 @@ def _array(path: Path, series: Sequence[Frame]) -> BoxReader:
 
 
 def _rescaled_type(stored: DType, bits: int, slopes: Doubles, intercepts: Doubles) -> type:
-    """The smallest type that holds every value that the stored bits could give."""
+    """Return the smallest type that holds every rescaled value that the stored bits could give."""
     if stored.kind != "f" and not (slopes % 1).any() and not (intercepts % 1).any():
         low = -(2 ** (bits - 1)) if stored.kind == "i" else 0
         ends = np.outer([float(low), float(low + 2**bits - 1)], slopes) + intercepts

@@ -22,12 +22,12 @@ def filters(dataset: h5py.Dataset) -> list[int]:
 
 
 def has_plain_numbers(dataset: h5py.Dataset) -> bool:
-    """Whether the stored bytes are those of a NumPy type."""
+    """Return whether a dataset's stored bytes are those of a NumPy type."""
     return bool(dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype))
 
 
 def read_part(dataset: h5py.Dataset, key: tuple[int | slice, ...]) -> ArrayLike:
-    """`dataset[key]`, for integers and ascending slices."""
+    """Read `dataset[key]`, for integers and ascending slices, unpacking gzip chunks outside h5py's one lock."""
     applied = filters(dataset)
     if applied not in ([_GZIP], [_SHUFFLE, _GZIP]) or not has_plain_numbers(dataset):
         return np.asarray(dataset[key])
@@ -47,7 +47,7 @@ def read_part(dataset: h5py.Dataset, key: tuple[int | slice, ...]) -> ArrayLike:
 
 
 def _overlaps(indices: range, side: int) -> Iterator[tuple[int, slice, slice]]:
-    """For each chunk that holds some of `indices`: its start, and where they lie in the box and in it."""
+    """Yield the start of each chunk that holds some of `indices`, and where they lie in the box and in the chunk."""
     for start in range(indices[0] // side * side, indices[-1] + 1, side):
         part = slice(bisect_left(indices, start), bisect_left(indices, start + side))
         if indices[part]:

@@ -14,7 +14,7 @@ Placed = tuple[Geometry, tuple[str, ...]]
 
 
 def place(file: h5py.Group, group: h5py.Group, dataset: h5py.Dataset, axes: str, options: OpenOptions) -> Placed:
-    """And its caveats. `axes` are the letters of the dataset's."""
+    """Return a dataset's geometry and its caveats, by NeXus's axes or common attributes. `axes` are its letters."""
     if placed := _by_nexus(group, dataset, axes, options):
         return placed
     for attributes in (owner.attrs for owner in (dataset, group, file)):

@@ -67,7 +67,7 @@ def _fetch(path: Path, name: str, needs_plugin: bool, key: tuple[int | slice, ..
 
 
 def _datasets(group: h5py.Group, prefix: str, seen: set[object]) -> Iterator[tuple[str, h5py.Dataset]]:
-    """Unlike h5py's own walk, this follows the links with which NeXus files point at their data."""
+    """Yield the numeric datasets below a group. Unlike h5py's own walk, this follows NeXus's links to its data."""
     for key in group:
         if (member := group.get(key)) is None or member.id in seen:
             continue
@@ -92,7 +92,7 @@ def _choose(path: Path, file: h5py.Group, options: OpenOptions) -> str:
 
 
 def _nexus_signal(file: h5py.Group) -> str | None:
-    """The volume that a NeXus file names as its default."""
+    """Return the name of the volume that a NeXus file gives as its default."""
     name = ""
     for _ in range(5):
         attributes = file[name or "/"].attrs
@@ -105,7 +105,7 @@ def _nexus_signal(file: h5py.Group) -> str | None:
 
 
 def _plain_offset(dataset: h5py.Dataset) -> int | None:
-    """Where the voxels begin, if they are one run of ordinary numbers, which we read without h5py's lock."""
+    """Return where the voxels begin if they are one run of ordinary numbers, which we read without h5py's lock."""
     scattered = dataset.chunks or dataset.is_virtual or dataset.external
     if scattered or dataset.file.userblock_size or not has_plain_numbers(dataset):
         return None
@@ -126,7 +126,7 @@ def _needs_plugin(path: Path, dataset: h5py.Dataset) -> bool:
 
 
 def _sources(home: Path, dataset: h5py.Dataset) -> list[Path]:
-    """The files behind a virtual dataset. HDF5 would silently read a missing one as zeros."""
+    """List the files behind a virtual dataset. HDF5 would silently read a missing one as zeros."""
     names = {source.file_name for source in dataset.virtual_sources()} if dataset.is_virtual else set()
     files = []
     for name in sorted(names - {"."}):

@@ -24,7 +24,7 @@ _WHOLE, _FRACTION = (
 
 
 def named_axes(fields: HeaderFields, shape: Sequence[int], options: OpenOptions) -> str:
-    """In the array's order."""
+    """Return a letter for each axis of a NRRD file, in the array's order."""
     kinds = (fields.get("kinds") or "").lower().split()
     if len(directions := _vectors(fields, "space directions")) == len(shape):
         spatial = [not re.search("none|nan", direction, re.IGNORECASE) for direction in directions]
@@ -42,7 +42,7 @@ def named_axes(fields: HeaderFields, shape: Sequence[int], options: OpenOptions)
 def place(
     fields: HeaderFields, lines: Sequence[str], shape: Sequence[int], axes: str, options: OpenOptions
 ) -> tuple[Geometry, tuple[str, ...]]:
-    """And its caveats."""
+    """Return the geometry in a NRRD header, and its caveats. Lists here are in the header's order, x first."""
     stored = [axes[::-1].index(name) for name in "xyz" if name in axes]
     steps, origin, caveats = np.eye(3), np.zeros(3), []
     if directions := _vectors(fields, "space directions"):
@@ -83,7 +83,7 @@ def place(
 
 
 def _ruled(fields: HeaderFields, sizes: Sequence[int]) -> Doubles:
-    """The spacing of each axis and the middle of its first voxel, in a header with no space directions."""
+    """Return each axis's spacing and the centre of its first voxel, for a header with no space directions."""
 
     def each(key: str) -> Doubles:
         words = (fields.get(key) or "nan " * len(sizes)).split()
@@ -100,7 +100,7 @@ def _ruled(fields: HeaderFields, sizes: Sequence[int]) -> Doubles:
 
 
 def _units(lines: Sequence[str], key: str) -> list[str]:
-    """From the line itself, since an empty pair of quotes holds an axis's place."""
+    """Read the units from the header's line itself, since an empty pair of quotes holds an axis's place."""
     text = next((match[1] for line in lines if (match := re.fullmatch(rf"{key}\s*:(.*)", line, re.IGNORECASE))), "")
     return re.findall(r'"([^"]*)"', text) or text.split()
 
@@ -113,7 +113,7 @@ def _vectors(fields: HeaderFields, key: str) -> list[str]:
 
 
 def _numbers(fields: HeaderFields, vector: str, *, is_a_step: bool = False) -> Doubles | None:
-    """Three of them. None if they were written with decimal commas, and can be read in several ways."""
+    """Parse a vector into three numbers, or return None if its decimal commas can be read in several ways."""
     words = "".join(vector.strip("()").split()).split(",")
     has_time = bool(re.search("(time|st)$", fields.get("space") or "", re.IGNORECASE))
     count = fields.integer("space dimension", 4 if has_time else 3)

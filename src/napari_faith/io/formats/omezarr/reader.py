@@ -1,4 +1,4 @@
-"""OME-Zarr 0.4 and 0.5, and plain Zarr."""
+"""The reader of OME-Zarr 0.4 and 0.5, and of plain Zarr."""
 
 import os
 from collections.abc import Sequence
@@ -49,7 +49,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
 
 
 def _as_a_level(path: Path, options: OpenOptions) -> Volume | None:
-    """An array has its scale and origin in the image above it."""
+    """Open an array as a level of the OME-Zarr image above it, if any, which holds its scale and origin."""
     import zarr
 
     for home in takewhile(lambda folder: any((folder / marker).is_file() for marker in ZARR_MARKERS), path.parents):

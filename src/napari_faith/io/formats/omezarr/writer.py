@@ -42,7 +42,7 @@ class PyramidLevel:
 
 @dataclass(frozen=True)
 class ZarrMask:
-    """A coarse voxel is set if any voxel under it is, so that thin walls show at every level.
+    """A multiscale mask being written. A coarse voxel is set if any under it is, so thin walls show at every level.
 
     `write` fills levels 0 and 1, `shrink` each further one, and `finish` makes the folder a Zarr group.
     The sides of `chunk` are even. Drafts go to `scratch`, a folder on the same disk.
@@ -85,7 +85,7 @@ class ZarrMask:
             self._store(1, cell, self._shrunk(chunk, self.levels[1].step))
 
     def files(self, region: Region) -> Iterator[Path]:
-        """All that `write` may create for the chunks of `region`."""
+        """Yield all files that `write` may create for the chunks of `region`."""
         for part in split(region, self.chunk):
             yield from (self._file(level, self._cell(0, part)) for level in range(len(self.levels[:2])))
 
@@ -140,7 +140,7 @@ class ZarrMask:
 
 
 def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]]) -> Json:
-    """The attributes of an OME-Zarr 0.5 group whose level "n" is shrunk by `factors[n]` along z, y and x.
+    """Return the attributes of an OME-Zarr 0.5 group whose level "n" is shrunk by `factors[n]` along z, y and x.
 
     The arrays need `dimension_names=("z", "y", "x")`. OME-Zarr 0.5 has no field for the orientation.
     """
@@ -189,7 +189,7 @@ def _padded(mask: Voxels, shape: tuple[int, ...], dtype: DType) -> Voxels:
 
 
 def _pooled(chunk: Mask, step: Sequence[int]) -> Mask:
-    """1 where any of the `step` voxels is not 0."""
+    """Downsample a mask by `step`, giving 1 where any voxel of a block is not 0."""
     if step[0] == 2:
         chunk = chunk[::2] | chunk[1::2]
     if step[1] == 2:

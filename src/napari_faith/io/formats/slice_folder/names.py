@@ -1,4 +1,4 @@
-"""Which files of a folder are the slices, and in what order."""
+"""The choice and the order of a folder's slice files, by their names."""
 
 import re
 from collections import Counter, defaultdict
@@ -20,7 +20,7 @@ _PREVIEW = re.compile(r"(_spr|_arc|_pp\d+|_prev_?\d*|preview\d*|thumbnail)$", re
 
 @dataclass(frozen=True)
 class SliceSeries:
-    """Files named alike, in order. `place` says which number in their names, if any, counts the slices.
+    """A series of files named alike, in order. `place` says which number in their names, if any, counts the slices.
 
     Where that number is a position such as -0.25, `positions` has them all.
     """
@@ -39,7 +39,7 @@ class SliceSeries:
         return min(gaps, default=1)
 
     def name_of(self, number: int) -> str:
-        """What the slice with this number would be called."""
+        """Return the file name that the slice with this number would have."""
         assert self.place is not None
         parts = _DIGITS.split(self.files[0].stem)
         digits = parts[2 * self.place + 1]
@@ -55,7 +55,7 @@ class SliceSeries:
 
 
 def find_series(files: Sequence[Path]) -> list[SliceSeries]:
-    """The longest first. A file named like no other is a series of one."""
+    """Group files into series, the longest first. A file named like no other is a series of one."""
     files = [file for file in files if not _PREVIEW.search(file.stem)] or files
     found = [series for group in _named_alike(files, _DECIMAL) if (series := _by_position(group))]
     placed = {file for series in found for file in series.files}
@@ -98,7 +98,7 @@ def _named_alike(files: Sequence[Path], number: re.Pattern[str]) -> list[list[Pa
 
 
 def _by_position(files: list[Path]) -> SliceSeries | None:
-    """If one number with fractions or signs varies, about evenly. In scan1.9 and scan1.10 it is none."""
+    """Order files by a number with fractions or signs, if just one varies, and about evenly: not scan1.9, scan1.10."""
     columns = list(zip(*(_DECIMAL.findall(file.stem) for file in files), strict=True))
     varying = [place for place, texts in enumerate(columns) if len(set(texts)) > 1]
     if len(varying) != 1:
@@ -117,13 +117,13 @@ def _by_position(files: list[Path]) -> SliceSeries | None:
 
 
 def _are_hyphenated(numbers: Sequence[str], before: str) -> bool:
-    """A minus before every number is a hyphen, unless they have fractions and are already set off, as in z_-0.5."""
+    """Return whether a hyphen precedes every number. It is a minus if they have fractions and are set off: z_-0.5."""
     are_negative = before[-1:] in ("", "_", "=") and not all(text[1:].isdecimal() for text in numbers)
     return all(text.startswith("-") for text in numbers) and not are_negative
 
 
 def _steps(positions: Sequence[float]) -> Doubles:
-    """Each gap, in whole usual ones."""
+    """Return each gap between positions as a whole multiple of the median gap."""
     gaps = np.diff(positions)
     return np.round(gaps / np.median(gaps)) if len(gaps) else gaps
 
@@ -141,7 +141,7 @@ def _natural(file: Path) -> list[str | int]:
 
 
 def _split(files: list[Path]) -> list[SliceSeries]:
-    """Names such as z001_c1 hold several series: the number with the most values counts the slices."""
+    """Split names such as z001_c1 into series. The number with the most values counts the slices."""
     numbers = [_numbers(file) for file in files]
     variety = [len(set(column)) for column in zip(*numbers, strict=True)]
     varying = [place for place, count in enumerate(variety) if count > 1]

@@ -29,7 +29,7 @@ def _open(path: Path) -> Any:
 
 
 def picture_layout(path: Path) -> tuple[tuple[int, ...], DType, int]:
-    """The height and width, the type of the grey values, and the number of samples per pixel."""
+    """Return a picture's height and width, the type of its grey values, and its number of samples per pixel."""
     with _open(path) as picture, path.open("rb") as file:
         head = file.read(32)
         size = file.seek(0, os.SEEK_END)
@@ -69,7 +69,7 @@ class PicturePlane:
 
 
 def _through_palette(indices: Voxels, palette: list[int]) -> Voxels:
-    """A grey palette holds the values, perhaps reordered to save space. One in colour only displays them."""
+    """Look up values in a grey palette, which may be reordered to save space. One in colour only displays them."""
     colours = np.zeros((256, 3), np.uint8)
     colours[: len(palette) // 3] = np.reshape(palette, (-1, 3))[:256]
     if (colours != colours[:, :1]).any():

@@ -37,7 +37,10 @@ def read_logs(files: Sequence[Path]) -> Iterator[ReconstructionLog]:
 
 
 def mirror_caveat(folder: Path, options: OpenOptions) -> tuple[str, ...]:
-    """SlicerMorph's importer swaps two axes of such a stack, which mirrors it. No file says which is right."""
+    """Return the caveat that SkyScan's slices may be mirrored, unless the user has given a flip.
+
+    SlicerMorph's importer swaps two axes of such a stack, which mirrors it. No file says which is right.
+    """
     caveat = (
         f"The handedness of {folder.name} is a guess: SkyScan's slices, stacked as they are numbered, are probably the "
         "mirror image of the specimen. Give --flip z to turn that round, and check it on a side that you know."
@@ -46,6 +49,6 @@ def mirror_caveat(folder: Path, options: OpenOptions) -> tuple[str, ...]:
 
 
 def _mentions_reconstruction(path: Path) -> bool:
-    """Other programs' logs may be of any size and encoding, and must not stop the slices from opening."""
+    """Tell SkyScan's log from others, which may have any size and encoding and must not stop the slices from opening."""
     with path.open("rb") as file:
         return b"[reconstruction]" in file.read(MAX_HEADER_BYTES).replace(b"\0", b"").lower()

@@ -41,7 +41,7 @@ class Calibration:
 
 
 def calibration_of(path: Path, tiff: tifffile.TiffFile) -> Calibration | None:
-    """ImageJ ignores that of floats."""
+    """Read the ImageJ calibration of a TIFF, if it has one. ImageJ ignores that of floats."""
     imagej, dtype = tiff.imagej_metadata or {}, np.dtype(tiff.pages.first.dtype)
     if (function := imagej_number(imagej.get("cf"), _NONE)) == _NONE or dtype.kind not in "iu" or dtype.itemsize > 2:
         return None

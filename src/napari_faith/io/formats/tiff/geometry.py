@@ -25,7 +25,7 @@ def own_geometry(tiff: tifffile.TiffFile) -> Geometry | None:
 def tiff_geometry(
     path: Path, tiff: tifffile.TiffFile, options: OpenOptions, series: int = 0, *, is_a_slice: bool = False
 ) -> tuple[Geometry, tuple[str, ...]]:
-    """And its caveats, which hold for more than one slice."""
+    """Return the geometry in a TIFF's metadata, and the caveats that hold if it has more than one slice."""
     if ours := own_geometry(tiff):
         return ours, ()
     page, imagej, caveats = tiff.pages.first, tiff.imagej_metadata or {}, tuple[str, ...]()

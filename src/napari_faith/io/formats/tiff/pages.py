@@ -19,19 +19,19 @@ _WHITE_IS_ZERO, _PALETTE = 0, 3
 
 
 def open_plainly(path: Path) -> tifffile.TiffFile:
-    """The file as a list of pages. Skipping the search for OME and vendor metadata makes this much faster."""
+    """Open a TIFF as a list of pages. Skipping the search for OME and vendor metadata makes this much faster."""
     return tifffile.TiffFile(path, is_ome=False, is_lsm=False, is_ndpi=False, is_scanimage=False)
 
 
 def layout_page(page: Page) -> tifffile.TiffPage:
-    """The page whose tags say how this one is laid out."""
+    """Return the page whose tags say how `page` is laid out."""
     if page.keyframe is None:
         raise ValueError("a page does not say how it is laid out")
     return page.keyframe
 
 
 def page_layout(path: Path, page: Page) -> tuple[tuple[int, int], DType, int]:
-    """The height and width, the type of the grey values, and the number of samples per pixel."""
+    """Return a page's height and width, the type of its grey values, and its number of samples per pixel."""
     key = layout_page(page)
     if key.dtype is None:
         raise damaged(path, f"its {key.bitspersample}-bit sample format is not supported")
@@ -60,7 +60,7 @@ def page_plane(path: Path, page: Page, *, sample: int = 0, depth: int = 0) -> Pl
 
 
 def raw_plane(path: Path, key: tifffile.TiffPage, start: int, sample: int, depth: int) -> RawPlane:
-    """A slice of uncompressed data at `start` that is laid out like the page `key`."""
+    """Describe a slice of uncompressed data at `start` that is laid out like the page `key`."""
     _, slices, height, width, interleaved = key.shaped
     stored = np.dtype(key.parent.byteorder + np.dtype(key.dtype).char)
     pixel = interleaved * stored.itemsize
@@ -70,7 +70,7 @@ def raw_plane(path: Path, key: tifffile.TiffPage, start: int, sample: int, depth
 
 
 def is_inverted(key: tifffile.TiffPage) -> bool:
-    """Whether higher stored values are shown darker. In ImageJ's files that is only a way to display them."""
+    """Return whether higher stored values are shown darker. In ImageJ's files that is only a way to display them."""
     if key.parent.is_imagej or key.bitspersample == 1:
         return False
     greys = _grey_palette(key)
@@ -78,7 +78,7 @@ def is_inverted(key: tifffile.TiffPage) -> bool:
 
 
 def _grey_palette(key: tifffile.TiffPage) -> bytes | None:
-    """The grey value of each index, if the palette is grey and reorders them.
+    """Return the grey value of each index, if the page's palette is grey and reorders them.
 
     A palette in colour, or any that ImageJ saved, is a way to display the stored values.
     """

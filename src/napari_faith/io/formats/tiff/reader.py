@@ -68,7 +68,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
 
 
 def holds_one_picture(path: Path) -> bool:
-    """Whether this is an ordinary 2-D image, in grey or colour."""
+    """Return whether a TIFF is an ordinary 2-D image, in grey or colour."""
     with tifffile.TiffFile(path) as tiff:
         series = tiff.series[0]
         if own_geometry(tiff) or _slices_as_samples(tiff.pages.first):
@@ -136,7 +136,7 @@ def _find_stack(path: Path, tiff: tifffile.TiffFile, options: OpenOptions) -> tu
 
 
 def _check_chain(path: Path, tiff: tifffile.TiffFile) -> None:
-    """tifffile stops quietly at a page that points past the end of the file."""
+    """Refuse a TIFF with a page that points past the end of the file, where tifffile stops quietly."""
     if len(tiff.pages) > MAX_AXIS_LENGTH:
         check_shape(path, [len(tiff.pages)])
     file, form = tiff.filehandle, tiff.tiff
@@ -160,7 +160,7 @@ def _check_alike(path: Path, pages: Sequence[Page]) -> None:
 
 
 def _slices_as_samples(key: tifffile.TiffPage) -> bool:
-    """tifffile saves an array of three or four slices as one page of colour planes."""
+    """Return whether a page's colour planes are slices, as tifffile saves an array of three or four of them."""
     return bool(key.shaped[0] > 1 and (key.is_shaped or key.is_ome) and '"SYX"' not in key.description)
 
 

@@ -1,4 +1,4 @@
-"""Masks as a TIFF stack or a folder of TIFF slices."""
+"""The writer of masks as a TIFF stack or a folder of TIFF slices."""
 
 import math
 from collections.abc import Iterator, Sequence
