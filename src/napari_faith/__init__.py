@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 # Names resolve on first use, so that `faith --help` and napari's plugin scan import nothing heavy.
-_HOMES = {
+_MODULES = {
     "FaithError": "errors",
     "FaithWarning": "errors",
     "Geometry": "volume",
@@ -68,8 +68,8 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> object:
     if name == "solver":
         return import_module(f"{__name__}.solver")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

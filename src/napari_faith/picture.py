@@ -26,7 +26,7 @@ KEPT = (86, 180, 233)
 ADDED = (240, 228, 66)
 REMOVED = (213, 94, 0)
 
-_PAPER, _INK = (24, 24, 28), (255, 255, 255)
+_BACKGROUND, _FOREGROUND = (24, 24, 28), (255, 255, 255)
 _SLICES, _MOST_ROWS = 3, 24
 _MOST_VOXELS = 280  # along a side of a slice, so that a one-voxel wall stays two pixels wide
 _MOST_DECODED = 2**28  # voxels that a slice across the stack may cost
@@ -176,7 +176,7 @@ def _panel(
 
 def _mark(draw: "ImageDraw", x: float, y: float, *, included: bool) -> None:
     """Draw a seed as a ring or a cross, edged in black to show on any colour."""
-    for colour, radius, width in (((0, 0, 0), 8, 4), (_INK, 7, 2)):
+    for colour, radius, width in (((0, 0, 0), 8, 4), (_FOREGROUND, 7, 2)):
         if included:
             draw.circle((x, y), radius, outline=colour, width=width)
         else:
@@ -188,24 +188,24 @@ def _page(rows: list[list[tuple[str, "Image"]]]) -> "Image":
     from PIL import Image, ImageDraw, ImageFont
 
     height = _LINE + sum(_LINE + row[0][1].height for row in rows) + 2 * _GAP
-    page = Image.new("RGB", (2 * _PANEL + 3 * _GAP, height), _PAPER)
+    page = Image.new("RGB", (2 * _PANEL + 3 * _GAP, height), _BACKGROUND)
     draw, font = ImageDraw.Draw(page), ImageFont.load_default(17)
 
     x, y = _GAP + 8, _GAP + _LINE // 3
     for label, colour in (("kept", KEPT), ("added", ADDED), ("removed", REMOVED)):
         draw.rectangle((x - 8, y - 8, x + 8, y + 8), colour)
-        draw.text((x + 16, y - 11), label, _INK, font)
+        draw.text((x + 16, y - 11), label, _FOREGROUND, font)
         x += 50 + round(font.getlength(label))
     for label, included in (("include seed", True), ("exclude seed", False)):
         _mark(draw, x, y, included=included)
-        draw.text((x + 16, y - 11), label, _INK, font)
+        draw.text((x + 16, y - 11), label, _FOREGROUND, font)
         x += 50 + round(font.getlength(label))
 
     top = _GAP + _LINE
     for row in rows:
         for column, (title, panel) in enumerate(row):
             left = _GAP + column * (_PANEL + _GAP)
-            draw.text((left, top + 5), title, _INK, font)
+            draw.text((left, top + 5), title, _FOREGROUND, font)
             page.paste(panel, (left, top + _LINE))
         top += _LINE + row[0][1].height
     return page

@@ -35,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 2 for bad input, 1 if the system failed us, 130 on Ctrl-C."""
-    _keep_every_letter()
+    _use_utf8_output()
     args = build_parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", FaithWarning)
@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
             return status
         except (FaithError, OSError, MemoryError) as error:
-            if _reader_has_gone(error):  # as `head` does, once it has seen enough
+            if _is_broken_pipe(error):  # as when `head` has read enough
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
                 return 1
             print(f"faith: error: {str(error) or 'Out of memory.'}", file=sys.stderr)
@@ -60,7 +60,7 @@ def exit_status(error: BaseException) -> int:
     return 2 if isinstance(error, FaithError) and not isinstance(error, OSError) else 1
 
 
-def _reader_has_gone(error: BaseException) -> bool:
+def _is_broken_pipe(error: BaseException) -> bool:
     """Detect a broken pipe. Windows calls it an invalid argument, so there we look whether our output still fails."""
     if os.name == "nt" and isinstance(error, OSError) and error.errno == errno.EINVAL:
         try:
@@ -70,7 +70,7 @@ def _reader_has_gone(error: BaseException) -> bool:
     return isinstance(error, BrokenPipeError)
 
 
-def _keep_every_letter() -> None:
+def _use_utf8_output() -> None:
     """Make redirected output UTF-8, unless the user chose an encoding. Windows' default has no λ, nor most names."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -12,13 +12,13 @@ from napari_faith.errors import FaithError
 NAME, FOLDER = "{name}", "{folder}"
 
 
-def matches(patterns: Iterable[str]) -> list[str]:
+def expand(patterns: Iterable[str]) -> list[str]:
     """Expand wildcards, which Windows' shells leave to the program."""
     found = ([text] if os.path.lexists(text) else sorted(glob.glob(text)) or [text] for text in patterns)  # noqa: PTH207
     return list(dict.fromkeys(name for names in found for name in names))
 
 
-def filled(pattern: str, source: str) -> str:
+def fill_in(pattern: str, source: str) -> str:
     path = Path(os.path.abspath(source))  # noqa: PTH100 (a link keeps its own name)
     name = path.name
     if not os.path.isdir(path) or name.lower().endswith(".zarr"):  # noqa: PTH112 (Path.is_dir can raise)
@@ -28,11 +28,11 @@ def filled(pattern: str, source: str) -> str:
     return pattern.replace(NAME, name).replace(FOLDER, path.parent.name)
 
 
-def follows_input(pattern: str) -> bool:
+def has_placeholder(pattern: str) -> bool:
     return NAME in pattern or FOLDER in pattern
 
 
-def check_apart(results: Iterable[tuple[str, str]]) -> None:
+def check_outputs(results: Iterable[tuple[str, str]]) -> None:
     """Refuse two inputs with the same output, given pairs of an input and a file that is made from it."""
     owners: dict[str, str] = {}
     for source, result in results:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from napari_faith.cli import Commands
-from napari_faith.cli.many_files import NAME, check_apart, filled, follows_input, for_each, matches, status_after
+from napari_faith.cli.many_files import NAME, check_outputs, expand, fill_in, for_each, has_placeholder, status_after
 from napari_faith.cli.run_options import CONDITIONS, add_resources, given, progress_bar
 from napari_faith.cli.volume_options import add_volume_options, open_from_args
 from napari_faith.errors import FaithError
@@ -41,11 +41,11 @@ def run(args: argparse.Namespace) -> int:
     from napari_faith.measurement.tables import study_table
     from napari_faith.system.atomic import write_whole
 
-    masks, results = matches(args.masks), dict[str, "Measurement"]()
-    if args.parts and len(masks) > 1 and not follows_input(args.parts):
+    masks, results = expand(args.masks), dict[str, "Measurement"]()
+    if args.parts and len(masks) > 1 and not has_placeholder(args.parts):
         raise FaithError(f"Each mask has its own parts. Put {NAME} in that name, as in {NAME}-{Path(args.parts).name}.")
-    parts = {mask: filled(args.parts, mask) for mask in masks if args.parts}
-    check_apart(parts.items())
+    parts = {mask: fill_in(args.parts, mask) for mask in masks if args.parts}
+    check_outputs(parts.items())
     if args.table:
         check_table(Path(args.table), (), overwrite=args.overwrite)
         table, *others = (str(Path(name).resolve()).casefold() for name in (args.table, *parts.values()))
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
             raise FaithError(f"--parts and --table cannot both be {args.table}. Give each its own name.")
 
     def one(mask: str, title: str) -> None:
-        volume, within = open_from_args(mask, args), args.within and filled(args.within, mask)
+        volume, within = open_from_args(mask, args), args.within and fill_in(args.within, mask)
         options = given(args, "label", *CONDITIONS)
         with progress_bar(title, resumes=False) as progress:
             results[mask] = measure(volume, within=within, parts=parts.get(mask), progress=progress, **options)

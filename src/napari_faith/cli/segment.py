@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from napari_faith.cli import Commands
 from napari_faith.cli.custom_features import add_import_option, run_imports
-from napari_faith.cli.many_files import NAME, check_apart, filled, follows_input, for_each, matches, status_after
+from napari_faith.cli.many_files import NAME, check_outputs, expand, fill_in, for_each, has_placeholder, status_after
 from napari_faith.cli.run_options import CONDITIONS, add_run_options, given, mask_options, progress_bar
 from napari_faith.cli.volume_options import VOLUME_OPTIONS, add_volume_options, open_from_args
 from napari_faith.errors import FaithError
@@ -89,29 +89,29 @@ def _repeat(args: argparse.Namespace) -> int:
 def _tasks(args: argparse.Namespace) -> list[_Task]:
     from napari_faith.io.metadata.mask_record import is_zarr
 
-    scans = matches(args.volumes)
+    scans = expand(args.volumes)
     if not scans:
         raise FaithError("No scan was given. Name one, as in: faith segment scan.tif --model m.json -o mask.tif")
     output = args.output
-    if len(scans) > 1 and not follows_input(output) and Path(output).is_dir() and not is_zarr(Path(output)):
+    if len(scans) > 1 and not has_placeholder(output) and Path(output).is_dir() and not is_zarr(Path(output)):
         output = str(Path(output, f"{NAME}.zarr"))
-    tasks = [_Task(scan, filled(output, scan), args.picture and filled(args.picture, scan)) for scan in scans]
+    tasks = [_Task(scan, fill_in(output, scan), args.picture and fill_in(args.picture, scan)) for scan in scans]
     if len(tasks) > 1:
         for pattern in filter(None, (output, args.picture)):
-            if not follows_input(pattern):
+            if not has_placeholder(pattern):
                 raise FaithError(
                     f"{len(scans)} scans cannot all be written to {pattern}. Put {NAME} in it, as in "
                     f"{NAME}-{Path(pattern).name}. If they are the slices of one scan, name their folder."
                 )
-        _keep_apart(tasks)
+        _check_overlaps(tasks)
     return tasks
 
 
-def _keep_apart(tasks: list[_Task]) -> None:
+def _check_overlaps(tasks: list[_Task]) -> None:
     """Refuse outputs that overlap each other or any scan. Each run guards its own input, but not the others'."""
     from napari_faith.run.output.destination import located, refuse_overlap
 
-    check_apart((scan, result) for scan, *results in tasks for result in results if result)
+    check_outputs((scan, result) for scan, *results in tasks for result in results if result)
     outputs = [located(task.output, "output") for task in tasks]
     refuse_overlap(outputs, [Path(task.scan).expanduser().absolute() for task in tasks])
 

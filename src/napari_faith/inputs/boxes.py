@@ -9,7 +9,7 @@ from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 SYNTAX = "z0:z1,y0:y1,x0:x1"
 #: ((z0, z1), (y0, y1), (x0, x1)), each stop excluded.
 Box = tuple[tuple[int, int], ...]
-#: That, or three slices, or text in the `SYNTAX`. An end that is None or left out is the scan's.
+#: A Box, or three slices, or text in the `SYNTAX`. An end that is None or left out is the scan's.
 BoxLike = str | Sequence[slice | Sequence[float | None]]
 
 

@@ -99,9 +99,9 @@ def check_finished(path: Path) -> None:
 def _by_name(path: Path) -> str | None:
     """Return the reader for a file's suffix. Many programs use .dat, .hdr and .img, so those get a closer look."""
     suffix = suffix_of(path)
-    if suffix == ".dat" and "objectfilename" not in _opening_text(path):
+    if suffix == ".dat" and "objectfilename" not in _first_text(path):
         return "raw"
-    if suffix == ".hdr" and "\0" not in _opening_text(path):
+    if suffix == ".hdr" and "\0" not in _first_text(path):
         return None
     return "raw" if suffix == ".img" and not sibling(path, ".hdr") else READERS.get(suffix)
 
@@ -109,15 +109,15 @@ def _by_name(path: Path) -> str | None:
 def _header_of(data: Path) -> Path | None:
     """Find the header with the stem of a raw file. One that names another file of that stem is not its header."""
     headers = [file for suffix in _HEADERS if (file := sibling(data, suffix)) and _by_name(file) != "raw"]
-    texts = {header: _opening_text(header) for header in headers}
+    texts = {header: _first_text(header) for header in headers}
     naming = [header for header in headers if data.name.casefold() in texts[header]]
-    rivals = {file.name.casefold() for file in visible_files(data.parent) if file.stem == data.stem}
-    rivals -= {header.name.casefold() for header in headers}
-    free = [header for header in headers if not any(name in texts[header] for name in rivals)]
+    others = {file.name.casefold() for file in visible_files(data.parent) if file.stem == data.stem}
+    others -= {header.name.casefold() for header in headers}
+    free = [header for header in headers if not any(name in texts[header] for name in others)]
     return next(iter(naming or free), None)
 
 
-def _opening_text(path: Path) -> str:
+def _first_text(path: Path) -> str:
     with path.open("rb") as file:
         return decode(file.read(2**16)).casefold()
 

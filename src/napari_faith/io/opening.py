@@ -86,7 +86,7 @@ def open_volume(
     with reading(path):
         module, entry = ("raw", path) if shape is not None and path.is_file() else detect(path)
         volume: Volume = import_module(f"napari_faith.io.formats.{module}").read(entry, options)
-        geometry = _as_told(volume, options)
+        geometry = _overridden_geometry(volume, options)
         options.check_all_taken()
         files = tuple(dict.fromkeys((entry, *volume.files)))
         token = _token(path, options.given, files)
@@ -117,7 +117,7 @@ def volume_from(scan: Volume | Sliceable | PathLike) -> Volume:
     return as_volume(open_volume(scan) if isinstance(scan, str | os.PathLike) else scan)
 
 
-def _as_told(volume: Volume, options: OpenOptions) -> Geometry:
+def _overridden_geometry(volume: Volume, options: OpenOptions) -> Geometry:
     geometry, spacing, flip = volume.geometry, options.take("spacing"), options.take("flip")
     if (unit := options.take("unit")) is not None:
         unit = unit_symbol(unit)

@@ -124,7 +124,7 @@ def _slices(mask: Sliceable, value: int | None, dtype: DType, progress: Progress
 
 
 def _slab_thickness(mask: Sliceable) -> int:
-    """Return how many slices to read at once: whole chunks, so that each is decoded once, or fewer if memory is short."""
+    """Return how many slices to read at once: whole chunks, so that each is decoded once, unless memory is short."""
     slice_bytes = mask.shape[1] * mask.shape[2] * np.dtype(mask.dtype).itemsize
     deep = chunk_shape(mask)[0]
     if deep * slice_bytes <= SLAB_BYTES:

@@ -59,13 +59,13 @@ def write_whole(path: Path, content: bytes, *, scratch: Path | None = None) -> N
 
 def rename(source: Path, target: Path) -> None:
     """Rename `source` to `target`, replacing a file that is there."""
-    _patiently(lambda: source.replace(target))
+    _with_retries(lambda: source.replace(target))
 
 
 def remove(path: Path) -> None:
     """Remove a file, a link or a folder, if it is there."""
     is_folder = path.is_dir() and not path.is_symlink()
-    _patiently(lambda: shutil.rmtree(path) if is_folder else path.unlink(missing_ok=True))
+    _with_retries(lambda: shutil.rmtree(path) if is_folder else path.unlink(missing_ok=True))
 
 
 def is_full_disk(error: BaseException) -> bool:
@@ -115,7 +115,7 @@ def _discarded_on_failure(draft: Path, file: BinaryIO) -> Iterator[tuple[Path, B
     file.close()
 
 
-def _patiently(change: Callable[[], object]) -> None:
+def _with_retries(change: Callable[[], object]) -> None:
     for pause in _PAUSES:
         try:
             change()

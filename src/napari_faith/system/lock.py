@@ -27,7 +27,7 @@ class Lease:
     def __init__(self, path: Path) -> None:
         self._path, self._name = path, uuid.uuid4().hex.encode()
         self._released = threading.Event()
-        self._heart = threading.Thread(target=self._beat, name="faith-lease", daemon=True)
+        self._heartbeat = threading.Thread(target=self._beat, name="faith-lease", daemon=True)
 
     def acquire(self) -> None:
         try:
@@ -37,11 +37,11 @@ class Lease:
             self._wait_for_silence(self._read(), SILENT_BEATS)
             self._path.write_bytes(self._name)
             self._wait_for_silence(self._name, 1)  # another run may have waited too
-        self._heart.start()
+        self._heartbeat.start()
 
     def release(self) -> None:
         self._released.set()
-        self._heart.join()
+        self._heartbeat.join()
         if self._read().startswith(self._name):
             self._path.unlink(missing_ok=True)
 

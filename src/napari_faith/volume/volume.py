@@ -66,7 +66,7 @@ class Volume:
     #: Whether the file is a mask that we wrote.
     is_mask: bool = False
     caveats: tuple[str, ...] = ()
-    #: By its file or by a flip. If not, it may be the mirror image of the specimen.
+    #: Whether its file or a flip gives its handedness. If not, it may be the mirror image of the specimen.
     is_oriented: bool = False
 
     @property

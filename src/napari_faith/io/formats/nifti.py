@@ -34,7 +34,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
     head = data = path
     if (suffix := suffix_of(path)) not in (".nii", ".nii.gz"):
         stem = path.name[: -len(suffix)]
-        head, data = _partner(path, stem, ".hdr"), _partner(path, stem, ".img")
+        head, data = _paired_file(path, stem, ".hdr"), _paired_file(path, stem, ".img")
     header = _read_header(head)
     shape = check_shape(path, header.get_data_shape()[::-1])
     dtype = check_dtype(path, header.get_data_dtype())
@@ -60,7 +60,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
     return Volume(array, geometry, files=(head, data), is_mask=is_mask, is_oriented=_is_oriented(header))
 
 
-def _partner(path: Path, stem: str, suffix: str) -> Path:
+def _paired_file(path: Path, stem: str, suffix: str) -> Path:
     if found := named_in(path.parent, stem + suffix) or named_in(path.parent, f"{stem}{suffix}.gz"):
         return found
     raise FaithError(f"{path} needs {stem}{suffix}, which is missing. Put it in the same folder.")
@@ -93,7 +93,7 @@ def _geometry(path: Path, header: Any, *, is_ours: bool) -> Geometry:
     affine = sform = header.get_sform()
     if header["sform_code"] <= 0:
         affine = header.get_qform()
-    elif header["qform_code"] > 0 and not is_ours and (qform := _sound_qform(header)) is not None:
+    elif header["qform_code"] > 0 and not is_ours and (qform := _valid_qform(header)) is not None:
         corners = np.array([[*corner, 1] for corner in product(*((0, n) for n in [*header.get_data_shape(), 1][:3]))])
         if not np.abs((sform - qform) @ corners.T).max() <= 0.1 * np.linalg.norm(qform[:3, :3], axis=0).min():
             # As ITK chooses, so that masks lie on the scan in 3D Slicer. Only the sform can hold a shear.
@@ -106,7 +106,7 @@ def _geometry(path: Path, header: Any, *, is_ours: bool) -> Geometry:
     return from_xyz(affine[:3, :3] * _RAS_TO_LPS[:, None], affine[:3, 3] * _RAS_TO_LPS, unit)
 
 
-def _sound_qform(header: Any) -> Doubles | None:
+def _valid_qform(header: Any) -> Doubles | None:
     try:
         return np.asarray(header.get_qform())
     except (ValueError, nibabel.spatialimages.HeaderDataError):

@@ -61,7 +61,7 @@ def _read_aim(path: Path, head: bytes) -> Volume:
     if header != (224 if at else 140) or not 0 < listing < 100 or min(log, length) < 0:
         raise damaged(path, "it does not begin like an AIM file of version 2 or 3")
     kind, *numbers = struct.unpack_from(f"<i21{whole}", head, at + listing + (12 if at else 20))
-    corner, sides, frame = (numbers[first : first + 3][::-1] for first in (0, 3, 6))
+    corner, sides, border = (numbers[first : first + 3][::-1] for first in (0, 3, 6))
     if at:
         spacing = np.array(struct.unpack_from("<3q", head, at + listing + 184)[::-1]) / 1e6
     else:  # seven digits are all that it has
@@ -71,10 +71,14 @@ def _read_aim(path: Path, head: bytes) -> Volume:
     if start + length > path.stat().st_size:
         raise truncated(path)
     geometry = make_geometry(spacing, "mm", spacing * corner)
-    return Volume(_aim_voxels(path, kind, shape, frame, range(start, start + length), struct.calcsize(whole)), geometry)
+    return Volume(
+        _aim_voxels(path, kind, shape, border, range(start, start + length), struct.calcsize(whole)), geometry
+    )
 
 
-def _aim_voxels(path: Path, kind: int, shape: Sequence[int], frame: Sequence[int], part: range, word: int) -> BoxReader:
+def _aim_voxels(
+    path: Path, kind: int, shape: Sequence[int], border: Sequence[int], part: range, word: int
+) -> BoxReader:
     def raw(stored: Sequence[int], dtype: str, more: int = 0) -> RawArray:
         if len(part) != math.prod(stored) * np.dtype(dtype).itemsize + more:
             raise damaged(path, f"it has {len(part):,} bytes of voxels, which do not fit its size")
@@ -89,10 +93,10 @@ def _aim_voxels(path: Path, kind: int, shape: Sequence[int], frame: Sequence[int
         return _Bits(cubes, shape, int(np.fromfile(path, np.int8, 1, offset=part[-1])[0]))
     if kind not in _RUNS:
         raise FaithError(f"{path} holds a kind of voxel that we do not read ({kind:#x}). Save it as char or short.")
-    # The runs follow their length, and leave out a blank frame.
-    inner = [n - 2 * max(width, 0) for n, width in zip(shape, frame, strict=True)]
+    # The runs follow their length, and leave out a blank border.
+    inner = [n - 2 * max(width, 0) for n, width in zip(shape, border, strict=True)]
     runs = PackedArray(path, inner, "i1", _RUNS[kind], start=part.start + word, end=part.stop)
-    return _Framed(runs, shape) if inner != list(shape) else runs
+    return _ZeroPadded(runs, shape) if inner != list(shape) else runs
 
 
 def _from_vax(words: Voxels) -> Voxels:
@@ -123,7 +127,7 @@ class _Bits(BoxReader):
         return np.asarray((own >> (4 * k[:, None, None] + 2 * j[:, None] + i) & 1).view(np.int8) * np.int8(self.value))
 
 
-class _Framed(BoxReader):
+class _ZeroPadded(BoxReader):
     """An array with `inner` in its middle and zeros around it."""
 
     def __init__(self, inner: BoxReader, shape: Sequence[int]) -> None:

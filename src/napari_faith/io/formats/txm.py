@@ -13,7 +13,7 @@ from napari_faith.errors import warn
 from napari_faith.io.checks import check_shape, damaged, truncated
 from napari_faith.io.metadata.geometry import make_geometry
 from napari_faith.io.options import OpenOptions
-from napari_faith.io.voxels.planes import Plane, PlaneStack, RawPlane, read_stretches
+from napari_faith.io.voxels.planes import Plane, PlaneStack, RawPlane, read_byte_ranges
 from napari_faith.typing import DType
 from napari_faith.volume import Geometry, Volume
 
@@ -25,12 +25,12 @@ class _ScatteredPlane:
     """A slice whose stream lies in several parts of the file, each a (start, length) in bytes."""
 
     path: Path
-    stretches: tuple[tuple[int, int], ...]
+    byte_ranges: tuple[tuple[int, int], ...]
     stored: DType
     shape: tuple[int, ...]
 
     def decode(self, rows: range, columns: range) -> NDArray[np.integer]:
-        return np.frombuffer(read_stretches(self.path, self.stretches), self.stored).reshape(self.shape)
+        return np.frombuffer(read_byte_ranges(self.path, self.byte_ranges), self.stored).reshape(self.shape)
 
 
 def read(path: Path, options: OpenOptions) -> Volume:
@@ -79,8 +79,8 @@ def _planes(path: Path, ole: olefile.OleFileIO, shape: tuple[int, ...], stored: 
     if small:
         if not hasattr(ole, "minifat"):
             ole.loadminifat()
-        homes = _stretches(path, table, ole.root.isectStart, ole.root.size, ole.sectorsize)
-        places = np.concatenate([np.arange(start, start + n, 64) for start, n in homes]) + ole.sectorsize
+        mini_stream = _sector_runs(path, table, ole.root.isectStart, ole.root.size, ole.sectorsize)
+        places = np.concatenate([np.arange(start, start + n, 64) for start, n in mini_stream]) + ole.sectorsize
         table = np.asarray(ole.minifat)
     planes: list[Plane] = []
     for number in range(1, shape[0] + 1):
@@ -88,7 +88,7 @@ def _planes(path: Path, ole: olefile.OleFileIO, shape: tuple[int, ...], stored: 
         entry = folder and folder.kids_dict.get(f"image{number}")
         if entry is None or entry.size != length:
             raise damaged(path, f"slice Image{number} of {shape[0]} is missing or has the wrong size")
-        found = _stretches(path, table, entry.isectStart, length, 64 if small else ole.sectorsize)
+        found = _sector_runs(path, table, entry.isectStart, length, 64 if small else ole.sectorsize)
         if small:
             found = [
                 (int(places[(s + n) // 64]), min(64, total - n)) for s, total in found for n in range(0, total, 64)
@@ -104,7 +104,7 @@ def _planes(path: Path, ole: olefile.OleFileIO, shape: tuple[int, ...], stored: 
     return planes
 
 
-def _stretches(
+def _sector_runs(
     path: Path, table: NDArray[np.integer], sector: int, length: int, sector_bytes: int
 ) -> list[tuple[int, int]]:
     """Follow a chain of sectors, in which `table[n]` comes after n, as runs of (start, length) in bytes."""

@@ -8,7 +8,7 @@ from napari_faith.errors import FaithError, warn
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.io.detect import SLICE_SUFFIXES, suffix_of
 from napari_faith.io.metadata.geometry import flipped
-from napari_faith.io.seeds.table import Listed
+from napari_faith.io.seeds.table import PointList
 from napari_faith.typing import Doubles, Points
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.regions import are_inside, whole
@@ -25,7 +25,7 @@ class UnitNeeded(FaithError):
         self.cause, self.units = cause, units
 
 
-def voxels(path: Path, listed: Listed, scan: Volume | None, unit: str | None) -> Points:
+def voxels(path: Path, listed: PointList, scan: Volume | None, unit: str | None) -> Points:
     if unit is not None and (unit := unit_symbol(unit) or PIXELS) not in (PIXELS, *UNITS):
         raise FaithError(f"The seeds' unit must be {PIXELS} or one of {', '.join(UNITS)}, not {unit!r:.40}.")
     if scan is None and unit == PIXELS:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_faith.errors import FaithError
-from napari_faith.io.seeds.table import LPS_AXES, RAS_AXES, Listed, check_count, says_exclude
+from napari_faith.io.seeds.table import LPS_AXES, RAS_AXES, PointList, check_count, says_exclude
 from napari_faith.typing import Points
 from napari_faith.volume import Volume
 from napari_faith.volume.regions import are_inside, whole
@@ -31,7 +31,7 @@ def fcsv_axes(path: Path, text: str) -> tuple[str, ...]:
     return _SYSTEMS[system[1].upper()]
 
 
-def read_markups(path: Path, text: str) -> Listed:
+def read_markups(path: Path, text: str) -> PointList:
     """Read the points of a .mrk.json file."""
     positions, included, places = [], [], []
     try:
@@ -54,10 +54,10 @@ def read_markups(path: Path, text: str) -> Listed:
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise FaithError(f"{path} is not 3D Slicer's markups ({error!s:.80}). Save the points again.") from None
     check_count(path, len(positions))
-    return Listed(LPS_AXES, np.array(positions).reshape(-1, 3), np.array(included, bool), places)
+    return PointList(LPS_AXES, np.array(positions).reshape(-1, 3), np.array(included, bool), places)
 
 
-def with_kind_of_file(path: Path, listed: Listed) -> Listed:
+def with_kind_of_file(path: Path, listed: PointList) -> PointList:
     """Make all points exclude seeds if the file's name says so.
 
     Slicer names a file after its list, and points keep their old labels when the list is renamed.
@@ -67,7 +67,7 @@ def with_kind_of_file(path: Path, listed: Listed) -> Listed:
     return listed
 
 
-def voxels(path: Path, listed: Listed, scan: Volume | None) -> Points:
+def voxels(path: Path, listed: PointList, scan: Volume | None) -> Points:
     if scan is None:
         raise FaithError(f"{path} holds places in millimetres. Give its scan too, as in read_seeds(path, scan).")
     world = listed.values * ((1, -1, -1) if listed.axes == RAS_AXES else 1)

@@ -47,7 +47,7 @@ class _Table:
     axes: list[int]
 
 
-class Listed(NamedTuple):
+class PointList(NamedTuple):
     """A list of points as a file gives them, with the columns that `axes` names: the first is nearest to z."""
 
     axes: tuple[str, ...]
@@ -57,7 +57,7 @@ class Listed(NamedTuple):
     places: list[str]
 
 
-def read_table(path: Path, lines: list[str], *, is_slicers: bool) -> Listed:
+def read_table(path: Path, lines: list[str], *, is_slicers: bool) -> PointList:
     table = _find_table(path, lines)
     if is_slicers:  # its header is a comment, which a spreadsheet may leave as it was
         row = next((line for line in lines[table.header_line + 1 :] if line.strip()), table.delimiter)
@@ -81,7 +81,7 @@ def read_table(path: Path, lines: list[str], *, is_slicers: bool) -> Listed:
         labelled = kind_column is None and not is_ours and says_exclude(*cells)
         included.append(kind == "include" and not labelled)
         values.append([_number(where, table.names[a], cells[a], mark) for a in table.axes])
-    return Listed(axes, np.array(values).reshape(-1, 3), np.array(included, bool), places)
+    return PointList(axes, np.array(values).reshape(-1, 3), np.array(included, bool), places)
 
 
 def says_exclude(*labels: object) -> bool:

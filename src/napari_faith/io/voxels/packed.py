@@ -182,7 +182,7 @@ class PackedArray(RawArray):
         self._stream = _Stream(path, stamp, codec, start, end, length, self.stored)
         self._unpacked = self._find_unpacked()
         if self._unpacked.file is None:
-            _check_room(self._stream)
+            _check_disk_space(self._stream)
         if length <= EAGER_BYTES or (codec == "gzip" and not _trailer_agrees(self._stream)):
             self.open()
 
@@ -213,7 +213,7 @@ def _scratch_folder() -> str:
     return "/var/tmp" if on_disk else usual
 
 
-def _check_room(stream: _Stream) -> None:
+def _check_disk_space(stream: _Stream) -> None:
     folder = _scratch_folder()
     if stream.length > (free := shutil.disk_usage(folder).free):
         raise FaithError(
@@ -230,7 +230,7 @@ def _trailer_agrees(stream: _Stream) -> bool:
 
 
 def _unpack(stream: _Stream) -> FileIO:
-    _check_room(stream)
+    _check_disk_space(stream)
     target = tempfile.TemporaryFile(buffering=0, prefix="faith-", dir=_scratch_folder())  # noqa: SIM115
     try:
         written = 0

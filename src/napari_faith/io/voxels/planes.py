@@ -98,11 +98,11 @@ class PlaneStack(BoxReader):
         return image[as_slice(y, rows.start), as_slice(x, columns.start)]
 
 
-def read_stretches(path: Path, stretches: Sequence[tuple[int, int]]) -> bytes:
+def read_byte_ranges(path: Path, byte_ranges: Sequence[tuple[int, int]]) -> bytes:
     """Read and join several parts of a file, each a (start, length) in bytes."""
     parts = []
     with path.open("rb") as file:
-        for start, length in stretches:
+        for start, length in byte_ranges:
             file.seek(start)
             parts.append(file.read(length))
     return b"".join(parts)

@@ -140,11 +140,11 @@ def _table(path: Path, header: pydicom.Dataset, stored: DType) -> ModalityTable 
     if np.size(data) < count or stored.kind == "f" or stored.itemsize > 2:
         raise damaged(path, "its Modality LUT does not fit its pixels")
     first = (first + 2**15) % 2**16 - 2**15 if stored.kind == "i" else first % 2**16
-    return _shared(ModalityTable(first, np.atleast_1d(data)[:count].astype("<u2").tobytes()))
+    return _interned(ModalityTable(first, np.atleast_1d(data)[:count].astype("<u2").tobytes()))
 
 
 @lru_cache(4)
-def _shared(table: ModalityTable) -> ModalityTable:
+def _interned(table: ModalityTable) -> ModalityTable:
     """Return one shared copy of equal tables, since thousands of slices repeat the same."""
     return table
 

@@ -18,7 +18,7 @@ from napari_faith.errors import FaithError
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import damaged, truncated
 from napari_faith.io.voxels.box_reader import BoxReader
-from napari_faith.io.voxels.planes import Plane, RawPlane, read_stretches
+from napari_faith.io.voxels.planes import Plane, RawPlane, read_byte_ranges
 from napari_faith.typing import DType, Voxels
 
 _CODECS = {
@@ -91,7 +91,7 @@ class _EncodedFrame:
     stored: DType
 
     def decode(self, rows: range, columns: range) -> Voxels:
-        data = read_stretches(self.path, self.fragments)
+        data = read_byte_ranges(self.path, self.fragments)
         if self.codec == "dicomrle":
             flat = np.frombuffer(imagecodecs.dicomrle_decode(data, self.stored), self.stored)
             return flat[: self.shape[0] * self.shape[1]].reshape(self.shape)

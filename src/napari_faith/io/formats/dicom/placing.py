@@ -19,7 +19,7 @@ _AXIAL = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 _LEAST_TILT = 0.1
 
 
-def in_order(path: Path, series: list[Frame], options: OpenOptions) -> list[Frame]:
+def _sorted_slices(path: Path, series: list[Frame], options: OpenOptions) -> list[Frame]:
     """Sort the slices by position or, unless each has one, by number."""
     series = sorted(series, key=lambda frame: (frame.order, len(frame.plane.path.name), frame.plane.path))
     if len(_placed(series)) < len(series):
@@ -64,15 +64,15 @@ def place(path: Path, series: Sequence[Frame], options: OpenOptions) -> tuple[Ge
     origin = positions[0] - placed[0] * steps[:, 2]
 
     caveats, gaps = [], np.abs(gaps)
-    usual, astray = float(np.median(gaps)), (positions - origin - np.outer(placed, step)) @ axes
+    usual, residuals = float(np.median(gaps)), (positions - origin - np.outer(placed, step)) @ axes
     odd = int(np.abs(gaps - usual).argmax())
-    if abs(gaps[odd] - usual) > 0.05 * usual or np.abs(astray[:, 2]).max() > usual / 2:
+    if abs(gaps[odd] - usual) > 0.05 * usual or np.abs(residuals[:, 2]).max() > usual / 2:
         caveats.append(
             f"The slices of {path.name} are unevenly spaced, {gaps.min():.4g} to {gaps.max():.4g} mm apart: "
             f"see the gap after {series[placed[odd]].plane.path.name}. Slices may be missing. They are stacked "
             f"evenly, {abs(onwards):.4g} mm apart, so lengths, volumes and surfaces are not exact."
         )
-    elif (shift := np.abs(astray[:, :2] / (along, down)).max()) > 0.5:
+    elif (shift := np.abs(residuals[:, :2] / (along, down)).max()) > 0.5:
         caveats.append(
             f"The slices of {path.name} lie up to {shift:.2g} pixels beside each other, but are stacked in line."
         )

@@ -15,7 +15,7 @@ from napari_faith.io.checks import damaged
 from napari_faith.io.detect import looks_like_dicom, visible_files
 from napari_faith.io.formats.dicom.frames import Frame, read_frames
 from napari_faith.io.formats.dicom.pixels import StoredBits
-from napari_faith.io.formats.dicom.placing import in_order, is_oriented, place
+from napari_faith.io.formats.dicom.placing import _sorted_slices, is_oriented, place
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
 from napari_faith.io.voxels.calibrated import Calibrated
@@ -28,11 +28,11 @@ def read(path: Path, options: OpenOptions) -> Volume:
     frames = [frame for file in (_files(path) if path.is_dir() else [path]) for frame in read_frames(file)]
     if not frames:
         raise FaithError(f"{path} holds no grey-value DICOM images. Open the folder of the CT series.")
-    if path.is_file() and len(frames) == 1 and _has_namesakes(path):
+    if path.is_file() and len(frames) == 1 and _has_similar_names(path):
         warn(f"{path} is one slice. To open its whole series, open the folder.")
     series = _choose(path, _group(frames), options)
     _check_alike(series)
-    series = in_order(path, series, options)
+    series = _sorted_slices(path, series, options)
     files = tuple(dict.fromkeys(frame.plane.path for frame in series))
     geometry, caveats = place(path, series, options)
     return Volume(_array(path, series), geometry, files=files, caveats=caveats, is_oriented=is_oriented(series))
@@ -61,7 +61,7 @@ def _name_pattern(file: Path) -> str:
     return "".join(letter for letter in file.name.casefold() if not letter.isdigit())
 
 
-def _has_namesakes(file: Path) -> bool:
+def _has_similar_names(file: Path) -> bool:
     return any(other != file and _name_pattern(other) == _name_pattern(file) for other in visible_files(file.parent))
 
 
@@ -73,8 +73,8 @@ def _group(frames: Sequence[Frame]) -> list[list[Frame]]:
         similar = groups[frame.series, frame.is_localizer]
         for group in similar:
             # A slice that has lost its orientation still belongs to its series.
-            facing = next(filter(None, (other.orientation for other in group)), None)
-            if not (facing and frame.orientation) or math.dist(facing, frame.orientation) < 0.01:
+            orientation = next(filter(None, (other.orientation for other in group)), None)
+            if not (orientation and frame.orientation) or math.dist(orientation, frame.orientation) < 0.01:
                 group.append(frame)
                 break
         else:

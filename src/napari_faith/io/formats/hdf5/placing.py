@@ -24,8 +24,8 @@ def place(file: h5py.Group, group: h5py.Group, dataset: h5py.Dataset, axes: str,
                 named = (attributes.get(name) for name in (f"{key}_unit", f"{key}_units", "unit"))
                 unit = "µm" if key.endswith("_um") else next(filter(None, map(text_of, named)), None)
                 geometry = make_geometry(np.broadcast_to(steps, 3), unit)
-                is_a_guess = key == "pixel_size" and steps.size == 1
-                return geometry, no_slice_spacing(options.path, geometry, options) if is_a_guess else ()
+                is_z_guessed = key == "pixel_size" and steps.size == 1
+                return geometry, no_slice_spacing(options.path, geometry, options) if is_z_guessed else ()
     return Geometry(), ()
 
 
@@ -39,28 +39,30 @@ def _by_nexus(group: h5py.Group, dataset: h5py.Dataset, axes: str, options: Open
     names = [name.strip() for entry in listed for name in text_of(entry).replace(",", ":").split(":")]
     if len(names) != dataset.ndim or "z" not in axes:
         return None
-    told = [np.ravel(group.attrs.get(f"{name}_indices", axis)).tolist() for axis, name in enumerate(names)]
-    if sorted(told) == [[axis] for axis in range(len(names))]:
-        names = [names[told.index([axis])] for axis in range(len(names))]
+    indices = [np.ravel(group.attrs.get(f"{name}_indices", axis)).tolist() for axis, name in enumerate(names)]
+    if sorted(indices) == [[axis] for axis in range(len(names))]:
+        names = [names[indices.index([axis])] for axis in range(len(names))]
     spacing, origin, units, caveats = [], [], [], []
     for axis in map(axes.index, "zyx"):
-        ruler, length = group.get(names[axis] or "."), dataset.shape[axis]
+        scale, length = group.get(names[axis] or "."), dataset.shape[axis]
         if (
-            not isinstance(ruler, h5py.Dataset)
-            or ruler.dtype.kind not in "uif"
-            or ruler.shape not in ((length,), (length + 1,))
+            not isinstance(scale, h5py.Dataset)
+            or scale.dtype.kind not in "uif"
+            or scale.shape not in ((length,), (length + 1,))
         ):
             return None
-        places = ruler[()].astype(float)
+        places = scale[()].astype(float)
         step = (places[-1] - places[0]) / (len(places) - 1) if len(places) > 1 else 1.0
         if np.abs(places - places[0] - step * np.arange(len(places))).max() > abs(step) / 4:
             caveats.append(f"The axis {names[axis]} of {options.path.name} is unevenly spaced, but is taken as even.")
         spacing.append(step)
         origin.append(places[0] + (step / 2 if len(places) > length else 0))  # these are the voxels' edges
-        units.append(text_of(ruler.attrs.get("units")))
+        units.append(text_of(scale.attrs.get("units")))
     factors = [conversion(unit, units[-1]) for unit in units]
     # An array stored as x, y, z keeps its indices, and is turned in space.
     letters = ["".join(re.findall(r"(?<![a-z])[xyz](?![a-z])", names[axes.index(n)].lower())) for n in "zyx"]
-    turn = np.equal.outer(list("zyx"), letters) * 1.0 if sorted(letters) == list("xyz") else np.eye(3)
-    geometry = make_geometry(np.multiply(spacing, factors), units[-1], turn @ np.multiply(origin, factors), turn)
+    rotation = np.equal.outer(list("zyx"), letters) * 1.0 if sorted(letters) == list("xyz") else np.eye(3)
+    geometry = make_geometry(
+        np.multiply(spacing, factors), units[-1], rotation @ np.multiply(origin, factors), rotation
+    )
     return geometry, tuple(caveats)

@@ -33,12 +33,12 @@ def read(path: Path, options: OpenOptions) -> Volume:
         named = len(labels) == len(shape) and {"z", "y", "x"} <= set(labels)
         axes = labels if named else guess_axes(shape, options)
         roles = assign_axes(axes, shape, options)
-        home = Path(dataset.file.filename)
+        data = Path(dataset.file.filename)
         array: BoxReader
         if (offset := _plain_offset(dataset)) is not None:
-            if offset + dataset.nbytes > home.stat().st_size:
-                raise truncated(home)
-            array = RawArray(home, shape, dtype, offset, roles=roles)
+            if offset + dataset.nbytes > data.stat().st_size:
+                raise truncated(data)
+            array = RawArray(data, shape, dtype, offset, roles=roles)
         else:
             check_decoded(path, dataset.chunks or (1,), dtype)
             fetch = partial(_fetch, path, name, _needs_plugin(path, dataset))
@@ -47,7 +47,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
         group = file[name.rpartition("/")[0] or "/"]
         geometry, caveats = (ours, ()) if ours else place(file, group, dataset, axes, options)
         return Volume(
-            array, geometry, files=(home, *_sources(home, dataset)), is_mask=ours is not None, caveats=caveats
+            array, geometry, files=(data, *_sources(data, dataset)), is_mask=ours is not None, caveats=caveats
         )
 
 
@@ -125,14 +125,14 @@ def _needs_plugin(path: Path, dataset: h5py.Dataset) -> bool:
     return False
 
 
-def _sources(home: Path, dataset: h5py.Dataset) -> list[Path]:
+def _sources(data: Path, dataset: h5py.Dataset) -> list[Path]:
     """List the files behind a virtual dataset. HDF5 would silently read a missing one as zeros."""
     names = {source.file_name for source in dataset.virtual_sources()} if dataset.is_virtual else set()
     files = []
     for name in sorted(names - {"."}):
         if "%" not in name:
-            places = (home.parent / name, home.parent / Path(name).name)
+            places = (data.parent / name, data.parent / Path(name).name)
             if (found := next((place for place in places if place.is_file()), None)) is None:
-                raise FaithError(f"{home} takes voxels from {name}, which is missing. Put it beside the file.")
+                raise FaithError(f"{data} takes voxels from {name}, which is missing. Put it beside the file.")
             files.append(found)
     return files

@@ -55,7 +55,9 @@ def place(
             normal = np.cross(steps[:, 0], steps[:, 1])
             steps[:, 2] = normal / (np.linalg.norm(normal) or 1)
     else:
-        steps[range(len(stored)), range(len(stored))], origin[: len(stored)] = _ruled(fields, shape[::-1])[:, stored]
+        steps[range(len(stored)), range(len(stored))], origin[: len(stored)] = _axis_aligned(fields, shape[::-1])[
+            :, stored
+        ]
     for text in _vectors(fields, "space origin")[:1]:
         if (corner := _numbers(fields, text)) is None:
             caveats.append(f"{_unclear(fields, 'space origin')} It is taken to be 0.")
@@ -82,7 +84,7 @@ def place(
     return in_unit(geometry, ours) if ours and geometry.unit else geometry, tuple(caveats)
 
 
-def _ruled(fields: HeaderFields, sizes: Sequence[int]) -> Doubles:
+def _axis_aligned(fields: HeaderFields, sizes: Sequence[int]) -> Doubles:
     """Return each axis's spacing and the centre of its first voxel, for a header with no space directions."""
 
     def each(key: str) -> Doubles:

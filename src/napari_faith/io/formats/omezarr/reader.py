@@ -36,7 +36,7 @@ def read(path: Path, options: OpenOptions) -> Volume:
             found[wanted] = ""
         path = path / options.pick("dataset", found)
         node = zarr.open(store=path, mode="r")
-    if isinstance(node, zarr.Array) and (level := _as_a_level(path, options)):
+    if isinstance(node, zarr.Array) and (level := _read_level(path, options)):
         return level
     if isinstance(node, zarr.Array):
         names = [str(name).lower() for name in getattr(node.metadata, "dimension_names", None) or ()]
@@ -48,15 +48,15 @@ def read(path: Path, options: OpenOptions) -> Volume:
     return _read_image(path, node, images[options.pick("series", dict(enumerate(names)), default=0)], options)
 
 
-def _as_a_level(path: Path, options: OpenOptions) -> Volume | None:
+def _read_level(path: Path, options: OpenOptions) -> Volume | None:
     """Open an array as a level of the OME-Zarr image above it, if any, which holds its scale and origin."""
     import zarr
 
-    for home in takewhile(lambda folder: any((folder / marker).is_file() for marker in ZARR_MARKERS), path.parents):
-        group = zarr.open(store=home, mode="r")
+    for parent in takewhile(lambda folder: any((folder / marker).is_file() for marker in ZARR_MARKERS), path.parents):
+        group = zarr.open(store=parent, mode="r")
         for image in _multiscales(group):
             for dataset in image["datasets"]:
-                if home / str(dataset["path"]) == path:
+                if parent / str(dataset["path"]) == path:
                     return _read_image(path, group, image | {"datasets": [dataset]}, options)
     return None
 
@@ -121,10 +121,10 @@ def _read_image(path: Path, group: Any, image: Json, options: OpenOptions) -> Vo
     full, *coarser = (_level(path, array, roles) for array in arrays)
     is_mask = (ours is not None and full.dtype == np.uint8) or "image-label" in group.attrs.get("ome", group.attrs)
     # A writer that knows only the size of a pixel leaves z at 1, with no unit.
-    is_a_guess = (
+    is_z_guessed = (
         full.shape[0] > 1 and geometry.unit and geometry.spacing[0] == 1 and not described[axes.find("z")].get("unit")
     )
-    caveats = no_slice_spacing(path, geometry, options) if is_a_guess and not ours else ()
+    caveats = no_slice_spacing(path, geometry, options) if is_z_guessed and not ours else ()
     return Volume(full, geometry, levels=tuple(coarser), is_mask=is_mask, caveats=caveats)
 
 

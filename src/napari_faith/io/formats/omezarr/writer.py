@@ -53,11 +53,11 @@ class ZarrMask:
     shape: tuple[int, ...]
     chunk: tuple[int, ...]
     geometry: Geometry
-    #: That of what is written: bool for a mask. Of labels or floats, a coarse voxel has the highest value under it.
+    #: The type that is written: bool for a mask. Of labels or floats, a coarse voxel has the highest value under it.
     dtype: DType = np.dtype(bool)  # noqa: RUF009 (immutable)
     value: int = 1
     legend: tuple[Label, ...] = ()
-    #: That for which the levels are laid out, if it is not the geometry's.
+    #: The spacing for which the levels are laid out, if it is not the geometry's.
     planned_spacing: Triple | None = None
 
     @cached_property
@@ -111,11 +111,11 @@ class ZarrMask:
     def finish(self, attributes: Json) -> None:
         factors = np.cumprod([level.step for level in self.levels], axis=0).tolist()
         for number, level in enumerate(self.levels):
-            self._describe(self.path / str(number), "array", _array_metadata(level, stored_type(self.dtype)))
-        multiscales = multiscales_attributes(self.geometry, [tuple(factor) for factor in factors])
+            self._write_metadata(self.path / str(number), "array", _array_metadata(level, stored_type(self.dtype)))
+        multiscales = _multiscales_attributes(self.geometry, [tuple(factor) for factor in factors])
         if self.legend:
             multiscales["ome"]["image-label"] = image_label(self.legend)
-        self._describe(self.path, "group", {"attributes": multiscales | attributes})
+        self._write_metadata(self.path, "group", {"attributes": multiscales | attributes})
 
     def _shrunk(self, chunk: Voxels, step: Sequence[int]) -> Voxels:
         if self.dtype.kind == "b":
@@ -124,7 +124,7 @@ class ZarrMask:
             chunk = np.fmax(*(chunk[(slice(None),) * axis + (slice(first, None, 2),)] for first in (0, 1)))
         return np.ascontiguousarray(chunk)
 
-    def _describe(self, folder: Path, node_type: str, metadata: Json) -> None:
+    def _write_metadata(self, folder: Path, node_type: str, metadata: Json) -> None:
         text = json.dumps({"zarr_format": 3, "node_type": node_type, **metadata}, indent=1)
         write_whole(folder / "zarr.json", text.encode(), scratch=self.scratch)
 
@@ -139,7 +139,7 @@ class ZarrMask:
         write_whole(self._file(level, cell), _CODEC.encode(values), scratch=self.scratch)
 
 
-def multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]]) -> Json:
+def _multiscales_attributes(geometry: Geometry, factors: Sequence[Sequence[int]]) -> Json:
     """Return the attributes of an OME-Zarr 0.5 group whose level "n" is shrunk by `factors[n]` along z, y and x.
 
     The arrays need `dimension_names=("z", "y", "x")`. OME-Zarr 0.5 has no field for the orientation.

@@ -19,7 +19,7 @@ from napari_faith.io.formats.slice_folder.pictures import PicturePlane, has_inve
 from napari_faith.io.formats.slice_folder.skyscan import ReconstructionLog, mirror_caveat, read_logs
 from napari_faith.io.formats.tiff.calibration import Calibration, calibrated, calibration_of
 from napari_faith.io.formats.tiff.geometry import own_geometry, tiff_geometry
-from napari_faith.io.formats.tiff.pages import is_inverted, open_plainly, page_layout, page_plane, piece_shape
+from napari_faith.io.formats.tiff.pages import is_inverted, open_pages, page_layout, page_plane, piece_shape
 from napari_faith.io.metadata.geometry import make_geometry
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.planes import Plane, PlaneStack, grey_channel
@@ -78,7 +78,7 @@ def _is_inverted(path: Path) -> bool:
     with reading(path):
         if not _is_tiff(path):
             return has_inverted_palette(path)
-        with open_plainly(path) as file:
+        with open_pages(path) as file:
             return is_inverted(file.pages.first)
 
 
@@ -102,8 +102,8 @@ def _choose(folder: Path, options: OpenOptions) -> tuple[SliceSeries, Reconstruc
             "Open the .vgi or .pcr file of their reconstruction, or give --series 0 to open them anyway."
         )
     chosen = candidates[options.pick_index("series", len(candidates), [str(series) for series in candidates])]
-    if not logged and (strays := [series.files[0].name for series in found if series not in candidates]):
-        warn(f"Left out of {folder}, as not named like the slices: {', '.join(strays[:5])}.")
+    if not logged and (others := [series.files[0].name for series in found if series not in candidates]):
+        warn(f"Left out of {folder}, as not named like the slices: {', '.join(others[:5])}.")
     # Slices may have been renamed since the log was written.
     return chosen, logged.get(chosen, logs[0] if len(logs) == 1 and len(candidates) == 1 else None)
 
@@ -113,7 +113,7 @@ def _inspect(path: Path) -> _Slice:
         if not _is_tiff(path):
             shape, dtype, samples = picture_layout(path)
             return _Slice(path, shape, dtype, tuple(PicturePlane(path, n) for n in range(samples)))
-        with open_plainly(path) as file:
+        with open_pages(path) as file:
             if not file.pages:
                 raise truncated(path)
             page = file.pages.first

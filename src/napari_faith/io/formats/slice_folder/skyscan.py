@@ -49,6 +49,6 @@ def mirror_caveat(folder: Path, options: OpenOptions) -> tuple[str, ...]:
 
 
 def _mentions_reconstruction(path: Path) -> bool:
-    """Tell SkyScan's log from others, which may have any size and encoding and must not stop the slices from opening."""
+    """Tell SkyScan's log from others, which may have any size or encoding and must not stop the slices from opening."""
     with path.open("rb") as file:
         return b"[reconstruction]" in file.read(MAX_HEADER_BYTES).replace(b"\0", b"").lower()

@@ -18,7 +18,7 @@ Page = tifffile.TiffPage | tifffile.TiffFrame
 _WHITE_IS_ZERO, _PALETTE = 0, 3
 
 
-def open_plainly(path: Path) -> tifffile.TiffFile:
+def open_pages(path: Path) -> tifffile.TiffFile:
     """Open a TIFF as a list of pages. Skipping the search for OME and vendor metadata makes this much faster."""
     return tifffile.TiffFile(path, is_ome=False, is_lsm=False, is_ndpi=False, is_scanimage=False)
 
@@ -102,7 +102,7 @@ class TiffPlane:
     palette: bytes | None
 
     def decode(self, rows: range, columns: range) -> Voxels:
-        with open_plainly(self.path) as tiff:
+        with open_pages(self.path) as tiff:
             page = tiff.pages.first
             if page.offset != self.directory:
                 tiff.filehandle.seek(self.directory)

@@ -197,9 +197,9 @@ def _stack_array(path: Path, stack: _Stack, options: OpenOptions, channels: Sequ
         if stack.start is not None:
             return raw_plane(path, key, stack.start + number * key.nbytes, sample, depth)
         page = stack.pages[number]
-        home = Path(page.parent.filehandle.path)
-        home = path if home == real else home
-        return page_plane(home, page, sample=sample, depth=depth)
+        file = Path(page.parent.filehandle.path)
+        file = path if file == real else file
+        return page_plane(file, page, sample=sample, depth=depth)
 
     def array(wanted: Sequence[int]) -> BoxReader:
         planes = [plane(n, sample, d) for n in numbers for sample in wanted for d in range(key.imagedepth)]
