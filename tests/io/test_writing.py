@@ -17,7 +17,7 @@ from PIL import Image as Picture
 from napari_faith import FaithError, clean, open_volume
 from napari_faith.io import writing
 from napari_faith.io.formats.tiff import writer as tiff_writer
-from napari_faith.io.voxels.deflate import write_deflated
+from napari_faith.io.voxels.packed import write_deflated
 from napari_faith.io.writing import output_paths, write_mask
 from napari_faith.volume import Geometry, Volume
 from tests.io.files import OBLIQUE, check, dicom_series, itk_affine, itk_image, voxels

@@ -3,8 +3,15 @@
 import argparse
 
 from napari_faith.cli import Commands
-from napari_faith.cli.run_options import CONDITIONS, add_run_options, given, mask_options, progress_bar
-from napari_faith.cli.volume_options import add_volume_options, open_from_args
+from napari_faith.cli.options import (
+    CONDITIONS,
+    add_run_options,
+    add_volume_options,
+    given,
+    mask_options,
+    open_from_args,
+    progress_bar,
+)
 
 
 def add_parser(commands: Commands) -> None:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 
 from napari_faith.cli import Commands
-from napari_faith.cli.volume_options import add_volume_options, open_from_args
+from napari_faith.cli.options import add_volume_options, open_from_args
 
 
 def add_parser(commands: Commands) -> None:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 from napari_faith.cli import Commands
 from napari_faith.cli.many_files import NAME, check_outputs, expand, fill_in, for_each, has_placeholder, status_after
-from napari_faith.cli.run_options import CONDITIONS, add_resources, given, progress_bar
-from napari_faith.cli.volume_options import add_volume_options, open_from_args
+from napari_faith.cli.options import CONDITIONS, add_resources, add_volume_options, given, open_from_args, progress_bar
 from napari_faith.errors import FaithError
 
 if TYPE_CHECKING:

@@ -3,9 +3,16 @@
 import argparse
 
 from napari_faith.cli import Commands
-from napari_faith.cli.custom_features import add_import_option, run_imports
-from napari_faith.cli.run_options import CONDITIONS, add_resources, given, progress_bar
-from napari_faith.cli.volume_options import add_volume_options, open_from_args
+from napari_faith.cli.options import (
+    CONDITIONS,
+    add_import_option,
+    add_resources,
+    add_volume_options,
+    given,
+    open_from_args,
+    progress_bar,
+    run_imports,
+)
 
 
 def add_parser(commands: Commands) -> None:

@@ -6,10 +6,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from napari_faith.cli import Commands
-from napari_faith.cli.custom_features import add_import_option, run_imports
 from napari_faith.cli.many_files import NAME, check_outputs, expand, fill_in, for_each, has_placeholder, status_after
-from napari_faith.cli.run_options import CONDITIONS, add_run_options, given, mask_options, progress_bar
-from napari_faith.cli.volume_options import VOLUME_OPTIONS, add_volume_options, open_from_args
+from napari_faith.cli.options import (
+    CONDITIONS,
+    VOLUME_OPTIONS,
+    add_import_option,
+    add_run_options,
+    add_volume_options,
+    given,
+    mask_options,
+    open_from_args,
+    progress_bar,
+    run_imports,
+)
 from napari_faith.errors import FaithError
 
 if TYPE_CHECKING:

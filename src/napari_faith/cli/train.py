@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from napari_faith.cli import Commands
-from napari_faith.cli.custom_features import add_import_option, run_imports
-from napari_faith.cli.volume_options import add_volume_options, open_from_args
+from napari_faith.cli.options import add_import_option, add_volume_options, open_from_args, run_imports
 from napari_faith.inputs.boxes import SYNTAX
 from napari_faith.inputs.settings import HELP, METHODS, Settings
 

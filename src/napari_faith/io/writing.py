@@ -34,12 +34,12 @@ _SPELLINGS = {".tiff": ".tif", ".hdf5": ".h5"}
 _WRITERS = {
     ".tif": ("tiff.writer", "write_stack"),
     "": ("tiff.writer", "write_folder"),
-    ".nrrd": ("nrrd.writer", "write"),
+    ".nrrd": ("nrrd", "write"),
     ".nii": ("nifti", "write"),
     ".nii.gz": ("nifti", "write"),
     ".mha": ("metaimage", "write"),
     ".mhd": ("metaimage", "write"),
-    ".h5": ("hdf5.writer", "write"),
+    ".h5": ("hdf5", "write"),
     ".vgi": ("vgi", "write"),
 }
 SLAB_BYTES = 256 * 2**20

@@ -13,9 +13,8 @@ from napari_faith.io.metadata.geometry import MASK_KEY, SCAN_UNIT_KEY, ascii_uni
 from napari_faith.io.metadata.headers import HeaderFields, data_file, numbers_text, read_attached
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
-from napari_faith.io.voxels.deflate import write_deflated
-from napari_faith.io.voxels.packed import PackedArray
-from napari_faith.io.voxels.slice_files import listed_names, raw_slices
+from napari_faith.io.voxels.packed import PackedArray, write_deflated
+from napari_faith.io.voxels.planes import listed_names, raw_slices
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.typing import DType, Voxels
 from napari_faith.volume import Geometry, Volume

@@ -16,8 +16,7 @@ from napari_faith.io.metadata.axes import assign_axes
 from napari_faith.io.metadata.geometry import ascii_unit, from_xyz, to_xyz
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader, Rescaled
-from napari_faith.io.voxels.deflate import write_deflated
-from napari_faith.io.voxels.packed import PackedArray
+from napari_faith.io.voxels.packed import PackedArray, write_deflated
 from napari_faith.io.voxels.uncompressed import RawArray
 from napari_faith.typing import Doubles, DType, Voxels
 from napari_faith.volume import Geometry, Volume

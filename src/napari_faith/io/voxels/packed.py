@@ -1,4 +1,4 @@
-"""Voxels compressed as one stream, which can only be read from its start.
+"""Reading and writing of voxels compressed as one stream, which can only be read from its start.
 
 Each process unpacks such a stream once, into a temporary file that the system removes when the process ends.
 """
@@ -8,17 +8,19 @@ import gzip
 import math
 import os
 import shutil
+import struct
 import tempfile
 import threading
 import weakref
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO, Literal, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -28,6 +30,7 @@ from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_shape, damaged, truncated
 from napari_faith.io.metadata.axes import AxisRoles
 from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.system.resources import available_cpus
 from napari_faith.typing import DType
 
 #: Up to this size a stream is unpacked on opening, so that damage shows at once.
@@ -35,6 +38,10 @@ EAGER_BYTES = 64 * 2**20
 _PIECE = 2**20
 #: A writer may pad the voxels, but more than this means that the header is wrong.
 _SLACK = 16
+# More compressing threads would wait for the slices to be read.
+_MOST_THREADS = 4
+_HEADERS = {"gzip": b"\x1f\x8b\x08\0\0\0\0\0\x04\xff", "zlib": b"\x78\x01"}
+_LAST_BLOCK = b"\x03\0"
 
 
 def _gzip(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
@@ -263,3 +270,28 @@ def _pieces(stream: _Stream) -> Iterator[bytes]:
             raise truncated(stream.path) from None
         except (zlib.error, gzip.BadGzipFile, ValueError, OverflowError) as error:
             raise damaged(stream.path, f"its voxels do not unpack ({str(error)[:100]})") from None
+
+
+def write_deflated(file: BinaryIO, pieces: Iterable[bytes | memoryview], wrapper: Literal["gzip", "zlib"]) -> None:
+    """Write `pieces` as one stream, compressed on several threads. They must not change once they are handed over."""
+    update = zlib.crc32 if wrapper == "gzip" else zlib.adler32
+    checksum, length = update(b""), 0
+    threads = min(available_cpus(), _MOST_THREADS)
+    waiting: deque[Future[bytes]] = deque()
+    file.write(_HEADERS[wrapper])
+    with ThreadPoolExecutor(threads) as pool:
+        for piece in pieces:
+            data = memoryview(piece).cast("B")
+            waiting.append(pool.submit(_blocks, data))
+            checksum, length = update(data, checksum), length + len(data)
+            if len(waiting) > threads:
+                file.write(waiting.popleft().result())
+        file.writelines(blocks.result() for blocks in waiting)
+    trailer = struct.pack("<2I", checksum, length % 2**32) if wrapper == "gzip" else struct.pack(">I", checksum)
+    file.write(_LAST_BLOCK + trailer)
+
+
+def _blocks(data: memoryview) -> bytes:
+    """Compress `data` into deflate blocks that end on a byte, so that they can be joined. Masks pack best as runs."""
+    packer = zlib.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
+    return packer.compress(data) + packer.flush(zlib.Z_SYNC_FLUSH)

@@ -1,5 +1,6 @@
 """Volumes that are stored slice by slice, in one file or many."""
 
+import re
 import threading
 import uuid
 from collections import OrderedDict
@@ -11,8 +12,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
+from napari_faith.inputs.limits import MAX_SLICE_FILES
 from napari_faith.inputs.text import shape_text
-from napari_faith.io.checks import check_decoded, damaged, reading, truncated
+from napari_faith.io.checks import check_decoded, check_file_size, damaged, reading, truncated
+from napari_faith.io.metadata.headers import data_file
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
 from napari_faith.io.voxels.uncompressed import read_plane
@@ -22,6 +25,7 @@ from napari_faith.volume.slicing import as_slice
 #: Halos and neighbouring windows ask for the same slices again, so a process keeps this much of them decoded.
 CACHE_BYTES = 64 * 2**20
 _SMALL_SLICE_BYTES = 2**20
+_PATTERN = re.compile(r"([^%]*%0?\d?[di][^%]*?)\s+(-?\d{1,9})\s+(-?\d{1,9})(?:\s+(-?[1-9]\d{0,8}))?(?:\s+\d)?")
 
 
 class EncodedPlane(Protocol):
@@ -151,3 +155,30 @@ class _Cache:
 
 
 _CACHE = _Cache()
+
+
+def listed_names(header: Path, field: str, following: Sequence[str]) -> list[str] | None:
+    """Expand NRRD's and MetaImage's "LIST" or "slice%03d.raw first last step" into names. A plain name gives None."""
+    if re.fullmatch(r"LIST(\s+\dD?)?", field, re.IGNORECASE):
+        return [line.strip() for line in following if line.strip()]
+    if not (match := _PATTERN.fullmatch(field)):
+        return None
+    step = int(match[4] or 1)
+    numbers = range(int(match[2]), int(match[3]) + (1 if step > 0 else -1), step)
+    if len(numbers) > MAX_SLICE_FILES:
+        raise damaged(header, f"it names {len(numbers):,} slice files, and the limit is {MAX_SLICE_FILES:,}")
+    return [match[1] % number for number in numbers]
+
+
+def raw_slices(header: Path, names: Sequence[str], shape: Sequence[int], dtype: DType, skip: int) -> PlaneStack:
+    """Stack one raw file for each slice. `skip` is the bytes before each slice, or -1 if each ends its file."""
+    if len(shape) != 3 or len(names) != shape[0]:
+        raise damaged(header, f"it names {len(names)} data files, which is not one for each slice")
+    row = shape[2] * dtype.itemsize
+    planes = []
+    for name in names:
+        file = data_file(header, name, may_be_renamed=False)
+        start = max(file.stat().st_size - shape[1] * row, 0) if skip == -1 else skip
+        check_file_size(file, shape[1:], dtype, start, source=header.name)
+        planes.append(RawPlane(file, start, dtype, (row, dtype.itemsize)))
+    return PlaneStack(header, planes, shape[1:], dtype)

@@ -16,7 +16,6 @@ from numcodecs import Blosc  # type: ignore[import-untyped]
 
 from napari_faith.inputs.labels import Label
 from napari_faith.io.metadata.geometry import RECORD_KEY, to_record
-from napari_faith.io.metadata.legend import image_label
 from napari_faith.system.atomic import write_whole
 from napari_faith.typing import Bools, DType, Json, Mask, Region, Triple, Voxels
 from napari_faith.volume import Geometry
@@ -114,7 +113,7 @@ class ZarrMask:
             self._write_metadata(self.path / str(number), "array", _array_metadata(level, stored_type(self.dtype)))
         multiscales = _multiscales_attributes(self.geometry, [tuple(factor) for factor in factors])
         if self.legend:
-            multiscales["ome"]["image-label"] = image_label(self.legend)
+            multiscales["ome"]["image-label"] = _image_label(self.legend)
         self._write_metadata(self.path, "group", {"attributes": multiscales | attributes})
 
     def _shrunk(self, chunk: Voxels, step: Sequence[int]) -> Voxels:
@@ -197,3 +196,11 @@ def _pooled(chunk: Mask, step: Sequence[int]) -> Mask:
     # Two neighbours in x are one 16-bit number, which spares a strided pass.
     any_set: Bools = chunk.view(f"u{step[2]}") != 0
     return any_set.view(np.uint8)
+
+
+def _image_label(legend: Sequence[Label]) -> Json:
+    """Return the names and colours of a label map as OME-Zarr's `image-label`."""
+    return {
+        "colors": [{"label-value": label.value, "rgba": [*label.colour, 255]} for label in legend],
+        "properties": [{"label-value": label.value, "name": label.name} for label in legend],
+    }

@@ -1,7 +1,7 @@
-"""Folders of TIFF, PNG, BMP or JPEG slices."""
+"""The reader of folders of TIFF, PNG, BMP or JPEG slices, and of the log that Bruker SkyScan leaves among them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,18 +9,17 @@ import numpy as np
 import tifffile
 
 from napari_faith.errors import FaithError, warn
-from napari_faith.inputs.limits import MAX_SLICE_FILES
+from napari_faith.inputs.limits import MAX_HEADER_BYTES, MAX_SLICE_FILES
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import reading, truncated, warn_of_inversion
 from napari_faith.io.detect import READERS, SLICE_SUFFIXES, suffix_of, visible_files
 from napari_faith.io.formats import tiff
 from napari_faith.io.formats.slice_folder.names import SliceSeries, check_complete, find_series
 from napari_faith.io.formats.slice_folder.pictures import PicturePlane, has_inverted_palette, picture_layout
-from napari_faith.io.formats.slice_folder.skyscan import ReconstructionLog, mirror_caveat, read_logs
-from napari_faith.io.formats.tiff.calibration import Calibration, calibrated, calibration_of
-from napari_faith.io.formats.tiff.geometry import own_geometry, tiff_geometry
+from napari_faith.io.formats.tiff.metadata import Calibration, calibrated, calibration_of, own_geometry, tiff_geometry
 from napari_faith.io.formats.tiff.pages import is_inverted, open_pages, page_layout, page_plane, piece_shape
 from napari_faith.io.metadata.geometry import make_geometry
+from napari_faith.io.metadata.headers import HeaderFields, read_sections
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.planes import Plane, PlaneStack, grey_channel
 from napari_faith.typing import DType
@@ -36,6 +35,16 @@ class _Slice:
     planes: tuple[Plane, ...]
     piece: tuple[int, ...] | None = None
     calibration: Calibration | None = None
+
+
+@dataclass(frozen=True)
+class _SkyScanLog:
+    path: Path
+    prefix: str
+    pixel_size: float
+    first: int | None
+    last: int | None
+    width: int | None
 
 
 def read(path: Path, options: OpenOptions) -> Volume:
@@ -63,10 +72,10 @@ def read(path: Path, options: OpenOptions) -> Volume:
         if "spacing" not in options.given:
             _check_ends(series, log)
         geometry = make_geometry(np.multiply(log.pixel_size, (series.step, 1, 1)), "µm")
-        return Volume(array, geometry, files=(*series.files, log.path), caveats=mirror_caveat(path, options))
+        return Volume(array, geometry, files=(*series.files, log.path), caveats=_mirror_caveat(path, options))
     if log is not None and "spacing" not in options.given:
         warn(f"{log.path} is for slices {log.width} pixels wide, not {shape[1]}. Give --spacing and --unit.")
-    caveats = () if log is None else mirror_caveat(path, options)
+    caveats = () if log is None else _mirror_caveat(path, options)
     if not _is_tiff(first):
         return Volume(array, files=series.files, caveats=caveats)
     with reading(first), tifffile.TiffFile(first) as file:
@@ -86,13 +95,13 @@ def _is_tiff(path: Path) -> bool:
     return READERS[suffix_of(path)] == "tiff"
 
 
-def _choose(folder: Path, options: OpenOptions) -> tuple[SliceSeries, ReconstructionLog | None]:
+def _choose(folder: Path, options: OpenOptions) -> tuple[SliceSeries, _SkyScanLog | None]:
     files = visible_files(folder)
     pictures = [file for file in files if suffix_of(file) in SLICE_SUFFIXES]
     if len(pictures) > MAX_SLICE_FILES:
         raise FaithError(f"{folder} holds more than {MAX_SLICE_FILES:,} pictures, which is the limit.")
     found = find_series(pictures)
-    logs = list(read_logs(files))
+    logs = list(_read_logs(files))
     logged = {series: log for series in found for log in logs if series.has_prefix(log.prefix)}
     candidates = list(logged) or [series for series in found if len(series.files) > 1] or found
     acquisitions = [file.name for file in files if suffix_of(file) in (".xtekct", ".pca")]
@@ -136,7 +145,7 @@ def _check_alike(slices: Sequence[_Slice]) -> tuple[tuple[int, ...], DType]:
     return shape, dtype
 
 
-def _check_ends(series: SliceSeries, log: ReconstructionLog) -> None:
+def _check_ends(series: SliceSeries, log: _SkyScanLog) -> None:
     if not series.has_prefix(log.prefix) or not (numbers := series.numbers):
         return
     if log.first is not None and numbers[0] > log.first:
@@ -149,3 +158,38 @@ def _check_ends(series: SliceSeries, log: ReconstructionLog) -> None:
         f"The slice {series.name_of(missing)} is missing from {log.path.parent}, though {log.path.name} "
         f"lists it. Put it back, or give --spacing {log.pixel_size:g} to open the slices that are there."
     )
+
+
+def _read_logs(files: Sequence[Path]) -> Iterator[_SkyScanLog]:
+    for path in files:
+        if path.suffix.lower() != ".log" or not _mentions_reconstruction(path):
+            continue
+        sections = read_sections(path)
+        fields = sections.get(("", "reconstruction"), HeaderFields(path))
+        size = fields.first_of("Pixel Size (um)", "Pixel Size (µm)")
+        if size in fields:
+            naming = sections.get(("", "filenameconvention"), HeaderFields(path))
+            first, last, width = (
+                fields.integer(key) if key in fields else None
+                for key in ("First Section", "Last Section", "Result Image Width (pixels)")
+            )
+            prefix = naming.get("Filename Prefix") or path.stem
+            yield _SkyScanLog(path, prefix, fields.reals(size, 1)[0], first, last, width)
+
+
+def _mirror_caveat(folder: Path, options: OpenOptions) -> tuple[str, ...]:
+    """Return the caveat that SkyScan's slices may be mirrored, unless the user has given a flip.
+
+    SlicerMorph's importer swaps two axes of such a stack, which mirrors it. No file says which is right.
+    """
+    caveat = (
+        f"The handedness of {folder.name} is a guess: SkyScan's slices, stacked as they are numbered, are probably the "
+        "mirror image of the specimen. Give --flip z to turn that round, and check it on a side that you know."
+    )
+    return () if "flip" in options.given else (caveat,)
+
+
+def _mentions_reconstruction(path: Path) -> bool:
+    """Tell SkyScan's log from others, which may have any size or encoding and must not stop the slices from opening."""
+    with path.open("rb") as file:
+        return b"[reconstruction]" in file.read(MAX_HEADER_BYTES).replace(b"\0", b"").lower()

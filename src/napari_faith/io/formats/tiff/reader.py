@@ -13,8 +13,7 @@ from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_shape, damaged, truncated, warn_of_inversion
-from napari_faith.io.formats.tiff.calibration import calibrated, calibration_of
-from napari_faith.io.formats.tiff.geometry import ome_pixels, own_geometry, tiff_geometry
+from napari_faith.io.formats.tiff.metadata import calibrated, calibration_of, ome_pixels, own_geometry, tiff_geometry
 from napari_faith.io.formats.tiff.pages import (
     Page,
     is_inverted,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_faith.io.formats.tiff.geometry import RECORD_TAG
+from napari_faith.io.formats.tiff.metadata import RECORD_TAG
 from napari_faith.io.metadata.geometry import ascii_unit, record_text
 from napari_faith.typing import DType, Voxels
 from napari_faith.volume import Geometry

@@ -1,14 +1,35 @@
-"""Several commands share these flags, and the progress bar."""
+"""The flags that several commands share, and the progress bar."""
 
 import argparse
+import os
+import re
+import runpy
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from napari_faith.errors import FaithError
 from napari_faith.inputs.boxes import SYNTAX
 from napari_faith.steps import all_options
 
+if TYPE_CHECKING:
+    from napari_faith.volume import Volume
+
+VOLUME_OPTIONS = (
+    "channel",
+    "series",
+    "dataset",
+    "time",
+    "shape",
+    "dtype",
+    "byte_order",
+    "offset",
+    "spacing",
+    "unit",
+    "flip",
+)
 #: The flags that change only how a result is made, by their names in `segment`.
 CONDITIONS = ("workers", "scheduler", "memory_limit", "overwrite")
 #: How the flag of a step's option is read, by the type of its default.
@@ -19,6 +40,75 @@ _KINDS: dict[type, dict[str, Any]] = {
     str: {"metavar": "MATERIAL"},
     tuple: {"action": "append", "metavar": "Z,Y,X"},
 }
+
+
+def add_volume_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("opening the scan")
+    group.add_argument("--channel", type=_number_or_name, help="which channel, by number from 0 or by name")
+    group.add_argument("--series", type=_number_or_name, help="which series of a DICOM folder or a TIFF")
+    group.add_argument("--dataset", metavar="PATH", help="which dataset of an HDF5 file or a Zarr group")
+    group.add_argument("--time", type=int, metavar="N", help="which time point, from 0")
+    group.add_argument(
+        "--spacing",
+        type=_spacing,
+        metavar="Z,Y,X",
+        help="the voxel size, or one number, instead of the file's",
+    )
+    group.add_argument("--unit", help="the unit of the voxel size, such as mm or um")
+    group.add_argument("--flip", choices=("z", "y", "x"), help="mirror it in space; voxel indices stay as they are")
+    raw = parser.add_argument_group("bare raw data")
+    raw.add_argument("--shape", type=_shape, metavar="Z,Y,X", help="slices, rows and columns")
+    raw.add_argument("--dtype", metavar="TYPE", help="uint8, uint16, int16, float32, ...")
+    raw.add_argument("--byte-order", choices=("little", "big"), help="little by default")
+    raw.add_argument("--offset", type=int, metavar="BYTES", help="bytes before the first voxel")
+
+
+def open_from_args(path: str | os.PathLike[str], args: argparse.Namespace) -> "Volume":
+    from napari_faith.io import open_volume
+
+    return open_volume(path, **{name: getattr(args, name) for name in VOLUME_OPTIONS})
+
+
+def _number_or_name(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"0|[1-9][0-9]{0,17}", text) else text
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    parts = re.split(r"\s*[,x×]\s*|\s+", text.strip())
+    if len(parts) != 3 or not all(part.isdecimal() for part in parts):
+        raise argparse.ArgumentTypeError(f"give three whole numbers, as in 400,512,512, not {text!r}")
+    return tuple(map(int, parts))
+
+
+def _spacing(text: str) -> float | tuple[float, ...]:
+    try:
+        steps = tuple(float(part) for part in re.split(r"\s*[,x×]\s*|\s+", text.strip()))
+    except ValueError:
+        steps = ()
+    if len(steps) not in (1, 3):
+        raise argparse.ArgumentTypeError(f"give one number or three, as in 1.5,0.4,0.4, not {text!r}")
+    return steps[0] if len(steps) == 1 else steps
+
+
+def add_import_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--import",
+        dest="imports",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="FILE.py",
+        help="run this file first, to register custom features",
+    )
+
+
+def run_imports(args: argparse.Namespace) -> None:
+    """Run the Python files that `--import` names, so that they can register features."""
+    for path in args.imports:
+        try:
+            runpy.run_path(str(path))
+        except Exception as error:
+            raise FaithError(f"Cannot import {path}: {type(error).__name__}: {error}") from error
 
 
 def add_run_options(parser: argparse.ArgumentParser, *, with_model: bool) -> None:

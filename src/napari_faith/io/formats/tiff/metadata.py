@@ -1,12 +1,20 @@
-"""The voxel size in a TIFF's OME, ImageJ or baseline metadata."""
+"""The voxel size and the calibration in a TIFF's OME, ImageJ or baseline metadata."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import tifffile
 
+from napari_faith.errors import warn
 from napari_faith.io.metadata.geometry import from_record, make_geometry, no_slice_spacing
 from napari_faith.io.options import OpenOptions
+from napari_faith.io.voxels.box_reader import BoxReader, Calibrated
+from napari_faith.typing import Doubles
 from napari_faith.volume import Geometry
 from napari_faith.volume.units import conversion, in_millimetres, unit_symbol
 
@@ -16,6 +24,8 @@ RECORD_TAG = 65117
 _RESOLUTION_UNITS = {2: "inch", 3: "cm"}
 # Programs fill in these dots per inch when they know nothing of the subject's size.
 _PRINTING_RESOLUTIONS = (1, 2.54, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 600)
+#: ImageJ's numbers for its functions. Those up to 3 are the polynomials of degrees 1 to 4.
+_EXPONENTIAL, _POWER, _LOG, _NONE = 4, 5, 6, 20
 
 
 def own_geometry(tiff: tifffile.TiffFile) -> Geometry | None:
@@ -82,15 +92,60 @@ def _pixel_size(resolution: object) -> float:
 
 
 def _imagej_geometry(imagej: dict[str, object], unit: str | None, z: float, y: float, x: float) -> Geometry:
-    z = imagej_number(imagej.get("spacing"), z) * conversion(imagej.get("zunit"), unit)
+    z = _imagej_number(imagej.get("spacing"), z) * conversion(imagej.get("zunit"), unit)
     spacing = (abs(z) or 1.0, y * conversion(imagej.get("yunit"), unit), x)
     # ImageJ gives the index of the voxel that lies at zero.
-    origin = [-imagej_number(imagej.get(f"{a}origin"), 0.0) * step for a, step in zip("zyx", spacing, strict=True)]
+    origin = [-_imagej_number(imagej.get(f"{a}origin"), 0.0) * step for a, step in zip("zyx", spacing, strict=True)]
     return make_geometry(spacing, unit, origin)
 
 
-def imagej_number(value: object, default: float) -> float:
+def _imagej_number(value: object, default: float) -> float:
     try:
         return float(str(value).replace(",", "."))
     except ValueError:
         return default
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The function by which Fiji turns stored values into those that it shows, such as Hounsfield units."""
+
+    function: int = 0
+    coefficients: tuple[float, ...] = (0.0, 1.0)
+    #: ImageJ keeps signed values as unsigned ones, and its function is of those.
+    shift: int = 0
+    clips_at_zero: bool = False
+
+    def __call__(self, stored: Doubles) -> Doubles:
+        x, (a, b, *_) = stored + self.shift, self.coefficients
+        if self.function == _EXPONENTIAL:
+            values = a * np.exp(b * x)
+        elif self.function == _POWER:
+            values = np.where(x == 0, 0, a * x**b)
+        elif self.function == _LOG:
+            values = a * np.log(b * np.maximum(x, 0.5))
+        else:
+            values = np.asarray(np.polynomial.polynomial.polyval(x, self.coefficients[: self.function + 2]), float)
+        return np.asarray(np.maximum(values, 0) if self.clips_at_zero else values)
+
+
+def calibration_of(path: Path, tiff: tifffile.TiffFile) -> Calibration | None:
+    """Read the ImageJ calibration of a TIFF, if it has one. ImageJ ignores that of floats."""
+    imagej, dtype = tiff.imagej_metadata or {}, np.dtype(tiff.pages.first.dtype)
+    if (function := _imagej_number(imagej.get("cf"), _NONE)) == _NONE or dtype.kind not in "iu" or dtype.itemsize > 2:
+        return None
+    coefficients = tuple(takewhile(math.isfinite, (_imagej_number(imagej.get(f"c{n}"), math.nan) for n in range(5))))
+    if function not in range(_LOG + 1) or len(coefficients) < 2:
+        warn(
+            f"{path.name} has a calibration (cf={function:g}) that we cannot apply, so its values are not those that "
+            "Fiji shows. To keep them, convert it in Fiji to 32-bit."
+        )
+        return None
+    shift = 2**15 * (dtype == np.int16)
+    if (function, coefficients) == (0, (-shift, 1)):
+        return None
+    return Calibration(int(function), coefficients, shift, str(imagej.get("zeroclip")).lower() == "true")
+
+
+def calibrated(stored: BoxReader, of_slices: Sequence[Calibration | None]) -> BoxReader:
+    return Calibrated(stored, [one or Calibration() for one in of_slices]) if any(of_slices) else stored
