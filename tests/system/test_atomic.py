@@ -91,7 +91,10 @@ def test_a_disk_too_full_for_a_folder_or_an_empty_file_is_no_bad_input(monkeypat
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(Path, "mkdir", full)
-    monkeypatch.setattr(atomic, "_new_draft", full)
+    open_file = Path.open
+    monkeypatch.setattr(
+        Path, "open", lambda path, mode="r", **how: (full if "x" in mode else open_file)(path, mode, **how)
+    )
     for write, name in ((faith.clean, "mask.tif"), (faith.mesh, "surface.stl")):
         with pytest.raises(OSError, match=f"no room for .*{name}"):
             write(NOISE, name)

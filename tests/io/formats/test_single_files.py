@@ -1,6 +1,7 @@
 """NRRD, NIfTI, MetaImage, MRC, Amira, .rek, .txm, .npy and bare raw data."""
 
 import pickle
+import tempfile
 from types import SimpleNamespace
 
 import mrcfile
@@ -163,8 +164,8 @@ def large_stream(tmp_path, monkeypatch):
 
 
 def test_a_large_stream_is_unpacked_once_and_only_when_read(large_stream, monkeypatch):
-    calls, unpack = [], packed._unpack
-    monkeypatch.setattr(packed, "_unpack", lambda stream: calls.append(stream) or unpack(stream))
+    calls, create = [], tempfile.TemporaryFile
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **options: calls.append(options) or create(**options))
     array = open_volume(large_stream).array
     assert not calls
     for z in (4, 0):
