@@ -80,13 +80,10 @@ def _rows(
         before, after, place = model.global_mask(grey), values != 0, f"{'zyx'[axis]} = {region[axis].start}"
         if label:  # what a later material covers was not removed
             before, after, place = before & (values <= label.value), values == label.value, f"{label.name:.20}, {place}"
-        yield [
-            (
-                f"{place}, {title}",
-                _panel(_coloured(grey, window, before, shown), axis, region, volume, include, exclude),
-            )
-            for title, shown in ((f"global threshold {model.threshold:g}", before), ("FAITH", after))
-        ]
+        titles = f"{place}, global threshold {model.threshold:g}", f"{place}, FAITH"
+        images = (_coloured(grey, window, before, shown) for shown in (before, after))
+        panels = (_panel(image, axis, region, volume, include, exclude) for image in images)
+        yield list(zip(titles, panels, strict=True))
 
 
 def _placed(shape: Sequence[int], origin: Sequence[int], scan: Sequence[int]) -> Region:
@@ -119,8 +116,7 @@ def _choose_slices(volume: Volume, box: Region, seeds: Points) -> list[tuple[int
         level = int(counts[axis].argmax())
         region = _crop(box, axis, level, seeds[seeds[:, axis] == level])
         chosen.append((axis, region))
-        shown = set(map(tuple, _inside(seeds, region)))
-        seeds = seeds[[tuple(seed) not in shown for seed in seeds]]
+        seeds = seeds[~are_inside(seeds, region)]
     return sorted(chosen, key=lambda cut: (cut[0], cut[1][cut[0]].start))
 
 
@@ -152,12 +148,7 @@ def _coloured(grey: Voxels, window: tuple[float, float], before: Bools, after: B
 
 
 def _panel(
-    pixels: NDArray[np.uint8],
-    axis: int,
-    region: Region,
-    volume: Volume,
-    include: Points,
-    exclude: Points,
+    pixels: NDArray[np.uint8], axis: int, region: Region, volume: Volume, include: Points, exclude: Points
 ) -> "Image":
     from PIL import Image, ImageDraw
 

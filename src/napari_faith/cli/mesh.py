@@ -21,22 +21,21 @@ def add_parser(commands: Commands) -> None:
         help="write the surface of a mask as STL, PLY or OBJ",
         description="Write the watertight surface of a mask, in its physical units and at its place.",
     )
-    parser.add_argument("mask", metavar="MASK", help="a volume in which every value but 0 is foreground")
-    parser.add_argument("--label", type=int, metavar="N", help="of a label map, take only this value")
-    parser.add_argument("-o", "--output", required=True, metavar="SURFACE", help="a .stl, .ply or .obj file")
-    parser.add_argument("--scan", metavar="SCAN", help="place the surface by the grey values of the segmented scan")
-    parser.add_argument(
+    add = parser.add_argument
+    add("mask", metavar="MASK", help="a volume in which every value but 0 is foreground")
+    add("--label", type=int, metavar="N", help="of a label map, take only this value")
+    add("-o", "--output", required=True, metavar="SURFACE", help="a .stl, .ply or .obj file")
+    add("--scan", metavar="SCAN", help="place the surface by the grey values of the segmented scan")
+    add(
         "--smooth",
         type=int,
         default=0,
         metavar="N",
         help="passes of smoothing: none by default, and 5 suits most surfaces without --scan",
     )
-    parser.add_argument(
-        "--simplify", type=float, metavar="VOXELS", help="use fewer triangles, which stray this far; 0.5 suits most"
-    )
-    parser.add_argument("--to-unit", metavar="UNIT", help="convert to this unit; printers and 3D Slicer expect mm")
-    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    add("--simplify", type=float, metavar="VOXELS", help="use fewer triangles, which stray this far; 0.5 suits most")
+    add("--to-unit", metavar="UNIT", help="convert to this unit; printers and 3D Slicer expect mm")
+    add("--overwrite", action="store_true", help="replace the output if it exists")
     add_resources(parser)
     add_import_option(parser)
     add_volume_options(parser)

@@ -43,24 +43,19 @@ _KINDS: dict[type, dict[str, Any]] = {
 
 
 def add_volume_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("opening the scan")
-    group.add_argument("--channel", type=_number_or_name, help="which channel, by number from 0 or by name")
-    group.add_argument("--series", type=_number_or_name, help="which series of a DICOM folder or a TIFF")
-    group.add_argument("--dataset", metavar="PATH", help="which dataset of an HDF5 file or a Zarr group")
-    group.add_argument("--time", type=int, metavar="N", help="which time point, from 0")
-    group.add_argument(
-        "--spacing",
-        type=_spacing,
-        metavar="Z,Y,X",
-        help="the voxel size, or one number, instead of the file's",
-    )
-    group.add_argument("--unit", help="the unit of the voxel size, such as mm or um")
-    group.add_argument("--flip", choices=("z", "y", "x"), help="mirror it in space; voxel indices stay as they are")
-    raw = parser.add_argument_group("bare raw data")
-    raw.add_argument("--shape", type=_shape, metavar="Z,Y,X", help="slices, rows and columns")
-    raw.add_argument("--dtype", metavar="TYPE", help="uint8, uint16, int16, float32, ...")
-    raw.add_argument("--byte-order", choices=("little", "big"), help="little by default")
-    raw.add_argument("--offset", type=int, metavar="BYTES", help="bytes before the first voxel")
+    add = parser.add_argument_group("opening the scan").add_argument
+    add("--channel", type=_number_or_name, help="which channel, by number from 0 or by name")
+    add("--series", type=_number_or_name, help="which series of a DICOM folder or a TIFF")
+    add("--dataset", metavar="PATH", help="which dataset of an HDF5 file or a Zarr group")
+    add("--time", type=int, metavar="N", help="which time point, from 0")
+    add("--spacing", type=_spacing, metavar="Z,Y,X", help="the voxel size, or one number, instead of the file's")
+    add("--unit", help="the unit of the voxel size, such as mm or um")
+    add("--flip", choices=("z", "y", "x"), help="mirror it in space; voxel indices stay as they are")
+    add = parser.add_argument_group("bare raw data").add_argument
+    add("--shape", type=_shape, metavar="Z,Y,X", help="slices, rows and columns")
+    add("--dtype", metavar="TYPE", help="uint8, uint16, int16, float32, ...")
+    add("--byte-order", choices=("little", "big"), help="little by default")
+    add("--offset", type=int, metavar="BYTES", help="bytes before the first voxel")
 
 
 def open_from_args(path: str | os.PathLike[str], args: argparse.Namespace) -> "Volume":

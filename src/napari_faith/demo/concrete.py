@@ -49,9 +49,8 @@ def core(number: int = 1) -> Core:
             for _ in range(50):
                 turn, away = rng.uniform(0, 2 * np.pi), (_RADIUS - size - 3) * np.sqrt(rng.random())
                 z = rng.uniform(size + 2, _SHAPE[0] - size - 3)
-                if _add_ball(
-                    target, taken, np.array([z, 63.5 + away * np.sin(turn), 63.5 + away * np.cos(turn)]), size
-                ):
+                place = np.array([z, 63.5 + away * np.sin(turn), 63.5 + away * np.cos(turn)])
+                if _add_ball(target, taken, place, size):
                     break
     void = np.maximum(pores, cracks)
     density = _AIR + sample * (1 - void) * (_PASTE - _AIR + grains * (_GRAIN - _PASTE))

@@ -80,9 +80,11 @@ def open_volume(
             "offset": _plain(offset),
             "spacing": None if spacing is None else _spacing(spacing),
             "unit": unit,
-            "flip": _flip(flip),
+            "flip": flip,
         },
     )
+    if flip is not None and not (isinstance(flip, str) and flip in ("z", "y", "x")):
+        raise FaithError(f"The flip must be z, y or x, not {flip!r:.40}.")
     with reading(path):
         module, entry = ("raw", path) if shape is not None and path.is_file() else detect(path)
         volume: Volume = import_module(f"napari_faith.io.formats.{module}").read(entry, options)
@@ -132,12 +134,6 @@ def _overridden_geometry(volume: Volume, options: OpenOptions) -> Geometry:
     if spacing is not None:
         geometry = replace(geometry, spacing=spacing)
     return flipped(geometry, volume.shape, flip) if flip else geometry
-
-
-def _flip(flip: object) -> object:
-    if flip is not None and not (isinstance(flip, str) and flip in ("z", "y", "x")):
-        raise FaithError(f"The flip must be z, y or x, not {flip!r:.40}.")
-    return flip
 
 
 def _plain(value: object) -> object:

@@ -51,10 +51,9 @@ def conversion(unit: object, to: object) -> float:
 def in_unit(geometry: Geometry, unit: str | None) -> Geometry:
     """Convert a geometry to another unit. If either unit is unknown, only the label changes."""
     factor = conversion(geometry.unit, unit)
-    spacing, origin = (
-        triple if factor == 1 else _scaled(triple, factor) for triple in (geometry.spacing, geometry.origin)
-    )
-    return replace(geometry, spacing=spacing, origin=origin, unit=unit)
+    if factor != 1:
+        geometry = replace(geometry, spacing=_scaled(geometry.spacing, factor), origin=_scaled(geometry.origin, factor))
+    return replace(geometry, unit=unit)
 
 
 def in_millimetres(geometry: Geometry) -> Geometry:

@@ -41,10 +41,8 @@ _TYPES = {word: code for code, words in _SPELLINGS.items() for word in words.spl
 _CODECS = {"raw": "raw", "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"}
 _CODECS |= dict.fromkeys(("ascii", "text", "txt"), "text")
 _VECTOR = re.compile(r"\([^()]*\)|none", re.IGNORECASE)
-_WHOLE, _FRACTION = (
-    re.compile(r"[+-]?(0|[1-9]\d*)(e[+-]?\d+)?", re.IGNORECASE),
-    re.compile(r"\d+(e[+-]?\d+)?", re.IGNORECASE),
-)
+_WHOLE = re.compile(r"[+-]?(0|[1-9]\d*)(e[+-]?\d+)?", re.IGNORECASE)
+_FRACTION = re.compile(r"\d+(e[+-]?\d+)?", re.IGNORECASE)
 _WRITTEN_TYPES = {"uint8": "unsigned char", "uint16": "unsigned short", "uint32": "unsigned int", "float32": "float"}
 
 
@@ -145,18 +143,11 @@ def _geometry(
     of_space, of_axes = _units(lines, "space ?units"), _units(lines, "units")
     units = of_space or [of_axes[axis if len(of_axes) == len(shape) else 0] for axis in stored if of_axes]
     factors = np.array([conversion(unit, units[0]) for unit in [*units, *units[:1] * 3][:3]] or [1.0] * 3)
-    steps, origin = (
-        steps * (factors[:, None] if of_space else factors),
-        origin * (factors if of_space or not directions else 1),
-    )
+    steps = steps * (factors[:, None] if of_space else factors)
+    origin = origin * (factors if of_space or not directions else 1)
     space = (fields.get("space") or "").lower()
-    to_lps = np.array(
-        [
-            -1 if space.startswith(("right-anterior", "ras")) else 1,
-            -1 if re.match("[rl]as|\\w+-anterior", space) else 1,
-            1,
-        ]
-    )
+    is_right, is_anterior = space.startswith(("right-anterior", "ras")), re.match(r"[rl]as|\w+-anterior", space)
+    to_lps = np.array([-1 if is_right else 1, -1 if is_anterior else 1, 1])
     geometry = from_xyz(steps * to_lps[:, None], origin * to_lps, units[0] if units else None)
     ours = unit_symbol((fields.get(SCAN_UNIT_KEY) or "").lstrip("="))
     return in_unit(geometry, ours) if ours and geometry.unit else geometry, tuple(caveats)

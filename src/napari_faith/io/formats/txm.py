@@ -13,7 +13,8 @@ from napari_faith.errors import warn
 from napari_faith.io.checks import check_shape, damaged, truncated
 from napari_faith.io.metadata.geometry import make_geometry
 from napari_faith.io.options import OpenOptions
-from napari_faith.io.voxels.planes import Plane, PlaneStack, RawPlane, read_byte_ranges
+from napari_faith.io.voxels.planes import Plane, PlaneStack, read_byte_ranges
+from napari_faith.io.voxels.uncompressed import RawPlane
 from napari_faith.typing import DType
 from napari_faith.volume import Geometry, Volume
 

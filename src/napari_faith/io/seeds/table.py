@@ -67,9 +67,8 @@ def read_table(path: Path, lines: list[str], *, is_slicers: bool) -> PointList:
     check_count(path, len(rows))
     is_ours = axes in _AXIS_NAMES and not is_slicers
     # Other programs write fractions, and no marks between thousands.
-    mark = (
-        _decimal_mark([cells[axis] for _, cells in rows for axis in table.axes], table.delimiter) if is_ours else None
-    )
+    coordinates = [cells[axis] for _, cells in rows for axis in table.axes]
+    mark = _decimal_mark(coordinates, table.delimiter) if is_ours else None
     kind_column = _kind_column(table, [cells for _, cells in rows]) if is_ours or "kind" in table.names else None
     if kind_column is None and "counter" in table.names and len({c[table.names.index("counter")] for _, c in rows}) > 1:
         raise FaithError(f"{path} has points of several counters. Add a column named kind, with include or exclude.")

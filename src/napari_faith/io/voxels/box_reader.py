@@ -108,9 +108,8 @@ class Calibrated(BoxReader):
     """
 
     def __init__(self, stored: BoxReader, curves: Sequence[Curve], before: BoxReader | None = None) -> None:
-        super().__init__(
-            stored.path, stored.shape, np.result_type(*{_table(c, stored.dtype).dtype for c in set(curves)})
-        )
+        dtype = np.result_type(*{_table(curve, stored.dtype).dtype for curve in set(curves)})
+        super().__init__(stored.path, stored.shape, dtype)
         self.stored, self.chunks, self.curves, self.before = stored, stored.chunks, tuple(curves), before or stored
 
     def read_box(self, z: range, y: range, x: range) -> Voxels:
@@ -129,11 +128,8 @@ class Calibrated(BoxReader):
         table = self.curves[0](np.arange(2.0 ** (8 * self.stored.dtype.itemsize - 1)))
         gain = float(table[-1] - table[0]) / (len(table) - 1)
         is_straight = gain > 0 and np.allclose(np.diff(table), gain, rtol=1e-6, atol=0)
-        return (
-            (gain, float(table[0]))
-            if is_straight and self.before is self.stored and len(set(self.curves)) == 1
-            else None
-        )
+        is_only_change = self.before is self.stored and len(set(self.curves)) == 1
+        return (gain, float(table[0])) if is_straight and is_only_change else None
 
 
 @lru_cache(16)

@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from io import FileIO
 from pathlib import Path
 from typing import BinaryIO, Literal, cast
@@ -45,13 +46,11 @@ _LAST_BLOCK = b"\x03\0"
 
 
 def _gzip(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
-    stream = gzip.GzipFile(fileobj=file)
-    return iter(lambda: stream.read(_PIECE), b"")
+    return iter(partial(gzip.GzipFile(fileobj=file).read, _PIECE), b"")
 
 
 def _bzip2(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
-    stream = bz2.BZ2File(file)
-    return iter(lambda: stream.read(_PIECE), b"")
+    return iter(partial(bz2.BZ2File(file).read, _PIECE), b"")
 
 
 def _zlib(file: BinaryIO, dtype: DType) -> Iterator[bytes]:
@@ -262,10 +261,9 @@ def _unpack(stream: _Stream) -> FileIO:
 def _pieces(stream: _Stream) -> Iterator[bytes]:
     with stream.path.open("rb") as file:
         file.seek(stream.start)
+        source = cast(BinaryIO, _Part(file, stream.end)) if stream.end else file
         try:
-            yield from _CODECS[stream.codec][0](
-                cast(BinaryIO, _Part(file, stream.end)) if stream.end else file, stream.dtype
-            )
+            yield from _CODECS[stream.codec][0](source, stream.dtype)
         except EOFError:
             raise truncated(stream.path) from None
         except (zlib.error, gzip.BadGzipFile, ValueError, OverflowError) as error:

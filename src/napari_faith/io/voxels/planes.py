@@ -5,7 +5,6 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
@@ -14,11 +13,11 @@ from numpy.typing import DTypeLike
 
 from napari_faith.inputs.limits import MAX_SLICE_FILES
 from napari_faith.inputs.text import shape_text
-from napari_faith.io.checks import check_decoded, check_file_size, damaged, reading, truncated
+from napari_faith.io.checks import check_decoded, check_file_size, damaged, reading
 from napari_faith.io.metadata.headers import data_file
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
-from napari_faith.io.voxels.uncompressed import read_plane
+from napari_faith.io.voxels.uncompressed import RawPlane, read_plane
 from napari_faith.typing import DType, Voxels
 from napari_faith.volume.slicing import as_slice
 
@@ -34,14 +33,6 @@ class EncodedPlane(Protocol):
 
     def decode(self, rows: range, columns: range) -> Voxels:
         """Decode the voxels in two ranges of step 1. Only a plane stored in strips or tiles is asked for a part."""
-
-
-@dataclass(frozen=True)
-class RawPlane:
-    path: Path
-    start: int
-    stored: DType
-    strides: tuple[int, int]
 
 
 Plane = RawPlane | EncodedPlane
@@ -75,10 +66,7 @@ class PlaneStack(BoxReader):
             with reading(plane.path):
                 if isinstance(plane, RawPlane):
                     with plane.path.open("rb", buffering=0) as file:
-                        try:
-                            read_plane(file, plane.start, plane.stored, plane.strides, y, x, out)
-                        except EOFError:
-                            raise truncated(plane.path) from None
+                        read_plane(file, plane, y, x, out)
                 else:
                     out[...] = self._decoded(index, plane, y, x)
         return box
@@ -114,9 +102,9 @@ def read_byte_ranges(path: Path, byte_ranges: Sequence[tuple[int, int]]) -> byte
 
 def grey_channel(channel: Callable[[int], BoxReader], samples: int, options: OpenOptions) -> BoxReader:
     """Return the colour channel that the user picks, or the first if the picture is grey."""
-    names = {2: ("grey", "alpha"), 3: ("red", "green", "blue"), 4: ("red", "green", "blue", "alpha")}
+    names = {2: ("grey", "alpha"), 3: ("red", "green", "blue"), 4: ("red", "green", "blue", "alpha")}.get(samples, ())
     if samples > 1 and "channel" in options.given:
-        return channel(options.pick_index("channel", samples, names.get(samples, ())))
+        return channel(options.pick_index("channel", samples, names))
     first = channel(0)
     if samples == 1:
         return first
@@ -129,7 +117,7 @@ def grey_channel(channel: Callable[[int], BoxReader], samples: int, options: Ope
             values = colour[key]
             opaque = samples == 2 and values.min() == values.max()
             if not opaque and not np.array_equal(grey, values):
-                options.pick_index("channel", samples, names.get(samples, ()))
+                options.pick_index("channel", samples, names)
     return first
 
 

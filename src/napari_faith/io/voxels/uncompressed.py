@@ -4,6 +4,7 @@ import math
 import mmap
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
 
@@ -18,6 +19,14 @@ from napari_faith.typing import DType, Voxels
 # Rows pass through a buffer that stays in the processor's cache.
 _BUFFER_BYTES = 2**19
 _MAP_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True)
+class RawPlane:
+    path: Path
+    start: int
+    stored: DType
+    strides: tuple[int, int]
 
 
 class RawArray(BoxReader):
@@ -53,34 +62,26 @@ class RawArray(BoxReader):
         box = self.empty_box(z, y, x)
         order = sorted(range(3), key=lambda axis: -self.strides[axis])
         planes, rows, columns = ((z, y, x)[axis] for axis in order)
-        stride, *strides = (self.strides[axis] for axis in order)
+        stride, down, across = (self.strides[axis] for axis in order)
         with self.open() as file:
             for index, out in zip(planes, box.transpose(order), strict=True):
                 start = self.offset + (index * stride if self.starts is None else int(self.starts[index]))
-                try:
-                    read_plane(file, start, self.stored, strides, rows, columns, out, self.shares_handle)
-                except EOFError:
-                    raise truncated(self.path) from None
+                plane = RawPlane(self.path, start, self.stored, (down, across))
+                read_plane(file, plane, rows, columns, out, self.shares_handle)
         return box
 
 
 def read_plane(
-    file: FileIO,
-    start: int,
-    stored: DType,
-    strides: Sequence[int],
-    rows: range,
-    columns: range,
-    out: Voxels,
-    always_map: bool = False,
+    file: FileIO, plane: RawPlane, rows: range, columns: range, out: Voxels, always_map: bool = False
 ) -> None:
-    """Fill `out` from the 2-D array at byte `start`. Raises EOFError if the file is too short."""
-    start += rows[0] * strides[0] + columns[0] * strides[1]
+    """Fill `out` with some rows and columns of `plane`, from its open `file`."""
+    stored, strides = plane.stored, plane.strides
+    start = plane.start + rows[0] * strides[0] + columns[0] * strides[1]
     down, across = rows.step * strides[0], columns.step * strides[1]
     row_bytes = (len(columns) - 1) * across + stored.itemsize
     used = len(columns) * stored.itemsize
     if not always_map and down == used == row_bytes and out.flags.c_contiguous and out.dtype == stored:
-        _fill(file, start, out.reshape(-1).view(np.uint8))
+        _fill(file, plane.path, start, out.reshape(-1).view(np.uint8))
         return
     # Mapping copies only the voxels wanted, and so pays where they are a small part of a long stretch.
     mapped = always_map or (8 * used < down and len(rows) * down > _BUFFER_BYTES)
@@ -95,24 +96,24 @@ def read_plane(
             try:
                 pages = mmap.mmap(file.fileno(), lead + length, access=mmap.ACCESS_READ, offset=at - lead)
             except ValueError:
-                raise EOFError from None
+                raise truncated(plane.path) from None
             except OSError:
                 if always_map:
                     raise
                 # Some network and cloud drives cannot map.
                 pages, lead = np.empty(length, np.uint8), 0
-                _fill(file, at, pages)
+                _fill(file, plane.path, at, pages)
             part[...] = np.ndarray(part.shape, stored, pages, lead, (down, across))
             del pages
         else:
-            _fill(file, at, buffer[:length])
+            _fill(file, plane.path, at, buffer[:length])
             part[...] = np.ndarray(part.shape, stored, buffer, 0, (down, across))
 
 
-def _fill(file: FileIO, start: int, buffer: NDArray[np.uint8]) -> None:
+def _fill(file: FileIO, path: Path, start: int, buffer: NDArray[np.uint8]) -> None:
     file.seek(start)
     rest = buffer.data
     while rest:
         if not (count := file.readinto(rest)):
-            raise EOFError
+            raise truncated(path)
         rest = rest[count:]

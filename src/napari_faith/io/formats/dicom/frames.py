@@ -21,7 +21,8 @@ from napari_faith.inputs.limits import MAX_SLICE_FILES
 from napari_faith.inputs.text import shape_text
 from napari_faith.io.checks import check_shape, damaged, reading, truncated
 from napari_faith.io.voxels.box_reader import BoxReader
-from napari_faith.io.voxels.planes import Plane, RawPlane, read_byte_ranges
+from napari_faith.io.voxels.planes import Plane, read_byte_ranges
+from napari_faith.io.voxels.uncompressed import RawPlane
 from napari_faith.typing import Doubles, DType, Voxels
 
 Numbers = tuple[float, ...]
@@ -202,9 +203,8 @@ def _frame_planes(path: Path, file: BinaryIO, header: pydicom.Dataset, count: in
             raise truncated(path)
         if length < (needed := count * shape[0] * row) or length >= needed + row + 1:
             raise damaged(path, f"it has {length:,} bytes of pixels, which do not fit {shape_text((count, *shape))}")
-        return [
-            RawPlane(path, start + n * shape[0] * row, stored, (row, stored.itemsize)) for n in range(count)
-        ], stored
+        starts = (start + n * shape[0] * row for n in range(count))
+        return [RawPlane(path, at, stored, (row, stored.itemsize)) for at in starts], stored
     if syntax not in _CODECS:
         raise FaithError(f"{path} is compressed as {getattr(syntax, 'name', syntax)}. Export it uncompressed.")
     frames = _fragments(path, file, count, size)

@@ -36,9 +36,9 @@ def read(path: Path, options: OpenOptions) -> Volume:
             found[wanted] = ""
         path = path / options.pick("dataset", found)
         node = zarr.open(store=path, mode="r")
-    if isinstance(node, zarr.Array) and (level := _read_level(path, options)):
-        return level
     if isinstance(node, zarr.Array):
+        if level := _read_level(path, options):
+            return level
         names = [str(name).lower() for name in getattr(node.metadata, "dimension_names", None) or ()]
         names = names or [str(name).lower() for name in node.attrs.get("_ARRAY_DIMENSIONS", ())]  # type: ignore[union-attr]
         axes = _letters(names) if {"z", "y", "x"} <= set(names) else guess_axes(node.shape, options)

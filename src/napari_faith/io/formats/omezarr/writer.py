@@ -111,7 +111,7 @@ class ZarrMask:
         factors = np.cumprod([level.step for level in self.levels], axis=0).tolist()
         for number, level in enumerate(self.levels):
             self._write_metadata(self.path / str(number), "array", _array_metadata(level, stored_type(self.dtype)))
-        multiscales = _multiscales_attributes(self.geometry, [tuple(factor) for factor in factors])
+        multiscales = _multiscales_attributes(self.geometry, factors)
         if self.legend:
             multiscales["ome"]["image-label"] = _image_label(self.legend)
         self._write_metadata(self.path, "group", {"attributes": multiscales | attributes})

@@ -1,7 +1,7 @@
 """The choice and the order of a folder's slice files, by their names."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -35,8 +35,7 @@ class SliceSeries:
 
     @property
     def step(self) -> int:
-        gaps = Counter(b - a for a, b in pairwise(self.numbers))
-        return min(gaps, default=1)
+        return min((b - a for a, b in pairwise(self.numbers)), default=1)
 
     def name_of(self, number: int) -> str:
         """Return the file name that the slice with this number would have."""
@@ -106,9 +105,8 @@ def _by_position(files: list[Path]) -> SliceSeries | None:
     texts, before = columns[varying[0]], _DECIMAL.split(files[0].stem)[2 * varying[0]]
     if _are_hyphenated(texts, before):
         texts = tuple(text[1:] for text in texts)
-    positions, ordered = zip(
-        *sorted(zip((float(text.replace(",", ".")) for text in texts), files, strict=True)), strict=True
-    )
+    values = [float(text.replace(",", ".")) for text in texts]
+    positions, ordered = zip(*sorted(zip(values, files, strict=True)), strict=True)
     if all(text.isdecimal() for text in texts) or len(set(positions)) < len(files):
         return None
     steps = _steps(positions)

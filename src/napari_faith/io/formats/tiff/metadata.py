@@ -54,9 +54,8 @@ def tiff_geometry(
                 "the first counts. Give --spacing and --unit if it is wrong.",
             )
         # ImageJ leaves out a distance of 1. A single slice knows none, and CT voxels are usually cubes.
-        geometry = _imagej_geometry(
-            imagej, unit or (tagged if tagged == "cm" else None), x if is_a_slice else 1.0, y, x
-        )
+        z = x if is_a_slice else 1.0
+        geometry = _imagej_geometry(imagej, unit or (tagged if tagged == "cm" else None), z, y, x)
         is_complete = "spacing" in imagej or (x == 1 and not is_a_slice)
     elif is_physical:
         geometry, is_complete = in_millimetres(make_geometry([x, y, x], tagged)), False

@@ -9,7 +9,8 @@ import numpy as np
 import tifffile
 
 from napari_faith.io.checks import check_dtype, check_shape, damaged, is_descending, truncated
-from napari_faith.io.voxels.planes import Plane, RawPlane
+from napari_faith.io.voxels.planes import Plane
+from napari_faith.io.voxels.uncompressed import RawPlane
 from napari_faith.typing import DType, Voxels
 
 #: A frame is a page that shares its layout with another.

@@ -26,8 +26,8 @@ from napari_faith.io.formats.tiff.pages import (
 from napari_faith.io.metadata.axes import AxisRoles, assign_axes, guess_axes
 from napari_faith.io.options import OpenOptions
 from napari_faith.io.voxels.box_reader import BoxReader
-from napari_faith.io.voxels.planes import Plane, PlaneStack, RawPlane, grey_channel
-from napari_faith.io.voxels.uncompressed import RawArray
+from napari_faith.io.voxels.planes import Plane, PlaneStack, grey_channel
+from napari_faith.io.voxels.uncompressed import RawArray, RawPlane
 from napari_faith.typing import DType
 from napari_faith.volume import Volume
 
