@@ -1,4 +1,4 @@
-"""The kernels that a click waits for, compiled straight by numba's backend, llvmlite.
+"""This package compiles the kernels that a click waits for, straight through numba's backend, llvmlite.
 
 numba takes half a second for even a small kernel, and has no vector type. So these kernels are *traced*: the function
 runs once, on stand-ins for its arguments, and each operation on them writes an instruction.

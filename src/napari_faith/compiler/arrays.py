@@ -1,4 +1,4 @@
-"""A NumPy array, as a kernel sees it."""
+"""An `Array` is a NumPy array as a kernel sees it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ class Bounds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Array:
-    """`steps` are in elements, for all axes but the last, along which elements are adjacent.
+    """A kernel's view of an array. `steps` are in elements, for all axes but the last, whose elements are adjacent.
 
     An index with one part is an offset in memory from the first element. Any part may be negative, or lie beyond the
     `shape`: that is how a kernel reaches the halo around a view.
@@ -54,7 +54,7 @@ class Array:
         return total
 
     def moved(self, index: Index) -> "Array":
-        """The same memory, counted from another element."""
+        """Return the same memory, counted from another element."""
         return replace(self, first=Value(self._address(index)))
 
     def __getitem__(self, index: Index) -> Value:
@@ -64,7 +64,7 @@ class Array:
         self._write(index, element_type(self.dtype), value)
 
     def load(self, index: Index) -> Value:
-        """The vector that starts here."""
+        """Read the vector that starts at `index`."""
         whole = INT if np.can_cast(self.dtype, np.int32) else LONG
         return self._read(index, ir.VectorType(element_type(self.dtype), LANES), whole)
 
@@ -72,7 +72,7 @@ class Array:
         self._write(index, ir.VectorType(element_type(self.dtype), LANES), value)
 
     def word(self, index: Index) -> Value:
-        """The eight bytes that start here, with the first in the lowest bits."""
+        """Read the eight bytes that start at `index`, with the first in the lowest bits."""
         return Value(builder().load(self._checked(index, 8, "read"), align=1, typ=LONG))
 
     def set_word(self, index: Index, value: Value) -> None:
@@ -97,7 +97,7 @@ class Array:
         return builder().gep(self.first.raw, [offset], source_etype=element_type(self.dtype))
 
     def _checked(self, index: Index, size: int, access: str) -> ir.Value:
-        """The address of so many bytes."""
+        """Return the address of `size` bytes, which must lie within the bounds if those are checked."""
         address = self._address(index)
         if self.bounds:
             start = Value(builder().ptrtoint(address, LONG))

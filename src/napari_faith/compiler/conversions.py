@@ -19,7 +19,7 @@ _NAMES = {BOOL: "bool", INT: "int32", LONG: "int64", FLOAT: "float32", DOUBLE: "
 
 
 def element_type(dtype: DType) -> ir.Type:
-    """How an element of an array lies in memory. A uint64 is refused, since no type of a kernel holds them all."""
+    """Return how an array's element lies in memory. A uint64 is refused, since no type of a kernel holds them all."""
     # By size and not by name: a long double is a float64 on Windows and Apple silicon.
     sizes = {"b": (1,), "i": (1, 2, 4, 8), "u": (1, 2, 4), "f": (4, 8)}
     if not dtype.isnative or dtype.itemsize not in sizes.get(dtype.kind, ()):
@@ -40,7 +40,7 @@ def is_float(kind: ir.Type) -> bool:
 
 
 def shaped_like(kind: ir.Type, other: ir.Type) -> ir.Type:
-    """A vector of `kind` if `other` is one."""
+    """Return a vector of `kind` if `other` is a vector, and else `kind` itself."""
     return ir.VectorType(kind, LANES) if is_vector(other) else kind
 
 
@@ -55,7 +55,7 @@ def name_of(kind: ir.Type) -> str:
 
 
 def common_type(*raws: Raw) -> ir.Type:
-    """The type in which an operation on these is done. `Value` gives the rules."""
+    """Return the type in which an operation on these operands is done. `Value` gives the rules."""
     kinds = [type_of(raw) for raw in raws]
     has_vector = any(map(is_vector, kinds))
     operands = tuple(
@@ -70,14 +70,14 @@ def common_type(*raws: Raw) -> ir.Type:
 
 @cache
 def _promoted(operands: tuple[tuple[ir.Type, bool], ...]) -> ir.Type:
-    """NumPy's answer, for types that each stand for themselves or for a number of Python's."""
+    """Return NumPy's result type, for types that each stand for themselves or for a number of Python's."""
     dtypes = ((np.dtype(_NAMES[kind]), is_pythons) for kind, is_pythons in operands)
     name = np.result_type(*(dtype.type().item() if is_pythons else dtype for dtype, is_pythons in dtypes)).name
     return next(kind for kind in _NAMES if _NAMES[kind] == name)
 
 
 def converted(raw: Raw, target: ir.Type, *, signed: bool = True, wraps: bool = False) -> ir.Value:
-    """As the `target` type, with one number repeated in every lane of a vector.
+    """Convert to the `target` type, with one number repeated in every lane of a vector.
 
     Floats are rounded, but nothing else is lost in silence: a whole number must fit unless it `wraps`.
     """
@@ -118,7 +118,7 @@ def _any(truths: ir.Value) -> ir.Value:
 
 
 def intrinsic(name: str, *arguments: ir.Value) -> ir.Value:
-    """One of LLVM's own functions, whose result has the type of its first argument."""
+    """Call one of LLVM's own functions, whose result has the type of its first argument."""
     build, kind = builder(), arguments[0].type
     suffix = f"v{LANES}" * is_vector(kind) + element(kind).intrinsic_name
     signature = ir.FunctionType(kind, [argument.type for argument in arguments])

@@ -1,4 +1,4 @@
-"""Loops and branches of a kernel. Python passes through each body once, so none may `break`, `continue` or `return`."""
+"""A kernel's loops and branches are traced once by Python, so no body may `break`, `continue` or `return`."""
 
 import operator
 from collections.abc import Callable, Iterator
@@ -32,7 +32,7 @@ def as_long_as(condition: Callable[[], Value]) -> Iterator[None]:
 
 
 def span(start: Operand, stop: "Operand | None" = None, step: int = 1) -> Iterator[Value]:
-    """Like `range`, upwards."""
+    """Trace a loop that counts upwards, as `range` does."""
     if operator.index(step) < 1:
         raise ValueError(f"A span goes upwards, and not in steps of {step}.")
     first, end = (_whole(bound) for bound in ((0, start) if stop is None else (start, stop)))
@@ -43,7 +43,7 @@ def span(start: Operand, stop: "Operand | None" = None, step: int = 1) -> Iterat
 
 
 def set_bits(word: Value) -> Iterator[Value]:
-    """The number of each bit that is 1, from the lowest."""
+    """Trace a loop over the number of each bit that is 1, from the lowest."""
     left = Variable(_whole(word))
     with as_long_as(lambda: left != 0):
         yield Value(intrinsic("cttz", left.raw, BOOL(1)))
@@ -55,7 +55,7 @@ def _whole(operand: Operand) -> Value:
 
 
 def _names() -> dict[tuple[int, str], object]:
-    """All that Python's variables and their lists now hold, and that the kernel could compute with."""
+    """Return all that Python's variables and their lists now hold, and that the kernel could compute with."""
     held: dict[tuple[int, str], object] = {}
     for frame in TRACE.get().frames():
         for name, value in frame.f_locals.items():

@@ -1,4 +1,4 @@
-"""A traced function that Python can call."""
+"""The `kernel` decorator turns a traced function into one that Python can call."""
 
 import ctypes
 import inspect
@@ -34,7 +34,7 @@ class _Compiled(NamedTuple):
 
 
 def kernel(function: Callable[..., Value | None]) -> Callable[..., Any]:
-    """Compile on the first call with each set of types. The kernel is serial, and free of the GIL.
+    """Compile a function on its first call with each set of types. The kernel is serial, and free of the GIL.
 
     It takes arrays, numbers and tuples of these, and returns one number: 0 unless it says otherwise. Keyword
     arguments are not traced but reach the function as they are, and each new value compiles it again.
@@ -61,7 +61,7 @@ def kernel(function: Callable[..., Value | None]) -> Callable[..., Any]:
 
 @contextmanager
 def checking_bounds() -> Iterator[None]:
-    """For tests: on every thread, a load or store outside the memory that an array is a view of raises IndexError."""
+    """Raise IndexError, on all threads, for any access outside the memory that an array is a view of. For tests."""
     global _checks_bounds
     before, _checks_bounds = _checks_bounds, True
     try:
@@ -90,7 +90,7 @@ def _flattened(argument: Any, numbers: list[float], is_checked: bool) -> Hashabl
 
 
 def _bounds(array: Voxels) -> tuple[int, int, int]:
-    """The fields of `Bounds`. A kernel may reach beyond a view, but not beyond the array that it was taken from."""
+    """Return an array's `Bounds`. A kernel may reach beyond a view, but not beyond the array that it was taken from."""
     whole, link = array, array.base
     while link is not None:
         whole, link = link if isinstance(link, np.ndarray) else whole, getattr(link, "base", None)
@@ -99,7 +99,7 @@ def _bounds(array: Voxels) -> tuple[int, int, int]:
 
 
 def _stand_in(argument: Any, parameters: Iterator[ir.Value], is_checked: bool) -> Any:
-    """What the traced function gets in place of an argument, in the order of `_flattened`."""
+    """Return what the traced function gets in place of an argument, in the order of `_flattened`."""
     if isinstance(argument, np.ndarray):
         element_type(argument.dtype)
         first = Value(builder().inttoptr(next(parameters), POINTER))

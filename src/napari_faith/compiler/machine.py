@@ -1,4 +1,4 @@
-"""From LLVM's instructions to machine code, for this CPU or the one that numba's variables name."""
+"""LLVM's instructions become machine code here, for this CPU or the one that numba's variables name."""
 
 import os
 from functools import cache
@@ -7,7 +7,7 @@ from llvmlite import binding, ir
 
 
 def _cpu() -> tuple[str, str]:
-    """Its name and its features, by numba's rules."""
+    """Return the name and the features of the CPU to compile for, by numba's rules."""
     name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
     if features is None:
         try:
@@ -30,7 +30,7 @@ def _target() -> binding.Target:
 
 
 def load(module: ir.Module) -> binding.ExecutionEngine:
-    """The code lives as long as the engine."""
+    """Compile a module to machine code, which lives as long as the returned engine."""
     machine = _target().create_target_machine(CPU, FEATURES, opt=2, jit=True)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     parsed = binding.parse_assembly(str(module))

@@ -13,7 +13,10 @@ _FOLDER = str(Path(__file__).parent)
 
 
 class Trace:
-    """The machine code returns 0, or the number of the one among `faults` that stopped it, counted from 1."""
+    """A trace is the kernel being built: where its instructions go, which bodies are open, and how it may fail.
+
+    The machine code returns 0, or the number of the one among `faults` that stopped it, counted from 1.
+    """
 
     def __init__(self, definition: ir.Function, caller: FrameType | None) -> None:
         self.builder = ir.IRBuilder(definition.append_basic_block())
@@ -26,21 +29,21 @@ class Trace:
 
     @contextmanager
     def body(self, condition: ir.Value) -> Iterator[None]:
-        """What is traced within runs only if the condition holds."""
+        """Make what is traced within run only if the condition holds."""
         self.bodies.append(token := object())
         with self.builder.if_then(condition):
             yield
         self.bodies.remove(token)  # a loop that Python has left early stays among them
 
     def fail_if(self, condition: ir.Value, error: type[Exception], what: str) -> None:
-        """End the kernel there, and have its call raise an error that names this line of it."""
+        """End the kernel if the condition holds, and have its call raise an error that names this line of it."""
         place = next(frame for frame in self.frames() if not frame.f_code.co_filename.startswith(_FOLDER))
         self.faults.append((error, f"{what}, in line {place.f_lineno} of {place.f_code.co_filename}."))
         with self.builder.if_then(condition, likely=False):
             self.builder.ret(self.builder.function.ftype.return_type(len(self.faults)))
 
     def frames(self) -> Iterator[FrameType]:
-        """The calls that Python is in, from the innermost to the kernel's own."""
+        """Yield the calls that Python is in, from the innermost to the kernel's own."""
         frame = inspect.currentframe()
         while frame is not None and (frame := frame.f_back) is not None and frame is not self._caller:
             yield frame

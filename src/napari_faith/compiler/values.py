@@ -1,4 +1,4 @@
-"""Numbers and vectors of a kernel that is being traced. Their operators write instructions."""
+"""Values are the numbers and vectors of a kernel that is being traced. Their operators write instructions."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -46,7 +46,7 @@ _INSTRUCTIONS = {
 
 
 def _operators(symbol: str) -> tuple[_Operator, _Operator]:
-    """An operator, and its form for a value on the right."""
+    """Return an operator, and its form for a value on the right."""
     return lambda one, other: _arithmetic(symbol, one, other), lambda one, other: _arithmetic(symbol, other, one)
 
 
@@ -134,7 +134,7 @@ class Value:
         raise TypeError("A traced value is not known until the kernel runs. Use `when` or `where`.")
 
     def whole(self) -> "Value":
-        """Rounded towards zero. NaN, and what does not fit, becomes the least whole number on every CPU."""
+        """Round towards zero. NaN, and what does not fit, becomes the least whole number on every CPU."""
         value = Value(self.raw)
         if not is_float(kind := value.raw.type):
             return value + 0
@@ -143,12 +143,12 @@ class Value:
         return Value(builder().fptosi(where(abs(value) < limit, value, -limit).raw, shaped_like(to, kind)))
 
     def single(self) -> "Value":
-        """As float32. A whole number beside a float32 would otherwise make it a float64."""
+        """Convert to float32. A whole number beside a float32 would otherwise make it a float64."""
         raw = self.raw
         return Value(converted(raw, shaped_like(FLOAT, raw.type)))
 
     def bits(self) -> "Value":
-        """A vector of truth values as a whole number, with lane 0 in its lowest bit."""
+        """Pack a vector of truth values into a whole number, with lane 0 in its lowest bit."""
         raw, build = self.raw, builder()
         _unless(raw.type != ir.VectorType(BOOL, LANES), "bits", raw)
         return Value(build.zext(build.bitcast(raw, ir.IntType(LANES)), LONG))
@@ -183,7 +183,7 @@ class Variable(Value):
 
 
 def transposed(rows: Sequence[Value]) -> list[Value]:
-    """The columns of a square of `LANES` vectors. Each round swaps the corners of squares half as wide."""
+    """Return the columns of a square of `LANES` vectors. Each round swaps the corners of squares half as wide."""
     raws, width = _alike(*rows), LANES
     if len(raws) != LANES or not is_vector(raws[0].type):
         raise TypeError(f"A square has {LANES} vectors.")
@@ -204,12 +204,12 @@ def where(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
 
 
 def minimum(a: Value, b: Operand) -> Value:
-    """The lesser of the two, or `b` if either is NaN."""
+    """Return the lesser of the two, or `b` if either is NaN."""
     return where(a < b, a, b)
 
 
 def maximum(a: Value, b: Operand) -> Value:
-    """The greater of the two, or `b` if either is NaN."""
+    """Return the greater of the two, or `b` if either is NaN."""
     return where(a > b, a, b)
 
 
@@ -219,14 +219,14 @@ def sqrt(value: Value) -> Value:
 
 
 def raw_of(operand: Operand) -> Raw:
-    """What an instruction takes. NumPy's scalars count as Python's numbers."""
+    """Return an operand in the form that an instruction takes. NumPy's scalars count as Python's numbers."""
     if isinstance(operand, Value):
         return operand.raw
     return number_of(operand)
 
 
 def number_of(given: object) -> float:
-    """A bool, int or float of Python's. Anything else is refused."""
+    """Convert a number to a bool, int or float of Python's, and refuse anything else."""
     if isinstance(given, bool | np.bool_):
         return bool(given)
     return float(given) if isinstance(given, float | np.floating) else operator.index(given)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""What a window looks like: the features by name, and the kernels that compute them."""
+"""Features describe a voxel's window. This package names them, and holds the kernels that compute them."""
 
 from collections.abc import Iterable
 
@@ -14,13 +14,13 @@ def feature_names() -> tuple[str, ...]:
 
 
 def describe(name: str) -> str:
-    """The feature in plain words."""
+    """Return what a feature measures, in plain words."""
     feature = BUILT_IN.get(name) or registered().get(name)
     return feature.words if feature else name
 
 
 def custom_among(names: Iterable[str]) -> dict[str, CustomFeature]:
-    """The registered features among `names`, all of which must be known."""
+    """Return the registered features among `names`, all of which must be known."""
     wanted = [name for name in names if name not in BUILT_IN]
     known = registered() if wanted else {}
     if missing := [name for name in wanted if name not in known]:

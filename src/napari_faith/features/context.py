@@ -1,4 +1,4 @@
-"""What lies around a voxel, far beyond its window. That is how skin is told from the wall of an eye socket.
+"""The context is what lies around a voxel, far beyond its window. It tells skin from the wall of an eye socket.
 
 The scan is averaged over cells of about 4³ voxels, and the window's own features are taken of those means, and
 interpolated. Cells are counted from the scan's first voxel, so every block has the same ones.
@@ -42,19 +42,19 @@ class Cells:
 
     @cached_property
     def space(self) -> FeatureSpace:
-        """That of their means, which are levels already."""
+        """The feature space of the cells' means, which are levels already."""
         z, y, x = (side * length / _CELL for side, length in zip(self.sides, self.aspect, strict=True))
         return FeatureSpace(0.0, size=_WIDEST, inner_size=_WIDE, aspect=(z, y, x))
 
     @cached_property
     def halo(self) -> Halo:
-        """In voxels. A voxel in the first half of its cell also needs the window of the cell before."""
+        """The context's reach in voxels. One in the first half of its cell also needs the window of the cell before."""
         z, y, x = ((r + 1) * side + side // 2 - 1 for r, side in zip(self.space.halo, self.sides, strict=True))
         return z, y, x
 
 
 class Context:
-    """Of a `region` of a `block`, which starts at `origin` in its scan. Where it lacks the halo, it is mirrored."""
+    """The context of a `region` of a `block` that starts at `origin` in its scan. A lacking halo is mirrored."""
 
     def __init__(self, block: Voxels, region: Region, origin: Sequence[int], space: FeatureSpace) -> None:
         self._space, self._cells = space, Cells(space.aspect)
@@ -67,7 +67,7 @@ class Context:
         self._needed = clip(tuple(slice(a, b + 2) for a, b in zip(first, last, strict=True)), self._means.shape[1:])
 
     def features(self, points: Points) -> Floats:
-        """A row for each of `CONTEXT`, in the kernels' units, at some `points` of the block."""
+        """Return a row for each of `CONTEXT`, in the kernels' units, at some `points` of the block."""
         shape = self._means.shape[1:]
         (below, ahead), last = self._between(points), np.subtract(shape, 1)
         corners = np.minimum(below + np.array([*product((0, 1), repeat=3)])[:, None], last)
@@ -86,7 +86,7 @@ class Context:
         return values[:, 0]
 
     def weighted(self, weights: Mapping[str, float]) -> Floats:
-        """For the region's cells, the levels by which the context's features among `weights` move the threshold."""
+        """Return the levels by which the context's features in `weights` move the threshold in the region's cells."""
         total, space = np.zeros(self._means.shape[1:], np.float32), self._cells.space
         for of_shares, means in enumerate(self._means):
             scaled = {
@@ -105,14 +105,14 @@ class Context:
         _interpolate(cells, np.ascontiguousarray(points), *self._between(along), out)
 
     def _between(self, points: Points) -> tuple[Points, Floats]:
-        """The cell whose centre lies before each point, and how far on the point is towards the next."""
+        """Return the cell whose centre lies before each point, and how far on the point is towards the next."""
         twice, last = 2 * np.array(self._cells.sides), np.subtract(self._means.shape[1:], 1)
         below, rest = np.divmod((2 * (points - self._first) + 1 - twice // 2).clip(0, last * twice), twice)
         return below, (rest / twice).astype(np.float32)
 
 
 def _cell_means(grey: Voxels, lacking: Points, sides: Shape, space: FeatureSpace) -> Floats:
-    """Of the levels, and of the global mask. The first cells lack so many voxels, and the last have what is left."""
+    """Average the levels and the global mask. The first cells are `lacking` voxels, and the last have what is left."""
     edges = [
         (np.arange(-(-(n + lack) // side) + 1) * side - lack).clip(0, n)
         for n, lack, side in zip(grey.shape, lacking.tolist(), sides, strict=True)
@@ -128,7 +128,7 @@ def _cell_means(grey: Voxels, lacking: Points, sides: Shape, space: FeatureSpace
 
 @kernel
 def _average(grey: Array, constants: Array, edges: Sequence[Array], sums: Array, means: Array) -> None:
-    """Each row of cells is summed along z and y into `sums`, and then along x."""
+    """Average each row of cells, summing along z and y into `sums`, and then along x."""
     level, (planes, rows, columns), width = leveller(grey, constants), edges, grey.shape[2]
     in_vectors = 0, width & -LANES, LANES, grey.load, sums.store
     one_by_one = width & -LANES, width, 1, grey.__getitem__, sums.__setitem__
@@ -156,7 +156,7 @@ def _average(grey: Array, constants: Array, edges: Sequence[Array], sums: Array,
 
 @kernel
 def _interpolate(cells: Array, points: Array, below: Array, ahead: Array, out: Array) -> None:
-    """`below` and `ahead` have a row for each index that a point may have, and a column for each axis."""
+    """Add `cells` at `points` to `out`. `below` and `ahead` have a row per index of a point, and a column per axis."""
     for i in span(points.shape[0]):
         indices = [points[i, axis] for axis in range(3)]
         firsts = [below[index, axis] for axis, index in enumerate(indices)]

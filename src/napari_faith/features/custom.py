@@ -1,4 +1,4 @@
-"""Features that users write: any function of the window."""
+"""A custom feature is any function of the window that a user writes."""
 
 import hashlib
 import inspect
@@ -45,7 +45,7 @@ def _checked(name: str, function: WindowFunction, description: str | None = None
 
 
 def registered() -> dict[str, "CustomFeature"]:
-    """Those of this process, and those that installed packages offer."""
+    """Return the custom features of this process, and those that installed packages offer."""
     return _installed() | _registry
 
 
@@ -80,11 +80,11 @@ class CustomFeature:
 
     @cached_property
     def digest(self) -> str:
-        """Changes with the function's code and with all that it uses, and not between processes."""
+        """A hash that changes with the function's code and with all that it uses, and not between processes."""
         return hashlib.sha256(repr(_essence(self.function)).encode()).hexdigest()
 
     def at(self, grey: Doubles, corners: NDArray[np.intp], shape: Shape) -> Doubles:
-        """The feature of each window of `shape` in `grey` that starts at one of `corners`, (n, 3)."""
+        """Return the feature of each window of `shape` in `grey` that starts at one of `corners`, (n, 3)."""
         values = np.empty(len(corners))
         with _compiling:
             sweep = self._sweep
@@ -120,7 +120,7 @@ def _sweep_of(function: WindowFunction) -> Callable[..., None]:
 
 
 def _essence(thing: object, above: tuple[int, ...] = ()) -> object:
-    """Nested lists that describe `thing`. A pickle would also hold file names and line numbers."""
+    """Describe `thing` in nested lists. A pickle would also hold file names and line numbers."""
     from dask.tokenize import tokenize
 
     if id(thing) in above:
@@ -165,7 +165,7 @@ def _names(code: CodeType) -> list[str]:
 
 @cache
 def _unpickle(name: str, function: bytes, words: str, digest: str) -> CustomFeature:
-    """Cached, so that a worker compiles a feature once and not for every block."""
+    """Rebuild a feature, cached so that a worker compiles it once and not for every block."""
     import cloudpickle
 
     feature = CustomFeature(name, cloudpickle.loads(function), words)

@@ -1,4 +1,4 @@
-"""F(U): the features of given windows, and their weighted sum in a tile of a scan."""
+"""The features F(U) are evaluated here for given windows, and as a weighted sum in a tile of a scan."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -29,7 +29,10 @@ _NO_FEATURES: Floats = np.empty((0, 0), np.float32)
 def features_of(
     patches: Voxels, space: "FeatureSpace", names: Sequence[str], custom: Mapping[str, CustomFeature]
 ) -> Doubles:
-    """By the kernels of the full run."""
+    """Return a row of features for each voxel whose whole window is in one of the (n, z, y, x) `patches`.
+
+    They come from the kernels of the full run.
+    """
     workspace, parts = Workspace(), [np.empty((0, len(names)))]
     for stack, region, points in stacks(patches, space.halo):
         tile = space.staged(stack, region, space.halo, workspace)
@@ -44,14 +47,14 @@ def features_of(
 
 
 def features_at(tile: Tile, places: Places, space: "FeatureSpace", names: frozenset[str]) -> Floats:
-    """A row for each of `COMPUTED`, of whole vectors, that is right for the `names`. The next call overwrites it."""
+    """Return a row of whole vectors for each of `COMPUTED`, right for the `names`. The next call overwrites them."""
     each = tile.workspace.array("features", (len(COMPUTED), whole_vectors(len(places))))
     _packed(tile, places, space, _passes(space, names), 0.0, each)
     return each
 
 
 class WeightedSum:
-    """βᵀF(U) in the units of `FeatureSpace.level`, through only those passes in which a weight is not zero.
+    """The sum βᵀF(U) in the units of `FeatureSpace.level`, through only those passes in which a weight is not zero.
 
     It leaves out the context, and needs tiles with its `halo`.
     """
@@ -69,7 +72,7 @@ class WeightedSum:
         self.halo = widest(_reach(space, passes), *[space.halo] * len(self._custom))
 
     def over(self, tile: Tile, band: LevelRange) -> Floats:
-        """An array of the tile, with the sum wherever the level lies in `band`."""
+        """Return an array of the tile, with the sum wherever the level lies in `band`."""
         out = self._built_in_over(tile, band)
         if self._custom:
             points = np.argwhere((tile.levels >= band[0]) & (tile.levels < band[1]))
@@ -77,7 +80,7 @@ class WeightedSum:
         return out
 
     def at(self, tile: Tile, places: Places) -> Floats:
-        """The same at some places. Either way of computing it gives the same bits."""
+        """Return the sum at some places of a tile. Either way of computing it gives the same bits."""
         if len(places) * self._packing_cost < math.prod(tile.shape) + _WORTH_COMPILING:
             sums = _packed(tile, places, self._space, self._passes, self._bias, _NO_FEATURES)
         else:
@@ -87,7 +90,7 @@ class WeightedSum:
 
     @property
     def _packing_cost(self) -> float:
-        """So many voxels of a whole tile take as long as one whose window is packed."""
+        """The number of voxels of a whole tile that take as long as one whose window is packed."""
         window = [2 * h + 1 for h in self.halo]
         return (math.prod(window) + 100) / (3 * sum(window) + 20)
 
@@ -106,7 +109,7 @@ class WeightedSum:
 
 @lru_cache(32)
 def _passes(space: "FeatureSpace", names: Collection[str]) -> Passes[Voxels]:
-    """The passes that `names` need, with no weights."""
+    """Return the passes that `names` need, with no weights."""
     needs = [[any(prefix + name in names for name in table) for table in (SHAPE, BOX)] for prefix in ("", INNER)]
     taps = np.zeros((2, 3 * sum(space.halo) + 9), np.float32)
     for row, window in zip(taps, _windows(space), strict=True):

@@ -48,7 +48,7 @@ A = TypeVar("A")
 
 
 class Passes(NamedTuple, Generic[A]):
-    """Arrays with a row for each window."""
+    """The kernels' tables for the filter passes, each an array with a row for each window."""
 
     #: Whether the features of `SHAPE` are needed, and whether those of `BOX`.
     needs: A
@@ -115,12 +115,12 @@ def sum_at(
 
 
 def is_in(levels: Value, band: Sequence[Value]) -> Value:
-    """From the first of `band`, and short of the second."""
+    """Tell which levels reach the first value of `band`, and fall short of the second."""
     return (levels >= band[0]) & (levels < band[1])
 
 
 def invariants(zz: Value, yy: Value, xx: Value, zy: Value, zx: Value, yx: Value) -> tuple[Value, Value, Value]:
-    """Of a symmetric matrix: the mean of its three eigenvalues, half their variance, and their product about it."""
+    """Return the mean of a symmetric matrix's three eigenvalues, half their variance, and their product about it."""
     mean = (zz + yy + xx) * (1 / 3)
     a, b, c = zz - mean, yy - mean, xx - mean
     square = (a * a + b * b + c * c) * (1 / 6) + (zy * zy + zx * zx + yx * yx) * (1 / 3)
@@ -128,7 +128,7 @@ def invariants(zz: Value, yy: Value, xx: Value, zy: Value, zx: Value, yx: Value)
 
 
 def eigenvalues(mean: Value, square: Value, determinant: Value) -> tuple[Value, Value, Value]:
-    """From the `invariants`, ascending, by the trigonometric solution of the cubic."""
+    """Return the ascending eigenvalues from the `invariants`, by the trigonometric solution of the cubic."""
     spread = sqrt(square)
     cosine = determinant / (2 * square * spread + 1e-30)
     up, down = spread * _twice_cos_of_third(cosine), spread * _twice_cos_of_third(-cosine)
@@ -136,7 +136,7 @@ def eigenvalues(mean: Value, square: Value, determinant: Value) -> tuple[Value, 
 
 
 def _twice_cos_of_third(cosine: Value) -> Value:
-    """2 cos(arccos(cosine) / 3), to within 3e-6. As a function of √(1 + cosine) it is nearly a straight line."""
+    """Return 2 cos(arccos(cosine) / 3), to within 3e-6. As a function of √(1 + cosine) it is nearly a straight line."""
     s = sqrt(maximum(cosine + 1, 0))
     return 1.00000241 + s * (0.81636631 + s * (-0.10994413 + s * (0.0337978 + s * (-0.0096522 + s * 0.00148237))))
 
@@ -157,7 +157,7 @@ def _features(
     scratch: Array,
     wanted: _Wanted,
 ) -> Iterator[tuple[int, int, Value, Sequence[Value]]]:
-    """For each pass and vector: the window, the number of the pass's first feature, the offset, and the features."""
+    """Yield for each pass and vector: the window, the number of the pass's first feature, the offset, the features."""
     for window, radius in enumerate(radii):
         where = plane, steps, height, width, radius, scratch, wanted
         with when(passes.needs[window, 0] != 0):
@@ -179,7 +179,7 @@ def _separably(
     scratch: Array,
     wanted: _Wanted,
 ) -> Iterator[tuple[Value, Sequence[Value]]]:
-    """The offset of each wanted vector of a plane, and its windows filtered along all axes."""
+    """Yield the offset of each wanted vector of a plane, and its windows filtered along all axes."""
     (z_step, y_step, x_step), (_, ry, rx) = steps, radius
     margin = rx * x_step
     length = Variable(width + 2 * margin + LANES - 1) & -LANES
@@ -218,12 +218,12 @@ def _if_any(wanted: _Wanted, line: Value, width: Operand) -> AbstractContextMana
 
 
 def _farther(radius: int) -> Iterable[Operand]:
-    """The distances from 2. Written out, they run twice as fast, but many would take long to compile."""
+    """Return the distances from 2 to `radius`. Unrolled they run twice as fast, but many would take long to compile."""
     return range(2, radius + 1) if radius <= _UNROLLED else span(2, radius + 1)
 
 
 def _fitting(radius: Shape, taps: Array) -> _Filter:
-    """The mean, slope and curvature along each axis, up to the second order in all."""
+    """Return the filter for the mean, slope and curvature along each axis, up to the second order in all."""
     orders = (3,), (3, 2, 1), (3, 2, 1, 2, 1, 1)
     starts = 0, 3 * (radius[0] + 1), 3 * (radius[0] + radius[1] + 2)
     held = [taps[i] for i in range(3 * (sum(radius) + 3))]  # or each store would force them to be read again
@@ -255,7 +255,7 @@ def _fitting(radius: Shape, taps: Array) -> _Filter:
 def _shape_features(
     mean: Value, dx: Value, dxx: Value, dy: Value, dyx: Value, dyy: Value, dz: Value, dzx: Value, dzy: Value, dzz: Value
 ) -> Sequence[Value]:
-    """Of the quadratic that fits the window best, in the order of `SHAPE`."""
+    """Return the features of the quadratic that fits the window best, in the order of `SHAPE`."""
     l0, l1, l2 = eigenvalues(*invariants(dzz, dyy, dxx, dzy, dzx, dyx))
     edge = sqrt(dz * dz + dy * dy + dx * dx)
     sheet = maximum(-l0 - maximum(abs(l1), abs(l2)), 0)
@@ -266,7 +266,7 @@ def _shape_features(
 
 
 def _pooling(radius: Shape) -> _Filter:
-    """Mean, variance, minimum and maximum.
+    """Return the filter for the mean, variance, minimum and maximum.
 
     Squares are taken about the centre, so that a flat window far from the threshold has no variance.
     """
@@ -274,7 +274,7 @@ def _pooling(radius: Shape) -> _Filter:
 
     def along(read: _Reader, axis: int) -> Sequence[Value]:
         def pooled(k: Operand) -> tuple[Value, Value, Value, Value]:
-            """Of the two voxels at this distance."""
+            """Pool the two voxels at distance `k` from the centre."""
             ahead, behind = read(k), read(-k)
             a, b = ahead[0] - centre[0], behind[0] - centre[0]
             if axis == 0:

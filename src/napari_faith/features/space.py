@@ -1,4 +1,4 @@
-"""What features depend on besides the window, and the global threshold that they move."""
+"""Features depend on more than the window: on the scan's constants, and on the global threshold that they move."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from napari_faith.typing import Bools, Doubles, Region, Shape, Triple, Voxels
 
 @dataclass(frozen=True)
 class FeatureSpace:
-    """All that features depend on besides the window. It is fixed in training, so blocks have no seams.
+    """A space holds all that features depend on besides the window. It is fixed in training, so blocks have no seams.
 
     With `dark`, built-in features see the negative of the scan, in which a crack is a thin wall.
     `floor` is the background's grey value, and stands in for NaN.
@@ -39,15 +39,15 @@ class FeatureSpace:
         return Window(self.size, self.aspect).radius
 
     def level(self, grey: Any) -> Any:
-        """How far `grey` lies on the foreground's side of the threshold, in units of the noise."""
+        """Return how far `grey` lies on the foreground's side of the threshold, in units of the noise."""
         return (grey - np.float64(self.threshold)) * (self.sign / self.noise)
 
     def unit(self, name: str) -> float:
-        """What the kernels' value of a feature must be multiplied by."""
+        """Return the factor that turns the kernels' value of a feature into its true value."""
         return self.noise if name in BUILT_IN and BUILT_IN[name].in_grey_values else 1.0
 
     def in_levels(self, name: str, weight: float) -> float:
-        """The levels by which a feature of this weight moves the threshold, for each unit of the kernels' value."""
+        """Return the levels by which a feature of this weight moves the threshold, per unit of the kernels' value."""
         return weight * self.unit(name) * self.sign / self.noise
 
     def staged(self, scan: Voxels, region: Region, halo: Shape, workspace: Workspace) -> Tile:
@@ -64,7 +64,7 @@ class FeatureSpace:
 
 
 def global_mask(values: Voxels, threshold: float, *, dark: bool) -> Bools:
-    """What the global threshold alone takes in."""
+    """Tell which values the global threshold alone takes in."""
     if values.dtype.kind in "iu":
         # Against a whole number NumPy compares in the scan's own type, several times faster.
         threshold = int(np.floor(threshold) if dark else np.ceil(threshold))
@@ -74,7 +74,7 @@ def global_mask(values: Voxels, threshold: float, *, dark: bool) -> Bools:
 
 
 def without_padding(grey: Voxels, padding: float | None) -> Voxels:
-    """`grey` with NaN in place of the value that fills the space outside the scanner's field of view."""
+    """Return `grey` with NaN in place of the value that fills the space outside the scanner's field of view."""
     if padding is None or not (found := grey == padding).any():
         return grey
     return np.where(found, np.nan, grey.astype(np.float32 if np.can_cast(grey.dtype, np.float32) else np.float64))

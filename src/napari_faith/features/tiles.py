@@ -1,4 +1,4 @@
-"""Cache-sized pieces of a scan, in the form that the kernels read."""
+"""Tiles are cache-sized pieces of a scan, in the form that the kernels read."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -42,7 +42,7 @@ _READ_IN_PLACE = tuple(map(np.dtype, (np.uint8, np.uint16, np.int16, np.float32)
 
 
 def tile_shape(shape: Shape, halo: Shape) -> tuple[int, int, int]:
-    """Tiles that divide a region of `shape` evenly, and are not mostly halo."""
+    """Return the shape of tiles that divide a region of `shape` evenly, and are not mostly halo."""
 
     def even(length: int, most: int) -> int:
         return math.ceil(length / math.ceil(length / max(most, 1)))
@@ -57,13 +57,13 @@ def whole_vectors(length: int) -> int:
 
 
 class Workspace:
-    """Buffers that one thread reuses from tile to tile."""
+    """A workspace holds the buffers that one thread reuses from tile to tile."""
 
     def __init__(self) -> None:
         self._buffers: dict[str, NDArray[np.uint8]] = {}
 
     def array(self, purpose: str, shape: Shape, dtype: DTypeLike = np.float32, *, aligned: int = 0) -> Voxels:
-        """The element numbered `aligned` starts a cache line, as vector loads like."""
+        """Return a reused array whose element numbered `aligned` starts a cache line, as vector loads like."""
         size = np.dtype(dtype).itemsize
         length, slack = math.prod(shape) * size, _SLACK * size
         if purpose not in self._buffers or self._buffers[purpose].size < length + 2 * slack + 64:
@@ -75,7 +75,7 @@ class Workspace:
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """The `region` of a `scan`, with a `halo` around it. Rows are padded to whole vectors, which hold garbage."""
+    """A tile is a `region` of a `scan`, with a `halo` around it. Rows are padded to whole vectors, with garbage."""
 
     scan: Voxels
     region: Region
@@ -93,11 +93,11 @@ class Tile:
 
     @cached_property
     def levels(self) -> Floats:
-        """What `stage` has left."""
+        """The levels of the tile's voxels, once `stage` has set them."""
         return self.array("levels")
 
     def array(self, purpose: str, dtype: DTypeLike = np.float32) -> Voxels:
-        """A view of the region's shape, with room for the halo around it. All have the same `Places`."""
+        """Return a view of the region's shape, with room for the halo around it. All such have the same `Places`."""
         padded = self.workspace.array(purpose, self.padded_shape, dtype, aligned=self.halo[2])
         return padded[*(slice(h, h + n) for h, n in zip(self.halo, self.shape, strict=True))]
 
@@ -109,7 +109,7 @@ class Tile:
         return np.column_stack(np.unravel_index(places, self.padded_shape))
 
     def having(self, marks: Mask, bit: int, vectors: Vectors) -> Places:
-        """Where in some `vectors` one of the tile's arrays has a bit."""
+        """List the places in some `vectors` at which `marks`, one of the tile's arrays, has a bit."""
         places = self.workspace.array("places", (math.prod(self.shape),), np.int32)
         return places[: _list(marks, bit, vectors, _SET_BITS, places)]
 
@@ -126,7 +126,7 @@ class Tile:
 
 
 def readable(part: Voxels, threshold: float, scale: float, floor: float) -> tuple[Voxels, Floats]:
-    """Some grey values in a form that a kernel reads, and the constants with which `leveller` makes levels of them."""
+    """Return grey values in a form that a kernel reads, and the constants for `leveller` to make levels of them."""
     fill = min(max((floor - threshold) * scale, -_FARTHEST), _FARTHEST)
     if np.can_cast(part.dtype, np.float32):
         # NumPy compares floats with the threshold in their own type, and integers exactly. So do we.
@@ -142,7 +142,7 @@ def readable(part: Voxels, threshold: float, scale: float, floor: float) -> tupl
 
 
 def leveller(part: Array, constants: Array) -> Callable[[Value], Value]:
-    """In a kernel, what turns the values that `readable` gave into levels."""
+    """Return the function that, in a kernel, turns the values from `readable` into levels."""
     near, rest, scale, fill = (constants[i] for i in range(4))
 
     def level(grey: Value) -> Value:
@@ -154,13 +154,13 @@ def leveller(part: Array, constants: Array) -> Callable[[Value], Value]:
 
 
 def flat(array: Voxels) -> Voxels:
-    """One of a tile's arrays, to be indexed by `Places`."""
+    """Return a 1-D view of one of a tile's arrays, to be indexed by `Places`."""
     last = sum((n - 1) * step for n, step in zip(array.shape, array.strides, strict=True)) // array.itemsize
     return as_strided(array, (last + 1,), (array.itemsize,))
 
 
 def stacks(patches: Voxels, halo: Shape) -> Iterator[tuple[Voxels, Region, Points]]:
-    """Some (n, z, y, x) `patches` at a time, one above the other.
+    """Yield some (n, z, y, x) `patches` at a time, stacked along z.
 
     Each stack comes with the region in which windows fit, and the voxels of that whose window lies in one patch.
     """
@@ -178,7 +178,7 @@ def stacks(patches: Voxels, halo: Shape) -> Iterator[tuple[Voxels, Region, Point
 def _stage(
     part: Array, sources: Sequence[Array], first: Value, constants: Array, tile: Array, halo: Sequence[Value]
 ) -> None:
-    """`sources` say, for each axis, where in `part` the tile's voxels are. A row of `part` goes to `first`."""
+    """Fill a tile with levels. `sources` give each axis's indices into `part`, a row of which goes to `first`."""
     level, (planes, rows, columns) = leveller(part, constants), sources
     count = part.shape[2]
     for z in span(planes.shape[0]):
@@ -195,7 +195,7 @@ def _stage(
 
 @kernel
 def _list(marks: Array, bit: Value, vectors: Array, table: Array, places: Array) -> Value:
-    """A table stands in for branches, which could not be predicted."""
+    """List the places that have a bit, and count them. A table stands in for branches, which could not be predicted."""
     depth, height, width = marks.shape
     count = Variable(0)
     for z in span(depth):

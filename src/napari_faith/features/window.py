@@ -16,7 +16,7 @@ _LEAST_SIGMA = 0.5
 
 @dataclass(frozen=True)
 class Window:
-    """`size` voxels wide along the finest axis, and about as wide in space along the others.
+    """A window is `size` voxels wide along the finest axis, and about as wide in space along the others.
 
     `aspect` is the voxel's length along each axis, over its shortest.
     """
@@ -50,7 +50,7 @@ class Window:
 
 
 def mirrored(index: NDArray[np.intp], length: int) -> NDArray[np.intp]:
-    """`index` reflected about the first and last voxel, as often as it takes to land inside."""
+    """Reflect `index` about the first and last voxel, as often as it takes to land inside."""
     period = max(2 * length - 2, 1)
     folded = index % period
     return np.minimum(folded, period - folded)

@@ -1,4 +1,4 @@
-"""The trained threshold: apply it, save it, load it."""
+"""This package applies, saves and loads the trained threshold."""
 
 from napari_faith.model.core import ModelCore
 from napari_faith.model.model import Model, core_of

@@ -20,7 +20,7 @@ _BLOCK = (256, 256, 1024)
 
 
 def at_once(array: Sliceable, of_region: OfRegion, dtype: type) -> Voxels:
-    """`of_region(array, region)` everywhere."""
+    """Compute `of_region(array, region)` for the whole array, block by block on all cores."""
     result: Voxels = np.empty(array.shape, dtype)
 
     def fill(region: Region) -> None:
@@ -32,7 +32,7 @@ def at_once(array: Sliceable, of_region: OfRegion, dtype: type) -> Voxels:
 
 
 def lazily(array: "da.Array", of_region: OfRegion, model: object, halo: Halo, dtype: type, name: str) -> "da.Array":
-    """`of_region(model, data, region, origin=…)`. `model` may be delayed. Dask caches by `name`."""
+    """Map `of_region(model, data, region, origin=…)` over chunks. `model` may be delayed. Dask caches by `name`."""
     from dask.array.overlap import ensure_minimum_chunksize, overlap
 
     if np.isnan(array.shape).any():

@@ -1,4 +1,4 @@
-"""Where the threshold may adapt. The global threshold holds everywhere else."""
+"""A confinement says where the threshold may adapt. The global threshold holds everywhere else."""
 
 import math
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class Confinement:
         return inside
 
     def holds(self, points: Points) -> Bools:
-        """Which of the (n, 3) `points` it covers."""
+        """Tell which of the (n, 3) `points` lie inside the confinement."""
         from scipy.spatial import KDTree
 
         inside = np.zeros(len(points), bool)

@@ -1,4 +1,4 @@
-"""The model: θ(U) = θ_g + βᵀF(U), with all that is needed to apply it and to go on editing it."""
+"""The model θ(U) = θ_g + βᵀF(U), with all that is needed to apply it and to go on editing it."""
 
 import hashlib
 import json
@@ -42,7 +42,7 @@ def _no_seeds() -> Points:
 
 @dataclass(frozen=True, eq=False)
 class ModelCore:
-    """All that training found, and the mask of any region by it. `Model` documents the part that users see."""
+    """A core holds all that training found, and computes any region's mask. `Model` documents what users see."""
 
     settings: Settings
     space: FeatureSpace = field(repr=False)
@@ -80,7 +80,7 @@ class ModelCore:
 
     @classmethod
     def plain(cls, threshold: float, *, dark: bool = False) -> "ModelCore":
-        """The global threshold alone."""
+        """Return a model that applies the global threshold alone."""
         settings = Settings(threshold, dark=dark)
         return cls(settings, FeatureSpace(settings.threshold, settings.dark))
 
@@ -102,7 +102,7 @@ class ModelCore:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """For the user: what the mask leaves out that might be expected in it."""
+        """Sentences that tell the user what the mask leaves out that might be expected in it."""
         notes = []
         if self.drawing and self.mends is None and len(self.include) + len(self.exclude):
             notes.append("The seeds were clicked on another scan, so only the rule that they taught applies here.")
@@ -126,11 +126,11 @@ class ModelCore:
         storage.write(Path(path), self.to_dict())
 
     def for_scan(self, scan: Sliceable) -> "ModelCore":
-        """This model, less its mends if `scan` is not the one that was clicked. `mask_of` cannot tell."""
+        """Return this model, less its corrections if `scan` is not the one that was clicked. `mask_of` cannot tell."""
         return self if self.mends is None or self.mends.scan.compare(scan) != "other" else self.unmended
 
     def mapped(self, mapping: GreyMapping) -> "ModelCore":
-        """The model that gives this one's mask once the scan's grey values have gone through `mapping`."""
+        """Return the model that gives this one's mask once the scan's grey values have gone through `mapping`."""
         if self.custom:
             raise FaithError(
                 f"The feature {next(iter(self.custom))!r} is your own, so it cannot be taken to other grey values."
@@ -156,34 +156,34 @@ class ModelCore:
         )
 
     def with_seeds_moved(self) -> "ModelCore":
-        """The same rule, with each snapped seed at the voxel that it stands for."""
+        """Return the same rule, with each snapped seed at the voxel that it stands for."""
         return replace(self, include=self._meant, snapped=(), snapped_to=()) if self.snapped_to else self
 
     def global_mask(self, values: Voxels) -> Bools:
         return self._rule.global_mask(values)
 
     def mask_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Mask:
-        """The mask of one region, on the calling thread. `origin` is where `data` starts in the scan."""
+        """Compute the mask of one region, on the calling thread. `origin` is where `data` starts in the scan."""
         return self._rule.mask(data, region, origin)
 
     def draft_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Mask:
-        """Nearly `mask_of`, from as little as the `draft_halo`."""
+        """Approximate the mask of one region, from as little around it as the `draft_halo`."""
         return self._draft_rule.mask(data, region, origin)
 
     def thresholds_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Floats:
         return self._rule.thresholds(data, region, origin)
 
     def margins_of(self, data: Sliceable, region: Region, *, origin: Sequence[int] = (0, 0, 0)) -> Margins:
-        """By how much each voxel passes the model's tests, which says where its surface lies between voxels."""
+        """Return by how much each voxel passes the model's tests, which says where its surface lies between voxels."""
         return self._rule.margins(data, region, origin)
 
     def holds(self, windows: Voxels, points: Points, shape: tuple[int, ...]) -> Bools:
-        """The mask at some `points` of a scan of `shape`, given their windows. Not for a guided model."""
+        """Return the mask at some `points` of a scan of `shape`, given their windows. Not for a guided model."""
         return self._rule.holds(windows, points, shape)
 
     @cached_property
     def fingerprint(self) -> str:
-        """The same for two models if and only if they hold the same rule."""
+        """A hash that two models share if and only if they hold the same rule."""
         confinement = self._rule.confinement
         parts: tuple[object, ...] = (
             asdict(self.space),
@@ -226,7 +226,7 @@ class ModelCore:
 
     @property
     def unmended(self) -> "ModelCore":
-        """This model as it applies to a scan that was not clicked."""
+        """The same model as it applies to a scan that was not clicked."""
         return replace(self, mends=None) if self.mends else self
 
     @property

@@ -31,7 +31,7 @@ _DOUBTFUL = 32
 
 @dataclass(frozen=True)
 class Drawing:
-    """How a guided model turns what its rule finds into a mask. With no `network`, it takes all of that as it is.
+    """A drawing turns what a guided model's rule finds into a mask. With no `network`, it takes all of that as it is.
 
     The network is told the scan's `blur`, and the `peak` level of its material.
 
@@ -67,13 +67,13 @@ class Drawing:
         return cls(name, checked_blur(stored["blur"]), peak, numbers("screen", 4), numbers("least_odds", 2))
 
     def margins(self, windows: Windows) -> Floats:
-        """How far voxels lie above the least odds. They are drawn from 0 upwards."""
+        """Return how far voxels lie above the least odds. They are drawn from 0 upwards."""
         if self.network is None:
             return np.full_like(windows.levels, math.inf)
         return self.above_least(windows.log_odds(self.network, self.blur, self.peak), are_on_walls(windows.of))
 
     def above_least(self, log_odds: Floats, on_wall: Bools) -> Floats:
-        """The `margins` of voxels about which the network has been asked."""
+        """Return the `margins` of voxels whose log odds the network has already given."""
         least = np.where(on_wall, *np.array(self.least_odds, np.float32)) if self.network else -math.inf
         return np.asarray(log_odds - least, np.float32)
 
@@ -92,17 +92,17 @@ def checked_blur(stored: object) -> float:
 
 
 def are_on_crests(feature: Callable[[str], Floats]) -> Bools:
-    """Which voxels curve more than the shoulder of a step, by the features of the network's window."""
+    """Tell which voxels curve more than the shoulder of a step, by the features of the network's window."""
     return -feature("curve0") > CREST * feature("std")
 
 
 def are_on_walls(feature: Callable[[str], Floats]) -> Bools:
-    """Which voxels are not the rim of the global mask, as they lie on a crest or do not touch it."""
+    """Tell which voxels are not the rim of the global mask, as they lie on a crest or do not touch it."""
     return are_on_crests(feature) | (feature(INNER + "max") < 0)
 
 
 def cube_statistics(row: Array, vectors: Value, columns: Array) -> Callable[[Value], list[Value]]:
-    """A reader of the least, greatest and mean level of the 3³ around voxels, for some `vectors` of a row, as bits."""
+    """Return a reader of the least, greatest and mean level of each voxel's 3³, for a row's `vectors`, as bits."""
     kinds = [(of, columns.moved((i, LANES))) for i, of in enumerate((minimum, maximum, add))]
     for vector in set_bits(vectors | vectors << 1 | vectors << 2):
         x = (vector - 1) * LANES
@@ -127,7 +127,7 @@ def _screen(
     wanted: Array,
     columns: Array,
 ) -> None:
-    """The vectors that hold a doubtful voxel become the bits of `wanted`."""
+    """Mark each voxel of a tile, and set the bits of `wanted` for the vectors that hold a doubtful one."""
     depth, height, width = levels.shape
     for z in span(depth):
         for y in span(height):

@@ -1,4 +1,4 @@
-"""The default mask of one region of a scan, on the calling thread: what the rule finds and the network draws."""
+"""A guided rule masks one region of a scan on the calling thread, with what its weights find and the network draws."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -93,7 +93,7 @@ class GuidedRule(SealedRule):
     def _judge(
         self, tile: Tile, places: Places, origin: Sequence[int], context: _LazyContext, *, lazily: bool
     ) -> tuple[Floats, Floats]:
-        """The level of the threshold at some voxels, before its limits, and by what margin they are drawn.
+        """Return the level of the threshold at some voxels, before its limits, and by what margin they are drawn.
 
         `lazily` spares the rule those voxels that are not drawn.
         """
@@ -106,7 +106,7 @@ class GuidedRule(SealedRule):
         return shifts - falls, drawn
 
     def _mended(self, tile: Tile, places: Places, mends: Mends | None, drawing: Drawing) -> tuple[Floats, Floats]:
-        """By how much the mends lower the threshold at some voxels, and by what margin those are drawn."""
+        """Return by how much the corrections lower the threshold at some voxels, and by what margin those are drawn."""
         falls, drawn = np.zeros(len(places), np.float32), np.full(len(places), np.inf, np.float32)
         for start in range(0, len(places) if mends or drawing.network else 0, _AT_ONCE):
             some = slice(start, start + _AT_ONCE)
@@ -132,7 +132,7 @@ class GuidedRule(SealedRule):
         return shifts
 
     def _context(self, block: Voxels, region: Region, origin: Sequence[int]) -> _LazyContext:
-        """Air needs none."""
+        """Return a function that computes the context when first called, since air needs none."""
 
         @cache
         def computed() -> tuple[Context, list[Floats]]:
@@ -143,7 +143,7 @@ class GuidedRule(SealedRule):
 
 
 def _beside_both(mask: Bools) -> Bools:
-    """The voxels that share a face with one of the other kind."""
+    """Find the voxels that share a face with one on the other side of the mask's surface."""
     found = np.zeros_like(mask)
     for axis in range(3):
         values, marked = mask.swapaxes(0, axis), found.swapaxes(0, axis)

@@ -1,4 +1,4 @@
-"""Mend: each seed that the linear rule gets wrong moves the threshold of voxels that are near it and look like it.
+"""Local corrections: each seed that the linear rule gets wrong moves the threshold of similar voxels near it.
 
 Mends belong to the scan that was clicked, which they recognise by its shape and a few of its voxels.
 """
@@ -29,7 +29,7 @@ _UNLIKE = 16.0
 
 @dataclass(frozen=True, eq=False)
 class Mends:
-    """A row of `points`, `looks` and `amounts` for each mend. Looks that differ by `tolerance` are 60 % alike."""
+    """A correction is a row of `points`, `descriptors` and `amounts`. Descriptors `tolerance` apart match by 60 %."""
 
     scan: ScanSignature
     tolerance: float
@@ -39,7 +39,7 @@ class Mends:
     reach: float = REACH
 
     def near(self, place: Region, aspect: Sequence[float]) -> "Mends | None":
-        """Those that reach a box of the scan, with their points counted from its corner."""
+        """Return the corrections that reach a box of the scan, with their points counted from its corner."""
         first, stop = bounds(place)
         apart = (np.clip(self.points, first, stop - 1) - self.points) * aspect
         if not (near := (apart**2).sum(axis=1) < self.reach**2).any():
@@ -47,7 +47,7 @@ class Mends:
         return replace(self, points=self.points[near] - first, looks=self.looks[near], amounts=self.amounts[near])
 
     def at(self, points: Points, levels: Floats, looks: Floats, aspect: Sequence[float]) -> tuple[Floats, Floats]:
-        """At some voxels, sorted along z: by how much the threshold falls, and the drawing is helped."""
+        """Return by how much the threshold falls, and the drawing is helped, at some voxels that are sorted along z."""
         count, steps = len(points), np.divide(aspect, self.reach).astype(np.float32)
         voxels, sums = (np.zeros((rows, count + LANES), np.float32) for rows in (4 + LOOKS, 2))
         voxels[:3, :count], voxels[3, :count], voxels[4:, :count] = points.T, levels, looks
@@ -58,7 +58,7 @@ class Mends:
 
 
 def least_amounts(places: Doubles, looks: Floats, signs: Doubles, needs: Doubles, give: float) -> Doubles:
-    """The a ≥ 0 that minimises ½ aᵀ(K + give · I)a − aᵀ`needs`, where K is the seeds' likeness times their `signs`.
+    """Find the a ≥ 0 that minimises ½ aᵀ(K + slack · I)a − aᵀ`needs`, where K is the seeds' likeness times `signs`.
 
     So each seed gets what it needs from its own mend and from the others', but for `give` times its own amount.
     `places` are in units of the reach and sorted along z, and `looks` in units of the tolerance. Coordinate descent
@@ -74,7 +74,7 @@ def _squared(differences: Iterable[Value]) -> Value:
 
 
 def _likeness(square: Value, unlike: Value) -> Value:
-    """Of a voxel to a seed, from their squared distance over the reach and the squared difference of their looks.
+    """Return a voxel's likeness to a seed, from their squared distances in space, over the reach, and in descriptors.
 
     The first factor is Wendland's function. Like a Gaussian it is a kernel, but it ends.
     """
@@ -89,7 +89,7 @@ def _likeness(square: Value, unlike: Value) -> Value:
 
 @kernel
 def _add(mends: Array, spans: Array, steps: Array, scale: Value, voxels: Array, sums: Array) -> None:
-    """A mend reaches no voxel outside its span."""
+    """Add each correction to the `sums` of the voxels in its span, outside which it reaches none."""
     for i in span(mends.shape[0]):
         below, above, drawing = (mends[i, 3 + LOOKS + column] for column in (BELOW, ABOVE, DRAWING))
         for j in span(spans[i, 0], spans[i, 1], LANES):

@@ -1,4 +1,4 @@
-"""A model as users hold it. All that it can do for the rest of the package is in `core.py`."""
+"""`Model` is the public face of a model. What the rest of the package needs of one is in `core.py`."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, overload
@@ -29,7 +29,7 @@ _ONCE_SHOWN = frozenset(
 
 
 class Model:
-    """A voxel is found if its grey value reaches `threshold` plus the weighted features of its window.
+    """A model finds each voxel whose grey value reaches `threshold` plus the weighted features of its window.
 
     Of thin structure, a guided model keeps what a network draws. Models come from `train` and `load_model`.
     """
@@ -39,27 +39,27 @@ class Model:
 
     @classmethod
     def plain(cls, threshold: float, *, dark: bool = False) -> "Model":
-        """The global threshold alone."""
+        """Return a model that applies the global threshold alone."""
         return cls(ModelCore.plain(threshold, dark=dark))
 
     @classmethod
     def from_dict(cls, stored: object) -> "Model":
-        """From what `to_dict` gave, or from the `model` in a mask's record."""
+        """Make a model from what `to_dict` gave, or from the `model` in a mask's record."""
         return cls(ModelCore.from_dict(stored))
 
     @property
     def threshold(self) -> float:
-        """θ_g, the global threshold."""
+        """The global threshold, θ_g."""
         return self._core.threshold
 
     @property
     def size(self) -> int:
-        """K, the window's width in voxels."""
+        """The window's width in voxels, K."""
         return self._core.size
 
     @property
     def weights(self) -> Mapping[str, float]:
-        """β, by feature name."""
+        """The weights β, by feature name."""
         return self._core.weights
 
     @property
@@ -69,7 +69,7 @@ class Model:
 
     @property
     def mu(self) -> float | None:
-        """The μ that gave the weights, or None."""
+        """The μ that gave the weights, or None if that is not known."""
         return self._core.penalty[1] if self._core.penalty else None
 
     @property
@@ -79,7 +79,7 @@ class Model:
 
     @property
     def exclude(self) -> Points:
-        """The (n, 3) seeds that do not belong in it."""
+        """The (n, 3) seeds that do not belong in the mask."""
         return self._core.exclude
 
     @property
@@ -94,7 +94,7 @@ class Model:
 
     @property
     def snapped_to(self) -> tuple[tuple[int, ...], ...]:
-        """Where those are honoured, in the order of `snapped`. Empty for a model of format version 1."""
+        """The voxels at which the `snapped` seeds are honoured, in their order. Empty for format version 1."""
         return self._core.snapped_to
 
     @property
@@ -107,7 +107,7 @@ class Model:
     @overload
     def apply(self, array: Volume | Sliceable) -> "Mask | da.Array": ...
     def apply(self, array: Volume | Sliceable) -> "Mask | da.Array":
-        """The uint8 mask of a 3-D array: lazy for Dask or a Volume, and else NumPy, computed on all cores."""
+        """Return the uint8 mask of a 3-D array: lazy for Dask or a Volume, and else NumPy, computed on all cores."""
         return self._core.apply(array)
 
     @overload
@@ -115,7 +115,7 @@ class Model:
     @overload
     def threshold_map(self, array: Volume | Sliceable) -> "Floats | da.Array": ...
     def threshold_map(self, array: Volume | Sliceable) -> "Floats | da.Array":
-        """The float32 local threshold of each voxel of a 3-D array, lazy or not as for `apply`."""
+        """Return the float32 local threshold of each voxel of a 3-D array, lazy or not as for `apply`."""
         return self._core.threshold_map(array)
 
     def save(self, path: PathLike) -> None:
@@ -123,7 +123,7 @@ class Model:
         self._core.save(path)
 
     def to_dict(self) -> Json:
-        """What `save` writes."""
+        """Return the model as the dictionary that `save` writes."""
         return self._core.to_dict()
 
     def __repr__(self) -> str:

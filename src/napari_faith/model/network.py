@@ -1,4 +1,4 @@
-"""The small network that says whether a voxel below the threshold belongs to a thin structure.
+"""A small network says whether a voxel below the threshold belongs to a thin structure.
 
 It sees the features of a window of 7³ voxels and of the 3³ at its centre, over the window's own deviation, so it needs
 no grey scale. `python -m tools.network` makes its weights from generated scenes. They decide the masks of stored
@@ -47,17 +47,17 @@ class Windows:
 
     @property
     def looks(self) -> Floats:
-        """Three rows by which mends tell like voxels: brightness, slope and bulge."""
+        """The three rows by which local corrections tell similar voxels: brightness, slope and bulge."""
         return np.array([self.of(INNER + "smooth"), 2 * self.of("edge"), 2 * (self.levels - self.of("smooth"))])
 
     @property
     def above_half(self) -> Floats:
-        """How far voxels lie above the middle of their window's range, or NaN unless they are on a slope."""
+        """The height of each voxel above the middle of its window's range, or NaN unless it is on a slope."""
         on_slope = self.of("edge") > -self.of("curve0")
         return np.where(on_slope, self.levels - (self.of("min") + self.of("max")) / 2, np.float32(np.nan))
 
     def log_odds(self, network: str, blur: float, peak: float) -> Floats:
-        """That each voxel is structure, in a scan with a blur of so many voxels and a material of this level."""
+        """Return the log odds that each voxel is structure, for a scan's blur in voxels and material's level."""
         layers, out = _layers(network), np.empty(len(self.levels) + _STEP, np.float32)
         values = np.empty((2, max(max(layer.shape) for layer in layers) * _STEP), np.float32)
         _forward(self.padded_levels, self.rows, of_scan(blur, peak), layers, values, out, shapes=_shapes(layers))
@@ -65,12 +65,12 @@ class Windows:
 
 
 def of_scan(blur: float, peak: float) -> tuple[float, float]:
-    """What `inputs` needs of the whole scan. Rounded, since not every system's logarithm has the same last bit."""
+    """Return what `inputs` needs of the whole scan, rounded since systems differ in a logarithm's last bit."""
     return round(2 * math.log(blur), 3), float(peak)
 
 
 def inputs(level: Value, rows: Array, scan: Sequence[Value]) -> list[Value]:
-    """What the first layer gets for one vector of voxels, each about as large as 1. `rows` start at that vector."""
+    """Return the first layer's inputs, each about as large as 1, for the vector of voxels at which `rows` start."""
 
     def feature(name: str) -> Value:
         return rows.load((COMPUTED.index(name), 0))
@@ -93,7 +93,7 @@ def inputs(level: Value, rows: Array, scan: Sequence[Value]) -> list[Value]:
 
 @cache
 def _layers(network: str) -> tuple[Floats, ...]:
-    """Each has a row for every input, and then one of biases."""
+    """Load a network's layers. Each has a row for every input, and then one of biases."""
     with (resources.files(__package__) / "weights" / f"{network}.npz").open("rb") as file, ZipFile(file) as stored:
         return tuple(np.ascontiguousarray(array_from(stored.read(name)), np.float32) for name in stored.namelist())
 
@@ -113,7 +113,7 @@ def _forward(
     *,
     shapes: Sequence[tuple[int, int]],
 ) -> None:
-    """The two rows of `values` take turns as a layer's inputs and its outputs."""
+    """Run the network. The two rows of `values` take turns as a layer's inputs and its outputs."""
     for start in span(0, levels.shape[0], _STEP):
         for lane in span(0, _STEP, LANES):
             at = minimum(start + lane, levels.shape[0] - LANES)
@@ -126,7 +126,7 @@ def _forward(
 
 
 def _apply_layer(weights: Array, count: int, width: int, source: Array, target: Array) -> None:
-    """Only the last layer, which has one output, lets it be negative."""
+    """Compute one layer's outputs. Only the last layer, which has one output, lets it be negative."""
     together, vectors = min(width, _TOGETHER), range(0, _STEP, LANES)
     for first in span(0, width, together):
         own, pairs = weights.moved(first), [*product(range(together), vectors)]

@@ -1,4 +1,4 @@
-"""The decision x ≥ θ(U) for one region of a scan, tile by tile, on the calling thread."""
+"""A rule decides x ≥ θ(U) for one region of a scan, tile by tile, on the calling thread."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from napari_faith.volume.regions import corner, extent, grow, shifted, split, wi
 
 
 class LinearRule(NamedTuple):
-    """θ(U) = θ_g + βᵀF(U), clipped to the grey values of `limits`, wherever the `confinement` lets it adapt."""
+    """The threshold θ(U) = θ_g + βᵀF(U), clipped to the grey values `limits`, wherever `confinement` lets it adapt."""
 
     space: FeatureSpace
     weights: Mapping[str, float]
@@ -75,7 +75,7 @@ class Rule:
         return Margins(self._mask(block, wanted, origin).view(np.bool_), ((levels - shifts,),))
 
     def holds(self, windows: Voxels, points: Points, shape: Sequence[int]) -> Bools:
-        """The mask at (n, 3) `points` of a scan of `shape`, from their windows of the radius `FeatureSpace.halo`."""
+        """Return the mask at (n, 3) `points` of a scan of `shape`, from windows of the radius `FeatureSpace.halo`."""
         halo, workspace, found = self._space.halo, Workspace(), []
         grey = windows[:, *halo]
         inside = self.global_mask(grey)
@@ -105,11 +105,11 @@ class Rule:
         return mask
 
     def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
-        """The level of the threshold at every voxel of a tile, before its limits."""
+        """Return the level of the threshold at every voxel of a tile, before its limits."""
         return self._sum.over(self._space.staged(block, part, self._tile_halo, workspace), EVERY_LEVEL)
 
     def _levels_and_shifts(self, block: Voxels, region: Region, origin: Sequence[int]) -> tuple[Floats, Floats]:
-        """Of each voxel, and of its threshold."""
+        """Return the level of each voxel of a region, and the level of its threshold."""
         shifts, workspace = np.zeros(extent(region), np.float32), Workspace()
         for part, adapts in self._tiles(region, origin):
             if adapts is not False:
@@ -119,7 +119,7 @@ class Rule:
             return self._space.level(block[region]).astype(np.float32), shifts
 
     def _verdict(self, grey: Voxels) -> bool | None:
-        """What all of a tile is if, like air, it lies well outside the limits of the threshold."""
+        """Return the one mask value of a tile that, like air, lies well outside the threshold's limits, or None."""
         space, (low, high) = self._space, self._limits
         inside = bool(space.level(np.float64(grey[0, 0, 0])) > 0)
         nearest = np.min if inside != space.dark else np.max
@@ -131,7 +131,7 @@ class Rule:
         return inside
 
     def _border_in(self, shape: Sequence[int]) -> list[int]:
-        """A single image has no border along z."""
+        """Return the width of the border along each axis. A single image has none along z."""
         return [width if length > 1 else 0 for width, length in zip(self._border, shape, strict=True)]
 
     def _clear_border(self, mask: Mask, region: Region, shape: Sequence[int]) -> None:
@@ -145,7 +145,7 @@ class Rule:
         return read(data, grown), within(region, grown), corner(shifted(grown, origin))
 
     def _tiles(self, region: Region, origin: Sequence[int]) -> Iterator[tuple[Region, bool | Bools]]:
-        """Each tile, and where in it the threshold adapts: True, False or an array."""
+        """Yield each tile, and where in it the threshold adapts: True, False or an array."""
         if 0 in extent(region):
             return
         for part in split(region, tile_shape(extent(region), self._tile_halo)):

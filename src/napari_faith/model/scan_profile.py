@@ -1,4 +1,4 @@
-"""What a model remembers of its scan, and how another scan compares with that."""
+"""A profile is what a model remembers of its scan, so that another scan can be compared with it."""
 
 import math
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ class Peak(NamedTuple):
 
 
 class GreyMapping(NamedTuple):
-    """From the grey values of a model's scan to those of another."""
+    """A linear map from the grey values of a model's scan to those of another."""
 
     gain: float = 1.0
     offset: float = 0.0
@@ -46,7 +46,7 @@ class GreyMapping(NamedTuple):
 
 @dataclass(frozen=True)
 class ScanProfile:
-    """`peaks` ascend. `top` is a grey value that only the brightest hundredth of the specimen exceeds.
+    """A profile holds a scan's ascending `peaks`, and the `top` that only the specimen's brightest hundredth exceeds.
 
     `spacing` is in millimetres if it `has_unit`, and None if the scan gave none.
     """
@@ -74,7 +74,7 @@ class ScanProfile:
         )
 
     def has_levels_of(self, other: "ScanProfile") -> bool:
-        """A specimen may lack a material, or have one more."""
+        """Tell whether two scans have the same grey levels, though a specimen may lack a material, or have one more."""
         if not (self.peaks and other.peaks):
             return True
         pairs = self._pairs(other)
@@ -83,7 +83,7 @@ class ScanProfile:
         return len(pairs) >= min(len(self.peaks), len(other.peaks), 2) and _share(other, [b for _, b in pairs]) >= 0.5
 
     def match(self, other: "ScanProfile") -> GreyMapping:
-        """By the peaks that they share."""
+        """Return the mapping from this scan's grey values to the other's, by the peaks that they share."""
         if min(len(self.peaks), len(other.peaks)) < 2:
             whose = "the model's scan" if len(self.peaks) < 2 else "this scan"
             raise FaithError(f"The grey values cannot be matched: {whose} shows fewer than two materials in bulk.")
@@ -101,7 +101,7 @@ class ScanProfile:
         return best
 
     def _matches(self, other: "ScanProfile") -> Iterator[tuple[int, float, GreyMapping]]:
-        """Each that can be trusted, with how many peaks it pairs and what share they are."""
+        """Yield each mapping that can be trusted, with how many peaks it pairs and what share they are."""
         for (a, b), (c, d) in product(combinations(self.peaks, 2), combinations(other.peaks, 2)):
             gain = (d.grey - c.grey) / (b.grey - a.grey)
             guess = self.mapped(GreyMapping(gain, c.grey - gain * a.grey))
@@ -125,7 +125,7 @@ class ScanProfile:
                 yield len(pairs), explained, mapping
 
     def _pairs(self, other: "ScanProfile") -> list[tuple[Peak, Peak]]:
-        """The peaks that are nearest to each other, and near."""
+        """Pair the peaks of two profiles that are nearest to each other, and near."""
 
         def nearest(to: Peak, among: "ScanProfile") -> Peak:
             return min(among.peaks, key=lambda peak: abs(peak.grey - to.grey))
@@ -145,5 +145,5 @@ class ScanProfile:
 
 
 def _share(profile: ScanProfile, some: list[Peak]) -> float:
-    """By the roots of their sizes, lest air be all that counts."""
+    """Return the share that some peaks have of all, by the roots of their sizes, lest air be all that counts."""
     return sum(math.sqrt(peak.share) for peak in some) / sum(math.sqrt(peak.share) for peak in profile.peaks)

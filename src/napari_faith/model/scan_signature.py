@@ -1,4 +1,4 @@
-"""Telling the scan that was clicked from any other, in any format, by a few of its voxels."""
+"""A signature tells the scan that was clicked from any other, in any format, by a few of its voxels."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
@@ -25,7 +25,7 @@ _DEPTHS, _SEARCHED = (0.25, 0.5, 0.75), 512
 
 @dataclass(frozen=True)
 class ScanSignature:
-    """`digest` is that of the 3 × 3 × 3 voxels around each of the `witnesses`, whatever type they are stored in."""
+    """A signature is the `digest` of the 3 × 3 × 3 voxels around each of its `witnesses`, in any stored type."""
 
     shape: Shape
     witnesses: tuple[Point, ...]
@@ -57,11 +57,14 @@ class ScanSignature:
         return [_cube(point, self.shape) for point in self.witnesses]
 
     def fits(self, *parts: Voxels) -> bool:
-        """Whether these are the voxels in `boxes`."""
+        """Tell whether `parts` are the voxels that the signed scan has in `boxes`."""
         return _digest(parts) == self.digest
 
     def compare(self, scan: Sliceable) -> Literal["same", "other", "unsure"]:
-        """It is unsure if the witnesses agree, but each lies amid one grey value, as in some stored work."""
+        """Tell whether this is the signed scan: "unsure" if the witnesses agree, but each lies amid one grey value.
+
+        Some stored work has only such witnesses.
+        """
         if tuple(scan.shape) != self.shape or not self.fits(*(parts := [read(scan, box) for box in self.boxes])):
             return "other"
         return "same" if any(_variety(part.ravel()) > 1 for part in parts) else "unsure"
@@ -72,24 +75,24 @@ def _cube(point: Point, shape: Shape) -> Region:
 
 
 def _spread(items: Sequence[T], most: int) -> tuple[T, ...]:
-    """Some from the first to the last, since clicks that follow each other lie on the same thing."""
+    """Pick items evenly from the first to the last, since clicks that follow each other lie on the same thing."""
     return tuple(items[i] for i in np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int))
 
 
 def _plain(values: Voxels) -> Voxels:
-    """As float32, with no NaN and no −0."""
+    """Convert values to float32, with no NaN and no −0."""
     with np.errstate(over="ignore"):
         return np.asarray(np.nan_to_num(np.asarray(values).astype("<f4")) + np.float32(0), "<f4")
 
 
 def _variety(values: Voxels) -> Voxels:
-    """How many different values there are along the last axis."""
+    """Count the different values along the last axis."""
     ordered = np.sort(_plain(values))
     return np.asarray(1 + (ordered[..., 1:] != ordered[..., :-1]).sum(axis=-1))
 
 
 def _most_varied(scan: Sliceable) -> list[Point]:
-    """In each of a few slices, the voxel with the most grey values around it, and of equals that with the widest."""
+    """Find in each of a few slices the voxel with most grey values around it, and of equals that with the widest."""
     depth, *sides = scan.shape
     middle = [slice(max(n - _SEARCHED, 0) // 2, min((n + _SEARCHED) // 2, n)) for n in sides]
     found: list[Point] = []

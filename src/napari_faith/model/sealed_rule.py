@@ -21,7 +21,7 @@ Marker = Callable[[Tile], Mask]
 
 
 class GuidedSteps(NamedTuple):
-    """What the guided method adds to the linear rule, besides the drawing. `put_in` and `left_out` were clicked."""
+    """The guided method's additions to the linear rule, but the drawing. `put_in` and `left_out` were clicked."""
 
     raising: Mapping[str, float]
     mends: Mends | None
@@ -30,7 +30,7 @@ class GuidedSteps(NamedTuple):
     padding: float | None
 
     def obey(self, marks: Mask, place: Region) -> bool:
-        """Set the clicked voxels, in such a way that sealing keeps them. Says whether any was put in."""
+        """Set the clicked voxels, in such a way that sealing keeps them. Tell whether any was put in."""
         put_in, left_out = (
             tuple((points[are_inside(points, place)] - corner(place)).T) for points in (self.put_in, self.left_out)
         )
@@ -48,7 +48,7 @@ class SealedRule(Rule):
         self._steps, self._adapts = steps, bool(self._limits[0] < self._limits[1])
 
     def _marker(self, block: Voxels, region: Region, origin: Sequence[int]) -> Marker:
-        """For the tiles of one region."""
+        """Return the function that marks the tiles of one region."""
         raise NotImplementedError
 
     def _seal(self, marked: Marks) -> None:

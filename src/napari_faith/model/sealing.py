@@ -47,7 +47,7 @@ _NOT_FIRST_X, _NOT_LAST_X, _NOT_FIRST_Y, _NOT_LAST_Y = (
 
 
 class Marks:
-    """What each voxel of a region is, in `of_voxels`. All are blank at first."""
+    """Marks hold the bits of each voxel of a region, in `of_voxels`. All are blank at first."""
 
     def __init__(self, shape: Shape) -> None:
         bordered = [n + 2 for n in shape]
@@ -70,7 +70,7 @@ class Marks:
 
 
 def parts_two_spaces(cube: Cube) -> Cube:
-    """The centre's free faces that fail to meet the first through its free faces and edges."""
+    """Return the centre's free faces that fail to meet the first one through its free faces and edges."""
     free = ~cube & (_FACES | _EDGES)
     faces = free & _FACES
     reached = faces & -faces
@@ -82,12 +82,12 @@ def parts_two_spaces(cube: Cube) -> Cube:
 
 
 def _having(word: Value, bit: int) -> Value:
-    """The lowest bit of each byte says whether it has this one."""
+    """Shift a word so that the lowest bit of each byte says whether that byte has `bit`."""
     return word >> (bit.bit_length() - 1)
 
 
 def places_having(marks: Array, wanted: int, unwanted: int = 0) -> Iterator[Value]:
-    """Where a voxel has the one bit and not the other."""
+    """Yield the place of each voxel that has the `wanted` bit and not the `unwanted` one."""
     for first in span(0, marks.shape[0] * marks.steps[0], _RUN):
         words = [marks.word(first + start) for start in range(0, _RUN, 8)]
         hits = (_having(word, wanted) & (~_having(word, unwanted) if unwanted else -1) & _EIGHT for word in words)
@@ -96,19 +96,19 @@ def places_having(marks: Array, wanted: int, unwanted: int = 0) -> Iterator[Valu
 
 
 def rows_around(marks: Array, place: Value) -> list[Operand]:
-    """Where each of the nine rows of the cube around a voxel starts."""
+    """Return where each of the nine rows of the cube around a voxel starts."""
     return [place + marks.offset((z, y, -1)) for z, y in product((-1, 0, 1), repeat=2)]
 
 
 def _cube(marks: Array, place: Value) -> Value:
-    """Which voxels around this one are inside. The product moves three bits from their bytes to 14, 15 and 16."""
+    """Return as bits which voxels around this one are inside. The product moves three bytes' bits to 14, 15 and 16."""
     threes = ((marks.word(row) & _THREE) * 0x4081 >> 14 & 7 for row in rows_around(marks, place))
     return reduce(or_, (three << 3 * number for number, three in enumerate(threes)))
 
 
 @kernel
 def _drop_specks(marks: Array, steps: Array) -> None:
-    """Parts of one or two added voxels are noise. They touch nothing else, so they may go one by one."""
+    """Drop parts of one or two added voxels, which are noise. They touch nothing else, so they may go one by one."""
 
     def is_lonely(place: Value, neighbours: Value) -> Value:
         return (neighbours & (neighbours - 1) == 0) & (marks[place] & (ADDED + CLICKED) == ADDED)
@@ -156,7 +156,7 @@ def _extend_planes(marks: Array) -> None:
 
 @kernel
 def _peel(marks: Array, putty: Array, step: Value, bare: Array, cubes: Array) -> Value:
-    """Remove the putty that lies bare on the side a `step` away, and plugs nothing.
+    """Remove the plug candidates that are exposed on the side a `step` away, and plug nothing.
 
     What was left before that moves to the front, and is counted.
     """

@@ -1,4 +1,4 @@
-"""A model as readable JSON. Every `format_version` that was ever released must keep loading."""
+"""Models are stored as readable JSON. Every `format_version` that was ever released must keep loading."""
 
 import json
 import math
@@ -77,7 +77,7 @@ def encode(model: "ModelCore") -> Json:
 
 
 def encode_steps(model: "ModelCore") -> Json:
-    """All that the guided method adds to the linear rule."""
+    """Encode all that the guided method adds to the linear rule."""
     drawing, mends = model.drawing, model.mends
     return {
         "raising": dict(model.raising),
@@ -94,7 +94,7 @@ def encode_steps(model: "ModelCore") -> Json:
 
 
 def decode(stored: object) -> dict[str, Any]:
-    """A Model's fields, each one checked."""
+    """Return the fields of a `ModelCore` from a stored model, each one checked."""
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise FaithError("It is not a FAITH model. Choose a file that `faith train` or the widget saved.")
     if type(version := stored.get("format_version")) is not int or not 1 <= version <= FORMAT_VERSION:
@@ -115,7 +115,7 @@ def decode(stored: object) -> dict[str, Any]:
 
 
 def _from_version_1(stored: Json) -> Json:
-    """Such a model is the linear rule alone."""
+    """Add the entries that a model of version 1 lacks, since it is the linear rule alone."""
     no_steps: Json = {"raising": {}, "padding": None, "drawing": None, "mends": None}
     return stored | no_steps | {"seeds": stored["seeds"] | {"snapped_to": []}}
 
@@ -235,7 +235,7 @@ def _mends(stored: Json, reach: float) -> Mends:
 
 
 def _check_magnitudes(space: FeatureSpace, weights: Mapping[str, float], limits: tuple[float, float]) -> None:
-    """The kernels work in single precision, in units of the noise."""
+    """Refuse numbers that overflow in the kernels, which work in single precision and in units of the noise."""
     magnitudes = [
         ("The threshold", space.threshold),
         ("The noise or its inverse", max(space.noise, 1 / space.noise)),

@@ -1,4 +1,4 @@
-"""The constrained elastic net and its tuning. Nothing here knows of images."""
+"""This package solves and tunes the constrained elastic net. Nothing here knows of images."""
 
 from napari_faith.solver.elastic_net import solve
 

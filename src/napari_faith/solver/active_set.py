@@ -1,4 +1,4 @@
-"""An exact method for the problems on which the iterations crawl.
+"""The active-set method solves exactly the problems on which the iterations crawl.
 
 Hildreth's method moves one multiplier at a time, and zigzags between nearly parallel rows. This moves all the
 active multipliers together, as Goldfarb and Idnani's dual method does, and so ends in finitely many steps.
@@ -50,7 +50,7 @@ def _pivot(
     shares: Doubles,
     active: NDArray[np.int64],
 ) -> bool:
-    """Solve in place. The unit rows are the columns of `normals`; the last four arguments are work space."""
+    """Solve `nearest` in place. The unit rows are the columns of `normals`; the last four arguments are scratch."""
     d, n = normals.shape
     excess, forgiven = per_row[0], per_row[1]
     Q, R = factors[0], factors[1]  # active row k is the sum of R[k, i] Q[i]

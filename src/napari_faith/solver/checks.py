@@ -1,4 +1,4 @@
-"""What the solver accepts."""
+"""These checks refuse input that the solver cannot take."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ def data_term(F: ArrayLike, targets: ArrayLike) -> tuple[Doubles, Doubles]:
 
 
 def polytope(C: ArrayLike, b: ArrayLike, columns: int) -> tuple[Doubles, Doubles]:
-    """C and b, less the rows that say nothing: those of zeros, and those whose bound is +inf."""
+    """Return C and b checked, less the rows that say nothing: those of zeros, and those whose bound is +inf."""
     C, b = finite("C", C), _real("b", b)
     if C.size == 0 and b.size == 0:
         return np.empty((0, columns)), np.empty(0)

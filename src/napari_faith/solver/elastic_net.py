@@ -50,7 +50,7 @@ def solve(F: ArrayLike, targets: ArrayLike, C: ArrayLike, b: ArrayLike, lam: flo
 
 @dataclass(frozen=True)
 class Answer:
-    """β, with multipliers y for the constraints and a subgradient s of the 1-norm term."""
+    """A solution β, with multipliers y for the constraints and a subgradient s of the 1-norm term."""
 
     beta: Doubles
     y: Doubles
@@ -88,7 +88,7 @@ class Problem:
         return cls(F, targets, ridge, lam * mu / scales, C, b, scales, H, curvatures, axes)
 
     def iterate(self, *, sweeps: int = _SWEEPS) -> Answer:
-        """Algorithm 1."""
+        """Run the paper's Algorithm 1."""
         q, delta = self.F.T @ self.targets, 1 / self.curvatures[0]
         return Answer(
             *forward_backward(self.H, q, self.l1, delta, self.C, self.b, tolerance=_STATIONARY, sweeps=sweeps)
@@ -122,7 +122,7 @@ class Problem:
         return best
 
     def error(self, answer: Answer) -> float:
-        """The larger of the duality gap and the violation of a constraint, each as a share of its scale."""
+        """Return the larger of the duality gap and the violation of a constraint, each as a share of its scale."""
         beta, y, s = answer.beta, answer.y, answer.s
         residual = self.F @ beta - self.targets
         objective = (residual @ residual + self.ridge @ beta**2) / 2 + self.l1 @ np.abs(beta)

@@ -1,4 +1,4 @@
-"""Projection onto the polytope {x : Cx ≤ b} by Hildreth's method: coordinate ascent on the multipliers."""
+"""Hildreth's method projects onto the polytope {x : Cx ≤ b}, by coordinate ascent on the multipliers."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ _SWEEPS = 200
 
 
 def project(point: ArrayLike, C: ArrayLike, b: ArrayLike) -> Doubles:
-    """The x nearest to `point` with Cx ≤ b. Raises FaithError if there is none."""
+    """Return the x nearest to `point` with Cx ≤ b. Raise FaithError if there is none."""
     start = checks.finite("The point", point)
     if start.ndim != 1:
         raise FaithError(f"The point must be a vector, but its shape is {start.shape}.")
@@ -29,7 +29,7 @@ def project(point: ArrayLike, C: ArrayLike, b: ArrayLike) -> Doubles:
 
 
 def unit_rows(C: Doubles, b: Doubles) -> tuple[Doubles, Doubles]:
-    """The same polytope, with rows of length 1. No row of C may be all zeros."""
+    """Return the same polytope, with rows of length 1. No row of C may be all zeros."""
     lengths = np.hypot.reduce(C, axis=1, initial=0)
     return np.ascontiguousarray(C / lengths[:, None]), b / lengths
 

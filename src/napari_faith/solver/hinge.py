@@ -1,4 +1,4 @@
-"""The elastic net with a hinge in place of the squared error, by proximal Newton steps.
+"""Proximal Newton steps solve the elastic net with a hinge in place of the squared error.
 
 The guided fit has tens of thousands of rows, few of which touch their margin. Newton steps look at those few
 and converge in about twenty iterations, where the gradient steps of Algorithm 1 would take thousands.
@@ -71,7 +71,7 @@ def _penalty(w: Doubles, lam: float, mu: float) -> float:
 
 
 def scores(rows: NDArray[np.floating], w: Doubles) -> Doubles:
-    """`rows @ w`, but not by BLAS, whose rounding depends on its number of threads."""
+    """Return `rows @ w`, but not by BLAS, whose rounding depends on its number of threads."""
     product: Doubles = np.einsum("...j,j->...", rows, w.astype(rows.dtype)).astype(np.float64)
     return product
 
@@ -81,7 +81,7 @@ def _loss(gaps: Doubles, change: Doubles, step: float, costs: Doubles) -> float:
 
 
 def _derivatives(rows: NDArray[np.floating], gaps: Doubles, costs: Doubles) -> tuple[Doubles, Doubles]:
-    """Rows on the hinge's straight part get a little curvature too, which keeps the first steps short."""
+    """Return the gradient and Hessian. Rows on the hinge's straight part curve a little, to keep first steps short."""
     active, width = np.flatnonzero((gaps > 0) & (costs > 0)), rows.shape[1]
     gaps, costs, padded = gaps[active], costs[active], -(-width // LANES) * LANES
     factors = costs * np.minimum(gaps, 1), np.sqrt(np.where(gaps <= 1, costs, costs * 0.1 / gaps))

@@ -109,7 +109,7 @@ def _outer_loop(
 
 @kernel
 def shrink(value: float, by: float) -> float:
-    """Soft-thresholding, the paper's S."""
+    """Soft-threshold a value, as the paper's S does."""
     return value - by if value > by else value + by if value < -by else 0.0
 
 

@@ -1,4 +1,4 @@
-"""Choosing λ and μ by cross-validation on the paper's grid."""
+"""Cross-validation on the paper's grid chooses λ and μ."""
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -21,7 +21,7 @@ FOLDS = 5
 
 
 class TunedFit(NamedTuple):
-    """β in the caller's units, and the λ and μ of the scaled problem that gave it."""
+    """The weights β in the caller's units, and the λ and μ of the scaled problem that gave them."""
 
     beta: Doubles
     lam: float
@@ -61,7 +61,7 @@ def fit(
 
 
 def grid(F: Doubles, targets: Doubles, *, lam: float | None = None, mu: float | None = None) -> Doubles:
-    """Pairs (λ, μ), with a row for each μ along which λ falls."""
+    """Return the pairs (λ, μ) to try, with a row for each μ along which λ falls."""
     mus = np.array(MUS if mu is None else [share("μ (mu)", mu)])[:, None]
     if lam is None:
         # Targets at right angles to every column give β = 0 for any λ, but λ must still be positive.
@@ -73,14 +73,14 @@ def grid(F: Doubles, targets: Doubles, *, lam: float | None = None, mu: float | 
 
 
 def folds(rows: int) -> list[NDArray[np.int64]]:
-    """The rows held out in turn. They are shuffled, because seeds arrive one structure after another."""
+    """Return the rows to hold out in turn. They are shuffled, because seeds arrive one structure after another."""
     return np.array_split(np.random.default_rng(0).permutation(rows), min(FOLDS, rows))
 
 
 def validation_errors(
     F: Doubles, targets: Doubles, C: Doubles, b: Doubles, candidates: Doubles, *, workers: int = 1
 ) -> Doubles:
-    """The mean squared error on held-out rows for each candidate. C has rows of length 1."""
+    """Return the mean squared error on held-out rows for each candidate. C has rows of length 1."""
 
     def squared_errors(held_out: NDArray[np.int64]) -> Doubles:
         betas = _grid_fits(np.delete(F, held_out, axis=0), np.delete(targets, held_out), C, b, candidates)
@@ -93,7 +93,7 @@ def validation_errors(
 
 
 def _grid_fits(F: Doubles, targets: Doubles, C: Doubles, b: Doubles, candidates: Doubles) -> Doubles:
-    """β for each candidate, or NaN where there is none to be found.
+    """Return β for each candidate, or NaN where there is none to be found.
 
     The active-set method finds the same optimum as Algorithm 1, and where constraints are active it is the
     one that can do so hundreds of times between two clicks.
@@ -116,6 +116,6 @@ def _grid_fits(F: Doubles, targets: Doubles, C: Doubles, b: Doubles, candidates:
 
 
 def _rms(values: Doubles) -> Doubles:
-    """The root mean square down the first axis, or 1 where it is 0."""
+    """Return the root mean square down the first axis, or 1 where it is 0."""
     rms = np.sqrt((values**2).mean(axis=0))
     return np.where(rms > 0, rms, 1.0)

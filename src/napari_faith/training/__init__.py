@@ -1,4 +1,4 @@
-"""Seeds and a volume in, a model out."""
+"""Training turns seeds and a volume into a model."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""Where a wall most likely goes on in the scan, but not in the mask.
+"""A hole is a place where a wall most likely goes on in the scan, but not in the mask.
 
 The mask and all ridges of the scan are covered with putty. That is washed out again from the open spaces, darkest
 voxel first, except where it parts two of them. What stays is a film across each opening, on its brightest voxels.
@@ -44,7 +44,7 @@ _MOST = 200
 
 
 def likely_holes(grey: Voxels, mask: Bools, *, dark: bool) -> Points:
-    """A voxel in each, the likeliest first. With `dark`, the walls are darker than their sides."""
+    """Return a voxel in each hole, the likeliest first. With `dark`, the walls are darker than their sides."""
     level = np.pad(grey.astype(np.float32), _SIDE, constant_values=np.nan) * np.float32(-1 if dark else 1)
     solid = np.pad(mask, _SIDE)
     near = ndimage.maximum_filter(solid, 2 * _REACH + 1).ravel()
@@ -73,7 +73,7 @@ def likely_holes(grey: Voxels, mask: Bools, *, dark: bool) -> Points:
 
 @kernel
 def _cover_ridges(state: Mask, level: Floats, steps: Indices, least: float) -> None:
-    """So that the putty also spans a wide hole, where a wall shows in it."""
+    """Make candidates of the voxels around ridges, so that they also span a wide hole where a wall shows in it."""
     sides = _SIDE * steps[_IS_FACE][3:]
     for i in range(len(state)):
         for side in sides:
@@ -86,7 +86,7 @@ def _cover_ridges(state: Mask, level: Floats, steps: Indices, least: float) -> N
 
 @kernel
 def _wash(state: Mask, level: Floats, steps: Indices) -> None:
-    """Both are flat, with a solid rim. `steps` lead to the 27 voxels of a cube."""
+    """Thin the candidates to sheets. The arrays are flat, with a solid rim. `steps` lead to a cube's 27 voxels."""
     faces = steps[_IS_FACE]
     bare = [(level[0], np.intp(0)) for _ in range(0)]
     for i in range(len(state)):
@@ -111,7 +111,7 @@ def _wash(state: Mask, level: Floats, steps: Indices) -> None:
 
 
 def _contrast(film: Indices, state: Mask, level: Floats, steps: Indices) -> Floats:
-    """By how much each voxel exceeds both of its sides, in the direction in which that is most."""
+    """Return by how much each voxel exceeds both of its sides, in the direction in which that is most."""
     contrast = np.zeros(len(film), np.float32)
     for step in steps[: len(steps) // 2]:
         one, other = film + _SIDE * step, film - _SIDE * step
@@ -122,7 +122,7 @@ def _contrast(film: Indices, state: Mask, level: Floats, steps: Indices) -> Floa
 
 
 def _noise(is_open: Bools, level: Floats, steps: Indices) -> float:
-    """Its standard deviation in the open spaces, from voxels as far apart as a film and its side."""
+    """Return the noise's standard deviation in the open spaces, from voxels as far apart as a sheet and its side."""
     here = np.arange(0, len(level), len(level) // 2**16 * 2 + 1)
     here = here[is_open[here]]
     there = (here[:, None] + _SIDE * steps[_IS_FACE][3:]).ravel()
@@ -132,7 +132,7 @@ def _noise(is_open: Bools, level: Floats, steps: Indices) -> float:
 
 
 def _inwards(rim: Points, clarity: Floats, mask: Bools) -> list[int]:
-    """A seed at the rim would mend little, as its window holds the wall that the threshold finds anyway."""
+    """Move inwards from a hole's rim, where a seed adds little as its window holds the wall that is found anyway."""
     box = _around(rim, _INWARDS)
     sheets, _ = ndimage.label(clarity[box] >= _AS_CLEAR * clarity[*rim], np.ones((3, 3, 3)))
     depth = ndimage.distance_transform_edt(~mask[box]) * (sheets == sheets[*(rim - corner(box))])
@@ -144,7 +144,7 @@ def _around(point: Points, radius: int) -> Region:
 
 
 def _apart(points: Points) -> Iterator[Points]:
-    """The first, then the first of those away from it, and so on."""
+    """Yield the first point, then the first of those away from it, and so on."""
     while len(points):
         yield points[0]
         points = points[np.abs(points - points[0]).max(axis=1) >= APART]

@@ -1,4 +1,4 @@
-"""Lang and Sauer's fit: regress the thresholds that are best for each seed's window on its features."""
+"""Lang and Sauer's fit regresses the threshold that is best for each seed's window on its features."""
 
 import math
 from typing import NamedTuple
@@ -17,7 +17,7 @@ SIZE = 5
 
 
 class Problem(NamedTuple):
-    """Fβ should come close to the targets, subject to Cβ ≤ b."""
+    """A regression in which Fβ should come close to the targets, subject to Cβ ≤ b."""
 
     F: Doubles
     targets: Doubles
@@ -37,7 +37,7 @@ def problem_of(
     space: FeatureSpace,
     seen: tuple[float, float],
 ) -> Problem:
-    """For seeds with these `windows` and `features`, in a scan whose values are `seen` to span a range.
+    """Set up the regression for seeds with these `windows` and `features`, in a scan whose range is `seen`.
 
     The paper has include seeds only. One that is not `wanted` asks for the global threshold, or, if that takes
     it in, for one just above its own value.
@@ -53,7 +53,7 @@ def problem_of(
 
 
 def _valid_thresholds(dtype: DType, space: FeatureSpace, seen: tuple[float, float]) -> tuple[float, float]:
-    """The paper's [0, W], with the background's level as the 0 of scans that have no natural one."""
+    """Return the paper's [0, W], with the background's level as the 0 of scans that have no natural one."""
     if space.dark:
         return -space.floor, -(np.iinfo(dtype).min if dtype.kind in "iu" else min(seen[0], space.threshold))
     highest = np.iinfo(dtype).max if dtype.kind in "iu" else max(seen[1], space.threshold)
@@ -61,7 +61,7 @@ def _valid_thresholds(dtype: DType, space: FeatureSpace, seen: tuple[float, floa
 
 
 def minimum_cross_entropy(window: ArrayLike, *, floor: float) -> float:
-    """Li and Lee's minimum-cross-entropy threshold, found by trying every split of the window's values.
+    """Find Li and Lee's minimum-cross-entropy threshold, by trying every split of the window's values.
 
     Values are measured from `floor`, and those below it count as the floor. The result lies midway between
     the two classes, so `window >= result` is the bright one. NaN and infinite values are left out.

@@ -10,7 +10,7 @@ _CANDIDATES = 1500
 
 
 def most_telling(anchors: Anchors, seeds: Points, rows: Floats, margins: Doubles) -> tuple[int, ...] | None:
-    """The anchor that is a close call, unlike every seed, and like many other close calls.
+    """Return the anchor that is a close call, unlike every seed, and like many other close calls.
 
     `rows` describe the seeds, and `margins` is how far each anchor lies above its local threshold. Voxels beside the
     global mask are passed over: a click there moves a surface by a voxel, and finds no structure.

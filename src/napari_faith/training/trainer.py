@@ -1,4 +1,4 @@
-"""Training on one scan, click after click."""
+"""A trainer fits models to one scan, click after click."""
 
 import math
 from collections.abc import Callable
@@ -41,7 +41,7 @@ _THIN_SIZE, _SOLID_SIZE = 7, 11
 
 
 class Trainer:
-    """Keeps what it has read and measured, which speeds up later fits and never changes them.
+    """A trainer keeps what it has read and measured of its scan, which speeds up later fits and never changes them.
 
     Use it from one thread at a time.
     """
@@ -57,11 +57,11 @@ class Trainer:
         self._accepted: set[float] = set()
 
     def grey_values(self) -> Doubles:
-        """Finite grey values from a small part of the scan."""
+        """Return finite grey values from a small part of the scan."""
         return self._sample.glimpse
 
     def automatic_threshold(self) -> float:
-        """A starting value: Otsu's threshold of the sample, less its padding and its outliers."""
+        """Return Otsu's threshold of the sample, less its padding and its outliers, as a starting value."""
         from skimage.filters import threshold_otsu
 
         values = self.grey_values()
@@ -78,14 +78,14 @@ class Trainer:
         return find_padding(self._sample)
 
     def plain(self, threshold: float, *, dark: bool) -> ModelCore:
-        """The model for no seeds: the global threshold, less the padding. Once that is known, it reads nothing."""
+        """Return the global threshold less the padding, for no seeds. Once that is known, nothing is read."""
         model, padding = ModelCore.plain(threshold, dark=dark), self._padding_at(threshold)
         if padding and padding.only_outside and padding.is_foreground(threshold, dark):
             return replace(model, limits=(model.threshold,) * 2, drawing=Drawing(), padding=padding.value)
         return model
 
     def unseeded(self, settings: Settings) -> ModelCore:
-        """`plain`, as a model to keep: it is checked against the scan, and remembers its grey levels."""
+        """Return the `plain` model as one to keep: it is checked against the scan, and remembers its grey levels."""
         self._check_threshold(settings.threshold, as_points(()))
         if padding := self._padding_at(settings.threshold):
             padding.warn_if_it_stays(settings.threshold, settings.dark)
@@ -113,7 +113,7 @@ class Trainer:
             self._anchors.spread(self._extractor(settings, is_thin=is_clear))
 
     def suggest(self, model: ModelCore) -> tuple[int, ...] | None:
-        """The voxel at which another click would help most, if there is one."""
+        """Return the voxel at which another click would help most, if there is one."""
         settings, seeds = model.settings, np.concatenate([model.include, model.exclude])
         self._check_threshold(settings.threshold, seeds)
         extractor = self._extractor(settings, is_thin=True)
@@ -129,7 +129,7 @@ class Trainer:
         return most_telling(pool.where(drawn), seeds, rows, margins[drawn])
 
     def brightest_beside(self, voxel: Points, axis: int, *, dark: bool) -> tuple[int, ...]:
-        """Of the 3 × 3 voxels around one, in its slice across `axis`. With `dark`, the darkest. Of equals, itself."""
+        """Return the brightest of a voxel's 3 × 3 across `axis`, or the darkest with `dark`. Of equals, itself."""
         radius = [int(other != axis) for other in range(3)]
         around = grow(tuple(slice(i, i + 1) for i in voxel.tolist()), radius, self._volume.shape)
         window = self._sample.windows(voxel[None], (1, 1, 1))[0][shifted(around, (1 - voxel).tolist())].astype(float)
@@ -209,7 +209,7 @@ class Trainer:
         return fitting.background_of(self._anchors.spread(extractor), floor)
 
     def _extractor(self, settings: Settings, *, is_thin: bool) -> FeatureExtractor:
-        """With the window and the features that the user chose, or else those that suit the structure."""
+        """Return an extractor with the user's window and features, or else with those that suit the structure."""
         is_guided = settings.method == "guided"
         scan = self._inspected(settings.threshold, settings.dark, is_guided=is_guided)
         size = settings.size or (paper.SIZE if not is_guided else _THIN_SIZE if is_thin else _SOLID_SIZE)
@@ -233,12 +233,12 @@ class Trainer:
 
 
 def inner_size(size: int) -> int:
-    """The smaller window tells a wall's middle from its shoulders, which the larger one blurs together."""
+    """Return the inner window's width. It tells a wall's middle from its shoulders, which the outer blurs together."""
     return 3 if size <= 9 else size // 2 | 1
 
 
 def _guided_features(size: int) -> tuple[str, ...]:
-    """Ratios within the window add nothing to the rest, and raise the noise."""
+    """Return the guided method's features. Ratios within the window add nothing to the rest, and raise the noise."""
     names = (name for name, feature in BUILT_IN.items() if feature.in_grey_values or name in (BIAS, *CONTEXT))
     return tuple(name for name in names if size > 3 or not name.startswith(INNER))
 

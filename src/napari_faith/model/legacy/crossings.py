@@ -30,7 +30,7 @@ class CrestMargins(Margins):
 
 
 def _edge_of_crest(drawn: Drawn, inner: Points, outer: Points) -> Doubles:
-    """Where the slope, which changes along the edge as the curvature says, grows too steep for a crest."""
+    """Find where the slope, which changes along the edge as the curvature says, grows too steep for a crest."""
     last, step = np.subtract(drawn.soft.shape, 1), outer - inner
 
     def soft(offset: Points) -> Doubles:

@@ -1,4 +1,4 @@
-"""Version 2 drew by hand-made tests of which voxels near a structure are the structure.
+"""Version 2 decided by hand-made tests which voxels near a structure are the structure.
 
 A blurred wall looks wider than it is. Its true voxels are its crest, and those that sharpening lifts to the threshold.
 """
@@ -47,7 +47,7 @@ _QUEUE = 64
 
 @dataclass(frozen=True)
 class CrestDrawing:
-    """Values are levels: distances from the global threshold, in units of the noise.
+    """The drawing of version 2. Its values are levels: distances from the global threshold, in units of the noise.
 
     A structure that is wider than the blur shows its own brightness, and may be dimmer than the threshold throughout.
     Its surface lies halfway between its `background` and the brightest voxel nearby, and all that is far from any voxel
@@ -92,18 +92,18 @@ class CrestDrawing:
         return self.growth > 1
 
     def lift(self, relief: Floats) -> Floats:
-        """By how much voxels are lifted, as `_is_lifted` has it. The first axis of `relief` holds the channels."""
+        """Return by how much voxels are lifted, as `_is_lifted` has it. `relief` has the channels on its first axis."""
         surface = self.resolved * np.minimum((self.background + np.maximum(relief[HIGH], self.middle)) * 0.5, 0)
         return np.asarray(np.maximum(relief[SHARP] + self.slack - surface, relief[LOW] - self.resolved * self.middle))
 
     def steepest(self, relief: Floats) -> Floats:
-        """The slope that each voxel's curvature gives half a voxel from a wall's middle, times `crest`."""
+        """Return the slope that each voxel's curvature gives half a voxel from a wall's middle, times `crest`."""
         return np.asarray(self.relief.curving(relief) * np.float32(self.crest * 0.5 / WALL_CREST))
 
     def candidates(
         self, tile: Tile, limits: LevelRange, marks: Mask, *, with_looks: bool = False, undrawn_too: bool = False
     ) -> tuple[Places, Floats]:
-        """Mark all that the rule has no say in, and list the voxels that are left to it, with a row for each look.
+        """Mark all that the rule has no say in, and list the voxels that are left to it, with a row per descriptor.
 
         These are the DRAWN ones, a few in a hundred, or with `undrawn_too` all that lie within the `limits`.
         """
@@ -143,7 +143,7 @@ def _is_lifted(relief: Mapping[int, Value], constants: Array) -> Value:
 
 
 def _is_bright(level: Value, low: Value, high: Value, plug: Value) -> Value:
-    """Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold."""
+    """Tell which voxels may plug a hole. Beside thick structure, a wall counts as just reaching the threshold."""
     return level - low >= plug * (minimum(high, 0) - low)
 
 
@@ -197,7 +197,7 @@ def _screen(
 def _sift(
     sweep: Sweep[Array, Value], constants: Array, marks: Array, looks: Sequence[Array], queued: Array, bends: Array
 ) -> None:
-    """The test for a crest is one long chain of steps. Vectors queue for it, so that the CPU overlaps several."""
+    """Mark what is lifted or on a crest. The crest's test is a long chain, so vectors queue for the CPU to overlap."""
     count, crest, plug = Variable(0), constants[4], constants[5]
 
     def test_crests() -> None:

@@ -1,4 +1,4 @@
-"""The relief of a scan at the scale of its own blur: what drawing, sealing and mending ask of a voxel.
+"""The relief is a scan's shape at the scale of its own blur, which drawing, sealing and correcting ask of a voxel.
 
 As in kernels.py, values are levels and there are no running sums. Only the vectors that are asked for are computed,
 with what they need around them.
@@ -57,7 +57,7 @@ GAIN, _MOST_GAIN = 1.25, 4.0
 
 
 class Sweep(NamedTuple, Generic[A, V]):
-    """What `swept` needs of a tile."""
+    """The arrays and constants that `swept` needs of a tile."""
 
     levels: A
     #: The vectors that are wanted.
@@ -81,13 +81,13 @@ class Bend(NamedTuple):
     determinant: Value
 
     def off_crest(self) -> Value:
-        """Slope over curvature is the distance to the top of a parabola. A fibre curves a second way."""
+        """Return OFF_CREST as slope over curvature, the distance to a parabola's top. A fibre curves a second way."""
         l0, l1, _ = eigenvalues(self.mean, self.square, self.determinant)
         curving = maximum(-l0, 0) * WALL_CREST + maximum(-l1, 0) * (FIBRE_CREST - WALL_CREST)
         return (self.slope + 1e-3) / (curving + 1e-6)
 
     def may_be_within(self, off_crest: Value) -> Value:
-        """A quick test that rules out most vectors. With s = √square, l0 ≥ mean − 2s and l1 ≥ mean − s."""
+        """Rule out most vectors quickly, by the bounds l0 ≥ mean − 2s and l1 ≥ mean − s, where s = √square."""
         spread = sqrt(self.square) * 1.001
         most = maximum(2 * spread - self.mean, 0) * WALL_CREST + maximum(spread - self.mean, 0) * (
             FIBRE_CREST - WALL_CREST
@@ -97,7 +97,7 @@ class Bend(NamedTuple):
 
 @dataclass(frozen=True)
 class Relief:
-    """For a scan whose edges are blurred by a Gaussian of `blur` voxels along each axis."""
+    """The filters for a scan whose edges are blurred by a Gaussian of `blur` voxels along each axis."""
 
     blur: Triple
 
@@ -115,13 +115,13 @@ class Relief:
         return Sweep(tile.levels, wanted, (beside, in_plane, in_space), planes[:, tile.halo[1] + 1 :], *self._filters)
 
     def over(self, tile: Tile, wanted: Vectors) -> tuple[Floats, ...]:
-        """An array of the tile for each channel."""
+        """Return an array of the tile for each channel."""
         channels = tuple(tile.array(f"relief {number}") for number in range(CHANNELS))
         _store(self.sweep(tile, wanted), channels)
         return channels
 
     def curving(self, channels: Floats) -> Floats:
-        """The slope of SOFT at which OFF_CREST would be 1. The first axis holds the channels."""
+        """Return the slope of SOFT at which OFF_CREST would be 1. The first axis holds the channels."""
         return np.asarray((channels[SLOPE] / self._filters[2][1] + 1e-3) / channels[OFF_CREST])
 
     @cached_property
@@ -133,19 +133,19 @@ class Relief:
 
 
 def every_vector(tile: Tile) -> int:
-    """Of one row."""
+    """Return the word whose bits stand for all vectors of one of a tile's rows."""
     return (1 << -(-tile.shape[2] // LANES)) - 1
 
 
 def swept(sweep: Sweep[Array, Value]) -> Iterator[tuple[Value, dict[int, Value], Bend]]:
-    """Within a kernel: the place of each wanted vector, its channels but for OFF_CREST, and its bend."""
+    """Yield, within a kernel, the place of each wanted vector, its channels but for OFF_CREST, and its bend."""
     levels, wanted, (beside, in_plane, in_space), planes, soft_taps, wide_taps, (gain, slope_scale) = sweep
     (depth, height, _), (plane, row) = levels.shape, levels.steps
     first, second = ([planes.moved((3 * step + i, 0, 0)) for i in range(3)] for step in range(2))
     ring = [Variable(planes.offset((number, 0, 0))) for number in range(6, _PLANES)]
 
     def each(vectors: Array, z: Value, margin: int) -> Iterator[Value]:
-        """The offsets in their plane, in its rows and so many more to each side."""
+        """Yield the offsets of a plane's `vectors`, in its rows and `margin` more to each side."""
         for y in span(-margin, height + margin):
             for bit in set_bits(vectors[z, y]):
                 yield y * row + (bit - 1) * LANES
@@ -227,7 +227,7 @@ def _extremes(lows: Array, highs: Array, at: Value, step: Operand) -> tuple[Valu
 
 
 def _bend(soft: Sequence[Array], row: Value) -> Bend:
-    """From three planes, each counted from the voxel."""
+    """Return the bend at a voxel, from three planes of SOFT that are each counted from it."""
 
     def at(step: Points) -> Value:
         z, y, x = map(int, step)

@@ -1,4 +1,4 @@
-"""The mask of one region by a guided model of version 2: find, mend, draw and seal."""
+"""A guided model of version 2 masks a region in four steps: find, correct, draw and seal."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -84,7 +84,7 @@ class CrestRule(SealedRule):
         return marks
 
     def _mended(self, tile: Tile, marks: Mask, mends: Mends) -> tuple[Places, Floats]:
-        """The voxels that are drawn, and by how much their threshold falls. Where it does, even ground is drawn too."""
+        """Return the drawn voxels, and by how much their threshold falls. Where it does, even ground is drawn too."""
         anywhere, opens = tile.array("marks anywhere", np.uint8), bool(mends.amounts[:, DRAWING].any())
         places, looks = self._unscreened.candidates(tile, self._limits, anywhere, with_looks=True, undrawn_too=opens)
         falls, opened = mends.at(tile.points(places), flat(tile.levels)[places], looks, self._space.aspect)
@@ -92,7 +92,7 @@ class CrestRule(SealedRule):
         return places[drawn], falls[drawn]
 
     def _find(self, tile: Tile, places: Places) -> Floats:
-        """The level of the threshold at some voxels, before its limits."""
+        """Return the level of the threshold at some voxels, before its limits."""
         if not self._raising:
             return self._sum.at(tile, places)
         shifts, above = np.empty(len(places), np.float32), flat(tile.levels)[places] >= 0

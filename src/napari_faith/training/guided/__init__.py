@@ -1,1 +1,1 @@
-"""The default method: what each click teaches, the linear rules, and the model that they make."""
+"""The guided method, the default, turns what each click teaches into linear rules, and those into a model."""

@@ -1,4 +1,4 @@
-"""What each click teaches. The clicked voxel is set as asked; the rule learns from the structure that it points at."""
+"""A click sets its voxel as asked, and teaches the rule the structure that it points at."""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -32,7 +32,7 @@ _OWN = np.s_[:, CENTRE]
 
 
 class Kind(Enum):
-    """What the user is after. Each kind has its own way of weighing the anchors."""
+    """The kind of structure that the user is after. Each has its own way of weighing the anchors."""
 
     #: Walls, fibres and cracks, which blur has dimmed. The network draws them.
     THIN = auto()
@@ -43,7 +43,7 @@ class Kind(Enum):
 
 
 class Background(NamedTuple):
-    """In levels: how dark the background of the global mask is, and how much it varies in a window.
+    """The global mask's background, by how dark it is and how much it varies in a window, both in levels.
 
     A level is the noise between neighbours, so the `grain` of a soft reconstruction kernel is well above 1.
     """
@@ -53,7 +53,7 @@ class Background(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        """Whether the threshold is clear of its noise."""
+        """Whether the threshold is clear of the background's noise."""
         return self.level <= -CLEAR
 
 
@@ -75,12 +75,12 @@ class Clicks(NamedTuple):
 
     @property
     def wrong(self) -> Bools:
-        """By the global threshold."""
+        """Whether the global threshold puts each voxel on the wrong side."""
         return np.not_equal(self.local.level >= 0, self.wanted)
 
     @property
     def contrast(self) -> float:
-        """The usual range of levels in their windows, and at least 1."""
+        """The usual range of levels in the clicks' windows, and at least 1."""
         return max(float(np.median(self.local.of("max") - self.local.of("min"))) if len(self.points) else 0, 1)
 
     def where(self, chosen: Bools | NDArray[np.intp]) -> "Clicks":
@@ -109,7 +109,7 @@ def snap(sample: ScanSample, scan: FeatureExtractor, points: Points, *, barred: 
 
 
 def are_idle(around: Local, ground: float) -> Bools:
-    """Which include seeds lie in the background, with nothing drawn beside them. `ground` is the background's level."""
+    """Tell which include seeds lie in the background, whose level is `ground`, with nothing drawn beside them."""
     own = around.where(_OWN)
     idle = (own.level < 0) & (own.of("smooth") < ground / 2) & (own.drawn < UNDRAWN)
     idle &= ~_are_added(around).any(axis=1) & ~own.touches_mask
@@ -117,7 +117,7 @@ def are_idle(around: Local, ground: float) -> Bools:
 
 
 def kind_of(around: Local, excluded: Local, background: Background) -> Kind:
-    """By the vote of the first include seeds below the threshold, as later ones land on odd places.
+    """Tell the kind of structure by a vote of the first include seeds below the threshold, as later ones land oddly.
 
     A scan is noisy if its background says so, or if the user has `excluded` specks of noise from the global mask.
     """
@@ -133,7 +133,7 @@ def kind_of(around: Local, excluded: Local, background: Background) -> Kind:
 
 
 def off_shoulders(sample: ScanSample, seeds: Points, around: Local) -> Points:
-    """In place of each include seed on the shoulder of a wall, its brightest neighbour that is drawn."""
+    """Replace each include seed on the shoulder of a wall by its brightest neighbour that is drawn."""
     own, drawn = around.where(_OWN), _are_added(around) & are_inside(seeds[:, None] + OFFSETS, whole(sample.shape))
     heights = np.where(drawn, around.level - own.of("min")[:, None], 0)
     moves = (own.level < 0) & (own.drawn < 0) & (own.level - own.of("min") < SHOULDER * heights.max(axis=1))
@@ -157,5 +157,5 @@ def describe(
 
 
 def _are_added(voxels: Local) -> Bools:
-    """If the rule finds them."""
+    """Tell which voxels are added to the global mask, provided that the rule finds them."""
     return (voxels.drawn >= 0) & (voxels.level < 0)

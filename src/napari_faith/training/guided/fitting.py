@@ -1,4 +1,4 @@
-"""From clicks and anchors to the rules, limits, drawing and mends of a guided model."""
+"""Fitting turns clicks and anchors into the rules, limits, drawing and local corrections of a guided model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,7 +34,7 @@ SPARED = 0.01
 
 
 class GuidedFit(NamedTuple):
-    """`lowering` is the rule below the global threshold and `raising` that above it. They may be one.
+    """A fit has a `lowering` rule below the global threshold and a `raising` one above it. They may be one.
 
     `limits` are levels. `mends` are the arguments of `Mends` after its scan.
     """
@@ -47,7 +47,7 @@ class GuidedFit(NamedTuple):
 
 
 def background_of(anchors: Anchors, otherwise: float) -> Background:
-    """Its level is the darkest that is usual near the global mask's surface, or `otherwise` if there is none."""
+    """Measure the background at the darkest level usual near the global mask's surface, if any, or `otherwise`."""
     surface = anchors.where((anchors.level >= 0) & (anchors.local.of(INNER + "min") < 0))
     level = _quantile(surface.local.of("min"), surface.weight, 1 / 2) if len(surface.points) else otherwise
     near = anchors.where((anchors.level < 0) & (anchors.level > level))
@@ -103,7 +103,7 @@ def _for_each_side(
     ground: float,
     kind: Kind,
 ) -> tuple[LinearFit | None, LinearFit | None]:
-    """Each side of the global threshold gets its own rule, so that excluding a holder takes back no wall."""
+    """Fit a rule to each side of the global threshold, so that excluding a holder takes back no wall."""
     (low, high), removed = limits, np.zeros(len(anchors.points), bool)
     lowering = raising = None
     if high:
@@ -124,7 +124,7 @@ def _for_each_side(
 
 
 def _held_and_wanted(anchors: Anchors, low: float, removed: Bools, kind: Kind) -> tuple[Anchors, Anchors]:
-    """The anchors that the rule below the global threshold is to leave out, and the junctions that it is to take in.
+    """Return the anchors that the rule below the global threshold is to leave out, and the junctions to take in.
 
     Few seeds lie where their structure meets the global mask, and the rule would learn to stop short of that.
     """
@@ -137,7 +137,7 @@ def _held_and_wanted(anchors: Anchors, low: float, removed: Bools, kind: Kind) -
 
 
 def _sparing(drawing: Drawing, anchors: Anchors, rule: LinearFit, missed: Clicks) -> Drawing:
-    """Most of a scan is flat, and to skip that saves most of the time."""
+    """Set the drawing's screen. Most of a scan is flat, and to skip that saves most of the time."""
     added = anchors.where((anchors.level < 0) & (anchors.local.drawn >= 0) & (rule.score(anchors.rows) >= 0))
     clicked, least = missed.local.where(missed.local.drawn >= 0), []
     for touches, name in product((False, True), (INNER + "min", INNER + "mean")):

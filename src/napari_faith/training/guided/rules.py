@@ -1,4 +1,4 @@
-"""The linear rule that takes the seeds across the threshold, and as few other voxels as that allows.
+"""The linear rule takes the seeds across the threshold, and as few other voxels as that allows.
 
 It is a score, linear in a voxel's level and features, fitted by `solver.hinge`. The level's weight is kept above zero,
 so dividing by it gives a threshold. `docs/method.md` has the reason for each number, and what it is worth.
@@ -38,7 +38,7 @@ _BIAS_COLUMN, _LEAST_LEVEL_WEIGHT = 10.0, 0.05
 
 
 class LinearFit(NamedTuple):
-    """In levels: the features' weights in the local threshold, and the margin τ, the rise per unit of score."""
+    """A rule in levels: the features' weights in the local threshold, and the margin τ, the rise per unit of score."""
 
     weights: Doubles
     margin: float
@@ -46,7 +46,7 @@ class LinearFit(NamedTuple):
     penalty: tuple[float, float]
 
     def score(self, rows: Floats) -> Doubles:
-        """How many margins voxels lie above their local threshold."""
+        """Return how many margins voxels lie above their local threshold."""
         return scores(rows, np.r_[1, -self.weights]) / self.margin
 
 
@@ -90,7 +90,7 @@ def for_one_side(
 
 
 def for_both_sides(clicks: Clicks, anchors: Anchors, names: Sequence[str], settings: Settings) -> LinearFit:
-    """A rule that may smooth the scan before it thresholds it.
+    """Fit one rule for both sides of the global threshold, which may smooth the scan before it thresholds it.
 
     An anchor counts only where noise cannot have put it on its side. Clicks land on errors and so are outliers, which
     must not outweigh the anchors.
@@ -110,7 +110,7 @@ def _summing_to(total: float, weights: Doubles) -> Doubles:
 
 
 class _Problem:
-    """Rows that are `wanted` in the mask or not, on the scale that they have by these `weights`."""
+    """A hinge problem of rows that are `wanted` in the mask or not, on the scale that they have by these `weights`."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""What a scan tells before the first click: its noise, its darkest material, its blur and its padding."""
+"""Inspection measures what a scan tells before the first click."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _BACKGROUND = -6.0
 
 
 def inspect_for_paper(sample: ScanSample, threshold: float, dark: bool) -> FeatureExtractor:
-    """The paper's cross entropy is measured from the scan's air, wherever that lies."""
+    """Measure a scan for the paper's fit, whose cross entropy counts from the scan's air, wherever that lies."""
     noise, floor, peak = levels.measure(sample.spread, threshold, -1 if dark else 1, everywhere=True)
     space = FeatureSpace(threshold, dark, noise=noise, floor=floor)
     return FeatureExtractor(space, _drawing(space, USUAL_BLUR, peak), None)

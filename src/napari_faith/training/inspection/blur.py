@@ -24,7 +24,11 @@ _BEST = 0.7
 
 
 def measure_blur(blocks: Sequence[Block], space: FeatureSpace) -> float | None:
-    """In voxels, as the geometric mean of the axes, or None if the blocks hold too few edges."""
+    """Return the blur in voxels, as the geometric mean of the axes, or None if the blocks hold too few edges.
+
+    It is measured at the edges of the global mask. A step that is blurred by a Gaussian of width σ has the greatest
+    slope height / (√(2π) σ).
+    """
     inside = [global_mask(block.grey, space.threshold, dark=space.dark) for block in blocks]
     widths = [_width(space.sign * _profiles(blocks, inside, axis)) for axis in range(3)]
     if not (known := [min(max(width, LEAST_BLUR), MOST_BLUR) for width in widths if width]):
@@ -33,7 +37,7 @@ def measure_blur(blocks: Sequence[Block], space: FeatureSpace) -> float | None:
 
 
 def _profiles(blocks: Sequence[Block], inside: list[Bools], axis: int) -> Doubles:
-    """(n, 2 · length, 3, 3) bundles of lines along `axis`, which enter the mask at their middle."""
+    """Return (n, 2 · length, 3, 3) bundles of lines along `axis`, which enter the mask at their middle."""
     views = [(np.moveaxis(b.grey, axis, 0), np.moveaxis(mask, axis, 0)) for b, mask in zip(blocks, inside, strict=True)]
     crossings = [np.flatnonzero(mask[1:] != mask[:-1]) for _, mask in views]
     share = min(_EDGES / max(sum(map(len, crossings)), 1), 1)

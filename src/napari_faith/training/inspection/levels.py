@@ -53,7 +53,10 @@ def check_threshold(sample: ScanSample, threshold: float, seen: tuple[float, flo
 
 
 def measure(blocks: list[Block], threshold: float, sign: int, *, everywhere: bool = False) -> GreyLevels:
-    """By default measured along the foreground's surface, so that no amount of air elsewhere changes them."""
+    """Return the noise, the background's grey value, and the material's where blur has not dimmed it.
+
+    By default they are measured along the foreground's surface, so that no amount of air elsewhere changes them.
+    """
     rng = np.random.default_rng(0)
     cells = [] if everywhere else [_surface_cells(block, threshold, sign) for block in blocks]
     if not any(map(len, cells)):

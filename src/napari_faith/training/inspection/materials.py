@@ -1,4 +1,4 @@
-"""The grey values of a scan's materials: the peaks in the histogram of its even ground.
+"""The grey values of a scan's materials are the peaks in the histogram of its even ground.
 
 Edges and thin structure are left out, so the peaks do not depend on the specimen's shape.
 """
@@ -22,7 +22,7 @@ _LEAST_PIXELS, _LEAST_SHARE, _PROMINENCE = 200, 0.002, 2.0
 
 
 def profile_of(images: Sequence[Voxels], geometry: Geometry) -> ScanProfile:
-    """From some parts of slices."""
+    """Measure a scan's profile from some parts of its slices."""
     has_unit = geometry.unit in UNITS
     spacing = in_millimetres(geometry).spacing if has_unit or geometry.spacing != Geometry().spacing else None
     grey, ranges, is_constant = np.concatenate([_smoothed(image) for image in images], axis=1)
@@ -39,7 +39,7 @@ def profile_of(images: Sequence[Voxels], geometry: Geometry) -> ScanProfile:
 
 
 def _smoothed(image: Voxels) -> Doubles:
-    """For each pixel with finite surroundings: their mean, that mean's range nearby, and whether they are equal."""
+    """Return for each pixel with finite surroundings their mean, its range nearby, and whether they are equal."""
     image = image.astype(np.float64)
     finite = np.abs(image) < 1e30
     image[~finite] = 0
@@ -70,7 +70,7 @@ def _peaks(grey: Doubles, noise: float) -> tuple[Peak, ...]:
 
 
 def _valley(density: Doubles, top: int) -> float:
-    """The highest floor that must be crossed to reach a higher peak."""
+    """Return the highest floor that must be crossed from `top` to reach a higher peak."""
     floors = [0.0]
     for side in (density[top:], density[top::-1]):
         if (higher := np.flatnonzero(side > side[0])).size:

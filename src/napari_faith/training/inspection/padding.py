@@ -11,7 +11,10 @@ from napari_faith.typing import Voxels
 
 
 class Padding(NamedTuple):
-    """It is `only_outside` unless the value also occurs inside the specimen, as where pores are clipped to 0."""
+    """Padding is the one grey value with which a reconstruction fills the space outside its field of view.
+
+    It is `only_outside` unless the value also occurs inside the specimen, as where pores are clipped to 0.
+    """
 
     value: float
     only_outside: bool
@@ -28,12 +31,12 @@ class Padding(NamedTuple):
             )
 
     def at(self, threshold: float) -> "Padding | None":
-        """A bright value in only some corners may be a holder that saturates the scan."""
+        """Return this padding, or None for a bright value in only some corners, which may be a saturated holder."""
         return self if self.value <= threshold or self.in_every_corner else None
 
 
 def find_padding(sample: ScanSample) -> Padding | None:
-    """A value that fills at least half of the scan's corners, while the rest is noisy."""
+    """Find a value that fills at least half of the scan's corners, while the rest is noisy."""
     flat = [float(corner.flat[0]) for corner in sample.corners if corner.size > 1 and corner.min() == corner.max()]
     value = max(flat, key=flat.count, default=np.nan)
     if not np.isfinite(value) or flat.count(value) < 4:
@@ -49,6 +52,6 @@ def find_padding(sample: ScanSample) -> Padding | None:
 
 
 def _is_convex(real: Voxels) -> bool:
-    """Whether no line along an axis leaves the field of view and enters it again."""
+    """Tell whether no line along an axis leaves the field of view and enters it again."""
     lines = (np.moveaxis(real, axis, 0) for axis in range(3))
     return all(((line[1:] > line[:-1]).sum(axis=0) + line[0]).max() <= 1 for line in lines)

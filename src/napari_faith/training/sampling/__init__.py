@@ -1,1 +1,1 @@
-"""Which voxels of a scan training reads, and how they become rows of numbers."""
+"""Sampling chooses which voxels of a scan training reads, and turns them into rows of numbers."""

@@ -41,7 +41,7 @@ _SMOOTHED = INNER + "smooth"
 
 
 class Anchors(NamedTuple):
-    """Voxels that each stand for `weight` others. `smoothed` is their level in K's inner window."""
+    """Anchors are voxels that each stand for `weight` others. `smoothed` is their level in K's inner window."""
 
     points: Points
     weight: Doubles
@@ -68,7 +68,7 @@ def _joined(samples: Sequence[Anchors]) -> Anchors:
 
 
 class AnchorStore:
-    """Draws anchors once for each way of describing them, and keeps those of the last few."""
+    """A store draws anchors once for each way of describing them, and keeps those of the last few."""
 
     def __init__(self, sample: ScanSample, contexts: ContextStore) -> None:
         self._sample, self._contexts = sample, contexts
@@ -77,14 +77,14 @@ class AnchorStore:
         self._strata: dict[Hashable, list[Labels]] = {}
 
     def spread(self, extractor: FeatureExtractor) -> Anchors:
-        """From all over the scan."""
+        """Return anchors from all over the scan."""
         key = extractor.key
         spread = self._spread.pop(key, None) or self._draw_spread(extractor)
         self._spread = dict([*self._spread.items(), (key, spread)][-_KEPT:])
         return spread
 
     def around(self, seeds: Points, extractor: FeatureExtractor, confinement: Confinement | None) -> Anchors:
-        """Those of `spread`, and more from around the seeds where those would be too few."""
+        """Return the anchors of `spread`, and more from around the seeds where those would be too few."""
         blocks = self._sample.near(seeds) if confinement or not self._sample.is_whole else []
         keyed = {(extractor.key, *corner(block.region)): block for block in blocks}
         self._near = {
@@ -96,7 +96,7 @@ class AnchorStore:
         return pool.where(confinement.holds(pool.points)) if confinement else pool
 
     def _draw_spread(self, extractor: FeatureExtractor) -> Anchors:
-        """The strata of the last time serve for any K."""
+        """Draw anchors from all over the scan. The strata of the last time serve for any K."""
         key, blocks = (replace(extractor.space, size=3, inner_size=3), extractor.padding), self._sample.spread
         self._strata = {key: self._strata.get(key) or [_strata(block, extractor) for block in blocks]}
         return self._draw(blocks, self._strata[key], extractor, _ANCHORS)
@@ -104,7 +104,7 @@ class AnchorStore:
     def _draw(
         self, blocks: Sequence[Block], strata: Sequence[Labels], extractor: FeatureExtractor, total: int
     ) -> Anchors:
-        """About `total` anchors from `blocks`, the same ones every time."""
+        """Draw about `total` anchors from `blocks`, the same ones every time."""
         halo = extractor.halo
         strata = [np.ascontiguousarray(labels[block.core(halo)]) for block, labels in zip(blocks, strata, strict=True)]
         sizes, room = np.zeros(_STRATA + 1, np.int64), np.empty(2 * total + _STRATA, np.int64)
@@ -132,7 +132,7 @@ class AnchorStore:
 def _described(
     blocks: Sequence[Block], of_each: Sequence[Points], weights: Doubles, extractor: FeatureExtractor
 ) -> Anchors:
-    """Many blocks at a time, as each has only a few anchors."""
+    """Describe the anchors of many blocks at a time, as each has only a few."""
     points, owners = np.concatenate(of_each), np.repeat(np.arange(len(blocks)), [len(some) for some in of_each])
     halo, names = extractor.halo, tuple(dict.fromkeys([*extractor.names, _SMOOTHED]))
 

@@ -20,7 +20,7 @@ _KEPT = 2500
 
 
 class ContextStore:
-    """Keeps the means of cells for the last threshold, so that a click reads only around the new seed."""
+    """A store keeps the means of cells for the last threshold, so that a click reads only around the new seed."""
 
     def __init__(self, sample: ScanSample) -> None:
         self._sample = sample
@@ -50,7 +50,7 @@ class ContextStore:
         rows[:, [1 + extractor.names.index(name) for name in names]] = features[:, [*map([*CONTEXT].index, names)]]
 
     def _around(self, points: Points, extractor: FeatureExtractor) -> dict[Shape, Points]:
-        """The numbers of the points in each cube, whose context is then kept."""
+        """Keep the context of each cube that holds points, and return the numbers of the points in each."""
         groups: dict[Shape, list[int]] = {}
         for number, cube in enumerate((points // _CUBE * _CUBE).tolist()):
             groups.setdefault(tuple(cube), []).append(number)

@@ -1,4 +1,4 @@
-"""Windows of a scan as rows of numbers. All are in the kernels' units, and so free of the scan's own."""
+"""The windows and context of voxels become rows of numbers here, in the kernels' units and so free of the scan's."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -37,7 +37,7 @@ _COLUMNS = (
 
 
 class Local(NamedTuple):
-    """Voxels as the network sees them, whatever K is. The last axis holds the `_COLUMNS`, and then the looks."""
+    """A table of voxels as the network sees them, whatever K is. Its last axis has `_COLUMNS`, then the descriptors."""
 
     table: Floats
 
@@ -48,7 +48,7 @@ class Local(NamedTuple):
         return Local(self.table[chosen])
 
     def drawn_by(self, drawing: Drawing) -> "Local":
-        """The same voxels under a drawing that asks the same network, or none."""
+        """Return the same voxels under a drawing that asks the same network, or none."""
         table = self.table.copy()
         table[..., _COLUMNS.index("drawn")] = drawing.above_least(self.of("log_odds"), are_on_walls(self.of))
         return Local(table)
@@ -59,7 +59,7 @@ class Local(NamedTuple):
 
     @property
     def drawn(self) -> Floats:
-        """A voxel is drawn from 0 upwards."""
+        """The drawing's margin at each voxel, which is drawn from 0 upwards."""
         return self.of("drawn")
 
     @property
@@ -73,7 +73,7 @@ class Local(NamedTuple):
 
 
 class FeatureExtractor(NamedTuple):
-    """With a `radius`, each method describes the cube of voxels around each point, x fastest."""
+    """An extractor describes points of a scan or, with a `radius`, the cube of voxels around each, x fastest."""
 
     space: FeatureSpace
     drawing: Drawing
@@ -83,7 +83,7 @@ class FeatureExtractor(NamedTuple):
 
     @property
     def key(self) -> Hashable:
-        """The same for extractors that give the same rows."""
+        """A value that is the same for extractors that give the same rows."""
         return self.space, self.drawing, self.padding, self.names, tuple(self.custom.values())
 
     @property
@@ -95,7 +95,7 @@ class FeatureExtractor(NamedTuple):
         return np.asarray(self.space.level(values).clip(-_LARGEST, _LARGEST))
 
     def rows(self, windows: Windows, points: Points, radius: int = 0) -> Floats:
-        """The level, and then the features. Those of the context are 0, and are for a `ContextStore` to fill in."""
+        """Return the level, and then the features. Those of the context are 0, for a `ContextStore` to fill in."""
         return self._each(self._rows, windows, points, self.space.halo, radius)
 
     def local(self, windows: Windows, points: Points, radius: int = 0) -> Local:
@@ -130,6 +130,6 @@ class FeatureExtractor(NamedTuple):
 
 
 def batches(count: int, halo: Sequence[int]) -> list[slice]:
-    """At least one, each of no more windows than fit comfortably in memory."""
+    """Cut `count` windows into at least one slice, each of no more than fit comfortably in memory."""
     step = max(_WINDOW_VOXELS_AT_ONCE // math.prod(2 * h + 1 for h in halo), 1)
     return [slice(start, start + step) for start in range(0, max(count, 1), step)]

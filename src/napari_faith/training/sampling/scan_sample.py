@@ -1,4 +1,4 @@
-"""The part of a scan that training looks at: all of a small one, a bounded number of blocks of a large one.
+"""A sample is the part of a scan that training looks at: all of a small one, a bounded set of blocks of a large one.
 
 Which voxels those are follows from the scan's shape alone, so a model does not depend on how its file is chunked.
 They lie in a few slabs, and there in a few cells, which is cheap both where slices and where cubes are decoded whole.
@@ -39,7 +39,7 @@ _SEED_CELL, _LEAST_SEED_RADIUS = 8, 9
 
 
 class Block(NamedTuple):
-    """Voxels of a scan of `shape`, from `region`. It stands for `weight` blocks like itself.
+    """A block holds the voxels from a `region` of a scan of `shape`. It stands for `weight` blocks like itself.
 
     `surroundings` are all that has been read around it.
     """
@@ -54,21 +54,21 @@ class Block(NamedTuple):
         return Block(region, self.grey[within(region, self.region)], self.shape, surroundings=self)
 
     def core(self, halo: tuple[int, ...]) -> Region:
-        """Where in `grey` a window is whole, or cut by the scan's own border and not just by the block's."""
+        """Return where in `grey` a window is whole, or cut by the scan's own border and not just by the block's."""
         return tuple(
             slice(h if s.start else 0, max(s.stop - s.start - (h if s.stop < n else 0), h if s.start else 0))
             for s, h, n in zip(self.region, halo, self.shape, strict=True)
         )
 
     def window(self, point: list[int], halo: tuple[int, ...]) -> Voxels:
-        """One of `windows`, but much quicker."""
+        """Return the window around one point, much more quickly than `windows` would."""
         spans = [(i - h - s.start, i + h + 1 - s.start) for i, h, s in zip(point, halo, self.region, strict=True)]
         if all(start >= 0 and stop <= n for (start, stop), n in zip(spans, self.grey.shape, strict=True)):
             return self.grey[*(slice(*span) for span in spans)]
         return np.asarray(self.windows(np.array([point]), halo)[0])
 
     def windows(self, points: Points, halo: tuple[int, ...]) -> Voxels:
-        """(n, z, y, x) windows around `points` of the scan, mirrored at its border."""
+        """Return the (n, z, y, x) windows around `points` of the scan, mirrored at its border."""
         local = points - [s.start for s in self.region]
         windows = np.empty((len(points), *(2 * h + 1 for h in halo)), self.grey.dtype)
         inner = ((local >= halo) & (local + halo < self.grey.shape)).all(axis=1)
@@ -83,7 +83,7 @@ class Block(NamedTuple):
 
 
 class ScanSample:
-    """What has been read stays, so a click reads no more than the surroundings of the new seed."""
+    """A sample keeps what it has read of a scan, so a click reads no more than the surroundings of the new seed."""
 
     def __init__(self, scan: Sliceable) -> None:
         self.scan = scan
@@ -138,7 +138,7 @@ class ScanSample:
         return [block.grey for block in self._read(list(product(*ends)))]
 
     def near(self, seeds: Points) -> list[Block]:
-        """Further blocks, that hold seeds: evenly chosen, and the same whatever the order of the clicks."""
+        """Return further blocks that hold seeds: evenly chosen, and the same whatever the order of the clicks."""
         corners = np.unique(seeds // self._block_shape * self._block_shape, axis=0).tolist()
         chosen = sorted(map(tuple, corners), key=hash)[:_SEED_BLOCKS]
         missing = [corner for corner in chosen if corner not in self._near]
@@ -161,7 +161,7 @@ class ScanSample:
         return np.stack([self._around[key].window(seed, halo) for key, seed in zip(keys, seeds.tolist(), strict=True)])
 
     def cubes(self, corners: Sequence[Sequence[int]], side: int, halo: Sequence[int]) -> list[Block]:
-        """With a halo around each. They are not kept."""
+        """Read the cubes that start at `corners`, with a halo around each. They are not kept."""
         boxes = [grow(self._box(corner, (side,) * 3, 0), halo, self.shape) for corner in corners]
         return self._read(boxes, keeping=True)
 
@@ -170,7 +170,7 @@ class ScanSample:
 
     @cached_property
     def _block_shape(self) -> tuple[int, ...]:
-        """A cube, or as many voxels in a flatter box where the scan is thin."""
+        """The shape of a block: a cube, or as many voxels in a flatter box where the scan is thin."""
         shape, voxels = [0, 0, 0], float(_BLOCK_VOXELS)
         for done, axis in enumerate(np.argsort(self.shape)):
             shape[axis] = min(round(voxels ** (1 / (3 - done))), self.shape[axis])
@@ -179,7 +179,7 @@ class ScanSample:
 
     @cached_property
     def _cells(self) -> list[Region]:
-        """Spread by a low-discrepancy sequence. A scan that has no more than we read is read whole."""
+        """The cells to read, spread by a low-discrepancy sequence. A scan that has no more is read whole."""
         depth, height, width = self._block_shape
         shape = np.array([depth, _CELL_BLOCKS * height, _CELL_BLOCKS * width])
         counts = -(-np.array(self.shape) // shape)
@@ -197,7 +197,7 @@ class ScanSample:
         return grow(tuple(slice(c, c + n) for c, n in zip(corner, shape, strict=True)), [margin] * 3, self.shape)
 
     def _whole_chunks(self, least: tuple[int, ...]) -> tuple[int, ...]:
-        """The smallest box of whole chunks that holds `least`."""
+        """Return the shape of the smallest box of whole chunks that holds `least`."""
         chunks = chunk_shape(self.scan)
         return tuple(min(-(-n // c) * c, most) for n, c, most in zip(least, chunks, self.shape, strict=True))
 
@@ -205,7 +205,7 @@ class ScanSample:
         return read(self.scan, self._box(corner, self._unit, 0))
 
     def _read(self, regions: list[Region], *, keeping: bool = False) -> list[Block]:
-        """Each chunk is decoded once, however many of the `regions` touch it. A click reads around its seed thrice."""
+        """Read `regions`, decoding each chunk once however many touch it. A click reads around its seed thrice."""
         blocks = [Block(region, np.empty(extent(region), self.scan.dtype), self.shape) for region in regions]
         unit = self._unit
         touching: dict[tuple[int, ...], list[Block]] = defaultdict(list)
@@ -233,7 +233,7 @@ class ScanSample:
 
 
 def _most_varied(blocks: list[Block]) -> list[Block]:
-    """Blocks kept with a chance that grows with their contrast, so that few are spent on air."""
+    """Keep blocks with a chance that grows with their contrast, so that few are spent on air."""
     if len(blocks) <= _SPREAD_BLOCKS:
         return blocks
     ranges = np.array([grey_range([block.grey]) for block in blocks])
@@ -247,7 +247,7 @@ def _most_varied(blocks: list[Block]) -> list[Block]:
 
 
 def grey_range(parts: Iterable[Voxels]) -> tuple[float, float]:
-    """The least and greatest finite value in some arrays; (inf, -inf) if there is none."""
+    """Return the least and greatest finite value in some arrays, or (inf, -inf) if there is none."""
     low, high = math.inf, -math.inf
     for part in parts:
         finite = part[np.isfinite(part)] if part.dtype.kind == "f" else part
