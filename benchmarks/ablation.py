@@ -18,7 +18,7 @@ from benchmarks.quality_peers import METHODS
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import typical
 from napari_faith.features.catalogue import CONTEXT
-from napari_faith.model import drawing, mends, network, sealing
+from napari_faith.model import corrections, drawing, network, sealing
 from napari_faith.training import inspection, trainer
 from napari_faith.training.guided import clicks, fitting, rules
 
@@ -37,7 +37,7 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager]] = {
     "Seeds teach without neighbours": having(rules, NEIGHBOURS=0),
     "Junctions teach nothing": having(rules, JUNCTIONS=0),
     "Anchors count in the noise too": having(rules, CERTAIN=0),
-    "No mends": having(mends, least_amounts=lambda places, *_: np.zeros(len(places))),
+    "No mends": having(corrections, least_amounts=lambda places, *_: np.zeros(len(places))),
     "The network draws all": having(network.Windows, log_odds=lambda windows, *_: np.ones_like(windows.levels)),
     "The blur is not measured": having(inspection, measure_blur=lambda *_: None),
     "The drawing does not lean": having(inspection, Drawing=partial(drawing.Drawing, least_odds=(0, 0))),

@@ -40,7 +40,7 @@ def main() -> None:
 
     def with_every_feature(size: int) -> ModelCore:
         weights, unlimited = dict.fromkeys(OF_WINDOW, 0.01), (-math.inf, math.inf)
-        return replace(trained(size=size), weights=weights, limits=unlimited, drawing=None, mends=None)
+        return replace(trained(size=size), weights=weights, limits=unlimited, drawing=None, corrections=None)
 
     default = trained()
     models = {

@@ -58,7 +58,7 @@ def steps():
     undrawn = replace(model, drawing=Drawing())
     with patch.multiple(Marks, drop_specks=lambda _: None, plug_pinholes=lambda _: None):
         drawn = model.apply(scan.grey)
-    stages = {"Global threshold": scan.global_mask, "Find": undrawn.unmended.apply(scan.grey) > 0}
+    stages = {"Global threshold": scan.global_mask, "Find": undrawn.without_corrections.apply(scan.grey) > 0}
     stages |= {"Mend": undrawn.apply(scan.grey) > 0, "Draw": drawn > 0, "Seal": model.apply(scan.grey) > 0}
     masks = list(stages.values())
     changes = [ndimage.uniform_filter(1.0 * (a != b), (24, 1, 48)) for a, b in pairwise(masks)]

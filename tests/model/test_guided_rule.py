@@ -1,4 +1,4 @@
-"""Trained models with every step at work: the promises of a mask, and whose mends they are."""
+"""Trained models with every step at work: the promises of a mask, and whose local corrections they are."""
 
 import json
 import pickle
@@ -15,7 +15,7 @@ import napari_faith as faith
 from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import first_clicks
 from napari_faith.model import Model, core_of
-from napari_faith.model.mends import least_amounts
+from napari_faith.model.corrections import least_amounts
 
 NAMES = ["foam", "cracks", "vessels", "cupping", "shell"]
 
@@ -27,7 +27,7 @@ def clicked(name, **options):
     include, twins = np.split(first_clicks(scan, 27), [25])  # no rule can tell these apart, so they are mended
     exclude = np.r_[rng.permutation(rim)[:8], twins]
     model = faith.train(scan.volume, include, exclude, threshold=scan.threshold, dark=scan.dark, **options)
-    assert len(core_of(model).mends.points)
+    assert len(core_of(model).corrections.points)
     assert min(model.limits) < model.threshold < max(model.limits)
     return scan.grey, model, model.apply(scan.grey)
 
@@ -66,31 +66,31 @@ def test_a_run_gives_that_mask_in_a_region(tmp_path):
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "part.tif"), mask[roi])
 
 
-def test_mends_and_clicked_voxels_stay_with_their_scan(tmp_path):
+def test_corrections_and_clicked_voxels_stay_with_their_scan(tmp_path):
     grey, model, mask = clicked("foam")
     np.testing.assert_array_equal(model.apply(grey.astype(">f8")), mask)
     other = grey + np.uint16(1)
-    unmended = Model.from_dict(model.to_dict() | {"mends": None})
-    expected = unmended.apply(other)
+    uncorrected = Model.from_dict(model.to_dict() | {"mends": None})
+    expected = uncorrected.apply(other)
     assert (expected != model.mask_of(other, np.s_[0:88, 0:88, 0:88])).sum() > 8
     path = tmp_path / "other.tif"
     assert "another scan" in faith.segment(other, model, path).summary()
     assert not faith.segment(grey, model, tmp_path / "same.tif").notes
     for found in (model.apply(other), model.apply(da.from_array(other, 50)).compute(), tifffile.imread(path)):
         np.testing.assert_array_equal(found, expected)
-    np.testing.assert_array_equal(model.apply(grey[:30]), unmended.apply(grey[:30]))
+    np.testing.assert_array_equal(model.apply(grey[:30]), uncorrected.apply(grey[:30]))
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_amounts_are_those_of_non_negative_least_squares(seed):
     rng = np.random.default_rng(seed)
-    places, looks = rng.uniform(0, 2.5, (80, 3)), rng.normal(0, 0.6, (80, 3)).astype(np.float32)
+    places, descriptors = rng.uniform(0, 2.5, (80, 3)), rng.normal(0, 0.6, (80, 3)).astype(np.float32)
     places, signs, needs = places[places[:, 0].argsort()], rng.choice([-1.0, 1.0], 80), rng.normal(0, 1, 80)
     far = np.minimum(cdist(places, places), 1)
-    likeness = (1 - far) ** 4 * (4 * far + 1) * np.exp(-0.5 * cdist(looks, looks, "sqeuclidean"))
+    likeness = (1 - far) ** 4 * (4 * far + 1) * np.exp(-0.5 * cdist(descriptors, descriptors, "sqeuclidean"))
     root = np.linalg.cholesky(likeness * np.outer(signs, signs) + 0.05 * np.eye(80))
     expected, _ = nnls(root.T, np.linalg.solve(root, needs))
-    np.testing.assert_allclose(least_amounts(places, looks, signs, needs, 0.05), expected, atol=0.02)
+    np.testing.assert_allclose(least_amounts(places, descriptors, signs, needs, 0.05), expected, atol=0.02)
 
 
 def entries(value, path=()):

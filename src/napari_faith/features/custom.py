@@ -81,7 +81,7 @@ class CustomFeature:
     @cached_property
     def digest(self) -> str:
         """A hash that changes with the function's code and with all that it uses, and not between processes."""
-        return hashlib.sha256(repr(_essence(self.function)).encode()).hexdigest()
+        return hashlib.sha256(repr(_canonical(self.function)).encode()).hexdigest()
 
     def at(self, grey: Doubles, corners: NDArray[np.intp], shape: Shape) -> Doubles:
         """Return the feature of each window of `shape` in `grey` that starts at one of `corners`, (n, 3)."""
@@ -119,7 +119,7 @@ def _sweep_of(function: WindowFunction) -> Callable[..., None]:
     return sweep
 
 
-def _essence(thing: object, above: tuple[int, ...] = ()) -> object:
+def _canonical(thing: object, above: tuple[int, ...] = ()) -> object:
     """Describe `thing` in nested lists. A pickle would also hold file names and line numbers."""
     from dask.tokenize import tokenize
 
@@ -130,10 +130,10 @@ def _essence(thing: object, above: tuple[int, ...] = ()) -> object:
     if inspect.ismodule(thing):
         return thing.__name__
     if isinstance(thing, set | frozenset):
-        return sorted(repr(_essence(item)) for item in thing)
+        return sorted(repr(_canonical(item)) for item in thing)
     if (parts := _parts(getattr(thing, "py_func", thing))) is None:
         return tokenize(thing)
-    return [_essence(part, (*above, id(thing))) for part in parts]
+    return [_canonical(part, (*above, id(thing))) for part in parts]
 
 
 def _parts(thing: object) -> Iterable[object] | None:

@@ -18,13 +18,13 @@ from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import blockwise, storage
 from napari_faith.model.confinement import Confinement
+from napari_faith.model.corrections import LocalCorrections
 from napari_faith.model.crossings import Margins
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule
 from napari_faith.model.legacy import calibration
 from napari_faith.model.legacy.drawing import CrestDrawing
 from napari_faith.model.legacy.rule import CrestRule
-from napari_faith.model.mends import Mends
 from napari_faith.model.rule import LinearRule, Rule
 from napari_faith.model.scan_profile import GreyMapping, ScanProfile
 from napari_faith.model.sealed_rule import GuidedSteps
@@ -64,7 +64,7 @@ class ModelCore:
     drawing: Drawing | CrestDrawing | None = field(default=None, repr=False)
     #: If there are any, these stand in for `weights` inside the global mask.
     raising: Mapping[str, float] = field(default_factory=dict, repr=False)
-    mends: Mends | None = field(default=None, repr=False)
+    corrections: LocalCorrections | None = field(default=None, repr=False)
     #: A grey value that is no part of the scan, and counts as NaN.
     padding: float | None = field(default=None, repr=False)
     profile: ScanProfile | None = field(default=None, repr=False)
@@ -104,7 +104,7 @@ class ModelCore:
     def notes(self) -> tuple[str, ...]:
         """Sentences that tell the user what the mask leaves out that might be expected in it."""
         notes = []
-        if self.drawing and self.mends is None and len(self.include) + len(self.exclude):
+        if self.drawing and self.corrections is None and len(self.include) + len(self.exclude):
             notes.append("The seeds were clicked on another scan, so only the rule that they taught applies here.")
         elif self.idle:
             z, y, x = self.idle[-1]
@@ -127,7 +127,8 @@ class ModelCore:
 
     def for_scan(self, scan: Sliceable) -> "ModelCore":
         """Return this model, less its corrections if `scan` is not the one that was clicked. `mask_of` cannot tell."""
-        return self if self.mends is None or self.mends.scan.compare(scan) != "other" else self.unmended
+        is_other = self.corrections and self.corrections.scan.compare(scan) == "other"
+        return self.without_corrections if is_other else self
 
     def mapped(self, mapping: GreyMapping) -> "ModelCore":
         """Return the model that gives this one's mask once the scan's grey values have gone through `mapping`."""
@@ -210,24 +211,22 @@ class ModelCore:
             array = volume = Volume(before)
         if not isinstance(array, Volume) and not is_dask(array):
             return blockwise.at_once(array, partial(method, self.for_scan(array)), dtype)
-        model: object = self.unmended
-        if self.mends and self.mends.scan.shape == volume.shape:
+        model: object = self.without_corrections
+        if self.corrections and self.corrections.scan.shape == volume.shape:
             from dask.delayed import delayed
 
-            witnesses = [volume.data[box] for box in self.mends.scan.boxes]
-            model = delayed(self._if_witnessed)(
-                *witnesses, dask_key_name=f"faith-{self.fingerprint}-{volume.data.name}"
-            )
+            parts = [volume.data[box] for box in self.corrections.scan.boxes]
+            model = delayed(self._if_same_scan)(*parts, dask_key_name=f"faith-{self.fingerprint}-{volume.data.name}")
         name = f"faith-{method.__name__}-{self.fingerprint}"
         return blockwise.lazily(volume.data, method, model, self.halo, dtype, name)
 
-    def _if_witnessed(self, *parts: Voxels) -> "ModelCore":
-        return self if self.mends and self.mends.scan.fits(*parts) else self.unmended
+    def _if_same_scan(self, *parts: Voxels) -> "ModelCore":
+        return self if self.corrections and self.corrections.scan.fits(*parts) else self.without_corrections
 
     @property
-    def unmended(self) -> "ModelCore":
+    def without_corrections(self) -> "ModelCore":
         """The same model as it applies to a scan that was not clicked."""
-        return replace(self, mends=None) if self.mends else self
+        return replace(self, corrections=None) if self.corrections else self
 
     @property
     def _meant(self) -> Points:
@@ -240,7 +239,7 @@ class ModelCore:
     @property
     def _clicked(self) -> tuple[Points, Points]:
         """The voxels that are put in and left out, whatever they look like."""
-        if self.mends is None:
+        if self.corrections is None:
             return _no_seeds(), _no_seeds()
         # An unmet voxel that is a seed of both kinds is unmet as an include seed.
         include, unmet = set(as_tuples(self._meant)), set(self.unmet)
@@ -260,7 +259,7 @@ class ModelCore:
         linear = LinearRule(self.space, self.weights, self.custom, self.limits, confinement)
         if self.drawing is None:
             return Rule(linear, zero_border=self.settings.method == "paper")
-        steps = GuidedSteps(self.raising, self.mends, *self._clicked, self.padding)
+        steps = GuidedSteps(self.raising, self.corrections, *self._clicked, self.padding)
         if isinstance(self.drawing, CrestDrawing):
             return CrestRule(linear, self.drawing, steps, is_draft=is_draft)
         return GuidedRule(linear, self.drawing, steps, is_draft=is_draft)

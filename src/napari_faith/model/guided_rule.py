@@ -11,9 +11,9 @@ from napari_faith.features.evaluation import WeightedSum
 from napari_faith.features.space import without_padding
 from napari_faith.features.tiles import Places, Tile, Workspace, flat
 from napari_faith.model import network, sealing
+from napari_faith.model.corrections import LocalCorrections
 from napari_faith.model.crossings import DrawnMargins, Margins
 from napari_faith.model.drawing import Drawing, are_on_walls
-from napari_faith.model.mends import Mends
 from napari_faith.model.rule import LinearRule
 from napari_faith.model.sealed_rule import DRAFT_MARGIN, GuidedSteps, Marker, SealedRule
 from napari_faith.model.sealing import ADDED, INSIDE
@@ -56,7 +56,7 @@ class GuidedRule(SealedRule):
             levels = self._space.level(block[wanted]).astype(np.float32)
         # Where the threshold does not adapt, the last two ways below are the global threshold's too.
         found, drawn, context = levels.copy(), np.full_like(levels, np.inf), self._context(block, wanted, origin)
-        at_surface, above_half = _beside_both(mask) & ~np.isnan(levels), np.full_like(levels, np.nan)
+        at_surface, above_half = _at_surface(mask) & ~np.isnan(levels), np.full_like(levels, np.nan)
         for part, adapts in self._tiles(wanted, origin):
             own = within(part, wanted)
             if len(points := np.argwhere(at_surface[own] & adapts)):
@@ -86,8 +86,8 @@ class GuidedRule(SealedRule):
         tile = self._space.staged(block, within(part, around), self._tile_halo, workspace)
         places = tile.places(np.argwhere(np.ones(tile.shape, bool)))
         shifts = self._by_rules(tile, places, self._context(block, tile.region, origin))
-        if mends := self._mends_near(tile, origin):
-            shifts -= self._mended(tile, places, mends, Drawing())[0]
+        if corrections := self._corrections_near(tile, origin):
+            shifts -= self._corrected(tile, places, corrections, Drawing())[0]
         return shifts.reshape(tile.shape)
 
     def _judge(
@@ -97,7 +97,7 @@ class GuidedRule(SealedRule):
 
         `lazily` spares the rule those voxels that are not drawn.
         """
-        falls, drawn = self._mended(tile, places, self._mends_near(tile, origin), self._drawing)
+        falls, drawn = self._corrected(tile, places, self._corrections_near(tile, origin), self._drawing)
         if lazily:
             drawn[flat(tile.levels)[places] >= 0] = 0
         asked = drawn >= 0 if lazily else np.ones(len(places), bool)
@@ -105,16 +105,18 @@ class GuidedRule(SealedRule):
         shifts[asked] = self._by_rules(tile, places[asked], context)
         return shifts - falls, drawn
 
-    def _mended(self, tile: Tile, places: Places, mends: Mends | None, drawing: Drawing) -> tuple[Floats, Floats]:
+    def _corrected(
+        self, tile: Tile, places: Places, corrections: LocalCorrections | None, drawing: Drawing
+    ) -> tuple[Floats, Floats]:
         """Return by how much the corrections lower the threshold at some voxels, and by what margin those are drawn."""
         falls, drawn = np.zeros(len(places), np.float32), np.full(len(places), np.inf, np.float32)
-        for start in range(0, len(places) if mends or drawing.network else 0, _AT_ONCE):
+        for start in range(0, len(places) if corrections or drawing.network else 0, _AT_ONCE):
             some = slice(start, start + _AT_ONCE)
             windows = network.Windows(tile, places[some])
             drawn[some] = drawing.margins(windows)
-            if mends:
-                falls[some], helped = mends.at(
-                    tile.points(places[some]), windows.levels, windows.looks, self._space.aspect
+            if corrections:
+                falls[some], helped = corrections.at(
+                    tile.points(places[some]), windows.levels, windows.descriptors, self._space.aspect
                 )
                 drawn[some] += helped * are_on_walls(windows.of)
         return falls, drawn
@@ -142,7 +144,7 @@ class GuidedRule(SealedRule):
         return computed
 
 
-def _beside_both(mask: Bools) -> Bools:
+def _at_surface(mask: Bools) -> Bools:
     """Find the voxels that share a face with one on the other side of the mask's surface."""
     found = np.zeros_like(mask)
     for axis in range(3):

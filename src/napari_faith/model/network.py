@@ -46,7 +46,7 @@ class Windows:
         return self.rows[COMPUTED.index(name), : len(self.levels)]
 
     @property
-    def looks(self) -> Floats:
+    def descriptors(self) -> Floats:
         """The three rows by which local corrections tell similar voxels: brightness, slope and bulge."""
         return np.array([self.of(INNER + "smooth"), 2 * self.of("edge"), 2 * (self.levels - self.of("smooth"))])
 

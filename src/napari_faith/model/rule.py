@@ -94,7 +94,7 @@ class Rule:
         workspace = Workspace()
         for part, adapts in self._tiles(region, origin):
             out = mask[within(part, region)]
-            certain = self.global_mask(block[part]) if adapts is False else self._verdict(block[part])
+            certain = self.global_mask(block[part]) if adapts is False else self._uniform_value(block[part])
             if certain is not None:
                 out[:] = certain
                 continue
@@ -118,7 +118,7 @@ class Rule:
         with np.errstate(over="ignore"):
             return self._space.level(block[region]).astype(np.float32), shifts
 
-    def _verdict(self, grey: Voxels) -> bool | None:
+    def _uniform_value(self, grey: Voxels) -> bool | None:
         """Return the one mask value of a tile that, like air, lies well outside the threshold's limits, or None."""
         space, (low, high) = self._space, self._limits
         inside = bool(space.level(np.float64(grey[0, 0, 0])) > 0)

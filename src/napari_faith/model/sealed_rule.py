@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_faith.features.space import without_padding
 from napari_faith.features.tiles import Tile, Workspace
-from napari_faith.model.mends import Mends
+from napari_faith.model.corrections import LocalCorrections
 from napari_faith.model.rule import LinearRule, Rule
 from napari_faith.model.sealing import ADDED, CLICKED, INSIDE, Marks
 from napari_faith.typing import Mask, Points, Region, Shape, Voxels
@@ -24,12 +24,12 @@ class GuidedSteps(NamedTuple):
     """The guided method's additions to the linear rule, but the drawing. `put_in` and `left_out` were clicked."""
 
     raising: Mapping[str, float]
-    mends: Mends | None
+    corrections: LocalCorrections | None
     put_in: Points
     left_out: Points
     padding: float | None
 
-    def obey(self, marks: Mask, place: Region) -> bool:
+    def set_clicked(self, marks: Mask, place: Region) -> bool:
         """Set the clicked voxels, in such a way that sealing keeps them. Tell whether any was put in."""
         put_in, left_out = (
             tuple((points[are_inside(points, place)] - corner(place)).T) for points in (self.put_in, self.left_out)
@@ -61,7 +61,7 @@ class SealedRule(Rule):
         marks, marks_of = marked.of_voxels, self._marker(block, wide, origin)
         for part, adapts in self._tiles(wide, origin):
             out = marks[within(part, wide)]
-            certain = self.global_mask(block[part]) if adapts is False else self._verdict(block[part])
+            certain = self.global_mask(block[part]) if adapts is False else self._uniform_value(block[part])
             if certain is not None:
                 out[:] = certain
                 continue
@@ -70,9 +70,10 @@ class SealedRule(Rule):
                 out[np.isnan(block[part])] = 0
             if adapts is not True:
                 np.copyto(out, self.global_mask(block[part]), where=~adapts)
-        if (self._steps.obey(marks, shifted(wide, origin)) or doubtful) and any(self._sealed):
+        if (self._steps.set_clicked(marks, shifted(wide, origin)) or doubtful) and any(self._sealed):
             self._seal(marked)
         return marks[within(region, wide)] & np.uint8(INSIDE)
 
-    def _mends_near(self, tile: Tile, origin: Sequence[int]) -> Mends | None:
-        return self._steps.mends and self._steps.mends.near(shifted(tile.region, origin), self._space.aspect)
+    def _corrections_near(self, tile: Tile, origin: Sequence[int]) -> LocalCorrections | None:
+        corrections = self._steps.corrections
+        return corrections and corrections.near(shifted(tile.region, origin), self._space.aspect)

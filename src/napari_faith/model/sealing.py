@@ -20,7 +20,7 @@ from napari_faith.typing import Bools, Shape
 #: What a voxel is, as bits. It is ADDED if it is INSIDE the mask and not in the global one. A BRIGHT one may plug a
 #: hole. A CLICKED one stays as it is.
 INSIDE, ADDED, BRIGHT, CLICKED = 1, 2, 8, 16
-#: Two steps find specks, one lays the putty, and six peel it off again. So far inside a cut edge the marks are right.
+#: Two steps find specks, one fills plug candidates, and six thin them. So far inside a cut edge the marks are right.
 STEPS = 9
 
 #: The bit of what the present step has put in.
@@ -60,13 +60,14 @@ class Marks:
 
     def plug_pinholes(self) -> None:
         marks = self.bordered
-        count = _lay_putty(marks)
-        putty, bare, cubes = np.empty(count, np.int64), np.empty(count + 1, np.int64), np.zeros(count + LANES, np.int32)
-        _list_fresh(marks, putty)
+        count = _fill_plug_candidates(marks)
+        candidates, exposed = np.empty(count, np.int64), np.empty(count + 1, np.int64)
+        cubes = np.zeros(count + LANES, np.int32)
+        _list_fresh(marks, candidates)
         for side in _SIDES if count else ():
             _extend_planes(marks)  # a wall that reaches the border goes on beyond it
             marks[0], marks[-1] = marks[1], marks[-2]
-            count = _peel(marks, putty[:count], int(OFFSETS[CENTRE + side] @ marks.strides), bare, cubes)
+            count = _thin(marks, candidates[:count], int(OFFSETS[CENTRE + side] @ marks.strides), exposed, cubes)
 
 
 def parts_two_spaces(cube: Cube) -> Cube:
@@ -124,7 +125,7 @@ def _drop_specks(marks: Array, steps: Array) -> None:
 
 
 @kernel
-def _lay_putty(marks: Array) -> Value:
+def _fill_plug_candidates(marks: Array) -> Value:
     """Fill every bright voxel beside an added one, which closes the pinholes and thickens the walls. Count them."""
     count = Variable(0)
     for place in places_having(marks, ADDED):
@@ -155,20 +156,20 @@ def _extend_planes(marks: Array) -> None:
 
 
 @kernel
-def _peel(marks: Array, putty: Array, step: Value, bare: Array, cubes: Array) -> Value:
+def _thin(marks: Array, candidates: Array, step: Value, exposed: Array, cubes: Array) -> Value:
     """Remove the plug candidates that are exposed on the side a `step` away, and plug nothing.
 
     What was left before that moves to the front, and is counted.
     """
     left, count = Variable(0), Variable(0)
-    for i in span(putty.shape[0]):
-        putty[left] = bare[count] = place = putty[i]
+    for i in span(candidates.shape[0]):
+        candidates[left] = exposed[count] = place = candidates[i]
         left += marks[place] & INSIDE
         count += marks[place] & ~marks[place + step] & INSIDE
     for i in span(count):
-        cubes[i] = _cube(marks, bare[i])
+        cubes[i] = _cube(marks, exposed[i])
     for i in span(0, count, LANES):
         cubes.store(i, parts_two_spaces(cubes.load(i)) != 0)
     for i in span(count):
-        marks[bare[i]] &= cubes[i] | ~INSIDE
+        marks[exposed[i]] &= cubes[i] | ~INSIDE
     return left

@@ -21,9 +21,9 @@ from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
 from napari_faith.inputs.values import number, positive, share, single, window_size
+from napari_faith.model.corrections import REACH, LocalCorrections
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.legacy import drawing as legacy
-from napari_faith.model.mends import REACH, Mends
 from napari_faith.model.scan_profile import MOST_PEAKS, GreyMapping, Peak, ScanProfile
 from napari_faith.model.scan_signature import ScanSignature
 from napari_faith.system.atomic import write_whole
@@ -77,18 +77,20 @@ def encode(model: "ModelCore") -> Json:
 
 
 def encode_steps(model: "ModelCore") -> Json:
-    """Encode all that the guided method adds to the linear rule."""
-    drawing, mends = model.drawing, model.mends
+    """Encode all that the guided method adds to the linear rule. The file calls the local corrections "mends"."""
+    drawing, corrections = model.drawing, model.corrections
     return {
         "raising": dict(model.raising),
         "padding": model.padding,
         # A model from before there was a least range must keep its fingerprint.
         "drawing": drawing and {name: v for name, v in asdict(drawing).items() if v or name != "least_range"},
-        "mends": mends
+        "mends": corrections
         and {
-            "scan": asdict(mends.scan),
-            "tolerance": mends.tolerance,
-            **{name: getattr(mends, name).tolist() for name in ("points", "looks", "amounts")},
+            "scan": asdict(corrections.scan),
+            "tolerance": corrections.tolerance,
+            "points": corrections.points.tolist(),
+            "looks": corrections.descriptors.tolist(),
+            "amounts": corrections.amounts.tolist(),
         },
     }
 
@@ -170,7 +172,7 @@ def _decode(stored: Json) -> dict[str, Any]:
         "drawing": None
         if stored["drawing"] is None
         else (Drawing if is_new else legacy.CrestDrawing).from_dict(stored["drawing"]),
-        "mends": None if stored["mends"] is None else _mends(stored["mends"], REACH if is_new else legacy.REACH),
+        "corrections": None if stored["mends"] is None else _corrections(stored["mends"], is_new),
         "profile": None if stored.get("scan") is None else _profile(stored["scan"]),
         "grey_mapping": None if stored.get("grey_mapping") is None else _mapping(stored["grey_mapping"]),
         "predates_calibration": stored.get("knows_calibration") is not True,
@@ -220,7 +222,7 @@ def decode_signature(scan: Json) -> ScanSignature:
     return ScanSignature(shape, as_tuples(witnesses), str(scan["digest"]))
 
 
-def _mends(stored: Json, reach: float) -> Mends:
+def _corrections(stored: Json, is_new: bool) -> LocalCorrections:
     known_entries(stored, ("scan", "tolerance", "points", "looks", "amounts"), "the mends")
     signature, points = decode_signature(stored["scan"]), _seeds("mended", stored["points"])
     tables = []
@@ -231,7 +233,7 @@ def _mends(stored: Json, reach: float) -> Mends:
         tables.append(np.array(numbers, np.float32).reshape(-1, 3))
     tolerance = positive("The mends' tolerance", stored["tolerance"])
     single("The inverse of the mends' tolerance", 1 / tolerance)
-    return Mends(signature, tolerance, points, tables[0], tables[1], reach)
+    return LocalCorrections(signature, tolerance, points, tables[0], tables[1], REACH if is_new else legacy.REACH)
 
 
 def _check_magnitudes(space: FeatureSpace, weights: Mapping[str, float], limits: tuple[float, float]) -> None:

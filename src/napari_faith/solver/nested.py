@@ -86,7 +86,7 @@ def _outer_loop(
                 z[j] += new[j] - z_hat[j]
                 converged &= abs(new[j] - z_hat[j]) <= inner
 
-        if _enlist(new, C, b, order, count, inner):  # take the step again, minding that row too
+        if _activate_worst_row(new, C, b, order, count, inner):  # take the step again, minding that row too
             count += 1
             sweeps -= 1
             continue
@@ -114,7 +114,7 @@ def shrink(value: float, by: float) -> float:
 
 
 @kernel
-def _enlist(beta: Doubles, C: Doubles, b: Doubles, order: Doubles, count: int, tolerance: float) -> bool:
+def _activate_worst_row(beta: Doubles, C: Doubles, b: Doubles, order: Doubles, count: int, tolerance: float) -> bool:
     """Move the most violated of the rows not yet in use to place `count`, if any is violated."""
     worst, most = -1, tolerance
     for i in range(count, len(b)):

@@ -1,8 +1,8 @@
 """A hole is a place where a wall most likely goes on in the scan, but not in the mask.
 
-The mask and all ridges of the scan are covered with putty. That is washed out again from the open spaces, darkest
-voxel first, except where it parts two of them. What stays is a film across each opening, on its brightest voxels.
-Across a real opening the film is as dark as its two sides. Across a hole in a wall it is brighter.
+The voxels around the mask and all ridges of the scan are plug candidates. They are thinned from the open spaces,
+darkest first, except where they part two of them. What stays is a sheet across each opening, on its brightest voxels.
+Across a real opening the sheet is as dark as its two sides. Across a hole in a wall it is brighter.
 """
 
 import heapq
@@ -28,17 +28,17 @@ inline(parts_two_spaces)
 #: Two places that are nearer than this along each axis are one.
 APART = 8
 
-_FREE, _SOLID, _PUTTY, _QUEUED, _STUCK = range(5)
+_FREE, _SOLID, _CANDIDATE, _QUEUED, _SHEET = range(5)
 _IS_FACE = np.abs(OFFSETS).sum(axis=1) == 1
-#: The putty's thickness. It spans openings twice as wide, whatever they look like.
+#: The thickness of the layer of candidates. It spans openings twice as wide, whatever they look like.
 _REACH = 2
-#: From a film to where its sides are measured, past the blur of a thin wall.
+#: From a sheet to where its sides are measured, past the blur of a thin wall.
 _SIDE = 2
-#: A film lies on the brightest of the noise, and so stands out from it by nearly this many standard deviations.
+#: A sheet lies on the brightest of the noise, and so stands out from it by nearly this many standard deviations.
 _LEAST_CONTRAST = 3
 #: The rim of a hole fills about this share of the 9 × 9 × 9 voxels around it, or more. A speck does not.
 _LEAST_RIM = 0.025
-#: From the rim, a place is sought this far into its hole, on film that is at least this share as clear.
+#: From the rim, a place is sought this far into its hole, on a sheet that is at least this share as clear.
 _INWARDS, _AS_CLEAR = 12, 1 / 3
 _MOST = 200
 
@@ -49,21 +49,21 @@ def likely_holes(grey: Voxels, mask: Bools, *, dark: bool) -> Points:
     solid = np.pad(mask, _SIDE)
     near = ndimage.maximum_filter(solid, 2 * _REACH + 1).ravel()
     shape, steps = solid.shape, OFFSETS @ [solid[0].size, solid.shape[2], 1]
-    level, state = level.ravel(), near * np.uint8(_PUTTY)
+    level, state = level.ravel(), near * np.uint8(_CANDIDATE)
     state[solid.ravel() | ~np.isfinite(level)] = _SOLID
     least = _LEAST_CONTRAST * _noise(state != _SOLID, level, steps)
     _cover_ridges(state, level, steps, least)
-    _wash(state, level, steps)
+    _thin(state, level, steps)
 
-    film = np.flatnonzero(state == _STUCK)
-    contrast = _contrast(film, state, level, steps)
-    film, contrast = film[contrast > 0], contrast[contrast > 0]
-    points = np.transpose(np.unravel_index(film, shape)) - _SIDE
+    sheet = np.flatnonzero(state == _SHEET)
+    contrast = _contrast(sheet, state, level, steps)
+    sheet, contrast = sheet[contrast > 0], contrast[contrast > 0]
+    points = np.transpose(np.unravel_index(sheet, shape)) - _SIDE
     tree = KDTree(points)
     pairs = tree.sparse_distance_matrix(tree, 1.5, output_type="ndarray")
     count = np.bincount(pairs["i"], minlength=len(points))
     agreed = np.minimum(contrast, np.bincount(pairs["i"], contrast[pairs["j"]], len(points)) / count)
-    points, scores, is_near = (values[agreed > least] for values in (points, agreed * count, near[film]))
+    points, scores, is_near = (values[agreed > least] for values in (points, agreed * count, near[sheet]))
     clarity = np.zeros(mask.shape, np.float32)
     clarity[*points.T] = scores
     rims = _apart(points[is_near][np.argsort(-scores[is_near], kind="stable")])
@@ -80,44 +80,44 @@ def _cover_ridges(state: Mask, level: Floats, steps: Indices, least: float) -> N
             if state[i] != _SOLID and level[i] - max(level[i - side], level[i + side]) > least:
                 for step in steps:
                     if state[i + step] == _FREE:
-                        state[i + step] = _PUTTY
+                        state[i + step] = _CANDIDATE
                 break
 
 
 @kernel
-def _wash(state: Mask, level: Floats, steps: Indices) -> None:
+def _thin(state: Mask, level: Floats, steps: Indices) -> None:
     """Thin the candidates to sheets. The arrays are flat, with a solid rim. `steps` lead to a cube's 27 voxels."""
     faces = steps[_IS_FACE]
-    bare = [(level[0], np.intp(0)) for _ in range(0)]
+    exposed = [(level[0], np.intp(0)) for _ in range(0)]
     for i in range(len(state)):
         for step in faces:
-            if state[i] == _PUTTY and state[i + step] == _FREE:
+            if state[i] == _CANDIDATE and state[i + step] == _FREE:
                 state[i] = _QUEUED
-                bare.append((level[i], np.intp(i)))
-    heapq.heapify(bare)
-    while bare:
-        _, at = heapq.heappop(bare)
+                exposed.append((level[i], np.intp(i)))
+    heapq.heapify(exposed)
+    while exposed:
+        _, at = heapq.heappop(exposed)
         cube = 0
         for bit in range(27):
             cube |= int(state[at + steps[bit]] != _FREE) << bit
         if parts_two_spaces(cube):
-            state[at] = _STUCK
+            state[at] = _SHEET
             continue
         state[at] = _FREE
         for bit, step in enumerate(steps):
-            if state[at + step] == _STUCK or (state[at + step] == _PUTTY and _IS_FACE[bit]):
+            if state[at + step] == _SHEET or (state[at + step] == _CANDIDATE and _IS_FACE[bit]):
                 state[at + step] = _QUEUED
-                heapq.heappush(bare, (level[at + step], at + step))
+                heapq.heappush(exposed, (level[at + step], at + step))
 
 
-def _contrast(film: Indices, state: Mask, level: Floats, steps: Indices) -> Floats:
+def _contrast(sheet: Indices, state: Mask, level: Floats, steps: Indices) -> Floats:
     """Return by how much each voxel exceeds both of its sides, in the direction in which that is most."""
-    contrast = np.zeros(len(film), np.float32)
+    contrast = np.zeros(len(sheet), np.float32)
     for step in steps[: len(steps) // 2]:
-        one, other = film + _SIDE * step, film - _SIDE * step
+        one, other = sheet + _SIDE * step, sheet - _SIDE * step
         is_open = (state[one] == _FREE) & (state[other] == _FREE)
-        is_open &= (state[film + step] != _SOLID) & (state[film - step] != _SOLID)
-        np.maximum(contrast, level[film] - np.maximum(level[one], level[other]), out=contrast, where=is_open)
+        is_open &= (state[sheet + step] != _SOLID) & (state[sheet - step] != _SOLID)
+        np.maximum(contrast, level[sheet] - np.maximum(level[one], level[other]), out=contrast, where=is_open)
     return contrast
 
 

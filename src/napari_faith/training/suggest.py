@@ -9,7 +9,7 @@ from napari_faith.typing import Doubles, Floats, Points
 _CANDIDATES = 1500
 
 
-def most_telling(anchors: Anchors, seeds: Points, rows: Floats, margins: Doubles) -> tuple[int, ...] | None:
+def most_informative(anchors: Anchors, seeds: Points, rows: Floats, margins: Doubles) -> tuple[int, ...] | None:
     """Return the anchor that is a close call, unlike every seed, and like many other close calls.
 
     `rows` describe the seeds, and `margins` is how far each anchor lies above its local threshold. Voxels beside the
@@ -24,9 +24,9 @@ def most_telling(anchors: Anchors, seeds: Points, rows: Floats, margins: Doubles
     typical = np.median(np.abs(margins[closest])) + 1e-9
     doubt = np.exp(-0.5 * (margins[closest] / typical) ** 2)
     scale = anchors.rows.std(axis=0) + 1e-9
-    looks = anchors.rows[closest] / scale
+    descriptors = anchors.rows[closest] / scale
     count = min(20, len(closest))
-    spacing = KDTree(looks).query(looks, [count])[0][:, 0]
-    novelty = KDTree(rows / scale).query(looks)[0] if len(seeds) else 1.0
+    spacing = KDTree(descriptors).query(descriptors, [count])[0][:, 0]
+    novelty = KDTree(rows / scale).query(descriptors)[0] if len(seeds) else 1.0
     best = closest[np.argmax(doubt * novelty / (spacing + np.median(spacing) + 1e-9))]
     return tuple(anchors.points[best].tolist())

@@ -17,8 +17,8 @@ from napari_faith.inputs.points import are_among, as_points, as_tuples, checked_
 from napari_faith.inputs.settings import Settings
 from napari_faith.model import ModelCore
 from napari_faith.model.confinement import Confinement
+from napari_faith.model.corrections import LocalCorrections
 from napari_faith.model.drawing import Drawing
-from napari_faith.model.mends import Mends
 from napari_faith.model.scan_signature import ScanSignature
 from napari_faith.training import paper
 from napari_faith.training.guided import clicks, fitting
@@ -31,7 +31,7 @@ from napari_faith.training.sampling.anchors import AnchorStore
 from napari_faith.training.sampling.contexts import ContextStore
 from napari_faith.training.sampling.extractor import FeatureExtractor, batches
 from napari_faith.training.sampling.scan_sample import ScanSample, grey_range
-from napari_faith.training.suggest import most_telling
+from napari_faith.training.suggest import most_informative
 from napari_faith.typing import Doubles, Points, Sliceable
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.regions import corner, grow, shifted
@@ -58,7 +58,7 @@ class Trainer:
 
     def grey_values(self) -> Doubles:
         """Return finite grey values from a small part of the scan."""
-        return self._sample.glimpse
+        return self._sample.grey_values
 
     def automatic_threshold(self) -> float:
         """Return Otsu's threshold of the sample, less its padding and its outliers, as a starting value."""
@@ -126,7 +126,7 @@ class Trainer:
         drawing = model.drawing if isinstance(model.drawing, Drawing) and weights else extractor.drawing
         drawn = pool.local.drawn_by(drawing).drawn >= 0
         self._contexts.fill_in(rows := extractor.rows(self._sample.windows, seeds), seeds, extractor)
-        return most_telling(pool.where(drawn), seeds, rows, margins[drawn])
+        return most_informative(pool.where(drawn), seeds, rows, margins[drawn])
 
     def brightest_beside(self, voxel: Points, axis: int, *, dark: bool) -> tuple[int, ...]:
         """Return the brightest of a voxel's 3 × 3 across `axis`, or the darkest with `dark`. Of equals, itself."""
@@ -184,6 +184,7 @@ class Trainer:
         leading = taught.own[taught.wanted == (found.limits[0] < 0), 1:] * [space.unit(name) for name in names]
         has_two = found.lowering and found.raising and found.lowering is not found.raising
         low, high = sorted(float(space.threshold + space.sign * space.noise * level) for level in found.limits)
+        signature = ScanSignature.of(self._volume.array, seeds, sample.windows)
         return ModelCore(
             settings,
             space,
@@ -199,7 +200,7 @@ class Trainer:
             penalty=rule.penalty if (rule := found.lowering or found.raising) else None,
             drawing=found.drawing,
             raising=_in_grey_values(found.raising, extractor, settings) if has_two else {},
-            mends=Mends(ScanSignature.of(self._volume.array, seeds, sample.windows), *found.mends),
+            corrections=LocalCorrections(signature, *found.corrections),
             padding=extractor.padding,
         )
 

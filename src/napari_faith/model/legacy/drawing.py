@@ -20,8 +20,8 @@ from napari_faith.inputs.values import single
 from napari_faith.model.drawing import checked_blur
 from napari_faith.model.legacy.relief import (
     AROUND,
+    DESCRIPTORS,
     HIGH,
-    LOOKS,
     LOW,
     SHARP,
     SOFT,
@@ -40,7 +40,7 @@ LIFTED = 4
 _DOUBTFUL, DRAWN = 32, 64
 #: A hole may be plugged if it reaches this share of the height of the wall around it. A real canal is darker.
 PLUG = 0.4
-#: That of the mends, in voxels.
+#: The reach of the local corrections, in voxels.
 REACH = 14.0
 _QUEUE = 64
 
@@ -101,7 +101,7 @@ class CrestDrawing:
         return np.asarray(self.relief.curving(relief) * np.float32(self.crest * 0.5 / WALL_CREST))
 
     def candidates(
-        self, tile: Tile, limits: LevelRange, marks: Mask, *, with_looks: bool = False, undrawn_too: bool = False
+        self, tile: Tile, limits: LevelRange, marks: Mask, *, describe: bool = False, undrawn_too: bool = False
     ) -> tuple[Places, Floats]:
         """Mark all that the rule has no say in, and list the voxels that are left to it, with a row per descriptor.
 
@@ -110,12 +110,12 @@ class CrestDrawing:
         workspace, wanted = tile.workspace, np.empty(tile.shape[:2], np.int64)
         listed, extremes = _DOUBTFUL if undrawn_too else DRAWN, workspace.array("range", (2, 2 * 64 * LANES))
         _screen(tile.levels, limits, (self.least_range, PLUG), listed, marks, wanted, extremes)
-        looks = tuple(tile.array(f"look {number}") if with_looks else tile.levels[:0] for number in range(LOOKS))
+        descriptors = tuple(tile.array(f"descriptor {i}") if describe else tile.levels[:0] for i in range(DESCRIPTORS))
         if wanted.any():
             queue = workspace.array("queued", (_QUEUE,), np.int64), workspace.array("bends", (_QUEUE, 4 * LANES))
-            _sift(self.relief.sweep(tile, wanted), self._constants, marks, looks, *queue)
+            _test_shapes(self.relief.sweep(tile, wanted), self._constants, marks, descriptors, *queue)
         places = tile.having(marks, listed, wanted)
-        return places, np.array([flat(look)[places] for look in looks if with_looks], np.float32)
+        return places, np.array([flat(one)[places] for one in descriptors if describe], np.float32)
 
     def settle(self, tile: Tile, places: Places, shifts: Floats, limits: LevelRange, marks: Mask) -> None:
         """Put in the drawn voxels at `places` whose level reaches their shift."""
@@ -194,8 +194,13 @@ def _screen(
 
 
 @kernel
-def _sift(
-    sweep: Sweep[Array, Value], constants: Array, marks: Array, looks: Sequence[Array], queued: Array, bends: Array
+def _test_shapes(
+    sweep: Sweep[Array, Value],
+    constants: Array,
+    marks: Array,
+    descriptors: Sequence[Array],
+    queued: Array,
+    bends: Array,
 ) -> None:
     """Mark what is lifted or on a crest. The crest's test is a long chain, so vectors queue for the CPU to overlap."""
     count, crest, plug = Variable(0), constants[4], constants[5]
@@ -220,9 +225,9 @@ def _sift(
         count += is_open.any()
         with when(count == _QUEUE):
             test_crests()
-        with when(looks[0].shape[0] > 0):
-            for number, look in enumerate(looks):
-                look.store(place, relief[number])
+        with when(descriptors[0].shape[0] > 0):
+            for number, descriptor in enumerate(descriptors):
+                descriptor.store(place, relief[number])
     test_crests()
 
 

@@ -34,11 +34,11 @@ A = TypeVar("A")
 V = TypeVar("V")
 
 #: SOFT is the scan with its noise smoothed away, SLOPE how much that changes across twice the blur, and BULGE how far
-#: it stands above its surroundings. These three are a voxel's *look*. SHARP is the sharpened scan. OFF_CREST is the
+#: it stands above its surroundings. These are a voxel's *descriptors*. SHARP is the sharpened scan. OFF_CREST is the
 #: distance from the middle of a wall or fibre, and 1 at the edge of its crest. LOW and HIGH are the least and the
 #: greatest SOFT within `AROUND` voxels.
 SOFT, SLOPE, BULGE, SHARP, OFF_CREST, LOW, HIGH = range(7)
-CHANNELS, LOOKS = 7, 3
+CHANNELS, DESCRIPTORS = 7, 3
 AROUND = 2
 
 #: Three for each of two steps of a filter, and those of SOFT that lie around the present one.
@@ -46,7 +46,7 @@ _PLANES = 6 + 2 * AROUND + 1
 
 #: The width of the Gaussian behind SOFT, over the blur. Wider ones would merge walls that lie close.
 _SOFTENING = 0.65
-#: Makes a wall's BULGE about as large as its contrast, so that the three looks count alike.
+#: Makes a wall's BULGE about as large as its contrast, so that the three descriptors count alike.
 _BULGE_SCALE = 6.0
 #: A wall's crest reaches half a voxel to each side, which a parabola through a blurred wall measures as this.
 #: A fibre's needs more to stay in one piece: half a voxel's diagonal.
@@ -177,8 +177,8 @@ def swept(sweep: Sweep[Array, Value]) -> Iterator[tuple[Value, dict[int, Value],
                     level, smooth = levels.load(z * plane + at), soft[AROUND].load(at)
                     wide = _filtered(second[0], at, 1, wide_taps[2])
                     low, high = _extremes(second[1], second[2], at, 1)
-                    looks = {SOFT: smooth, SLOPE: bend.slope * slope_scale, BULGE: (smooth - wide) * _BULGE_SCALE}
-                    yield z * plane + at, looks | {SHARP: level + (level - wide) * gain, LOW: low, HIGH: high}, bend
+                    relief = {SOFT: smooth, SLOPE: bend.slope * slope_scale, BULGE: (smooth - wide) * _BULGE_SCALE}
+                    yield z * plane + at, relief | {SHARP: level + (level - wide) * gain, LOW: low, HIGH: high}, bend
 
 
 @kernel

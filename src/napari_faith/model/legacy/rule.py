@@ -10,11 +10,11 @@ from napari_faith.features.evaluation import WeightedSum
 from napari_faith.features.space import without_padding
 from napari_faith.features.tiles import EVERY_LEVEL, Places, Tile, Workspace, flat
 from napari_faith.model import sealing
+from napari_faith.model.corrections import DRAWING, LocalCorrections
 from napari_faith.model.crossings import Margins
 from napari_faith.model.legacy.crossings import CrestMargins, Drawn
 from napari_faith.model.legacy.drawing import DRAWN, CrestDrawing
 from napari_faith.model.legacy.relief import CHANNELS, OFF_CREST, SOFT, every_vector
-from napari_faith.model.mends import DRAWING, Mends
 from napari_faith.model.rule import LinearRule
 from napari_faith.model.sealed_rule import DRAFT_MARGIN, GuidedSteps, Marker, SealedRule
 from napari_faith.typing import Floats, Mask, Region, Sliceable, Voxels
@@ -66,28 +66,30 @@ class CrestRule(SealedRule):
         shifts = self._sum.over(tile, EVERY_LEVEL).copy()
         if self._raising:
             np.copyto(shifts, self._raising.over(tile, EVERY_LEVEL), where=tile.levels >= 0)
-        if mends := self._mends_near(tile, corner(shifted(around, origin))):
+        if corrections := self._corrections_near(tile, corner(shifted(around, origin))):
             marks = tile.array("marks", np.uint8)
-            places, looks = self._drawing.candidates(tile, self._limits, marks, with_looks=True, undrawn_too=True)
-            points = tile.points(places)
-            shifts[tuple(points.T)] -= mends.at(points, flat(tile.levels)[places], looks, self._space.aspect)[0]
+            places, descriptors = self._drawing.candidates(tile, self._limits, marks, describe=True, undrawn_too=True)
+            points, levels = tile.points(places), flat(tile.levels)[places]
+            shifts[tuple(points.T)] -= corrections.at(points, levels, descriptors, self._space.aspect)[0]
         return shifts
 
     def _marks(self, tile: Tile, origin: Sequence[int]) -> Mask:
-        drawing, marks, mends = self._drawing, tile.array("marks", np.uint8), self._mends_near(tile, origin)
+        drawing, marks, corrections = self._drawing, tile.array("marks", np.uint8), self._corrections_near(tile, origin)
         places, _ = drawing.candidates(tile, self._limits, marks)
-        if mends:
-            places, falls = self._mended(tile, marks, mends)
+        if corrections:
+            places, falls = self._corrected(tile, marks, corrections)
             drawing.settle(tile, places, self._find(tile, places) - falls, self._limits, marks)
         elif len(places):
             drawing.settle(tile, places, self._find(tile, places), self._limits, marks)
         return marks
 
-    def _mended(self, tile: Tile, marks: Mask, mends: Mends) -> tuple[Places, Floats]:
+    def _corrected(self, tile: Tile, marks: Mask, corrections: LocalCorrections) -> tuple[Places, Floats]:
         """Return the drawn voxels, and by how much their threshold falls. Where it does, even ground is drawn too."""
-        anywhere, opens = tile.array("marks anywhere", np.uint8), bool(mends.amounts[:, DRAWING].any())
-        places, looks = self._unscreened.candidates(tile, self._limits, anywhere, with_looks=True, undrawn_too=opens)
-        falls, opened = mends.at(tile.points(places), flat(tile.levels)[places], looks, self._space.aspect)
+        anywhere, opens = tile.array("marks anywhere", np.uint8), bool(corrections.amounts[:, DRAWING].any())
+        places, descriptors = self._unscreened.candidates(
+            tile, self._limits, anywhere, describe=True, undrawn_too=opens
+        )
+        falls, opened = corrections.at(tile.points(places), flat(tile.levels)[places], descriptors, self._space.aspect)
         drawn = (opened >= 0.5) | (np.where(falls > 0, flat(anywhere)[places], flat(marks)[places]) & DRAWN > 0)
         return places[drawn], falls[drawn]
 

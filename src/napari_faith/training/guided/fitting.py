@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_faith.features.catalogue import INNER
 from napari_faith.inputs.settings import Settings
-from napari_faith.model import mends
+from napari_faith.model import corrections
 from napari_faith.model.drawing import LEANING, Drawing, are_on_walls
 from napari_faith.training.guided import rules
 from napari_faith.training.guided.clicks import ENOUGH, Background, Clicks, Kind
@@ -24,10 +24,10 @@ BEYOND = 0.2
 SPREAD = 0.5
 #: Walls are widened until no more than this share of the first seeds is undrawn, by `LEANING` at most.
 UNDRAWN_SEEDS = 0.1
-#: A mend aims this many margins past an include seed, and just at an exclude seed, lest it open a wall. It falls short
-#: by this share of its amount, so that seeds which contradict each other cannot fight for ever.
+#: A correction aims this many margins past an include seed, and just at an exclude seed, lest it open a wall. It falls
+#: short by this share of its amount, so that seeds which contradict each other cannot fight for ever.
 MARGIN = 0.3
-#: Looks that differ by this share of the range of the seeds' windows are 60 % alike.
+#: Descriptors that differ by this share of the range of the seeds' windows are 60 % alike.
 TOLERANCE = 0.5
 #: The network is not asked about voxels that are flatter than all but this share of what the model adds.
 SPARED = 0.01
@@ -36,14 +36,14 @@ SPARED = 0.01
 class GuidedFit(NamedTuple):
     """A fit has a `lowering` rule below the global threshold and a `raising` one above it. They may be one.
 
-    `limits` are levels. `mends` are the arguments of `Mends` after its scan.
+    `limits` are levels. `corrections` are the arguments of `LocalCorrections` after its scan.
     """
 
     lowering: LinearFit | None
     raising: LinearFit | None
     limits: tuple[float, float]
     drawing: Drawing
-    mends: tuple[float, Points, Floats, Floats]
+    corrections: tuple[float, Points, Floats, Floats]
 
 
 def background_of(anchors: Anchors, otherwise: float) -> Background:
@@ -71,15 +71,15 @@ def fit(
         anchors = anchors._replace(local=anchors.local.drawn_by(drawing))
         lowering, raising = _for_each_side(clicks, anchors, (low, high), extractor.names, settings, ground, kind)
     if lowering and drawing.network:
-        drawing = _sparing(drawing, anchors.where(anchors.level >= low), lowering, missed)
+        drawing = _screened(drawing, anchors.where(anchors.level >= low), lowering, missed)
         drawing = replace(drawing, least_odds=tuple(least - settings.generosity for least in drawing.least_odds))
     else:
         drawing = Drawing()
     movable = clicks.where((clicks.local.level >= low) & (clicks.local.level < high))
-    mended = _mends(movable, lowering, raising, drawing, extractor.space.aspect)
+    corrected = _corrections(movable, lowering, raising, drawing, extractor.space.aspect)
     if low:
         low -= max(settings.generosity, 0) * _beyond(missed)
-    return GuidedFit(lowering, raising, (low, high), drawing, mended)
+    return GuidedFit(lowering, raising, (low, high), drawing, corrected)
 
 
 def _widened(drawing: Drawing, missed: Clicks) -> Drawing:
@@ -136,7 +136,7 @@ def _held_and_wanted(anchors: Anchors, low: float, removed: Bools, kind: Kind) -
     return anchors.where(held & ~joining | removed), anchors.where(joining & local.touches_mask)
 
 
-def _sparing(drawing: Drawing, anchors: Anchors, rule: LinearFit, missed: Clicks) -> Drawing:
+def _screened(drawing: Drawing, anchors: Anchors, rule: LinearFit, missed: Clicks) -> Drawing:
     """Set the drawing's screen. Most of a scan is flat, and to skip that saves most of the time."""
     added = anchors.where((anchors.level < 0) & (anchors.local.drawn >= 0) & (rule.score(anchors.rows) >= 0))
     clicked, least = missed.local.where(missed.local.drawn >= 0), []
@@ -152,26 +152,28 @@ def _quantile(values: Floats, weights: Doubles, share: float) -> float:
     return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
 
 
-def _mends(
+def _corrections(
     clicks: Clicks, lowering: LinearFit | None, raising: LinearFit | None, drawing: Drawing, aspect: Sequence[float]
 ) -> tuple[float, Points, Floats, Floats]:
     clicks = clicks.where(np.lexsort(clicks.points.T[::-1]))
     local, amounts = clicks.local, np.zeros((len(clicks.points), 3), np.float32)
     tolerance = TOLERANCE * clicks.contrast
-    places, signs = np.divide(aspect, mends.REACH) * clicks.points.astype(float), np.where(clicks.wanted, 1.0, -1.0)
+    places = np.divide(aspect, corrections.REACH) * clicks.points.astype(float)
+    signs = np.where(clicks.wanted, 1.0, -1.0)
 
     def least(scores: Doubles, own: slice | Bools) -> Doubles:
-        looks, needs = local.looks[own] / np.float32(tolerance), (MARGIN * clicks.wanted - signs * scores)[own]
-        return signs[own] * mends.least_amounts(places[own], looks, signs[own], needs, MARGIN)
+        descriptors = local.descriptors[own] / np.float32(tolerance)
+        needs = (MARGIN * clicks.wanted - signs * scores)[own]
+        return signs[own] * corrections.least_amounts(places[own], descriptors, signs[own], needs, MARGIN)
 
     below, scores = local.level < 0, np.zeros(len(amounts))
     for rule, own in ((lowering, below), (raising, ~below)):
         scores[own] = rule.score(clicks.own[own]) if rule else 0
-    amounts[:, [mends.BELOW, mends.ABOVE]] = np.outer(
+    amounts[:, [corrections.BELOW, corrections.ABOVE]] = np.outer(
         least(scores, slice(None)), [rule.margin if rule else 0 for rule in (lowering, raising)]
     )
     if drawing.network:
         own = below & clicks.wanted & are_on_walls(local.of)
-        amounts[own, mends.DRAWING] = least(local.drawn.astype(float), own)
+        amounts[own, corrections.DRAWING] = least(local.drawn.astype(float), own)
     acts = amounts.any(axis=1)
-    return tolerance, clicks.points[acts], local.looks[acts], amounts[acts]
+    return tolerance, clicks.points[acts], local.descriptors[acts], amounts[acts]

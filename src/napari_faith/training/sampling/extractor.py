@@ -12,8 +12,8 @@ from napari_faith.features.catalogue import CONTEXT, INNER
 from napari_faith.features.space import FeatureSpace, without_padding
 from napari_faith.features.tiles import Workspace, stacks
 from napari_faith.model import network
+from napari_faith.model.corrections import DESCRIPTORS
 from napari_faith.model.drawing import Drawing, are_on_walls
-from napari_faith.model.mends import LOOKS
 from napari_faith.typing import Bools, Doubles, Floats, Halo, Points, Shape, Voxels
 from napari_faith.volume.regions import widest
 
@@ -63,7 +63,7 @@ class Local(NamedTuple):
         return self.of("drawn")
 
     @property
-    def looks(self) -> Floats:
+    def descriptors(self) -> Floats:
         return self.table[..., len(_COLUMNS) :]
 
     @property
@@ -119,13 +119,13 @@ class FeatureExtractor(NamedTuple):
         return rows
 
     def _local(self, patches: Voxels) -> Floats:
-        drawing, workspace, parts = self.drawing, Workspace(), [np.empty((0, len(_COLUMNS) + LOOKS), np.float32)]
+        drawing, workspace, parts = self.drawing, Workspace(), [np.empty((0, len(_COLUMNS) + DESCRIPTORS), np.float32)]
         for stack, region, points in stacks(patches, network.WINDOW.halo):
             tile = self.space.staged(stack, region, network.WINDOW.halo, workspace)
             seen = network.Windows(tile, tile.places(points))
             log_odds = seen.log_odds(drawing.network or network.NAMES[-1], drawing.blur, drawing.peak)
             drawn, features = drawing.above_least(log_odds, are_on_walls(seen.of)), map(seen.of, _COLUMNS[3:])
-            parts.append(np.column_stack([seen.levels, drawn, log_odds, *features, *seen.looks]))
+            parts.append(np.column_stack([seen.levels, drawn, log_odds, *features, *seen.descriptors]))
         return np.concatenate(parts)
 
 

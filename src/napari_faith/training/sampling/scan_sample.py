@@ -31,7 +31,7 @@ _CELL_BLOCKS = 4
 _CELLS, _SLABS, _SPREAD_BLOCKS = 96, 8, 320
 #: So many blocks around seeds are kept, with a margin that holds most of their context.
 _SEED_BLOCKS, _NEAR_MARGIN = 48, 12
-_GLIMPSE_VOXELS = 2**20
+_HISTOGRAM_VOXELS = 2**20
 #: So many bytes of the chunks around the last seeds are kept decoded, unless a few chunks would fill them.
 _DECODED_BYTES = 2**26
 #: A seed's surroundings are read for its whole cell, and widely enough for any default K.
@@ -101,7 +101,7 @@ class ScanSample:
     def images(self) -> list[Voxels]:
         """Parts of slices from all over the scan: one of each cell or, of a small scan, some whole ones."""
         if self.is_whole:
-            count = min(max(_GLIMPSE_VOXELS // math.prod(self.shape[1:]), 1), self.shape[0])
+            count = min(max(_HISTOGRAM_VOXELS // math.prod(self.shape[1:]), 1), self.shape[0])
             return [self.spread[0].grey[self.shape[0] * (2 * n + 1) // (2 * count)] for n in range(count)]
         if not self._images:
             middles = [((z.start + z.stop) // 2, y, x) for z, y, x in self._cells]
@@ -109,7 +109,7 @@ class ScanSample:
         return self._images
 
     @cached_property
-    def glimpse(self) -> Doubles:
+    def grey_values(self) -> Doubles:
         """Finite grey values for a histogram."""
         parts = [self.spread[0].grey] if self.is_whole else self.images
         values = np.concatenate([_thinned(part, len(parts)) for part in parts]).astype(np.float64)
@@ -257,7 +257,7 @@ def grey_range(parts: Iterable[Voxels]) -> tuple[float, float]:
 
 
 def _thinned(grey: Voxels, parts: int) -> Voxels:
-    most = _GLIMPSE_VOXELS // parts
+    most = _HISTOGRAM_VOXELS // parts
     if grey.size <= most:
         return grey.ravel()
     return grey.flat[np.sort(np.random.default_rng(0).integers(grey.size, size=most))]
