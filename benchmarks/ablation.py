@@ -19,8 +19,9 @@ from benchmarks.quality_scans import SCANS
 from benchmarks.quality_user import typical
 from napari_faith.features.catalogue import CONTEXT
 from napari_faith.model import corrections, drawing, network, sealing
-from napari_faith.training import inspection, trainer
+from napari_faith.training import trainer
 from napari_faith.training.guided import clicks, fitting, rules
+from napari_faith.training.inspection import imaging
 
 _features = trainer._guided_features
 
@@ -39,8 +40,8 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager]] = {
     "Anchors count in the noise too": having(rules, CERTAIN=0),
     "No mends": having(corrections, least_amounts=lambda places, *_: np.zeros(len(places))),
     "The network draws all": having(network.Windows, log_odds=lambda windows, *_: np.ones_like(windows.levels)),
-    "The blur is not measured": having(inspection, measure_blur=lambda *_: None),
-    "The drawing does not lean": having(inspection, Drawing=partial(drawing.Drawing, least_odds=(0, 0))),
+    "The blur is not measured": having(imaging, measure_blur=lambda *_: None),
+    "The drawing does not lean": having(imaging, Drawing=partial(drawing.Drawing, least_odds=(0, 0))),
     "Seeds do not widen the drawing": having(fitting, LEANING=0),
     "Specks stay": having(sealing.Marks, drop_specks=lambda _: None),
     "No plugs": having(sealing.Marks, plug_pinholes=lambda _: None),

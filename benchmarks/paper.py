@@ -19,7 +19,7 @@ from benchmarks.sheets import coloured, save_sheet
 from napari_faith.features.catalogue import OF_WINDOW
 from napari_faith.picture import ADDED, KEPT, REMOVED
 from napari_faith.solver import checks, solve, tuning
-from napari_faith.solver.hildreth import unit_rows
+from napari_faith.solver.elastic_net import unit_rows
 from napari_faith.training import paper
 
 SHOWN = ("", "Global threshold"), ("2", "Least squares"), ("2", "Paper"), ("16", "Paper"), ("", "Guided")

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from napari_faith.features.catalogue import OF_WINDOW
-from napari_faith.features.evaluation import WeightedSum
-from napari_faith.features.space import FeatureSpace
+from napari_faith.features.space import FeatureSpace, WeightedSum
 from napari_faith.features.tiles import EVERY_LEVEL, Workspace
 from napari_faith.volume.regions import whole
 

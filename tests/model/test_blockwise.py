@@ -6,7 +6,7 @@ import pytest
 import zarr
 
 from napari_faith.errors import FaithError
-from napari_faith.model import blockwise
+from napari_faith.model import core
 from napari_faith.volume import Volume
 from napari_faith.volume.regions import whole
 from tests.model.models import model_of, noisy
@@ -70,7 +70,7 @@ def test_any_region_down_to_one_voxel_equals_that_part_of_the_whole(model):
 def test_any_number_of_threads_gives_the_same_bits_across_blocks_and_tiles(threads, monkeypatch):
     scan, model = fractional((37, 70, 300)), MODELS["guided"]
     expected = model.mask_of(scan, whole(scan.shape))
-    monkeypatch.setattr(blockwise, "available_cpus", lambda: threads)
+    monkeypatch.setattr(core, "available_cpus", lambda: threads)
     np.testing.assert_array_equal(model.apply(scan), expected)
     lazy = model.apply(da.from_array(scan, (10, 30, 110)))
     np.testing.assert_array_equal(lazy.compute(scheduler="threads", num_workers=threads), expected)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_faith.errors import FaithError
-from napari_faith.solver.hildreth import hildreth, project, unit_rows
+from napari_faith.solver.elastic_net import hildreth, project, unit_rows
 from tests.solver.problems import random_problem, reference
 
 

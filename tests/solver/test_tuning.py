@@ -3,7 +3,7 @@ import pytest
 
 from napari_faith.errors import FaithError
 from napari_faith.solver import tuning
-from napari_faith.solver.hildreth import unit_rows
+from napari_faith.solver.elastic_net import unit_rows
 from tests.solver.problems import random_problem, reference
 
 

@@ -9,7 +9,7 @@ from napari_faith.compiler import LANES, Array, Value, kernel, span
 from napari_faith.features.tiles import Workspace
 from napari_faith.model import network
 from napari_faith.model.drawing import Drawing
-from napari_faith.training.inspection import inspect
+from napari_faith.training.inspection.imaging import inspect
 from napari_faith.training.sampling.scan_sample import ScanSample
 from napari_faith.typing import Floats
 from napari_faith.volume.regions import whole

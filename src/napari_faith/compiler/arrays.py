@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from napari_faith.compiler.conversions import INT, LONG, converted, element_type, shaped_like
+from napari_faith.compiler.instructions import INT, LONG, TRACE, builder, converted, element_type, shaped_like
 from napari_faith.compiler.machine import LANES
-from napari_faith.compiler.trace import TRACE, builder
 from napari_faith.compiler.values import Operand, Value, raw_of
 from napari_faith.typing import DType
 

@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from napari_faith.compiler.arrays import Array
-from napari_faith.compiler.conversions import BOOL, LONG, converted, intrinsic
-from napari_faith.compiler.trace import TRACE, builder
+from napari_faith.compiler.instructions import BOOL, LONG, TRACE, builder, converted, intrinsic
 from napari_faith.compiler.values import Operand, Value, Variable, raw_of
 
 

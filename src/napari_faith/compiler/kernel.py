@@ -15,8 +15,18 @@ from numpy.lib.array_utils import byte_bounds
 
 from napari_faith.compiler import machine
 from napari_faith.compiler.arrays import Array, Bounds
-from napari_faith.compiler.conversions import DOUBLE, LONG, POINTER, converted, element_type, is_float, type_of
-from napari_faith.compiler.trace import TRACE, Trace, builder
+from napari_faith.compiler.instructions import (
+    DOUBLE,
+    LONG,
+    POINTER,
+    TRACE,
+    Trace,
+    builder,
+    converted,
+    element_type,
+    is_float,
+    type_of,
+)
 from napari_faith.compiler.values import Value, number_of, raw_of
 from napari_faith.typing import Voxels
 

@@ -7,13 +7,15 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from llvmlite import ir
 
-from napari_faith.compiler.conversions import (
+from napari_faith.compiler.instructions import (
     BOOL,
     DOUBLE,
     FLOAT,
     INT,
     LONG,
+    TRACE,
     Raw,
+    builder,
     common_type,
     converted,
     element,
@@ -25,7 +27,6 @@ from napari_faith.compiler.conversions import (
     type_of,
 )
 from napari_faith.compiler.machine import LANES
-from napari_faith.compiler.trace import TRACE, builder
 
 Operand: TypeAlias = "Value | float"
 _Operator = Callable[["Value", Operand], "Value"]

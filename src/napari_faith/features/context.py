@@ -13,8 +13,7 @@ import numpy as np
 
 from napari_faith.compiler import LANES, Array, Variable, kernel, minimum, span, where
 from napari_faith.features.catalogue import CONTEXT, INNER
-from napari_faith.features.evaluation import COMPUTED, WeightedSum, features_at
-from napari_faith.features.space import FeatureSpace
+from napari_faith.features.space import COMPUTED, FeatureSpace, WeightedSum, features_at
 from napari_faith.features.tiles import EVERY_LEVEL, Workspace, leveller, readable
 from napari_faith.typing import Floats, Halo, Points, Region, Shape, Triple, Voxels
 from napari_faith.volume.regions import bounds, clip, corner, extent, grow, split, whole

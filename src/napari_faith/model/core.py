@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,29 +11,35 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from napari_faith.engine.driver import for_each
 from napari_faith.errors import FaithError
 from napari_faith.features import CustomFeature, custom_among
 from napari_faith.features.space import FeatureSpace
 from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
-from napari_faith.model import blockwise, storage
+from napari_faith.model import storage
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.corrections import LocalCorrections
 from napari_faith.model.crossings import Margins
 from napari_faith.model.drawing import Drawing
-from napari_faith.model.guided_rule import GuidedRule
+from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
 from napari_faith.model.legacy import calibration
 from napari_faith.model.legacy.drawing import CrestDrawing
 from napari_faith.model.legacy.rule import CrestRule
 from napari_faith.model.rule import LinearRule, Rule
 from napari_faith.model.scan_profile import GreyMapping, ScanProfile
-from napari_faith.model.sealed_rule import GuidedSteps
-from napari_faith.typing import Bools, Floats, Json, Mask, PathLike, Points, Region, Sliceable, Voxels
+from napari_faith.system.resources import available_cpus
+from napari_faith.typing import Bools, Floats, Halo, Json, Mask, PathLike, Points, Region, Sliceable, Voxels
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.arrays import is_dask
+from napari_faith.volume.regions import corner, even_blocks, grow, split, whole, within
 
 if TYPE_CHECKING:
     import dask.array as da
+
+_OfRegion = Callable[..., Voxels]
+
+_BLOCK = (256, 256, 1024)
 
 
 def _no_seeds() -> Points:
@@ -205,12 +211,12 @@ class ModelCore:
     def from_dict(cls, stored: object) -> "ModelCore":
         return cls(**storage.decode(stored))
 
-    def _over(self, array: Volume | Sliceable, method: blockwise.OfRegion, dtype: type) -> "Voxels | da.Array":
+    def _over(self, array: Volume | Sliceable, method: _OfRegion, dtype: type) -> "Voxels | da.Array":
         volume = as_volume(array)
         if (before := calibration.values_for(self, volume.array)) is not None:
             array = volume = Volume(before)
         if not isinstance(array, Volume) and not is_dask(array):
-            return blockwise.at_once(array, partial(method, self.for_scan(array)), dtype)
+            return _at_once(array, partial(method, self.for_scan(array)), dtype)
         model: object = self.without_corrections
         if self.corrections and self.corrections.scan.shape == volume.shape:
             from dask.delayed import delayed
@@ -218,7 +224,7 @@ class ModelCore:
             parts = [volume.data[box] for box in self.corrections.scan.boxes]
             model = delayed(self._if_same_scan)(*parts, dask_key_name=f"faith-{self.fingerprint}-{volume.data.name}")
         name = f"faith-{method.__name__}-{self.fingerprint}"
-        return blockwise.lazily(volume.data, method, model, self.halo, dtype, name)
+        return _lazily(volume.data, method, model, self.halo, dtype, name)
 
     def _if_same_scan(self, *parts: Voxels) -> "ModelCore":
         return self if self.corrections and self.corrections.scan.fits(*parts) else self.without_corrections
@@ -266,3 +272,40 @@ class ModelCore:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if not isinstance(value, Rule)}
+
+
+def _at_once(array: Sliceable, of_region: _OfRegion, dtype: type) -> Voxels:
+    """Compute `of_region(array, region)` for the whole array, block by block on all cores."""
+    result: Voxels = np.empty(array.shape, dtype)
+
+    def fill(region: Region) -> None:
+        result[region] = of_region(array, region)
+
+    cpus = available_cpus()
+    for_each(fill, list(split(whole(array.shape), even_blocks(array.shape, _BLOCK, cpus))), cpus)
+    return result
+
+
+def _lazily(array: "da.Array", of_region: _OfRegion, model: object, halo: Halo, dtype: type, name: str) -> "da.Array":
+    """Map `of_region(model, data, region, origin=…)` over chunks. `model` may be delayed. Dask caches by `name`."""
+    from dask.array.overlap import ensure_minimum_chunksize, overlap
+
+    if np.isnan(array.shape).any():
+        raise FaithError("The Dask array's size is unknown. Call its compute_chunk_sizes() first.")
+    # Dask takes a halo from the next chunk only, so chunks thinner than it are joined.
+    chunks = tuple(
+        ensure_minimum_chunksize(min(max(h, 1), sum(sizes)), sizes) for h, sizes in zip(halo, array.chunks, strict=True)
+    )
+    depth = {axis: h if len(sizes) > 1 else 0 for axis, (h, sizes) in enumerate(zip(halo, chunks, strict=True))}
+    padded = overlap(array.rechunk(chunks), depth, boundary="none")
+    edges = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]
+
+    def of_chunk(block: Voxels, model: object, block_id: Sequence[int] = ()) -> Voxels:
+        region = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, block_id, strict=True))
+        grown = grow(region, halo, [edge[-1] for edge in edges])
+        return of_region(model, block, within(region, grown), origin=corner(grown))
+
+    meta: Voxels = np.empty((0, 0, 0), dtype)
+    result = padded.map_blocks(of_chunk, model, chunks=chunks, dtype=dtype, meta=meta, name=f"{name}-{padded.name}")
+    rechunked: da.Array = result.rechunk(array.chunks)
+    return rechunked

@@ -16,8 +16,7 @@ import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, kernel, maximum, minimum, span
 from napari_faith.features.catalogue import INNER
-from napari_faith.features.evaluation import COMPUTED, features_at
-from napari_faith.features.space import FeatureSpace
+from napari_faith.features.space import COMPUTED, FeatureSpace, features_at
 from napari_faith.features.tiles import Places, Tile, flat, whole_vectors
 from napari_faith.system.npy import array_from
 from napari_faith.typing import Floats

@@ -7,8 +7,7 @@ import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, kernel, maximum, minimum, span
 from napari_faith.features import CustomFeature
-from napari_faith.features.evaluation import WeightedSum
-from napari_faith.features.space import FeatureSpace, global_mask
+from napari_faith.features.space import FeatureSpace, WeightedSum, global_mask
 from napari_faith.features.tiles import EVERY_LEVEL, Workspace, flat, stacks, tile_shape
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.crossings import Margins

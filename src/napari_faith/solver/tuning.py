@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from napari_faith.inputs.values import share
 from napari_faith.solver import checks
 from napari_faith.solver.active_set import nearest
-from napari_faith.solver.elastic_net import solve
-from napari_faith.solver.hildreth import project, unit_rows
+from napari_faith.solver.elastic_net import project, solve, unit_rows
 from napari_faith.typing import Doubles
 
 MUS = (0.25, 0.33, 0.42, 0.50, 0.58, 0.67, 0.75)

@@ -7,6 +7,7 @@ from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from napari_faith.errors import FaithError
 from napari_faith.features import custom_among
@@ -24,20 +25,20 @@ from napari_faith.training import paper
 from napari_faith.training.guided import clicks, fitting
 from napari_faith.training.guided.clicks import Background, Kind
 from napari_faith.training.guided.rules import LinearFit
-from napari_faith.training.inspection import inspect, inspect_for_paper, levels
+from napari_faith.training.inspection.imaging import Padding, check_threshold, find_padding, inspect, inspect_for_paper
 from napari_faith.training.inspection.materials import profile_of
-from napari_faith.training.inspection.padding import Padding, find_padding
-from napari_faith.training.sampling.anchors import AnchorStore
-from napari_faith.training.sampling.contexts import ContextStore
-from napari_faith.training.sampling.extractor import FeatureExtractor, batches
+from napari_faith.training.sampling.anchors import Anchors, AnchorStore
+from napari_faith.training.sampling.extractor import ContextStore, FeatureExtractor, batches
 from napari_faith.training.sampling.scan_sample import ScanSample, grey_range
-from napari_faith.training.suggest import most_informative
-from napari_faith.typing import Doubles, Points, Sliceable
+from napari_faith.typing import Doubles, Floats, Points, Sliceable
 from napari_faith.volume import Volume, as_volume
 from napari_faith.volume.regions import corner, grow, shifted
 
 #: K for thin structure, and for a scan that is noisy or a structure that is solid.
 _THIN_SIZE, _SOLID_SIZE = 7, 11
+
+#: A click is suggested among so many anchors, those nearest to their threshold.
+_CLOSE_CALLS = 1500
 
 
 class Trainer:
@@ -126,7 +127,7 @@ class Trainer:
         drawing = model.drawing if isinstance(model.drawing, Drawing) and weights else extractor.drawing
         drawn = pool.local.drawn_by(drawing).drawn >= 0
         self._contexts.fill_in(rows := extractor.rows(self._sample.windows, seeds), seeds, extractor)
-        return most_informative(pool.where(drawn), seeds, rows, margins[drawn])
+        return _most_informative(pool.where(drawn), seeds, rows, margins[drawn])
 
     def brightest_beside(self, voxel: Points, axis: int, *, dark: bool) -> tuple[int, ...]:
         """Return the brightest of a voxel's 3 × 3 across `axis`, or the darkest with `dark`. Of equals, itself."""
@@ -229,7 +230,7 @@ class Trainer:
     def _check_threshold(self, threshold: float, seeds: Points) -> None:
         if threshold not in self._accepted:
             low, high = grey_range([self._sample.windows(seeds, (4, 4, 4))])
-            levels.check_threshold(self._sample, threshold, (min(low, self._range()[0]), max(high, self._range()[1])))
+            check_threshold(self._sample, threshold, (min(low, self._range()[0]), max(high, self._range()[1])))
             self._accepted.add(threshold)
 
 
@@ -261,6 +262,29 @@ def _generous(weights: dict[str, float], margin: float, settings: Settings) -> d
 def _effects(weights: dict[str, float], names: tuple[str, ...], features: Doubles) -> dict[str, float]:
     typical = dict(zip(names, features.mean(axis=0), strict=True)) if len(features) else {}
     return {name: float(weight * typical.get(name, 1)) for name, weight in weights.items() if weight}
+
+
+def _most_informative(anchors: Anchors, seeds: Points, rows: Floats, margins: Doubles) -> tuple[int, ...] | None:
+    """Return the anchor that is a close call, unlike every seed, and like many other close calls.
+
+    `rows` describe the seeds, and `margins` is how far each anchor lies above its local threshold. Voxels beside the
+    global mask are passed over: a click there moves a surface by a voxel, and finds no structure.
+    """
+    open_ = ~anchors.local.touches_mask
+    if len(seeds):
+        open_ &= KDTree(seeds).query(anchors.points, distance_upper_bound=4)[0] > 3
+    if not open_.any():
+        return None
+    closest = np.flatnonzero(open_)[np.argsort(np.abs(margins[open_]), kind="stable")[:_CLOSE_CALLS]]
+    typical = np.median(np.abs(margins[closest])) + 1e-9
+    doubt = np.exp(-0.5 * (margins[closest] / typical) ** 2)
+    scale = anchors.rows.std(axis=0) + 1e-9
+    descriptors = anchors.rows[closest] / scale
+    count = min(20, len(closest))
+    spacing = KDTree(descriptors).query(descriptors, [count])[0][:, 0]
+    novelty = KDTree(rows / scale).query(descriptors)[0] if len(seeds) else 1.0
+    best = closest[np.argmax(doubt * novelty / (spacing + np.median(spacing) + 1e-9))]
+    return tuple(anchors.points[best].tolist())
 
 
 def warm_up() -> None:

@@ -1,23 +1,21 @@
 """A guided model of version 2 masks a region in four steps: find, correct, draw and seal."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from napari_faith.features.evaluation import WeightedSum
-from napari_faith.features.space import without_padding
+from napari_faith.features.space import WeightedSum, without_padding
 from napari_faith.features.tiles import EVERY_LEVEL, Places, Tile, Workspace, flat
 from napari_faith.model import sealing
 from napari_faith.model.corrections import DRAWING, LocalCorrections
-from napari_faith.model.crossings import Margins
-from napari_faith.model.legacy.crossings import CrestMargins, Drawn
+from napari_faith.model.crossings import Margins, last_passing
+from napari_faith.model.guided_rule import DRAFT_MARGIN, GuidedSteps, Marker, SealedRule
 from napari_faith.model.legacy.drawing import DRAWN, CrestDrawing
 from napari_faith.model.legacy.relief import CHANNELS, OFF_CREST, SOFT, every_vector
 from napari_faith.model.rule import LinearRule
-from napari_faith.model.sealed_rule import DRAFT_MARGIN, GuidedSteps, Marker, SealedRule
-from napari_faith.typing import Floats, Mask, Region, Sliceable, Voxels
+from napari_faith.typing import Bools, Doubles, Floats, Mask, Points, Region, Sliceable, Voxels
 from napari_faith.volume.regions import corner, grow, shifted, widest, within
 
 
@@ -48,8 +46,8 @@ class CrestRule(SealedRule):
                 channels = drawing.relief.over(tile, np.full(tile.shape[:2], every_vector(tile)))
                 np.copyto(relief[:, *within(part, wanted)], channels, where=adapts)
         on_crest = relief[OFF_CREST] <= drawing.crest
-        drawn = Drawn(levels - shifts, drawing.lift(relief), relief[SOFT], drawing.steepest(relief), on_crest)
-        return CrestMargins(mask, ((levels - shifts.clip(min=0),),), drawn)
+        drawn = levels - shifts, drawing.lift(relief), relief[SOFT], drawing.steepest(relief), on_crest
+        return CrestMargins(mask, ((levels - shifts.clip(min=0),),), *drawn)
 
     def _marker(self, block: Voxels, region: Region, origin: Sequence[int]) -> Marker:
         return partial(self._marks, origin=origin)
@@ -101,3 +99,41 @@ class CrestRule(SealedRule):
         for rule, own in ((self._sum, ~above), (self._raising, above)):
             shifts[own] = rule.at(tile, places[own])
         return shifts
+
+
+@dataclass(frozen=True)
+class CrestMargins(Margins):
+    """These margins add the tests of a `CrestDrawing`, for what a guided model adds to the global mask."""
+
+    found: Floats
+    lifted: Floats
+    #: The scan without its noise, and how steep that may be at half a voxel from a crest.
+    soft: Floats
+    steepest: Floats
+    on_crest: Bools
+
+    def _ends(self, inner: Points, outer: Points) -> list[Doubles]:
+        shaped = np.fmax(last_passing(self.lifted, inner, outer), _edge_of_crest(self, inner, outer))
+        return [*super()._ends(inner, outer), np.minimum(last_passing(self.found, inner, outer), shaped)]
+
+
+def _edge_of_crest(drawn: CrestMargins, inner: Points, outer: Points) -> Doubles:
+    """Find where the slope, which changes along the edge as the curvature says, grows too steep for a crest."""
+    last, step = np.subtract(drawn.soft.shape, 1), outer - inner
+
+    def soft(offset: Points) -> Doubles:
+        points = np.abs(last - np.abs(last - inner - offset)).clip(max=last)  # mirrored at the border
+        return np.asarray(drawn.soft[*points.T], np.float64)
+
+    slope, change = np.empty((2, 3, len(inner)))
+    for axis, along in enumerate(np.eye(3, dtype=np.int64)):
+        slope[axis] = (soft(along) - soft(-along)) / 2
+        is_own = step[:, axis] != 0
+        side = np.where(is_own[:, None], 0, step)
+        twist = (soft(side + along) - soft(side - along) - soft(along - side) + soft(-side - along)) / 4
+        change[axis] = np.where(is_own, step[:, axis] * (soft(along) + soft(-along) - 2 * soft(0 * along)), twist)
+    square, mixed = (change**2).sum(axis=0), (slope * change).sum(axis=0)
+    spare = drawn.steepest[*inner.T].astype(np.float64) ** 2 - (slope**2).sum(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = ((np.sqrt(np.maximum(mixed**2 + square * spare, 0)) - mixed) / square).clip(0, 1)
+    return np.where(drawn.on_crest[*inner.T], np.where(drawn.on_crest[*outer.T], np.inf, shares), np.nan)

@@ -11,8 +11,7 @@ from napari_faith.features.space import without_padding
 from napari_faith.features.window import CENTRE, OFFSETS
 from napari_faith.inputs.points import are_among
 from napari_faith.model.drawing import are_on_crests
-from napari_faith.training.sampling.contexts import ContextStore
-from napari_faith.training.sampling.extractor import FeatureExtractor, Local
+from napari_faith.training.sampling.extractor import ContextStore, FeatureExtractor, Local
 from napari_faith.training.sampling.scan_sample import ScanSample
 from napari_faith.typing import Bools, Floats, Points
 from napari_faith.volume.regions import are_inside, whole

@@ -21,8 +21,7 @@ from napari_faith.features.tiles import Workspace, tile_shape
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.drawing import cube_statistics
 from napari_faith.system.resources import available_cpus
-from napari_faith.training.sampling.contexts import ContextStore
-from napari_faith.training.sampling.extractor import FeatureExtractor, Local, batches
+from napari_faith.training.sampling.extractor import ContextStore, FeatureExtractor, Local, batches
 from napari_faith.training.sampling.scan_sample import Block, ScanSample
 from napari_faith.typing import Bools, Doubles, Floats, Points, Shape, Voxels
 from napari_faith.volume.regions import corner, split, whole

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,15 @@ from numpy.typing import NDArray
 
 from napari_faith.features import CustomFeature
 from napari_faith.features.catalogue import CONTEXT, INNER
+from napari_faith.features.context import Cells, Context
 from napari_faith.features.space import FeatureSpace, without_padding
 from napari_faith.features.tiles import Workspace, stacks
 from napari_faith.model import network
 from napari_faith.model.corrections import DESCRIPTORS
 from napari_faith.model.drawing import Drawing, are_on_walls
+from napari_faith.training.sampling.scan_sample import Block, ScanSample
 from napari_faith.typing import Bools, Doubles, Floats, Halo, Points, Shape, Voxels
-from napari_faith.volume.regions import widest
+from napari_faith.volume.regions import bounds, corner, whole, widest
 
 #: Gives the (n, z, y, x) windows of some radius around points.
 Windows = Callable[[Points, tuple[int, ...]], Voxels]
@@ -34,6 +37,11 @@ _COLUMNS = (
     "max",
     *(INNER + name for name in ("smooth", "min", "max", "mean")),
 )
+
+#: In a large scan, the context is read for a cube of this side around a seed, and for so many cubes at a time.
+_CUBE, _CUBES_AT_ONCE = 16, 32
+#: So many contexts take about 100 MB.
+_KEPT_CONTEXTS = 2500
 
 
 class Local(NamedTuple):
@@ -133,3 +141,58 @@ def batches(count: int, halo: Sequence[int]) -> list[slice]:
     """Cut `count` windows into at least one slice, each of no more than fit comfortably in memory."""
     step = max(_WINDOW_VOXELS_AT_ONCE // math.prod(2 * h + 1 for h in halo), 1)
     return [slice(start, start + step) for start in range(0, max(count, 1), step)]
+
+
+class ContextStore:
+    """A store keeps the means of cells for the last threshold, so that a click reads only around the new seed."""
+
+    def __init__(self, sample: ScanSample) -> None:
+        self._sample = sample
+        self._key: Hashable = None
+        self._kept: dict[Shape, tuple[Context, Points]] = {}
+
+    def fill_in(self, rows: Floats, points: Points, extractor: FeatureExtractor, block: Block | None = None) -> None:
+        """Complete the `rows` that the extractor gave. From a `block`, the context is mirrored where that ends."""
+        names = [name for name in extractor.names if name in CONTEXT]
+        if not names or not len(points):
+            return
+        if (
+            self._key != (key := (replace(extractor.space, size=3, inner_size=3), extractor.padding))
+            or len(self._kept) > _KEPT_CONTEXTS
+        ):
+            self._key, self._kept = key, {}
+        if block := self._sample.spread[0] if self._sample.is_whole else block:
+            if _name(block) not in self._kept:
+                self._keep(_name(block), block, extractor)
+            groups = {_name(block): np.arange(len(points))}
+        else:
+            groups = self._around(points, extractor)
+        features = np.empty((len(points), len(CONTEXT)), np.float32)
+        for kept, own in groups.items():
+            context, first = self._kept[kept]
+            features[own] = context.features(points[own] - first).T
+        rows[:, [1 + extractor.names.index(name) for name in names]] = features[:, [*map([*CONTEXT].index, names)]]
+
+    def _around(self, points: Points, extractor: FeatureExtractor) -> dict[Shape, Points]:
+        """Keep the context of each cube that holds points, and return the numbers of the points in each."""
+        groups: dict[Shape, list[int]] = {}
+        for number, cube in enumerate((points // _CUBE * _CUBE).tolist()):
+            groups.setdefault(tuple(cube), []).append(number)
+        missing = [cube for cube in groups if cube not in self._kept]
+        for start in range(0, len(missing), _CUBES_AT_ONCE):
+            some = missing[start : start + _CUBES_AT_ONCE]
+            blocks = self._sample.cubes(some, _CUBE, Cells(extractor.space.aspect).halo)
+            for cube, block in zip(some, blocks, strict=True):
+                self._keep(cube, block, extractor)
+        return {cube: np.array(numbers) for cube, numbers in groups.items()}
+
+    def _keep(self, name: Shape, block: Block, extractor: FeatureExtractor) -> None:
+        grey = without_padding(block.grey, extractor.padding)
+        self._kept[name] = (
+            Context(grey, whole(grey.shape), corner(block.region), extractor.space),
+            bounds(block.region)[0],
+        )
+
+
+def _name(block: Block) -> Shape:
+    return tuple(bounds(block.region).ravel().tolist())
