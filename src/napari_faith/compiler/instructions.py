@@ -155,17 +155,13 @@ def converted(raw: Raw, target: ir.Type, *, signed: bool = True, wraps: bool = F
         wide, raw = raw, build.trunc(raw, shaped)
         if not wraps:
             lost = build.icmp_signed("!=", build.sext(raw, source), wide)
-            lost = _any(lost) if is_vector(source) else lost
+            if is_vector(source):  # in any lane
+                lost = build.icmp_unsigned("!=", build.bitcast(lost, ir.IntType(LANES)), ir.IntType(LANES)(0))
             TRACE.get().fail_if(lost, OverflowError, f"A number does not fit into {name_of(target)}")
     if is_vector(source) or not is_vector(target):
         return raw
     first = build.insert_element(target(ir.Undefined), raw, INT(0))
     return build.shuffle_vector(first, first, ir.VectorType(INT, LANES)(None))
-
-
-def _any(truths: ir.Value) -> ir.Value:
-    lanes = ir.IntType(LANES)
-    return builder().icmp_unsigned("!=", builder().bitcast(truths, lanes), lanes(0))
 
 
 def intrinsic(name: str, *arguments: ir.Value) -> ir.Value:

@@ -221,9 +221,7 @@ def sqrt(value: Value) -> Value:
 
 def raw_of(operand: Operand) -> Raw:
     """Return an operand in the form that an instruction takes. NumPy's scalars count as Python's numbers."""
-    if isinstance(operand, Value):
-        return operand.raw
-    return number_of(operand)
+    return operand.raw if isinstance(operand, Value) else number_of(operand)
 
 
 def number_of(given: object) -> float:

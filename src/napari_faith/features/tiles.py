@@ -91,6 +91,11 @@ class Tile:
         depth, height, width = (n + 2 * h for n, h in zip(self.shape, self.halo, strict=True))
         return depth, height, whole_vectors(width)
 
+    @property
+    def every_vector(self) -> int:
+        """The word of `Vectors` that stands for a whole row."""
+        return (1 << -(-self.shape[2] // LANES)) - 1
+
     @cached_property
     def levels(self) -> Floats:
         """The levels of the tile's voxels, once `stage` has set them."""

@@ -42,10 +42,6 @@ _OfRegion = Callable[..., Voxels]
 _BLOCK = (256, 256, 1024)
 
 
-def _no_seeds() -> Points:
-    return np.empty((0, 3), np.int64)
-
-
 @dataclass(frozen=True, eq=False)
 class ModelCore:
     """A core holds all that training found, and computes any region's mask. `Model` documents what users see."""
@@ -55,8 +51,8 @@ class ModelCore:
     weights: Mapping[str, float] = field(default_factory=dict)
     #: The local threshold is clipped to these grey values.
     limits: tuple[float, float] = field(default=(-math.inf, math.inf), repr=False)
-    include: Points = field(default_factory=_no_seeds, repr=False)
-    exclude: Points = field(default_factory=_no_seeds, repr=False)
+    include: Points = field(default_factory=lambda: as_points(()), repr=False)
+    exclude: Points = field(default_factory=lambda: as_points(()), repr=False)
     unmet: tuple[tuple[int, ...], ...] = ()
     snapped: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     #: The grey values by which each feature moves the threshold, averaged over the seeds.
@@ -246,7 +242,7 @@ class ModelCore:
     def _clicked(self) -> tuple[Points, Points]:
         """The voxels that are put in and left out, whatever they look like."""
         if self.corrections is None:
-            return _no_seeds(), _no_seeds()
+            return as_points(()), as_points(())
         # An unmet voxel that is a seed of both kinds is unmet as an include seed.
         include, unmet = set(as_tuples(self._meant)), set(self.unmet)
         put_in, left_out = include - unmet, set(as_tuples(self.exclude)) - (unmet - include)

@@ -101,9 +101,26 @@ def are_on_walls(feature: Callable[[str], Floats]) -> Bools:
     return are_on_crests(feature) | (feature(INNER + "max") < 0)
 
 
-def cube_statistics(row: Array, vectors: Value, columns: Array) -> Callable[[Value], list[Value]]:
-    """Return a reader of the least, greatest and mean level of each voxel's 3³, for a row's `vectors`, as bits."""
-    kinds = [(of, columns.moved((i, LANES))) for i, of in enumerate((minimum, maximum, add))]
+def is_bright(level: Value, low: Value, high: Value, plug: Value) -> Value:
+    """Tell which voxels may plug a hole. Beside thick structure, a wall counts as just reaching the threshold."""
+    return level - low >= plug * (minimum(high, 0) - low)
+
+
+def mark_certain(row: Array, width: Value, limits: Sequence[Value], marked: Array) -> Value:
+    """Mark what lies above the `limits` as INSIDE, and return as bits the row's vectors with a level within them."""
+    within, bit = Variable(0), Variable(1)
+    for x in span(0, width, LANES):
+        level = row.load(x)
+        marked.store(x, where(level >= limits[1], INSIDE, 0))
+        within += where(is_in(level, limits).any(), bit, 0)
+        bit += bit
+    return within
+
+
+def cube_statistics(row: Array, vectors: Value, columns: Array, *, mean: bool = True) -> Callable[[Value], list[Value]]:
+    """Return a reader of the least, greatest and optionally mean level of each 3³, for a row's `vectors`, as bits."""
+    reductions = (minimum, maximum, add) if mean else (minimum, maximum)
+    kinds = [(of, columns.moved((i, LANES))) for i, of in enumerate(reductions)]
     for vector in set_bits(vectors | vectors << 1 | vectors << 2):
         x = (vector - 1) * LANES
         square = [row.load((a, b, x)) for a in (-1, 0, 1) for b in (-1, 0, 1)]
@@ -111,8 +128,8 @@ def cube_statistics(row: Array, vectors: Value, columns: Array) -> Callable[[Val
             column.store(x, reduce(of, square))
 
     def at(x: Value) -> list[Value]:
-        low, high, total = (reduce(of, [column.load(x + k) for k in (-1, 0, 1)]) for of, column in kinds)
-        return [low, high, total * (1 / 27)]
+        low, high, *totals = (reduce(of, [column.load(x + k) for k in (-1, 0, 1)]) for of, column in kinds)
+        return [low, high, *(total * (1 / 27) for total in totals)]
 
     return at
 
@@ -132,18 +149,12 @@ def _screen(
     for z in span(depth):
         for y in span(height):
             row, marked = levels.moved((z, y, 0)), marks.moved((z, y, 0))
-            within, vectors, bit = Variable(0), Variable(0), Variable(1)
-            for x in span(0, width, LANES):
-                level = row.load(x)
-                marked.store(x, where(level >= limits[1], INSIDE, 0))
-                within += where(is_in(level, limits).any(), bit, 0)
-                bit += bit
+            within, vectors = mark_certain(row, width, limits, marked), Variable(0)
             statistics = cube_statistics(row, within, columns)
             for vector in set_bits(within):
                 x = vector * LANES
                 level, (low, high, mean) = row.load(x), statistics(x)
-                # Beside thick structure, a hole need only be as bright as a wall that just reaches the threshold.
-                bright = where((level - low >= plug * (minimum(high, 0) - low)) & (level < 0), BRIGHT, 0)
+                bright = where(is_bright(level, low, high, plug) & (level < 0), BRIGHT, 0)
                 rise, bulge = (where(high < 0, least[k], least[k + 2]).single() for k in range(2))
                 doubtful = where((level - low >= rise) & (level - mean >= bulge) | (level >= 0), _DOUBTFUL, 0)
                 mark = where(level >= limits[1], INSIDE, where(level >= limits[0], bright | doubtful, 0))

@@ -14,11 +14,13 @@ from napari_faith.model import network, sealing
 from napari_faith.model.corrections import LocalCorrections
 from napari_faith.model.crossings import DrawnMargins, Margins
 from napari_faith.model.drawing import Drawing, are_on_walls
-from napari_faith.model.rule import LinearRule, Rule
+from napari_faith.model.rule import LinearRule, Marker, Rule
 from napari_faith.model.sealing import ADDED, CLICKED, INSIDE, Marks
 from napari_faith.typing import Bools, Floats, Mask, Points, Region, Shape, Sliceable, Voxels
 from napari_faith.volume.regions import are_inside, corner, extent, grow, shifted, widest, within
 
+#: A draft seals with this margin. One slice then takes a fraction of the time, and some specks and plugs are wrong.
+DRAFT_MARGIN = 1
 #: A draft needs this much of the context. On a head, 4 % of what it adds then differs from the mask.
 _DRAFT_CONTEXT = 8
 #: So many voxels are decided at a time, so that their features stay in the cache.
@@ -26,12 +28,6 @@ _AT_ONCE = 2**14
 
 #: Gives the context of a region, and its weighted sum by each rule.
 _LazyContext = Callable[[], tuple[Context, list[Floats]]]
-
-#: A draft seals with this margin. One slice then takes a fraction of the time, and some specks and plugs are wrong.
-DRAFT_MARGIN = 1
-
-#: Gives the bits of `sealing` for each voxel of a tile.
-Marker = Callable[[Tile], Mask]
 
 
 class GuidedSteps(NamedTuple):
@@ -73,19 +69,9 @@ class SealedRule(Rule):
 
     def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> Mask:
         block, wide = without_padding(block, self._steps.padding), grow(region, self._sealed, block.shape)
-        marked, workspace, doubtful = Marks(extent(wide)), Workspace(), False
-        marks, marks_of = marked.of_voxels, self._marker(block, wide, origin)
-        for part, adapts in self._tiles(wide, origin):
-            out = marks[within(part, wide)]
-            certain = self.global_mask(block[part]) if adapts is False else self._uniform_value(block[part])
-            if certain is not None:
-                out[:] = certain
-                continue
-            out[:], doubtful = marks_of(self._space.staged(block, part, self._tile_halo, workspace)), True
-            if block.dtype.kind == "f":
-                out[np.isnan(block[part])] = 0
-            if adapts is not True:
-                np.copyto(out, self.global_mask(block[part]), where=~adapts)
+        marked = Marks(extent(wide))
+        marks = marked.of_voxels
+        doubtful = self._mark_tiles(block, wide, origin, self._marker(block, wide, origin), marks)
         if (self._steps.set_clicked(marks, shifted(wide, origin)) or doubtful) and any(self._sealed):
             self._seal(marked)
         return marks[within(region, wide)] & np.uint8(INSIDE)

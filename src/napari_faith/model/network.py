@@ -58,8 +58,9 @@ class Windows:
     def log_odds(self, network: str, blur: float, peak: float) -> Floats:
         """Return the log odds that each voxel is structure, for a scan's blur in voxels and material's level."""
         layers, out = _layers(network), np.empty(len(self.levels) + _STEP, np.float32)
-        values = np.empty((2, max(max(layer.shape) for layer in layers) * _STEP), np.float32)
-        _forward(self.padded_levels, self.rows, of_scan(blur, peak), layers, values, out, shapes=_shapes(layers))
+        shapes = tuple(layer.shape for layer in layers)
+        values = np.empty((2, max(map(max, shapes)) * _STEP), np.float32)
+        _forward(self.padded_levels, self.rows, of_scan(blur, peak), layers, values, out, shapes=shapes)
         return out[: len(self.levels)]
 
 
@@ -95,10 +96,6 @@ def _layers(network: str) -> tuple[Floats, ...]:
     """Load a network's layers. Each has a row for every input, and then one of biases."""
     with (resources.files(__package__) / "weights" / f"{network}.npz").open("rb") as file, ZipFile(file) as stored:
         return tuple(np.ascontiguousarray(array_from(stored.read(name)), np.float32) for name in stored.namelist())
-
-
-def _shapes(layers: Sequence[Floats]) -> tuple[tuple[int, ...], ...]:
-    return tuple(layer.shape for layer in layers)
 
 
 @kernel

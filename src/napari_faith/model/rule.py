@@ -1,6 +1,6 @@
 """A rule decides x ≥ θ(U) for one region of a scan, tile by tile, on the calling thread."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +8,15 @@ import numpy as np
 from napari_faith.compiler import LANES, Array, Value, kernel, maximum, minimum, span
 from napari_faith.features import CustomFeature
 from napari_faith.features.space import FeatureSpace, WeightedSum, global_mask
-from napari_faith.features.tiles import EVERY_LEVEL, Workspace, flat, stacks, tile_shape
+from napari_faith.features.tiles import EVERY_LEVEL, Tile, Workspace, flat, stacks, tile_shape
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.crossings import Margins
 from napari_faith.typing import Bools, Floats, Mask, Points, Region, Shape, Sliceable, Voxels
 from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import corner, extent, grow, shifted, split, within
+
+#: Gives each voxel of a tile its value in the mask, or its bits of `sealing`.
+Marker = Callable[[Tile], Mask]
 
 
 class LinearRule(NamedTuple):
@@ -90,18 +93,25 @@ class Rule:
 
     def _mask(self, block: Voxels, region: Region, origin: Sequence[int]) -> Mask:
         mask = np.empty(extent(region), np.uint8)
-        workspace = Workspace()
+        self._mark_tiles(block, region, origin, self._decide, mask)
+        self._clear_border(mask, region, block.shape)
+        return mask
+
+    def _mark_tiles(self, block: Voxels, region: Region, origin: Sequence[int], marker: Marker, marks: Mask) -> bool:
+        """Fill the `marks` of a region, asking the `marker` only about tiles in doubt. Tell whether there were any."""
+        workspace, doubtful = Workspace(), False
         for part, adapts in self._tiles(region, origin):
-            out = mask[within(part, region)]
+            out = marks[within(part, region)]
             certain = self.global_mask(block[part]) if adapts is False else self._uniform_value(block[part])
             if certain is not None:
                 out[:] = certain
                 continue
-            out[:] = self._decide(block, part, workspace)
+            out[:], doubtful = marker(self._space.staged(block, part, self._tile_halo, workspace)), True
+            if block.dtype.kind == "f":
+                out[np.isnan(block[part])] = 0
             if adapts is not True:
                 np.copyto(out, self.global_mask(block[part]), where=~adapts)
-        self._clear_border(mask, region, block.shape)
-        return mask
+        return doubtful
 
     def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         """Return the level of the threshold at every voxel of a tile, before its limits."""
@@ -154,12 +164,9 @@ class Rule:
                 inside = self.confinement.covers(shifted(part, origin))
                 yield part, inside if inside.any() else False
 
-    def _decide(self, block: Voxels, part: Region, workspace: Workspace) -> Mask:
-        tile = self._space.staged(block, part, self._tile_halo, workspace)
+    def _decide(self, tile: Tile) -> Mask:
         mask = tile.array("mask", np.uint8)
         _reaches(tile.levels, self._sum.over(tile, self._limits), self._limits, mask)
-        if block.dtype.kind == "f":
-            mask &= ~np.isnan(block[part])
         return mask
 
 

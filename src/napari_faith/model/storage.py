@@ -238,14 +238,12 @@ def _corrections(stored: Json, is_new: bool) -> LocalCorrections:
 
 def _check_magnitudes(space: FeatureSpace, weights: Mapping[str, float], limits: tuple[float, float]) -> None:
     """Refuse numbers that overflow in the kernels, which work in single precision and in units of the noise."""
-    magnitudes = [
-        ("The threshold", space.threshold),
-        ("The noise or its inverse", max(space.noise, 1 / space.noise)),
-        *(("A limit", (limit - space.threshold) / space.noise) for limit in limits if math.isfinite(limit)),
-        *((f"The weight of {name!r}", space.in_levels(name, w)) for name, w in weights.items()),
-    ]
-    for what, magnitude in magnitudes:
-        single(what, magnitude)
+    single("The threshold", space.threshold)
+    single("The noise or its inverse", max(space.noise, 1 / space.noise))
+    for limit in filter(math.isfinite, limits):
+        single("A limit", (limit - space.threshold) / space.noise)
+    for name, weight in weights.items():
+        single(f"The weight of {name!r}", space.in_levels(name, weight))
 
 
 def _seeds(kind: str, points: object) -> Points:

@@ -32,11 +32,13 @@ def fit_hinge(
     h(t) is 0 up to 0, t²/2 up to 1, and t − ½ beyond. The search stops when a step promises less than
     `tolerance` times the objective.
     """
-    ridge, lasso, rows = lam * (1 - mu), lam * mu, np.ascontiguousarray(rows)
+    ridge, lasso = lam * (1 - mu), lam * mu
+    rows, costs = np.ascontiguousarray(rows), np.ascontiguousarray(costs, np.float64)
     w = np.clip(np.zeros(rows.shape[1]) if start is None else start, lower, upper)
 
     def objective(w: Doubles, gaps: Doubles, change: Doubles, step: float) -> float:
-        return _loss(gaps, change, step, costs) + _penalty(w, lam, mu)
+        penalty = lam * ((1 - mu) / 2 * (w @ w) + mu * np.abs(w).sum())
+        return float(_sum_losses(gaps, change, step, costs) + penalty)
 
     gaps = margins - scores(rows, w)
     value = objective(w, gaps, gaps, 0.0)
@@ -58,26 +60,10 @@ def fit_hinge(
     return w
 
 
-def hinge_objective(
-    rows: NDArray[np.floating], margins: Doubles, costs: Doubles, w: Doubles, *, lam: float, mu: float
-) -> float:
-    """What `fit_hinge` minimises."""
-    gaps = margins - scores(rows, w)
-    return _loss(gaps, gaps, 0.0, costs) + _penalty(w, lam, mu)
-
-
-def _penalty(w: Doubles, lam: float, mu: float) -> float:
-    return float(lam * ((1 - mu) / 2 * (w @ w) + mu * np.abs(w).sum()))
-
-
 def scores(rows: NDArray[np.floating], w: Doubles) -> Doubles:
     """Return `rows @ w`, but not by BLAS, whose rounding depends on its number of threads."""
     product: Doubles = np.einsum("...j,j->...", rows, w.astype(rows.dtype)).astype(np.float64)
     return product
-
-
-def _loss(gaps: Doubles, change: Doubles, step: float, costs: Doubles) -> float:
-    return float(_sum_losses(gaps, change, step, np.ascontiguousarray(costs, np.float64)))
 
 
 def _derivatives(rows: NDArray[np.floating], gaps: Doubles, costs: Doubles) -> tuple[Doubles, Doubles]:

@@ -20,7 +20,7 @@ def test_every_channel(blur):
     levels = 300 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), mean)
     inner = tuple(slice(h, h + n) for h, n in zip(ours.halo, core, strict=True))
     tile = FeatureSpace(0.0).staged(levels, inner, ours.halo, Workspace())
-    found = np.stack(ours.over(tile, np.full(core[:2], relief.every_vector(tile))), axis=-1)
+    found = np.stack(ours.over(tile, np.full(core[:2], tile.every_vector)), axis=-1)
 
     soft, wide = gaussian(levels, np.multiply(blur, 0.65)), gaussian(levels, blur)
     gradient = np.gradient(soft)

@@ -13,11 +13,10 @@ import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, when, where
 from napari_faith.errors import FaithError
-from napari_faith.features.kernels import is_in
 from napari_faith.features.tiles import LevelRange, Places, Tile, flat
 from napari_faith.inputs.entries import field_names, known_entries
 from napari_faith.inputs.values import single
-from napari_faith.model.drawing import checked_blur
+from napari_faith.model.drawing import checked_blur, cube_statistics, is_bright, mark_certain
 from napari_faith.model.legacy.relief import (
     AROUND,
     DESCRIPTORS,
@@ -142,11 +141,6 @@ def _is_lifted(relief: Mapping[int, Value], constants: Array) -> Value:
     return (relief[SHARP] + slack >= surface) | (relief[LOW] >= resolved * middle)
 
 
-def _is_bright(level: Value, low: Value, high: Value, plug: Value) -> Value:
-    """Tell which voxels may plug a hole. Beside thick structure, a wall counts as just reaching the threshold."""
-    return level - low >= plug * (minimum(high, 0) - low)
-
-
 @kernel
 def _screen(
     levels: Array,
@@ -163,29 +157,15 @@ def _screen(
     """
     depth, height, width = levels.shape
     least_range, plug = constants
-    lows, highs = (extremes.moved((i, LANES)) for i in range(2))
     for z in span(depth):
         for y in span(height):
             row, marked = levels.moved((z, y, 0)), marks.moved((z, y, 0))
-            within, vectors, bit = Variable(0), Variable(0), Variable(1)
-            for x in span(0, width, LANES):
-                level = row.load(x)
-                marked.store(x, where(level >= limits[1], INSIDE, 0))
-                within += where(is_in(level, limits).any(), bit, 0)
-                bit += bit
-            for number in set_bits(within | within << 1 | within << 2):
-                x = (number - 1) * LANES
-                square = [row.load((a, b, x)) for a in (-1, 0, 1) for b in (-1, 0, 1)]
-                lows.store(x, reduce(minimum, square))
-                highs.store(x, reduce(maximum, square))
+            within, vectors = mark_certain(row, width, limits, marked), Variable(0)
+            statistics = cube_statistics(row, within, extremes, mean=False)
             for number in set_bits(within):
                 x = number * LANES
-                low, high = (
-                    reduce(of, [some.load(x + k) for k in (-1, 0, 1)])
-                    for of, some in ((minimum, lows), (maximum, highs))
-                )
-                level = row.load(x)
-                even = where(_is_bright(level, low, high, plug), _DOUBTFUL + BRIGHT, _DOUBTFUL)
+                level, (low, high) = row.load(x), statistics(x)
+                even = where(is_bright(level, low, high, plug), _DOUBTFUL + BRIGHT, _DOUBTFUL)
                 doubtful = where((high - low >= least_range) | (level >= 0), _DOUBTFUL + DRAWN, even)
                 mark = where(level >= limits[1], INSIDE, where(level >= limits[0], doubtful, 0))
                 marked.store(x, mark)
@@ -215,7 +195,7 @@ def _test_shapes(
         marked = marks.load(place)
         below = (marked & DRAWN != 0) & (sweep.levels.load(place) < 0)
         lifted = _is_lifted(relief, constants)
-        bright = _is_bright(relief[SOFT], relief[LOW], relief[HIGH], plug)
+        bright = is_bright(relief[SOFT], relief[LOW], relief[HIGH], plug)
         mark = where(lifted, DRAWN + LIFTED, 0) | where(bright, _DOUBTFUL + BRIGHT, _DOUBTFUL)
         marks.store(place, where(below, mark, marked))
         is_open = below & ~lifted & bend.may_be_within(crest)

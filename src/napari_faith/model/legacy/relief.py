@@ -132,11 +132,6 @@ class Relief:
         return soft, wide, (float(gain), 2 * mean)
 
 
-def every_vector(tile: Tile) -> int:
-    """Return the word whose bits stand for all vectors of one of a tile's rows."""
-    return (1 << -(-tile.shape[2] // LANES)) - 1
-
-
 def swept(sweep: Sweep[Array, Value]) -> Iterator[tuple[Value, dict[int, Value], Bend]]:
     """Yield, within a kernel, the place of each wanted vector, its channels but for OFF_CREST, and its bend."""
     levels, wanted, (beside, in_plane, in_space), planes, soft_taps, wide_taps, (gain, slope_scale) = sweep

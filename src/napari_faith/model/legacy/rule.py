@@ -11,10 +11,10 @@ from napari_faith.features.tiles import EVERY_LEVEL, Places, Tile, Workspace, fl
 from napari_faith.model import sealing
 from napari_faith.model.corrections import DRAWING, LocalCorrections
 from napari_faith.model.crossings import Margins, last_passing
-from napari_faith.model.guided_rule import DRAFT_MARGIN, GuidedSteps, Marker, SealedRule
+from napari_faith.model.guided_rule import DRAFT_MARGIN, GuidedSteps, SealedRule
 from napari_faith.model.legacy.drawing import DRAWN, CrestDrawing
-from napari_faith.model.legacy.relief import CHANNELS, OFF_CREST, SOFT, every_vector
-from napari_faith.model.rule import LinearRule
+from napari_faith.model.legacy.relief import CHANNELS, OFF_CREST, SOFT
+from napari_faith.model.rule import LinearRule, Marker
 from napari_faith.typing import Bools, Doubles, Floats, Mask, Points, Region, Sliceable, Voxels
 from napari_faith.volume.regions import corner, grow, shifted, widest, within
 
@@ -43,7 +43,7 @@ class CrestRule(SealedRule):
         for part, adapts in self._tiles(wanted, origin):
             if adapts is not False:
                 tile = self._space.staged(block, part, self._tile_halo, workspace)
-                channels = drawing.relief.over(tile, np.full(tile.shape[:2], every_vector(tile)))
+                channels = drawing.relief.over(tile, np.full(tile.shape[:2], tile.every_vector))
                 np.copyto(relief[:, *within(part, wanted)], channels, where=adapts)
         on_crest = relief[OFF_CREST] <= drawing.crest
         drawn = levels - shifts, drawing.lift(relief), relief[SOFT], drawing.steepest(relief), on_crest

@@ -57,7 +57,7 @@ def for_one_side(
     junctions: Anchors,
     names: Sequence[str],
     settings: Settings,
-    least_spread: float = 1,
+    least_spread: float,
 ) -> LinearFit:
     """Take the `crossing` seeds across, with their like and the `junctions`, and hold the rest.
 

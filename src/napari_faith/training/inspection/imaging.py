@@ -111,13 +111,6 @@ def _drawing(space: FeatureSpace, blur: float, peak: float) -> Drawing:
     return Drawing(NAMES[-1], blur, min(float(space.level(peak)), BRIGHTEST))
 
 
-class GreyLevels(NamedTuple):
-    noise: float
-    floor: float
-    #: How bright the material is where blur has not dimmed it.
-    peak: float
-
-
 def check_threshold(sample: ScanSample, threshold: float, seen: tuple[float, float]) -> None:
     """Refuse a threshold outside the scan's range, of which `seen` is the part known so far."""
     low, high = seen
@@ -126,8 +119,8 @@ def check_threshold(sample: ScanSample, threshold: float, seen: tuple[float, flo
         if dtype.kind in "iu" and not np.iinfo(dtype).min <= threshold <= np.iinfo(dtype).max:
             low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
         elif math.prod(sample.shape) > _SEARCHED_VOXELS:
-            message = f"The threshold {threshold:g} lies outside the sampled grey values, {low:g} to {high:g}."
-            return warn(message)
+            warn(f"The threshold {threshold:g} lies outside the sampled grey values, {low:g} to {high:g}.")
+            return
         else:
             for part in sample.everything():
                 least, greatest = grey_range([part])
@@ -141,10 +134,9 @@ def check_threshold(sample: ScanSample, threshold: float, seen: tuple[float, flo
             f"The threshold {threshold:g} lies outside the scan's range, {low:g} to {high:g}. "
             "Give it in the scan's own grey values."
         )
-    return None
 
 
-def _measure_levels(blocks: list[Block], threshold: float, sign: int, *, everywhere: bool = False) -> GreyLevels:
+def _measure_levels(blocks: list[Block], threshold: float, sign: int, *, everywhere: bool = False) -> Triple:
     """Return the noise, the background's grey value, and the material's where blur has not dimmed it.
 
     By default they are measured along the foreground's surface, so that no amount of air elsewhere changes them.
@@ -162,7 +154,7 @@ def _measure_levels(blocks: list[Block], threshold: float, sign: int, *, everywh
     windows = sign * np.concatenate(probes).astype(np.float64)
     windows = windows[np.isfinite(windows).all(axis=1)]
     if not len(windows):
-        return GreyLevels(abs(threshold) * 1e-3 or 1.0, threshold, threshold)
+        return abs(threshold) * 1e-3 or 1.0, threshold, threshold
 
     # Padding outside the field of view is one value, below all the rest.
     unpadded = windows[windows.min(axis=1) > windows.min()]
@@ -175,7 +167,7 @@ def _measure_levels(blocks: list[Block], threshold: float, sign: int, *, everywh
     contrast = (sign * threshold - floor) or float(np.ptp(windows)) or abs(threshold) or 1.0
     inside = unpadded[unpadded[:, CENTRE] >= sign * threshold, CENTRE]
     peak = float(np.quantile(inside, 0.9)) if len(inside) else sign * threshold
-    return GreyLevels(max(noise, contrast / 200), sign * floor, sign * peak)
+    return max(noise, contrast / 200), sign * floor, sign * peak
 
 
 def _surface_cells(block: Block, threshold: float, sign: int) -> NDArray[np.int64]:

@@ -7,7 +7,6 @@ is then well covered.
 
 from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +95,7 @@ class AnchorStore:
 
     def _draw_spread(self, extractor: FeatureExtractor) -> Anchors:
         """Draw anchors from all over the scan. The strata of the last time serve for any K."""
-        key, blocks = (replace(extractor.space, size=3, inner_size=3), extractor.padding), self._sample.spread
+        key, blocks = extractor.levels_key, self._sample.spread
         self._strata = {key: self._strata.get(key) or [_strata(block, extractor) for block in blocks]}
         return self._draw(blocks, self._strata[key], extractor, _ANCHORS)
 
@@ -162,7 +161,7 @@ def _strata(block: Block, extractor: FeatureExtractor) -> Labels:
     for part in split(whole(grey.shape), tile_shape(grey.shape, halo)):
         tile = space.staged(grey, part, halo, workspace)
         labelled, columns = tile.array("strata", np.uint16), workspace.array("columns", (3, 2 * 64 * LANES))
-        _label(tile.levels, (1 << -(-tile.shape[2] // LANES)) - 1, floor, columns, labelled)
+        _label(tile.levels, tile.every_vector, floor, columns, labelled)
         labels[part] = labelled
     if grey.dtype.kind == "f" and (unknown := np.isnan(grey)).any():
         labels[ndimage.maximum_filter(unknown, 7)] = _STRATA

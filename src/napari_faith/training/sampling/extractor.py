@@ -95,6 +95,11 @@ class FeatureExtractor(NamedTuple):
         return self.space, self.drawing, self.padding, self.names, tuple(self.custom.values())
 
     @property
+    def levels_key(self) -> Hashable:
+        """A value that is the same for extractors that give the same levels, whatever their K."""
+        return replace(self.space, size=3, inner_size=3), self.padding
+
+    @property
     def halo(self) -> Halo:
         return widest(self.space.halo, network.WINDOW.halo)
 
@@ -156,15 +161,13 @@ class ContextStore:
         names = [name for name in extractor.names if name in CONTEXT]
         if not names or not len(points):
             return
-        if (
-            self._key != (key := (replace(extractor.space, size=3, inner_size=3), extractor.padding))
-            or len(self._kept) > _KEPT_CONTEXTS
-        ):
-            self._key, self._kept = key, {}
+        if self._key != extractor.levels_key or len(self._kept) > _KEPT_CONTEXTS:
+            self._key, self._kept = extractor.levels_key, {}
         if block := self._sample.spread[0] if self._sample.is_whole else block:
-            if _name(block) not in self._kept:
-                self._keep(_name(block), block, extractor)
-            groups = {_name(block): np.arange(len(points))}
+            box = tuple(bounds(block.region).ravel().tolist())
+            if box not in self._kept:
+                self._keep(box, block, extractor)
+            groups = {box: np.arange(len(points))}
         else:
             groups = self._around(points, extractor)
         features = np.empty((len(points), len(CONTEXT)), np.float32)
@@ -188,11 +191,5 @@ class ContextStore:
 
     def _keep(self, name: Shape, block: Block, extractor: FeatureExtractor) -> None:
         grey = without_padding(block.grey, extractor.padding)
-        self._kept[name] = (
-            Context(grey, whole(grey.shape), corner(block.region), extractor.space),
-            bounds(block.region)[0],
-        )
-
-
-def _name(block: Block) -> Shape:
-    return tuple(bounds(block.region).ravel().tolist())
+        context = Context(grey, whole(grey.shape), corner(block.region), extractor.space)
+        self._kept[name] = context, bounds(block.region)[0]

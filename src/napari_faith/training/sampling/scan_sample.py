@@ -7,7 +7,6 @@ They lie in a few slabs, and there in a few cells, which is cheap both where sli
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from napari_faith.engine.driver import for_each
 from napari_faith.features.window import mirrored
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Doubles, Points, Region, Sliceable, Voxels
@@ -227,8 +227,7 @@ class ScanSample:
                 values = read(self.scan, part) if grey is None else grey[within(part, needed)]
                 block.grey[within(part, block.region)] = values
 
-        with ThreadPoolExecutor(min(available_cpus(), 4)) as pool:
-            list(pool.map(fill, sorted(touching)))
+        for_each(fill, sorted(touching), min(available_cpus(), 4))
         return blocks
 
 
