@@ -52,6 +52,16 @@ def test_every_type_of_scan_finds_the_wall(scan, dtype, method):
     assert not mask[..., :8].any()
 
 
+@pytest.mark.parametrize("seeds", [(), ([], []), (None, np.empty((0, 3)))])
+@pytest.mark.parametrize("method", ["guided", "paper"])
+@pytest.mark.parametrize("dark", [False, True])
+def test_no_seeds_give_the_plain_threshold(scan, seeds, method, dark):
+    model = faith.train(scan, *seeds, threshold=300, method=method, dark=dark)
+    np.testing.assert_array_equal(model.apply(scan), scan <= 300 if dark else scan >= 300)
+    assert (model.threshold_map(scan) == 300).all()
+    assert model.unmet == ()
+
+
 def test_a_lazy_scan_gives_the_same_model(scan):
     lazy = faith.train(da.from_array(scan, (5, 16, 16)), INCLUDE, EXCLUDE, 500)
     assert lazy.to_dict() == faith.train(scan, INCLUDE, EXCLUDE, 500).to_dict()
@@ -130,7 +140,7 @@ def test_the_automatic_threshold_ignores_padding_and_metal(scan):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"include": [], "exclude": None}, "no seeds"),
+        ({"include": [], "exclude": None, "threshold": 1e5}, "outside the scan's range"),
         ({"include": [[32, 0, 0]]}, "outside the volume"),
         ({"exclude": [[0, np.nan, 0]]}, "exclude seed"),
         ({"include": [[1, 2]]}, r"\(n, 3\)"),
