@@ -57,7 +57,7 @@ class Comparison:
         return replace(material, settings=model.settings, model=model)
 
     def _is_own(self, model: "ModelCore") -> bool:
-        return model.mends is not None and model.mends.scan.compare(self._scan.array) == "same"
+        return model.corrections is not None and model.corrections.scan.compare(self._scan.array) == "same"
 
     def _measure(self) -> "ScanProfile":
         from napari_faith.training.inspection.materials import profile_of
@@ -69,9 +69,9 @@ class Comparison:
 def for_scan(material: Material, scan: Sliceable) -> tuple[Material, tuple[str, ...]]:
     """Leave out what was clicked on another scan, and give the notes that the user should read about that."""
     model = material.trained
-    signatures = model.mends and model.mends.scan, material.clicked_on
+    signatures = model.corrections and model.corrections.scan, material.clicked_on
     seeds, objects = (signature and signature.compare(scan) for signature in signatures)
-    material = replace(material, model=(model := model.unmended if seeds == "other" else model))
+    material = replace(material, model=(model := model.without_corrections if seeds == "other" else model))
     if objects == "other" or (objects == "unsure" and seeds == "other"):
         return replace(material, steps=keeping_points(material.steps), clicked_on=None), (
             *model.notes,

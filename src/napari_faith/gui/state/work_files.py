@@ -117,7 +117,7 @@ def _was_made_from(scan: Volume, work: StoredWork) -> bool:
     """Seeds know their scan in any format. Where none do, its file must do, or else its shape."""
     from napari_faith.run.output.identity import content_of, identify
 
-    verdicts = {mends.scan.compare(scan.array) for one in work.project.materials if (mends := one.trained.mends)}
+    verdicts = {mends.scan.compare(scan.array) for one in work.project.materials if (mends := one.trained.corrections)}
     if verdicts - {"unsure"}:
         return "other" not in verdicts
     made_on, present = work.project.scan or {}, identify(scan)
