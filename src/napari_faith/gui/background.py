@@ -1,4 +1,4 @@
-"""Work that is put off: to a background thread, where only the newest answer counts, or to the event loop."""
+"""Slow work is put off to a background thread, where only the newest answer counts, or to the event loop."""
 
 import threading
 from collections.abc import Callable
@@ -27,7 +27,7 @@ class _Listener:
 
 
 class JobQueue(QObject):
-    """Runs jobs in order on one thread, which exists only while there is work.
+    """A queue that runs jobs in order on one thread, which exists only while there is work.
 
     A job replaces the earlier one of its topic: that one never starts, or else its answer is dropped. Answers
     reach the GUI thread by polling, so the worker never touches a Qt object that a closing window may delete.
@@ -123,7 +123,7 @@ class _Worker:
 
 
 def deferred(parent: QObject, action: Callable[[], None]) -> QTimer:
-    """A timer that calls `action` from Qt's event loop: once, however often it is started before that."""
+    """Return a timer that calls `action` from Qt's event loop: once, however often it is started before that."""
     timer = QTimer(parent)
     timer.setSingleShot(True)
     timer.timeout.connect(action)

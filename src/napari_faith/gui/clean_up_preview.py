@@ -1,4 +1,4 @@
-"""What each material's clean-up will do, worked out in the background for the preview."""
+"""The effect of each material's clean-up is worked out in the background, for the preview."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ _PATIENCE_MS = 30
 
 
 class _Question(NamedTuple):
-    """The steps of the first material are asked about. The others are there if it refers to any."""
+    """A request for the effect of the first material's steps. The others are there if it refers to any."""
 
     scan: Scan
     region: Region
@@ -48,7 +48,7 @@ class _Answer(NamedTuple):
 
 @dataclass
 class _State:
-    """Of one material. Its last answer stands in until the next, so that a dropped object does not flicker."""
+    """The state of one material. Its last answer stays until the next, so that a dropped object does not flicker."""
 
     asked: _Question | None = None
     answer: _Answer = _Answer()  # noqa: RUF009 (a tuple)
@@ -75,7 +75,7 @@ class _State:
 
 
 class CleanUpPreview(QObject):
-    """It begins only while `may_begin` says so, as the answer to a click comes first."""
+    """The preview of the clean-up. It begins only while `may_begin` says so, as the answer to a click comes first."""
 
     changed = Signal()
 
@@ -97,7 +97,7 @@ class CleanUpPreview(QObject):
 
     @property
     def note(self) -> str:
-        """What the preview leaves out of the clean-up."""
+        """A note on what the preview leaves out of the clean-up."""
         scan, region = self._scan, self._region
         if scan is None or region is None:
             return ""
@@ -119,7 +119,7 @@ class CleanUpPreview(QObject):
         return bool(self._owed) or any(self.jobs.awaits(_topic(key)) for key in self._states)
 
     def forbids_a_run(self) -> bool:
-        """Whether it is known that a run would refuse the object clicks. If so, the reason is shown again."""
+        """Tell whether a run is known to refuse the object clicks. If so, show the reason again."""
         refusals = (s.answer.strays or isinstance(s.answer.error, HopelessRun) for s in self._states.values())
         if self.is_working or not any(refusals):
             return False
@@ -178,7 +178,7 @@ class CleanUpPreview(QObject):
         self._answered(state, _Answer(error=error))
 
     def _tell(self) -> None:
-        """Of the first fault that still stands."""
+        """Show the first fault that still stands."""
         for material in (project := self._session.project).materials:
             if (state := self._states.get(material.key)) is None or state.asked is None:
                 continue
@@ -205,7 +205,7 @@ class CleanUpPreview(QObject):
 
 
 def _question(scan: Scan, region: Region, material: Material, everything: list[Material]) -> _Question | None:
-    """Ask only what has a say, so that nothing is worked out twice, and nothing while a model is missing."""
+    """Make a question of only what affects the clean-up, so that none is repeated. None if a model is missing."""
     needed = (
         [material, *(one for one in everything if one is not material)] if listed(material.steps, str) else [material]
     )

@@ -21,7 +21,7 @@ OLDEST = "0.6.6"
 
 
 def check_version() -> None:
-    """napari is not among our dependencies, so no installer has seen to this."""
+    """Refuse a napari that is too old. It is not among our dependencies, so no installer has seen to this."""
 
     def numbers(version: str) -> list[int]:
         return [int(digits) for digits in re.findall(r"\d+", version)[:3]]
@@ -32,7 +32,7 @@ def check_version() -> None:
 
 
 def unwrapped(viewer: Viewer) -> Viewer:
-    """The viewer behind the proxy that plugins are given.
+    """Return the viewer behind the proxy that plugins are given.
 
     The proxy wraps every layer and array it hands out, so `is` fails on them and numba rejects them.
     """
@@ -40,29 +40,29 @@ def unwrapped(viewer: Viewer) -> Viewer:
 
 
 def camera(viewer: Viewer) -> Camera:
-    """It moved to `viewer.scene` in napari 0.9."""
+    """Return the viewer's camera, which moved to `viewer.scene` in napari 0.9."""
     found: Camera = attrgetter("scene.camera" if hasattr(viewer, "scene") else "camera")(viewer)
     return found
 
 
 def canvas_size(viewer: Viewer) -> tuple[int, int]:
-    """Height and width in pixels, which are public only since napari 0.9."""
+    """Return the canvas's height and width in pixels, which are public only since napari 0.9."""
     height, width = attrgetter("canvas.size" if hasattr(viewer, "canvas") else "_canvas_size")(viewer)
     return height, width
 
 
 def canvas_resized(viewer: Viewer) -> list[Emitter]:
-    """The event for that, if napari has one."""
+    """List the event for a resize of the canvas, if napari has one."""
     return [viewer.canvas.events.size] if hasattr(viewer, "canvas") else []
 
 
 def is_open(viewer: Viewer) -> bool:
-    """False after `viewer.close()`, for which napari has no event."""
+    """Tell whether the viewer is still open, as napari has no event for `viewer.close()`."""
     return hasattr(viewer.window, "_qt_window")
 
 
 def connect_first(event: Emitter, callback: Callable[[], None]) -> Emitter:
-    """Hear of an event before napari acts on it. Returns what to disconnect.
+    """Connect a callback so that it is called before napari acts on the event, and return what to disconnect.
 
     napari calls its own listeners before all others, whatever their `position`. An emitter that passes the event on
     is one of its own.
@@ -74,14 +74,14 @@ def connect_first(event: Emitter, callback: Callable[[], None]) -> Emitter:
 
 
 def can_turn_depth(viewer: Viewer) -> bool:
-    """With the depth axis turned round, napari 0.6 reports a wrong direction of view, and clicks would miss."""
+    """Tell whether the depth axis can be turned round. napari 0.6 then misreports the view, and clicks would miss."""
     usual, turned = type(camera(viewer))(), type(camera(viewer))()
     turned.orientation = ("away", *usual.orientation[1:])
     return not np.allclose(usual.view_direction, turned.view_direction)
 
 
 def light_from_the_front(viewer: Viewer, surface: Layer, *, is_mirrored: bool) -> None:
-    """napari lights a surface so far from the side that much of it shows no relief, and offers no setting.
+    """Light a surface from the front. napari's side light leaves much of it without relief, and has no setting.
 
     It places the light anew at each turn of the camera. Should this stop working, surfaces look as napari lights them.
     """
@@ -95,7 +95,7 @@ def light_from_the_front(viewer: Viewer, surface: Layer, *, is_mirrored: bool) -
 
 
 def remove_layer(viewer: Viewer, layer: Layer) -> None:
-    """napari frees a layer's graphics in whichever OpenGL context is current.
+    """Remove a layer with the canvas's OpenGL context current, as napari frees its graphics in whichever is.
 
     While a dock is closing that is not the canvas's, and the next frame in 3D view would crash the process.
     """
@@ -105,7 +105,7 @@ def remove_layer(viewer: Viewer, layer: Layer) -> None:
 
 
 def camera_turned(viewer: Viewer) -> Emitter:
-    """The event at which napari does so."""
+    """Return the event at which napari places the light anew, after a turn of the camera."""
     events = camera(viewer).events
     return events.view_direction if hasattr(events, "view_direction") else events.angles
 
@@ -117,7 +117,7 @@ def preload() -> None:
 
 
 def napari_is_slicing() -> bool:
-    """Whether the function that calls this was itself called by napari, to fetch a slice for the canvas.
+    """Tell whether the function that calls this was itself called by napari, to fetch a slice for the canvas.
 
     napari does that on the GUI thread, with the same indexing as any other reader, and has no way to be told "not
     yet". The only other sign is a Dask setting that it changes for the whole process, by which a user's own

@@ -1,4 +1,4 @@
-"""Ties the parts together. The views read their state from here and call their methods."""
+"""The controller ties the parts together. The views read their state from it and call its parts' methods."""
 
 from functools import partial
 from uuid import UUID
@@ -113,7 +113,7 @@ class Controller(QObject):
 
     @property
     def limitation(self) -> str:
-        """What the canvas leaves out."""
+        """A note on what the canvas leaves out."""
         if self.surfaces.layer.own.layer is not None and self.hidden_layers.hidden:
             return "Click on the surface to go to that place in the slices."
         too_large = any(map(too_large_for_3d, self.hidden_layers.hidden))
@@ -121,7 +121,7 @@ class Controller(QObject):
 
     @property
     def hint(self) -> str:
-        """What to do next."""
+        """A hint on what to do next."""
         session = self.session
         if session.scan is None:
             return "Drop a CT scan on the window, or try File > Open Sample > FAITH > Demo scan with seeds."
@@ -141,7 +141,7 @@ class Controller(QObject):
         return "Set the threshold so that the solid parts are right. Then Include what it misses."
 
     def flip(self) -> None:
-        """Between the global threshold alone and the result."""
+        """Flip the preview between the global threshold alone and the result."""
         if self.preview.with_map:
             self.preview.set_with_map(False)
         self._show_preview(before=not self.preview.before)
@@ -179,7 +179,7 @@ class Controller(QObject):
             timer.stop()
 
     def withdraw(self) -> None:
-        """The dock is closed but the viewer is not."""
+        """Close, and remove our temporary layers, when the dock is closed but the viewer is not."""
         if not self.closed:
             self.close()
             if compat.is_open(self.viewer):
@@ -212,7 +212,7 @@ class Controller(QObject):
         self.seed_layers.catch_up()
 
     def _switch(self) -> None:
-        """Each layer has its own seeds and settings."""
+        """Switch to the chosen layer, which has its own seeds and settings."""
         scan = self.chooser.scan
         image = self.chooser.image if scan else None
         history = None if image is None else _HISTORIES.get(image)
@@ -284,7 +284,7 @@ class Controller(QObject):
         self.session.change(boxes=self.confinement.boxes)
 
     def _make_way(self, mask: ShownMask) -> None:
-        """Unless the user has gone on to something newer during the run."""
+        """Hide the preview for a new mask, unless the user has gone on to something newer during the run."""
         if (request := self.runner.request) is None or mask.result.request.gives_the_mask_of(request):
             self.preview.set_visible(False)
         else:

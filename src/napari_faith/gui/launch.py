@@ -1,4 +1,4 @@
-"""Start napari with the widget ready."""
+"""The demo starts napari with the widget ready."""
 
 import os
 import sys
@@ -42,7 +42,10 @@ def open_demo(sample: str = "demo") -> None:
 
 @contextmanager
 def _writable_home() -> Iterator[None]:
-    """napari fails to start if it can keep neither its settings nor its compiled kernels, as in some containers."""
+    """Provide a temporary home if there is no writable one, as in some containers.
+
+    napari fails to start if it can keep neither its settings nor its compiled kernels.
+    """
     if sys.platform == "win32" or os.access(Path("~").expanduser(), os.W_OK):
         yield
         return

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class ModelState:
-    """What the preview should draw of a material, and how its training stands."""
+    """The model that the preview should draw of a material, and the state of its training."""
 
     shown: "ModelCore | None" = None
     #: The seeds and settings whose training is under way, has failed, or waits for the end of a drag.
@@ -109,7 +109,7 @@ class Models(QObject):
         return own
 
     def _use(self, material: Material, model: "ModelCore", seeds: Seeds) -> None:
-        """Change the project without a step to undo, since training and snapping are part of the click."""
+        """Put a model into the project without a step to undo, since training and snapping are part of the click."""
         project, self._reset(material).shown = self.history.present, model
         if now := project.find(material.key):
             seeds = replace(now.seeds, include=seeds.include, exclude=seeds.exclude)

@@ -36,7 +36,7 @@ class Affine(Protocol):
 
 
 class Unit(Protocol):
-    """Pint's."""
+    """A unit of the Pint library."""
 
     def is_compatible_with(self, other: str) -> bool: ...
     def __rmul__(self, factor: float) -> "Quantity": ...
@@ -72,7 +72,7 @@ class Layer(KeyOwner, Protocol):
 
 
 class ArrayLayer(Layer, Protocol):
-    """An image or labels."""
+    """An image layer or a labels layer."""
 
     #: An array of any library, or a list of them if it is `multiscale`.
     data: Sliceable
@@ -109,20 +109,20 @@ class SurfaceLayer(Layer, Protocol):
 
 
 class LayerEvent(Protocol):
-    """Any of a layer's."""
+    """Any event of a layer."""
 
     type: str
     sources: Sequence[Layer]
 
 
 class ListEvent(Protocol):
-    """A layer was inserted or removed."""
+    """The event of a layer being inserted or removed."""
 
     value: Layer
 
 
 class EditEvent(Protocol):
-    """Of the data of points or shapes."""
+    """The event of an edit to the data of a points or shapes layer."""
 
     action: object
     data_indices: Sequence[int]
@@ -130,7 +130,7 @@ class EditEvent(Protocol):
 
 
 class MouseEvent(Protocol):
-    """It changes as a drag goes on."""
+    """A mouse event, which changes as a drag goes on."""
 
     type: str
     button: int
@@ -192,7 +192,7 @@ class MainWindow(Protocol):
 
 
 class Viewer(KeyOwner, Protocol):
-    """What differs between napari's versions is reached through `compat`."""
+    """napari's viewer. What differs between napari's versions is reached through `compat`."""
 
     layers: LayerList
     dims: Dims

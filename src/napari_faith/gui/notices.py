@@ -1,4 +1,4 @@
-"""What the widget has to tell the user."""
+"""The messages that the widget has for the user."""
 
 import logging
 from collections.abc import Callable
@@ -19,7 +19,7 @@ class Notice:
 
 
 class Notices(QObject):
-    """At most one notice per topic, so that a success clears the failure before it."""
+    """The current notices: at most one per topic, so that a success clears the failure before it."""
 
     changed = Signal()
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 class Session(QObject):
-    """Seeds, settings and models are those of the `material` being edited, unless a name says otherwise."""
+    """The work on a scan. Seeds, settings and models are the edited `material`'s, unless a name says otherwise."""
 
     changed = Signal()
     #: Another scan has been opened, or other voxels of the same layer.
@@ -77,17 +77,17 @@ class Session(QObject):
 
     @property
     def model(self) -> "ModelCore | None":
-        """None unless it answers the present seeds and settings."""
+        """The material's model, or None if it has none for the present seeds and settings."""
         return self.material.model
 
     @property
     def shown(self) -> "ModelCore | None":
-        """What the preview should draw."""
+        """The model that the preview should draw."""
         return self.models[self.material].shown
 
     @property
     def own_seeds(self) -> Seeds:
-        """Those at the present time point or channel."""
+        """The seeds at the present time point or channel."""
         lead = self.scan.lead if self.scan else ()
         return self.seeds.where(lambda point: point[: len(lead)] == lead)
 
@@ -113,7 +113,7 @@ class Session(QObject):
 
     @property
     def is_usable(self) -> bool:
-        """Settings are taken while the scan is still being read, too."""
+        """Whether settings can be changed, which they can while the scan is still being read, too."""
         return self.overview is not None or self.is_reading
 
     @property
@@ -204,7 +204,7 @@ class Session(QObject):
         self.amend(replace(self.project, choices=replace(self.project.choices, **choices)))
 
     def use_automatic_threshold(self) -> None:
-        """The first of the overview's proposals or, if that is in use, the next."""
+        """Set the threshold to the first of the overview's proposals or, if one is in use, to the next."""
         if self.overview:
             proposals, present = self.overview.proposals, self.settings.threshold
             number = proposals.index(present) + 1 if present in proposals else 0
@@ -217,7 +217,7 @@ class Session(QObject):
             self.edit(self.project.with_material(self.material.edited(seeds=seeds)))
 
     def lose_seeds(self, kind: str) -> None:
-        """With their layer. That is not saved, as the user may just be clearing the window from the top."""
+        """Remove the seeds of a deleted layer. That is not saved: the user may be clearing the window from the top."""
         self.is_losing_seeds = True
         try:
             self.set_seeds(self.seeds.replaced(kind, ()))
@@ -225,7 +225,7 @@ class Session(QObject):
             self.is_losing_seeds = False
 
     def add_stroke(self, kind: str, points: Sequence[Point], axis: int) -> None:
-        """Its seeds are one step to undo. They were drawn on a slice across that `axis` of the scan."""
+        """Add a stroke's seeds as one step to undo. They were drawn on a slice across that `axis` of the scan."""
         if kind == "include":
             self.models[self.material].stroked |= dict.fromkeys(set(points) - set(self.seeds.include), axis)
         self.set_seeds(self.seeds.replaced(kind, (*self.seeds.of(kind), *points)))
@@ -290,7 +290,7 @@ class Session(QObject):
         self.changed.emit()
 
     def _tell_of_models(self) -> None:
-        """Each message once, so that one that was dismissed stays away."""
+        """Show the errors and notes of training, each once, so that one that was dismissed stays away."""
         errors = [(self.project.title(m), error) for m in self.project.materials if (error := self.models[m].error)]
         notes = self.shown.notes if self.shown else ()
         for topic, news in (("training", errors[:1]), ("model", notes)):

@@ -50,7 +50,7 @@ QPushButton#answer {{ background: {primary}; }}
 
 
 class FaithWidget(QWidget):
-    """Threshold, seeds, preview and run, from top to bottom."""
+    """The dock widget, with threshold, seeds, preview and run from top to bottom."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         compat.check_version()
@@ -104,7 +104,7 @@ class FaithWidget(QWidget):
         return self.controller.busy or self._soon.isActive()
 
     def minimumSizeHint(self) -> QSize:
-        """As wide as the steps need, with room for the scroll bar: they scroll up and down only."""
+        """Ask for the width that the panels need, with room for the scroll bar: they scroll up and down only."""
         if not self.isVisible():  # napari's style, in which buttons are far narrower, does not apply yet
             return QSize(self.sizeHint().width(), 200)
         return QSize(max(panel.minimumSizeHint().width() for panel in self._panels) + 30, 200)
@@ -129,7 +129,7 @@ class FaithWidget(QWidget):
         self._share_height()
 
     def _share_height(self) -> None:
-        """Notices get what they need, up to a share past which they scroll."""
+        """Give the notices the height that they need, up to a share past which they scroll."""
         area, board = self.notice_scroller, self.notices
         border = 2 * area.frameWidth()
         width = area.width() - border - area.verticalScrollBar().sizeHint().width()

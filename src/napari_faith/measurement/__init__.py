@@ -1,4 +1,4 @@
-"""The numbers of a mask: its volume, its share of a sample, and its parts. Exact, and found block by block."""
+"""A mask's volume, its share of a sample and its parts are measured exactly, block by block."""
 
 from napari_faith.measurement.api import measure
 from napari_faith.measurement.results import Measurement

@@ -138,7 +138,7 @@ def _check_found(scanner: ComponentScanner, label: int | None, *, may_be_empty: 
 
 
 def _check_fit(mask: Volume, inside: Volume) -> None:
-    """Other programs often lose a mask's place or its unit, so only what both masks are sure to state is compared."""
+    """Refuse masks that do not fit. Other programs often lose a place or a unit, so compare only what both state."""
     start, remedy = f"{inside.path or 'The mask to measure within'} does not fit the mask", "Give one of the same scan"
     if inside.shape != mask.shape:
         raise FaithError(

@@ -1,4 +1,4 @@
-"""What is summed over the voxels of a part. All are whole numbers, so the order of the blocks makes no difference."""
+"""The sums over the voxels of a part. All are whole numbers, so the order of the blocks makes no difference."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def landmarks(parts: Int64s, shape: Shape) -> Points:
 def describe(
     edges: Edges, rows: Int32s, labels: Int32s, count: int, start: Shape, block: Shape, shape: Shape
 ) -> Int64s:
-    """The parts of a `block` that lies at `start` in a mask of `shape`."""
+    """Return a row for each part of a `block` that lies at `start` in a mask of `shape`."""
     parts = np.zeros((count, COLUMNS), np.int64)
     for row in range(len(rows) - 1):
         z, y = start[0] + row // block[1], start[1] + row % block[1]
@@ -50,7 +50,7 @@ def describe(
 
 @kernel
 def gather(table: Int64s, nodes: Int64s, roots: Int64s) -> None:
-    """Add to each root what joining has not."""
+    """Add each node's sums, box and longest run to its root, as joining leaves those out."""
     for i in range(len(nodes)):
         part, root = table[nodes[i]], table[roots[i]]
         if nodes[i] != roots[i]:

@@ -1,4 +1,4 @@
-"""What measuring tells its user."""
+"""The results of measuring a mask."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class MaterialMeasurement(NamedTuple):
 
 @dataclass(frozen=True)
 class Measurement:
-    """What `measure` found. Each number is the sum of those of the `materials`.
+    """The result of `measure`. Each number is the sum of those of the `materials`.
 
     Attributes
     ----------
@@ -54,12 +54,12 @@ class Measurement:
         return sum(material.parts for material in self.materials)
 
     def to_dict(self) -> Json:
-        """What `faith measure --json` prints."""
+        """Return the numbers as `faith measure --json` prints them."""
         names = "voxels", "volume", "unit", "fraction", "parts", "within_voxels"
         return {name: getattr(self, name) for name in names} | {"materials": [m._asdict() for m in self.materials]}
 
     def summary(self) -> str:
-        """A table with a line for each material."""
+        """Return a table with a line for each material."""
         volume = f"volume ({self.unit}³)" if self.unit else "volume (no unit)"
         rows = [["label", "voxels", volume, "fraction", "parts", "material"]]
         rows += (

@@ -29,7 +29,7 @@ _BATCH = 2**16
 
 
 class _Found(NamedTuple):
-    """What a chunk holds: its voxels that are not left out, whether those have a part, and all its values."""
+    """The contents of a chunk: its voxels that are not left out, whether those have a part, and all its values."""
 
     chunk: int
     voxels_inside: int

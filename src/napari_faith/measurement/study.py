@@ -18,7 +18,7 @@ from napari_faith.system.atomic import write_whole
 
 
 class Study:
-    """`masks` are all that the run is to write. The table goes to the folder that holds them."""
+    """The measurements of all `masks` that a run is to write. Their table goes to the folder that holds them."""
 
     def __init__(self, masks: Sequence[str]) -> None:
         self._folder = Path(os.path.commonpath([_absolute(mask).parent for mask in masks]))
@@ -31,7 +31,7 @@ class Study:
         self._measured.append((_absolute(mask).relative_to(self._folder).as_posix(), numbers))
 
     def write(self, *, overwrite: bool) -> Path | None:
-        """Under the first name that is free, or whose table the new one makes needless."""
+        """Write the table under the first name that is free, or whose table the new one makes needless."""
         if not self._measured:
             return None
         content = study_table(self._measured)
@@ -46,7 +46,7 @@ def _absolute(mask: str) -> Path:
 
 
 def _is_outdone(path: Path, content: bytes, overwrite: bool) -> bool:
-    """Whether each of its lines is in `content`, or with `overwrite` is of a mask that has been made again."""
+    """Tell whether each line of a table is in `content`, or with `overwrite` is of a mask that has been made again."""
     if not path.is_file() or path.stat().st_size > 2 * len(content):
         return False
     old, new = (text.removeprefix(codecs.BOM_UTF8).splitlines() for text in (path.read_bytes(), content))

@@ -1,4 +1,4 @@
-"""Numbers as CSV files, with units in the headers, that a spreadsheet opens as they are meant."""
+"""Measurements are written as CSV files, with units in the headers, that a spreadsheet opens as they are meant."""
 
 import codecs
 import math
@@ -31,18 +31,18 @@ _ROWS = 2**13
 
 
 def cell(text: str) -> str:
-    """In quotes, and behind an apostrophe where those do not keep it text."""
+    """Quote a text for a CSV cell, and put an apostrophe before it where quotes do not keep it text."""
     text = one_line(text)
     return '"' + ("'" if _NOT_TEXT.fullmatch(text) else "") + text.replace('"', '""') + '"'
 
 
 def equivalent_diameters(volumes: ArrayLike) -> Doubles:
-    """Those of balls of these volumes."""
+    """Return the diameters of balls of these volumes."""
     return np.asarray(np.cbrt(np.multiply(volumes, 6 / math.pi)))
 
 
 def touch_the_border(parts: Int64s, shape: Sequence[int]) -> Bools:
-    """That of a single slice is its four edges."""
+    """Tell which parts touch the border of the mask. The border of a single slice is its four edges."""
     touch = (parts[:, STARTS : STARTS + 3] == 0) | (parts[:, STOPS : STOPS + 3] == shape)
     return np.asarray(touch[:, np.greater(shape, 1)].any(axis=1))
 
@@ -84,7 +84,7 @@ class PartsTable:
 
 
 def study_table(masks: Sequence[tuple[str, Measurement]]) -> bytes:
-    """A row for each material of each named mask. Volumes are in mm³ unless all masks have the same unit."""
+    """Return a CSV row for each material of each named mask. Volumes are in mm³ unless all masks share a unit."""
     units = {measured.unit for _, measured in masks} - {None}
     unit = next(iter(units)) if len(units) == 1 else "mm" if units else None
     lines = [f"mask,label,material,voxels,volume_{f'{ascii_unit(unit)}3' if unit else 'no_unit'},fraction,parts"]
@@ -97,5 +97,5 @@ def study_table(masks: Sequence[tuple[str, Measurement]]) -> bytes:
 
 
 def _mark(texts: Iterable[str]) -> bytes:
-    """Excel takes a file for UTF-8 only if it says so. Scripts stumble over that, so it is said only where needed."""
+    """Return a byte order mark if a text is not ASCII. Excel needs it for UTF-8, but scripts stumble over it."""
     return b"" if all(text.isascii() for text in texts) else codecs.BOM_UTF8

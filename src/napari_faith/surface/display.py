@@ -1,4 +1,4 @@
-"""A surface small enough to draw."""
+"""The surface of a mask, made small enough to draw."""
 
 import math
 from dataclasses import replace
@@ -30,7 +30,7 @@ def surface_arrays(
     max_triangles: int = 3_000_000,
     progress: Progress | None = None,
 ) -> tuple[Floats, NDArray[np.int32]]:
-    """The vertices (z, y, x in voxel indices) and faces of a mask's surface. Both are empty if the mask is.
+    """Return the vertices (z, y, x in voxel indices) and faces of a mask's surface. Both are empty if the mask is.
 
     The mask is read once. If it is huge, or would give more than `max_triangles`, cubes of voxels are merged
     first. A merged voxel is foreground if any of its parts is, so thin walls thicken and get no holes.

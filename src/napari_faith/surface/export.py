@@ -1,4 +1,4 @@
-"""From a mask to a surface file."""
+"""The surface of a mask is written to a file."""
 
 import tempfile
 from dataclasses import dataclass, replace
@@ -34,7 +34,7 @@ _KEPT_CHUNKS = 48
 
 @dataclass(frozen=True)
 class Surface:
-    """What `mesh` wrote.
+    """The surface file that `mesh` wrote.
 
     Attributes
     ----------
@@ -54,7 +54,7 @@ class Surface:
     unit: str | None
 
     def summary(self) -> str:
-        """The line that `faith mesh` prints."""
+        """Return the line that `faith mesh` prints."""
         square, cube = (f" {self.unit}²", f" {self.unit}³") if self.unit else ("", " (the mask gives no unit)")
         return (
             f"Wrote {self.output}: {self.triangles:,} triangles, "
@@ -180,14 +180,14 @@ def _write(writer: Writer, analysis: Analysis, stage: PatchStage, geometry: Geom
 
 
 def _world(indices: Doubles, geometry: Geometry) -> Doubles:
-    """From z, y, x indices to x, y, z. A matrix product could round one vertex differently in two blocks."""
+    """Convert z, y, x indices to x, y, z. A matrix product could round one vertex differently in two blocks."""
     z, y, x, origin = geometry.affine[2::-1].T
     points: Doubles = indices[:, :1] * z + indices[:, 1:2] * y + indices[:, 2:] * x + origin
     return points
 
 
 def _needs_double(volume: Volume, options: MeshOptions) -> bool:
-    """Whether float32 could give two vertices the same position."""
+    """Tell whether float32 could give two vertices the same position."""
     affine = volume.geometry.affine
     if not np.isfinite(affine).all() or np.linalg.det(affine) == 0:
         raise FaithError(f"The mask's geometry has no volume: {volume.geometry}. Give a positive spacing.")

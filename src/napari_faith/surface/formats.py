@@ -1,4 +1,4 @@
-"""STL, PLY and OBJ, written a patch at a time. Vertices are x, y, z in the world."""
+"""The writers of STL, PLY and OBJ, which take a patch at a time. Vertices are x, y, z in the world."""
 
 import shutil
 from typing import BinaryIO
@@ -16,7 +16,7 @@ _LINES = 2**15  # of text formatted at once
 
 
 class Writer:
-    """Writes to `file`, and may use the empty file `scratch`. `double` says that float32 is too coarse."""
+    """A writer to `file`, which may use the empty file `scratch`. `double` says that float32 is too coarse."""
 
     def __init__(self, file: BinaryIO, scratch: BinaryIO, *, unit: str | None, double: bool) -> None:
         self.file, self.scratch, self.double = file, scratch, double
@@ -38,7 +38,7 @@ class Writer:
         self.file.write(self.header())
 
     def header(self) -> bytes:
-        """Of the same length whatever the counts, since it is written again once they are known."""
+        """Return the header, of the same length whatever the counts, since it is written again once they are known."""
         raise NotImplementedError
 
     def write(self, corners: Doubles, new_vertices: Doubles, faces: Faces) -> None:

@@ -1,4 +1,4 @@
-"""Placing each vertex between its two voxels, where the model's decision on the grey values changes."""
+"""Each vertex is placed between its two voxels, where the model's decision on the grey values changes."""
 
 import threading
 from dataclasses import dataclass
@@ -80,7 +80,7 @@ class ScanBand:
         self._voxels: Voxels | None = None
 
     def place(self, homes: Points, voxels: Mask, region: Region) -> tuple[Doubles, Doubles]:
-        """The vertices with these `homes` in the mask, and their shares: NaN where midway, and infinite on a cap.
+        """Place the vertices with these `homes`, and return them with their shares: NaN where midway, inf on a cap.
 
         The mask's `voxels` at `region` hold those of each vertex, and `REACH` more.
         """
@@ -105,7 +105,7 @@ class ScanBand:
         return inner + lengths[:, None] * step, shares
 
     def _margins(self, region: Region) -> tuple[tuple[list["Margins"], list["Margins"]], Points]:
-        """Of the own and the covering models, and where they start in the mask."""
+        """Return the margins of the own and of the covering models, and where they start in the mask."""
         grey = self._grey
         wanted = clip(shifted(region, grey.corner), grey.scan.shape)
         with self._lock:
@@ -119,7 +119,7 @@ class ScanBand:
 
 
 def _crossings(own: list["Margins"], covering: list["Margins"], inner: Points, outer: Points) -> Doubles:
-    """Where the last of the own materials ends, unless a covering one begins before that."""
+    """Return where on each edge the last of the own materials ends, unless a covering one begins before that."""
     shares = np.full(len(inner), np.nan)
     for margins in own:
         shares = np.fmax(shares, margins.crossings(inner, outer))

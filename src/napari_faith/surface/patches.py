@@ -29,7 +29,7 @@ _LEVEL = 0.1
 
 @dataclass(frozen=True)
 class MeshOptions:
-    """What is done to the surface of the voxels, in this order. `simplify` is a tolerance in voxels."""
+    """The steps applied to the surface of the voxels, in this order. `simplify` is a tolerance in voxels."""
 
     grey: GreyValues | None = None
     smooth: int = 0
@@ -109,7 +109,7 @@ def _voxels(mask: Sliceable, region: Region) -> Mask:
 
 
 def _corners(cubes: Region, halo: int, shape: tuple[int, ...]) -> Region:
-    """The voxels at the corners of `cubes` and of `halo` more around them. `shape` counts all cubes."""
+    """Return the voxels at the corners of `cubes` and of `halo` more around them. `shape` counts all cubes."""
     grown = clip(tuple(slice(s.start - halo, s.stop + halo) for s in cubes), shape)
     return tuple(slice(s.start - 1, s.stop) for s in grown)
 
@@ -161,7 +161,7 @@ Numbers = NDArray[np.int64]
 
 
 class Seams:
-    """Gives a vertex on the border between blocks one number.
+    """A numbering of the vertices of all patches, in which a vertex on the border between blocks has one number.
 
     It remembers the vertices on a block's three far sides until the blocks beyond them have come.
     """
@@ -172,7 +172,7 @@ class Seams:
         self._open: dict[tuple[int, ...], tuple[Numbers, Numbers]] = {}
 
     def join(self, patch: Patch) -> tuple[Bools, Numbers]:
-        """Which of the patch's vertices are new, and its faces in terms of all vertices so far."""
+        """Return which of the patch's vertices are new, and its faces in terms of all vertices so far."""
         numbers = np.full(len(patch.vertices), -1)
         corner = [s.start for s in patch.cubes]
         for axis in range(3):
@@ -195,7 +195,7 @@ class Seams:
 
 
 def _side(patch: Patch, axis: int, cube: int) -> tuple[Numbers, Numbers]:
-    """The vertices in the plane where cube number `cube` starts, and a number that names each within it."""
+    """Return the vertices in the plane where cube number `cube` starts, and a number that names each within it."""
     on_side = np.flatnonzero(patch.homes[:, axis] == 2 * (cube - 1))
     first, second = np.delete(patch.homes[on_side], axis, axis=1).T
     return on_side, (first << 32) + second

@@ -18,12 +18,12 @@ _SLENDER = 5
 
 
 def halo(smooth: int) -> int:
-    """How many voxels away the mask still bears on a vertex."""
+    """Return how many voxels away the mask still bears on a vertex."""
     return 2 * smooth + 1 if smooth else 0
 
 
 def smoothed(vertices: Doubles, placed: Doubles, faces: NDArray[np.integer], voxels: Mask, smooth: int) -> Doubles:
-    """`vertices` lie midway between a foreground and a background voxel of `voxels`. They start out where `placed`.
+    """Smooth `vertices` that lie midway between a foreground and a background voxel, starting from where `placed`.
 
     Each stays between its two voxels, in a double pyramid that it shares with no other vertex. So no voxel's
     centre is cut off along any axis, and no wall closes up or tears.
@@ -52,7 +52,7 @@ def smoothed(vertices: Doubles, placed: Doubles, faces: NDArray[np.integer], vox
 
 
 def _slender(vertices: Doubles, voxels: Mask) -> Bools:
-    """The vertices on specks, fibres and pinholes, which any smoothing would shrink to nothing."""
+    """Mark the vertices on specks, fibres and pinholes, which any smoothing would shrink to nothing."""
     count = np.pad(voxels, 1)
     count = count[:-2] + count[1:-1] + count[2:]
     count = count[:, :-2] + count[:, 1:-1] + count[:, 2:]

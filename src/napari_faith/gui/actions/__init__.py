@@ -1,1 +1,1 @@
-"""What the user can have done: run, save and load, go to a place, press a key."""
+"""The user's actions, such as running, saving, loading, going to a place and pressing a key."""

@@ -1,4 +1,4 @@
-"""Saves the work after every edit, and offers it when the same scan is opened again."""
+"""The autosaver saves the work after every edit, and offers it when the same scan is opened again."""
 
 from dataclasses import dataclass, replace
 from datetime import datetime

@@ -1,4 +1,4 @@
-"""What the user has painted on a finished mask: saving it, and asking before a new run leaves it behind."""
+"""Paint on a finished mask is offered for saving, and asked about before a new run leaves it behind."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +17,7 @@ from napari_faith.gui.state.work import counted
 
 
 class PaintCarryOver(NamedTuple):
-    """The painted `mask` that is to make way for the next one, which may take over its edits."""
+    """The user's decision on a painted `mask` that the next one replaces: whether that takes over its edits."""
 
     mask: ShownMask | None = None
     is_carried_over: bool = False
@@ -34,7 +34,7 @@ class HandEdits(QObject):
         self._offer_to_save()
 
     def ask(self, request: RunRequest, go_on: Callable[[PaintCarryOver], None]) -> None:
-        """Go on at once, unless the last mask of this scan was painted on."""
+        """Ask what becomes of any paint on the last mask of this scan. If there is none, call `go_on` at once."""
         own = [mask for mask in self._results.masks if mask.result.request.is_for_the_scan_of(request)]
         painted = [mask for mask in own if mask.paint.is_unsaved or (mask.paint.strokes and mask == own[-1])]
         painted = [mask for mask in painted if len(mask.result.edits().values)]  # it may have been undone
@@ -51,7 +51,7 @@ class HandEdits(QObject):
         self._notices.post("run", f"The new mask will not have what you painted on “{mask.layer.name}”.", *actions)
 
     def show(self, result: FinishedMask, placement: Placement, carry_over: PaintCarryOver) -> None:
-        """A layer with paint that would otherwise be lost stays."""
+        """Show a new mask in place of the old, whose layer stays if it has paint that would otherwise be lost."""
         old, lost = carry_over.mask, 0
         if old and carry_over.is_carried_over:
             lost = result.take_over(old.result.edits(), old.result.legend)

@@ -1,4 +1,4 @@
-"""Next hole: the places where a wall most likely leaks, one after the other."""
+"""The Next hole button leads, one by one, to the places where a wall most likely leaks."""
 
 from functools import partial
 

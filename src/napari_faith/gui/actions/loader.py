@@ -1,4 +1,4 @@
-"""Load…: seeds, a model, a file of work, or a mask with the work that made it."""
+"""The Load button takes seeds, a model, a file of work, or a mask with the work that made it."""
 
 from dataclasses import replace
 from functools import partial
@@ -50,7 +50,7 @@ class Loader(QObject):
         self._failed = partial(notices.fail, "files")
 
     def load(self, path: Path, *, unit: str | None = None, match_grey: bool = False) -> None:
-        """With no scan open, the one that the file names is opened first. The keywords answer our own questions."""
+        """Load a file, first opening the scan that it names if none is open. The keywords answer our own questions."""
         from napari_faith.io.seeds import read_seeds
 
         scan, holds_seeds = self._session.scan, not holds_work(path)
@@ -67,7 +67,7 @@ class Loader(QObject):
             self.jobs.submit("load", read, partial(self._take_up, scan, path), self._failed)
 
     def tell_of(self, scan: Scan | None) -> None:
-        """What its file leaves in doubt."""
+        """Tell the user what the scan's file leaves in doubt."""
         if scan is None or not (caveats := scan.volume.caveats):
             self._notices.clear("scan")
             return
@@ -75,7 +75,7 @@ class Loader(QObject):
         self._notices.post("scan", " ".join(caveats), *flip)
 
     def forget(self) -> None:
-        """What is being loaded was meant for the last scan."""
+        """Drop whatever is being loaded, as it was meant for the last scan."""
         self.jobs.drop("load")
         self._notices.clear("files")
 
@@ -89,7 +89,7 @@ class Loader(QObject):
         self._chooser.choose(image)
 
     def _open_flipped(self, scan: Scan) -> None:
-        """As a layer of its own, which is offered the same autosave."""
+        """Open the scan flipped along z, as a layer of its own, which is offered the same autosave."""
         from napari_faith.io import open_volume
 
         reopen = partial(open_volume, str(scan.volume.path), **scan.volume.options, flip="z")
@@ -114,7 +114,7 @@ class Loader(QObject):
         self._notices.post("files", f"Loaded {path.name} with {counted(len(seeds), 'seed')}.")
 
     def _take_up(self, scan: Scan, path: Path, loaded: tuple[StoredWork, list[str]]) -> None:
-        """A model goes to the material being edited. Anything else replaces all materials."""
+        """Apply what was loaded. A model goes to the material being edited; anything else replaces all materials."""
         from napari_faith.run.other_scans import OTHER_LEVELS
 
         stored, notes = loaded
@@ -158,5 +158,5 @@ class Loader(QObject):
 
 
 def _elsewhere(scan: Scan, seeds: Seeds) -> Seeds:
-    """Those at other time points or channels."""
+    """Return the seeds that lie at other time points or channels."""
     return seeds.where(lambda point: point[: len(scan.lead)] != scan.lead)

@@ -1,4 +1,4 @@
-"""The jobs that take long, such as the full run: one at a time, with progress, and each can be cancelled."""
+"""Long jobs, such as the full run, go one at a time, show their progress and can be cancelled."""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +18,7 @@ _TICK_MS = 200
 
 
 class LongJobs(QObject):
-    """`progress` is that of the job under way."""
+    """A queue for one long job at a time. `progress` is that of the job under way."""
 
     changed = Signal()
 
@@ -49,7 +49,7 @@ class LongJobs(QObject):
         stopped: str = "Stopped.",
         overwrite: bool = False,
     ) -> None:
-        """`job` takes the progress callback, and whether it may replace what is at its output."""
+        """Start a `job`, which takes the progress callback and whether it may replace what is at its output."""
         if self.progress:
             return
         self.progress = progress = JobProgress(title)

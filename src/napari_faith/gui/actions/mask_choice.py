@@ -1,4 +1,4 @@
-"""Which of the open masks the user means, and whether it still shows their work."""
+"""The user's choice among the open masks, with a check that the mask still shows their work."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,7 +23,7 @@ class MaskChoice:
 
     @property
     def chosen(self) -> OpenMask | None:
-        """The newest mask, until the user picks another. The choice of a material outlasts its layer."""
+        """The chosen mask: the newest, until the user picks another. The choice of a material outlasts its layer."""
         choices = self.offered()
         new = [mask for mask in choices if mask.layer.unique_id not in self._seen]
         self._seen = [mask.layer.unique_id for mask in choices]
@@ -34,7 +34,7 @@ class MaskChoice:
 
     @property
     def caveat(self) -> str:
-        """What speaks against using the chosen mask."""
+        """The reason not to use the chosen mask, if there is one."""
         mask, request = self.chosen, self._runner.request
         made = self._results.of_layer(mask.layer) if mask else None
         if made is None or request is None or made.result.request.gives_the_mask_of(request):
@@ -53,7 +53,7 @@ class MaskChoice:
         return beside(path, f"-{file_name(mask.label.name)}{ending}" if mask.label else ending)
 
     def use(self, action: Callable[[], None], anyway: str) -> None:
-        """At once, unless there is a `caveat`. `anyway` is then the button that goes on."""
+        """Call `action` at once, or ask first if there is a `caveat`. `anyway` names the button that then goes on."""
 
         def go_on() -> None:
             self._notices.clear("run")

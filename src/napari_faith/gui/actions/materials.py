@@ -15,7 +15,7 @@ from napari_faith.project.project import free_name
 
 
 class MaterialList:
-    """Each method acts on the material that is being edited, unless it names another."""
+    """The edits of the list of materials. Each acts on the material that is being edited, unless it names another."""
 
     def __init__(self, session: Session, notices: Notices) -> None:
         self._session, self._notices = session, notices
@@ -32,7 +32,7 @@ class MaterialList:
             self._insert(project, len(project.materials), [Material(label.name, label.colour, settings)])
 
     def rename(self, name: str, *, is_final: bool = True) -> None:
-        """Take a name. While it is still being typed, one that will not do is passed over without a word."""
+        """Rename the material. While the name is still being typed, an invalid one is ignored without a message."""
         project, material = self._session.project, self._session.material
         try:
             if (name := checked_name(name)) in [one.name for one in project.materials if one is not material]:

@@ -1,4 +1,4 @@
-"""Taking the user to a place: a seed, a hole, what was clicked in 3D view, or where another click would help most."""
+"""The navigator goes to a seed, a hole, a place clicked in 3D view, or where another click would help most."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -72,7 +72,7 @@ class Navigator(QObject):
         return viewport.sliced_axis(self._viewer, placement) if placement and self._viewer.dims.ndim >= 2 else None
 
     def centre(self) -> Point:
-        """The voxel of the scan in the ring, or else in the middle of the view."""
+        """Return the voxel of the scan in the ring, or else in the middle of the view."""
         scan, placement, ring = self._chooser.scan, self._chooser.placement, self.ring.layer
         assert scan is not None
         assert placement is not None
@@ -82,7 +82,7 @@ class Navigator(QObject):
         return tuple(np.clip(np.round((0, *point)[-3:]), 0, np.subtract(scan.volume.shape, 1)).astype(int).tolist())
 
     def slice_across(self, axis: int) -> None:
-        """Through the `centre`, which gets the ring so that the eye finds it again."""
+        """Show the slice across `axis` through the `centre`, which gets the ring so that the eye finds it again."""
         scan, placement = self._chooser.scan, self._chooser.placement
         if scan and placement and not scan.flat:
             point, notice = scan.point(self.centre()), self._notices.current.get("navigator")
@@ -142,7 +142,7 @@ class Navigator(QObject):
             go_to(viewer, own, tuple(place), _CLOSE_UP)
 
     def go_to_scan(self, *, sample: bool) -> None:
-        """Have a newly chosen scan in sight, under its seeds. A `sample` opens where most of those are."""
+        """Bring a newly chosen scan into view, under its seeds. A `sample` opens where most of those are."""
         chooser, layers, seeds = self._chooser, self._viewer.layers, self._session.seeds.include
         scan, placement = chooser.scan, chooser.placement
         if scan is None or placement is None:
@@ -174,7 +174,7 @@ class Navigator(QObject):
         return one.shape == other.shape and bool(np.allclose(one, other, rtol=0, atol=np.ptp(other, axis=0).max() / 10))
 
     def _on_slice(self, _: object) -> None:
-        """What is said about the voxel in the ring ends when the user leaves its slice."""
+        """Clear the notice about the voxel in the ring when the user leaves its slice."""
         self.moved.emit()
         ring, placement, dims = self.ring.layer, self._chooser.placement, self._viewer.dims
         if "navigator" in self._notices.current and placement and ring is not None and len(ring.data):
@@ -183,7 +183,7 @@ class Navigator(QObject):
                 self._notices.clear("navigator")
 
     def _on_drag(self, viewer: Viewer, event: MouseEvent) -> Iterator[None]:
-        """A click in 3D view, unless a tool such as the brush is in the user's hand."""
+        """Go to what a click in 3D view has hit, unless a tool such as the brush is active."""
         tool = viewer.layers.selection.active
         if viewer.dims.ndisplay == 2 or event.button != viewport.LEFT_BUTTON or (tool and tool.mode != "pan_zoom"):
             return

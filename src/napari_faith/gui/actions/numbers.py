@@ -1,4 +1,4 @@
-"""The numbers of an open mask. While they are wanted they are kept up to date, in the background."""
+"""The measurements of an open mask, which are kept up to date in the background while they are wanted."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -41,7 +41,7 @@ class _Question(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A part's data in `materials` are whether it touches the border, and a voxel on it."""
+    """A mask's measurements. A part's data in `materials` are whether it touches the border, and a voxel on it."""
 
     measurement: "Measurement"
     materials: tuple[tuple[Label, PartSizes], ...]
@@ -50,7 +50,7 @@ class Answer:
 
 
 class Numbers(QObject):
-    """`answer` is of the chosen mask as it is now. Without one, `trouble` may say why."""
+    """The measuring of the chosen mask. `answer` is of that mask as it is now. Without one, `trouble` may say why."""
 
     changed = Signal()
     #: The first run has ended.
@@ -87,12 +87,12 @@ class Numbers(QObject):
 
     @property
     def limits(self) -> list[OpenMask]:
-        """All that a mask can be measured within."""
+        """The open masks within which another can be measured."""
         return open_masks(self._viewer, least_axes=2)
 
     @property
     def within(self) -> OpenMask | None:
-        """The choice passes to a layer of the same name that takes the place of its own."""
+        """The mask to measure within. If a layer of the same name replaces its layer, the choice passes to that."""
         if (old := self._within) is not None and old not in (limits := self.limits):
             name = old.title.replace(OUT_OF_DATE, "")
             return next((mask for mask in limits if mask.title.replace(OUT_OF_DATE, "") == name), None)
@@ -116,7 +116,7 @@ class Numbers(QObject):
             self._navigator.show(mask.layer, np.array((*self.answer.lead, *voxel)[-mask.layer.ndim :], float))
 
     def save(self, path: Path, *, parts: bool) -> None:
-        """A row for each material, or for each part. The file dialog has already asked whether to replace `path`."""
+        """Save a table with a row for each material or part. The file dialog has already asked about replacing."""
         if (mask := self.mask.chosen) is None:
             return
         question, name = self._question(mask), mask.path.name if mask.path else mask.layer.name

@@ -25,7 +25,7 @@ from napari_faith.typing import Region
 
 
 class Runner(QObject):
-    """`command` stays until it is out of date."""
+    """The starter of runs. `command` makes the same run in a shell, and stays until it is out of date."""
 
     changed = Signal()
 
@@ -54,7 +54,7 @@ class Runner(QObject):
 
     @property
     def region(self) -> Region | None:
-        """What Segment covers of the scan."""
+        """The region of the scan that Segment covers."""
         if (scan := self._session.scan) is None:
             return None
         return region_of(cut_to(self.roi, scan.volume.shape) if self.roi else None, scan.volume.shape)
@@ -74,7 +74,7 @@ class Runner(QObject):
 
     @property
     def request(self) -> RunRequest | None:
-        """What Segment would make now. It has no materials while one of them has no model."""
+        """The run that Segment would make now. It has no materials while one of them has no model."""
         scan, region, chooser = self._session.scan, self.region, self._chooser
         if scan is None or region is None:
             return None
@@ -84,7 +84,7 @@ class Runner(QObject):
         self._session.choose_run(output=name, is_for_trial=self.roi is not None)
 
     def segment(self, then: Callable[[], None] | None = None) -> None:
-        """`then` is called once the mask is shown."""
+        """Segment the scan, and call `then` once the mask is shown."""
         if (request := self.request) and not self._clean_up.forbids_a_run():
             self._hand_edits.ask(
                 request, lambda carry_over: self._session.when_trained(partial(self._segment, carry_over, then))
@@ -100,7 +100,7 @@ class Runner(QObject):
             self.changed.emit()
 
     def forget(self) -> None:
-        """After an edit, neither the command nor an offer to run again means what the user sees."""
+        """Withdraw the command and any offer to run again, as neither matches what the user sees after an edit."""
         self.hide_command()
         self._notices.clear("run")
 

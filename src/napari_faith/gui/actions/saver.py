@@ -1,4 +1,4 @@
-"""Save…: all the work, or just the seeds."""
+"""The Save button writes all the work, or just the seeds."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +20,7 @@ class Saver(QObject):
         self._session, self._notices = session, notices
 
     def save(self, path: Path) -> None:
-        """To a CSV file go the seeds of the material being edited."""
+        """Save all the work or, to a CSV file, the seeds of the material being edited."""
         if path.suffix.lower() != ".csv":
             target = path if path.suffix.lower() == ".json" else path.with_name(f"{path.name}.json")
             self._session.when_trained(partial(self._save_work, target))

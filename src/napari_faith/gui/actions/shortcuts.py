@@ -1,4 +1,4 @@
-"""The widget's keys. They are the viewer's, so a layer's own use of a key, as for painting, comes first."""
+"""The widget's keys are bound on the viewer, so a layer's own use of a key, as for painting, comes first."""
 
 import sys
 from collections.abc import Callable
@@ -37,7 +37,7 @@ class Shortcuts:
         }
 
     def bind(self, owner: KeyOwner) -> None:
-        """Also for a layer of ours whose own use of the keys nobody wants."""
+        """Bind the keys on the viewer, or on a layer of ours whose own use of them nobody wants."""
         for name, action in self._actions.items():
             owner.bind_key(KEYS[name], lambda _, action=action: action(), overwrite=True)
 

@@ -1,4 +1,4 @@
-"""The surface of any open mask: show it, or save it."""
+"""The surface of any open mask can be shown or saved."""
 
 from dataclasses import replace
 from functools import partial
@@ -51,7 +51,7 @@ class Surfaces(QObject):
         self.changed.emit()
 
     def show(self) -> None:
-        """Each material of a label map in its colour."""
+        """Show the chosen mask's surface, with each material of a label map in its colour."""
         if (mask := self.mask.chosen) is None:
             return
         (volume, lead), smooth, origin = mask.voxels(self._viewer), self.smooth, self._origin(mask)
@@ -82,7 +82,7 @@ class Surfaces(QObject):
         self._long_jobs.start("Meshing", build, partial(self.layer.show, mask, lead))
 
     def export(self, path: Path) -> None:
-        """The file dialog has already asked whether to replace `path`."""
+        """Save the chosen mask's surface. The file dialog has already asked whether to replace `path`."""
         if (mask := self.mask.chosen) is None:
             return
         (volume, _), label, origin = (

@@ -23,7 +23,7 @@ from napari_faith.typing import Doubles
 
 
 class BoxLayer(QObject):
-    """A rectangle stands for `depth` slices around the one it was drawn on, or for all if that is 0."""
+    """A layer of boxes. A rectangle stands for `depth` slices around the one it was drawn on, or all if that is 0."""
 
     edited = Signal()
     layer_added = Signal(object)
@@ -176,13 +176,13 @@ class BoxLayer(QObject):
 @cache
 @giving_way()
 def _compile_shapes() -> None:
-    """napari's first shapes layer has numba compile for many seconds, on whichever thread makes it."""
+    """Make a first shapes layer on this thread, as that has numba compile napari's kernels for many seconds."""
     Shapes()
     Shapes([np.array([(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 0)], float)])
 
 
 def box_of(corners: Doubles, depth: int, shape: tuple[int, ...]) -> Box | None:
-    """The voxels whose centres a flat shape spans, or None if the scan has none of them."""
+    """Return the box of the voxels whose centres a flat shape spans, or None if the scan has none of them."""
     corners = np.pad(corners, ((0, 0), (1, 0)))[:, -3:]
     starts, stops = np.ceil(corners.min(axis=0)), np.floor(corners.max(axis=0)) + 1
     axis = int(np.ptp(corners, axis=0).argmin())

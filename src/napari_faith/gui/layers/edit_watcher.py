@@ -13,7 +13,7 @@ class EditWatcher:
         self._view: object = None
 
     def watch(self, *layers: ArrayLayer) -> None:
-        """These, and no others."""
+        """Watch these layers for changes of their voxels, and no others."""
         for event, slot in self._connected:
             event.disconnect(slot)
         slots = {"data": self._on_data, "paint": self._on_paint, "set_data": self._on_redraw}
@@ -34,7 +34,7 @@ class EditWatcher:
         self._edited()
 
     def _on_redraw(self, _: object) -> None:
-        """napari has no event for undoing paint. It only draws the same slice again."""
+        """Take a redraw of the same slice for an undo of paint, for which napari has no event."""
         view, self._view = self._view, self._present_view
         if self._is_painted and view == self._view:
             self._edited()

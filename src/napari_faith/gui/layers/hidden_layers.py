@@ -27,7 +27,7 @@ class HiddenLayers:
             self.hidden.append(layer)
 
     def leave_hidden(self, layer: Layer) -> None:
-        """Hide it, also when 2D view returns."""
+        """Hide a layer, and keep it hidden when 2D view returns."""
         self.hidden = [other for other in self.hidden if other is not layer]
         if layer.visible:
             layer.visible = False

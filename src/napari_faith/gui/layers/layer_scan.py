@@ -17,13 +17,13 @@ from napari_faith.volume.arrays import decoded_unit, is_dask
 
 
 def layer_array(layer: ArrayLayer) -> Sliceable:
-    """The layer's voxels at full resolution. As an array, multiscale data would be its coarsest level."""
+    """Return the layer's voxels at full resolution. As an array, multiscale data would be its coarsest level."""
     data: Sliceable = layer.data[0] if layer.multiscale else layer.data
     return getattr(data, "data", data) if hasattr(data, "coords") else data  # xarray
 
 
 def current_lead(viewer: Viewer, layer: ArrayLayer, placement: Placement) -> Point:
-    """The time point or channel that the sliders show."""
+    """Return the time point or channel that the sliders show."""
     if layer.ndim <= 3:
         return ()
     point = np.round(placement.drawn_at(viewer, viewer.dims.point))
@@ -31,7 +31,7 @@ def current_lead(viewer: Viewer, layer: ArrayLayer, placement: Placement) -> Poi
 
 
 def scan_of(layer: ImageLayer, placement: Placement, lead: Point = (), *, edited: bool = False) -> Scan:
-    """Reads no voxel. `edited` says that the layer no longer holds what its file does."""
+    """Return the layer's scan, reading no voxel. `edited` says that the layer no longer holds what its file does."""
     if layer.rgb:
         raise FaithError(
             f"“{layer.name}” is a colour (RGB) image, and a threshold needs one grey value per voxel. "
@@ -43,7 +43,7 @@ def scan_of(layer: ImageLayer, placement: Placement, lead: Point = (), *, edited
 
 
 def volume_in(layer: ArrayLayer, placement: Placement, lead: Point, *, edited: bool) -> Volume:
-    """As its file was opened, if we did that. Otherwise its voxels and its place are the layer's."""
+    """Return the layer's volume as we opened its file, if we did. Otherwise its voxels and place are the layer's."""
     data, geometry, opened = layer_array(layer), _geometry(placement), layer.metadata.get(VOLUME_TAG)
     if edited or not isinstance(opened, Volume) or opened.shape != (1, *data.shape)[-max(len(data.shape), 3) :]:
         return Volume(_three_axes(data, lead), geometry)

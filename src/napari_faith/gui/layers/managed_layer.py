@@ -31,7 +31,7 @@ class ManagedLayer(Generic[L]):
         return self._layer
 
     def add(self, layer: L, *, above: Layer | None = None) -> None:
-        """Put `layer` on top, or right `above` another, and leave the user's tool in their hand."""
+        """Put `layer` on top, or right `above` another, and keep the user's active layer selected."""
         self.remove()
         layers = self._viewer.layers
         if layer not in layers:
@@ -50,13 +50,13 @@ class ManagedLayer(Generic[L]):
 
 
 def mark_out_of_date(layer: Layer, is_out_of_date: bool) -> None:
-    """In its name, whatever the user has called it."""
+    """Add or remove the mark "out of date" in a layer's name, whatever the user has called it."""
     if (OUT_OF_DATE in layer.name) != is_out_of_date:
         layer.name = layer.name + OUT_OF_DATE if is_out_of_date else layer.name.replace(OUT_OF_DATE, "")
 
 
 def label_colours(*colours: tuple[int, ...] | None) -> CyclicLabelColormap:
-    """For labels 1, 2 and so on; None is clear, and a fourth number is the opacity.
+    """Make a colormap for labels 1, 2 and so on. None is clear, and a fourth number is the opacity.
 
     A direct colormap has numba compile on the GUI thread.
     """

@@ -17,7 +17,7 @@ from napari_faith.volume import Volume
 
 @dataclass(frozen=True)
 class OpenMask:
-    """One `label` of a layer, or all of them."""
+    """One `label` of a mask's layer, or all of them."""
 
     layer: ArrayLayer
     label: Label | None = None
@@ -28,12 +28,12 @@ class OpenMask:
 
     @property
     def labels(self) -> tuple[Label, ...]:
-        """Those of a label map that it stands for, as far as they are known."""
+        """The labels of a label map that this mask stands for, as far as they are known."""
         return _legend(self.layer) if self.label is None else (self.label,)
 
     @property
     def legend(self) -> tuple[Label, ...]:
-        """That of its layer, even if there is just one material."""
+        """The legend of the mask's layer, even if there is just one material."""
         return tuple(self.layer.metadata.get(LEGEND_TAG, ()))
 
     @property
@@ -43,7 +43,7 @@ class OpenMask:
         return Path(source) if source else None
 
     def voxels(self, viewer: Viewer) -> tuple[Volume, Point]:
-        """As the layer holds them now, with any paint, and their time point or channel in it."""
+        """Return the voxels as the layer holds them now, with any paint, and their time point or channel in it."""
         placement = Placement.of(self.layer)
         lead = current_lead(viewer, self.layer, placement)
         held, placed = (volume_in(self.layer, placement, lead, edited=edited) for edited in (True, False))
@@ -52,7 +52,7 @@ class OpenMask:
 
 
 def open_masks(viewer: Viewer, least_axes: int = 3) -> list[OpenMask]:
-    """From the top layer down. Those of one slice have no surface."""
+    """List the open masks from the top layer down. By default those of one slice are left out, having no surface."""
     masks = []
     for layer in reversed(viewer.layers):
         is_mask = isinstance(layer, Labels) or MASK_TAG in layer.metadata

@@ -15,7 +15,7 @@ MAX_PAINTABLE_BYTES = 2**30
 
 
 def paintable(mask: Volume) -> Voxels | None:
-    """Its voxels, unless they are too many for this limit or for a quarter of the memory."""
+    """Read a mask for napari to paint, which needs it in memory. None if over the limit or a quarter of the memory."""
     if math.prod(mask.shape) * mask.dtype.itemsize > min(MAX_PAINTABLE_BYTES, available_memory() // 4):
         return None
     return np.require(read(mask.array, whole(mask.shape)), requirements=["WRITEABLE"])

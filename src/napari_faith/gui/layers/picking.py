@@ -1,4 +1,4 @@
-"""What a click in 3D view has hit: the nearest surface, mask or preview under the pointer."""
+"""A click in 3D view hits the nearest surface, mask or preview under the pointer."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ _AIM_PIXELS = 5
 
 
 def picked(viewer: Viewer, event: MouseEvent) -> tuple[Layer, Doubles] | None:
-    """The layer, and the point in its data coordinates."""
+    """Return the layer that a click has hit, and the point in its data coordinates."""
     start, direction = np.array(event.position, float), np.array(event.view_direction, float)
     hits = [
         (layer, point) for layer in viewer.layers if layer.visible for point in _hit(viewer, layer, start, direction)
@@ -53,7 +53,7 @@ def _on_surface(viewer: Viewer, layer: SurfaceLayer, start: Doubles, direction: 
 
 
 def _on_labels(viewer: Viewer, layer: ArrayLayer, start: Doubles, direction: Doubles) -> Iterator[Doubles]:
-    """Only of what is in memory."""
+    """Yield the first labelled voxel along a ray, looking only at what is in memory."""
     data = layer.data
     if not isinstance(data, PreviewArray | np.ndarray):
         return

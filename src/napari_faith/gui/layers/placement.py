@@ -1,4 +1,4 @@
-"""Where an image layer lies in napari's world, so that other layers can lie exactly on it."""
+"""The place of an image layer in napari's world, so that other layers can lie exactly on it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ ATTRIBUTES = ("scale", "rotate", "shear", "translate", "affine", "units", "axis_
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """A snapshot: it stays valid when the layer moves or is deleted."""
+    """A snapshot of a layer's place, which stays valid when the layer moves or is deleted."""
 
     values: dict[str, Any]
     matrix: Doubles
@@ -41,7 +41,7 @@ class Placement:
         return len(self.matrix) - 1
 
     def options(self, offset: Sequence[float] | None = None) -> LayerOptions:
-        """Keyword arguments for a layer whose first voxel is the image's voxel `offset`."""
+        """Return the keyword arguments for a layer whose first voxel is the image's voxel `offset`."""
         if offset is None:
             return dict(self.values)
         shift = np.linalg.solve(self.values["affine"][:-1, :-1], self.matrix[:-1, :-1] @ np.asarray(offset))
@@ -61,12 +61,12 @@ class Placement:
         return _apply(np.linalg.inv(self.matrix), points)
 
     def displayed(self, dims: Dims) -> list[int]:
-        """The layer's axes that are on screen, in the order in which they are."""
+        """List the layer's axes that are on screen, in their order there."""
         extra = dims.ndim - self.ndim
         return [axis - extra for axis in dims.order if axis >= extra][-dims.ndisplay :]
 
     def drawn_at(self, viewer: Viewer, position: ArrayLike) -> Doubles:
-        """The data coordinates that the canvas shows at a position in the viewer's world.
+        """Return the data coordinates that the canvas shows at a position in the viewer's world.
 
         This is `to_data`, except that napari cannot slice at a slant: it leaves out whatever part of a
         rotation leads out of the screen. A click has to mean the voxel that was seen.
@@ -80,7 +80,7 @@ class Placement:
         return point
 
     def position_of(self, viewer: Viewer, point: ArrayLike) -> Doubles:
-        """The inverse of `drawn_at`."""
+        """Return the position in the viewer's world at which a data point is drawn: the inverse of `drawn_at`."""
         data = np.asarray(point, float)
         shown, hidden = self._shown_and_hidden(viewer.dims)
         inverse = np.linalg.inv(self.matrix)
@@ -90,11 +90,11 @@ class Placement:
         return world * self._unit_factors(viewer)
 
     def positions(self, viewer: Viewer, points: ArrayLike) -> Doubles:
-        """Where 3D view has them."""
+        """Return the positions at which 3D view draws these data points."""
         return self.to_world(points) * self._unit_factors(viewer)
 
     def pixels_per_voxel(self, viewer: Viewer) -> float:
-        """Along the last axis, by which napari also scales the size of points."""
+        """Return the magnification along the last axis, by which napari also scales the size of points."""
         return float(compat.camera(viewer).zoom * abs(self.values["scale"][-1]) * self._unit_factors(viewer)[-1])
 
     def _shown_and_hidden(self, dims: Dims) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -102,7 +102,7 @@ class Placement:
         return np.flatnonzero(on_screen), np.flatnonzero(~on_screen)
 
     def _unit_factors(self, viewer: Viewer) -> Doubles:
-        """Viewer units per layer unit. Newer napari converts all layers to the finest unit among them."""
+        """Return viewer units per layer unit. Newer napari converts all layers to the finest unit among them."""
         common = getattr(viewer.layers, "units", None)
         if common is None or len(common) < self.ndim:
             return np.ones(self.ndim)

@@ -30,7 +30,7 @@ DROPPED = (*picture.REMOVED, 110)
 
 
 class Preview(QObject):
-    """`drawn` is the request whose answer, or a draft of it, is on the canvas. `note` says what that leaves out."""
+    """The preview. `drawn` is the request whose answer or draft is on the canvas. `note` says what that leaves out."""
 
     changed = Signal()
 
@@ -100,7 +100,7 @@ class Preview(QObject):
         self.changed.emit()
 
     def set_visible(self, visible: bool) -> None:
-        """The threshold map takes the place of the labels, as their colours would mix."""
+        """Show or hide the preview. The threshold map takes the place of the labels, as their colours would mix."""
         self._is_visible = visible
         map_, labels = self.threshold_map.layer, self.labels.layer
         for layer, wanted in ((map_, visible), (labels, visible and map_ is None)):
@@ -208,7 +208,7 @@ def _note(view: viewport.ViewedRegion | None) -> str:
 
 
 def _colours(composition: Composition, before: bool) -> list[tuple[int, ...] | None]:
-    """In the order of the composition's labels."""
+    """List the colours of the composition's labels, in their order."""
     own, others = composition.materials[composition.current].colour, (one.colour for one in composition.materials)
     if before:
         return [own, None, own, own, None, *others]
@@ -216,7 +216,7 @@ def _colours(composition: Composition, before: bool) -> list[tuple[int, ...] | N
 
 
 def _map_colours() -> Colormap:
-    """Clear where the threshold stays, so that the scan shows there."""
+    """Make the threshold map's colormap, which is clear where the threshold stays, so that the scan shows there."""
     lowered, raised = (0.87, 0.25, 0.65), (0.35, 0.75, 0.25)
     colours = [(*lowered, 1), (*lowered, 0), (*raised, 0), (*raised, 1)]
     return Colormap(colours, controls=[0, 0.499, 0.501, 1], name="lowered to raised")

@@ -1,4 +1,4 @@
-"""The preview's voxels: lazy over the whole scan, and computed beforehand where the user is looking."""
+"""The preview's voxels are lazy over the whole scan, and computed beforehand where the user is looking."""
 
 import math
 from collections.abc import Callable
@@ -90,12 +90,12 @@ class PreviewRequest:
 
     @property
     def model(self) -> "ModelCore":
-        """That of the material being edited."""
+        """The model of the material being edited."""
         return self.composition.model
 
     @property
     def corner(self) -> Point:
-        """Where the preview's layer begins in the scan's."""
+        """The point of the scan's layer at which the preview's layer begins."""
         return self.scan.point(corner(self.view.window))
 
     def answer(self, cache: PreviewCache, ticket: Ticket, *, may_draft: bool = False) -> "PreviewAnswer":
@@ -141,7 +141,7 @@ class PreviewRequest:
 
 @dataclass(frozen=True, eq=False)
 class PreviewAnswer:
-    """`swing` is how far the threshold map lies from the global threshold in view, outliers aside."""
+    """A computed preview. `swing` is how far the map in view lies from the global threshold, outliers aside."""
 
     request: PreviewRequest
     labels: "PreviewArray"
@@ -173,7 +173,7 @@ class _Computed:
         return self.of_block(read(self.data, grown), within(region, grown), corner(grown))[rest]
 
     def locate(self, key: object) -> tuple[Region, Index]:
-        """The box of the scan that `key` touches, and the index that turns that box into the result."""
+        """Return the box of the scan that `key` touches, and the index that turns that box into the result."""
         box, rest = box_of_index(key, self.shape)
         region = shifted((slice(0, 1), *box)[-3:], corner(self.window))
         lead = [None for index in rest[:-3] if isinstance(index, slice)]
@@ -181,7 +181,7 @@ class _Computed:
 
 
 class PreviewArray(da.Array):
-    """A Dask array, except that napari's canvas gets only what is ready, and gets it at once.
+    """A Dask array that gives napari's canvas only what is ready, and gives it at once.
 
     Without that, each scroll would compute a slice on the GUI thread, and the 3D button the whole scan.
     """
@@ -219,7 +219,7 @@ class PreviewArray(da.Array):
 
 
 def _rest(region: Region, have: Region, chunks: tuple[int, ...]) -> list[Region]:
-    """Boxes that cover the rest of `region`, or all of it where parts would decode the same chunks twice."""
+    """List boxes that cover the rest of `region`, or all of it where parts would decode the same chunks twice."""
     parts, left = [], list(region)
     for axis, (outer, inner) in enumerate(zip(region, have, strict=True)):
         for span in (slice(outer.start, inner.start), slice(inner.stop, outer.stop)):
@@ -234,7 +234,7 @@ def _rest(region: Region, have: Region, chunks: tuple[int, ...]) -> list[Region]
 
 
 def _slabs(region: Region, chunk: int) -> list[Region]:
-    """Cut along z between chunks, for the threads to share and so that a read can be given up halfway."""
+    """Cut a region along z between chunks, for the threads to share and so that a read can be given up halfway."""
     z = region[0]
     step = chunk * math.ceil(max(2, (z.stop - z.start) / 32) / chunk)
     return [(span, *region[1:]) for span in split_between_chunks(z, step)]

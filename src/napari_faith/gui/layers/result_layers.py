@@ -1,4 +1,4 @@
-"""Finished masks, as layers."""
+"""The layers that show finished masks."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,7 +25,7 @@ from napari_faith.volume.regions import extent
 
 
 def read_mask(path: Path, geometry: Geometry | None) -> Volume:
-    """In memory if it fits. Call it off the GUI thread."""
+    """Open a mask, and read it into memory if it fits. Call this off the GUI thread."""
     from napari_faith.io import open_volume
 
     stored = open_volume(path)
@@ -45,7 +45,7 @@ def read_result(request: RunRequest, path: Path, geometry: Geometry | None = Non
 
 @dataclass(eq=False)
 class Paint:
-    """How often a mask has been painted on, and how often that was when it was last saved."""
+    """The number of strokes painted on a mask, now and when it was last saved."""
 
     strokes: int = 0
     saved_strokes: int = 0
@@ -69,7 +69,7 @@ _MADE: WeakKeyDictionary[ArrayLayer, tuple[FinishedMask, Paint]] = WeakKeyDictio
 
 
 class ResultLayers(QObject):
-    """A new mask takes the place of a trial, and of the layer whose file it has replaced, unless that is painted."""
+    """The finished masks. A new one replaces a trial, and the layer whose file it replaced, unless that is painted."""
 
     shown = Signal(object)
     #: A mask was painted on, or has gone with its paint.
@@ -87,14 +87,14 @@ class ResultLayers(QObject):
 
     @property
     def masks(self) -> list[ShownMask]:
-        """Those still in the viewer, the newest last."""
+        """The finished masks that are still in the viewer, the newest last."""
         return [ShownMask(layer, *made) for layer, made in _MADE.items() if layer in self._viewer.layers]
 
     def of_layer(self, layer: Layer | None) -> ShownMask | None:
         return next((mask for mask in self.masks if mask.layer is layer), None)
 
     def show(self, result: FinishedMask, placement: Placement, *, in_place_of: ShownMask | None = None) -> ShownMask:
-        """`placement` is that of the scan. The mask `in_place_of` goes even if it is painted."""
+        """Show a mask on the scan that has this `placement`. The mask `in_place_of` goes even if it is painted."""
         if is_open := compat.is_open(self._viewer):
             self.put_aside()
             for old in self.masks:

@@ -1,4 +1,4 @@
-"""Which image layer is the scan, as layers come, go, move and change."""
+"""The chooser keeps track of which image layer is the scan, as layers come, go, move and change."""
 
 from collections import Counter
 from uuid import UUID
@@ -21,7 +21,7 @@ _EDITS: Counter[UUID] = Counter()
 
 
 class ScanChooser(QObject):
-    """`scan` is what the chosen `image` holds now, or None if there is none that can be thresholded."""
+    """The choice of an `image` layer. `scan` is what that holds now, or None if it cannot be thresholded."""
 
     changed = Signal()
 
@@ -58,12 +58,12 @@ class ScanChooser(QObject):
 
     @property
     def image_id(self) -> UUID | None:
-        """That of the chosen layer, if it holds a scan."""
+        """The id of the chosen layer, if it holds a scan."""
         return self.image.unique_id if self.image is not None and self.scan else None
 
     @property
     def revision(self) -> int:
-        """How often the chosen layer's voxels have been replaced."""
+        """The number of times that the chosen layer's voxels have been replaced."""
         return 0 if self.image is None else _EDITS[self.image.unique_id]
 
     @property

@@ -81,7 +81,7 @@ class SeedLayers(QObject):
         self._write()
 
     def notice_deletions(self) -> None:
-        """Seeds go with their layer, or they would steer the result unseen."""
+        """Remove the seeds whose layer was deleted, or they would steer the result unseen."""
         for kind in [kind for kind in self._heard if self.layers[kind].layer is None]:
             self._forget(kind)
             if lost := len(self._session.seeds.of(kind)):
@@ -202,13 +202,13 @@ class SeedLayers(QObject):
         self.changed.emit()
 
     def _claim_drags(self) -> None:
-        """napari pans when a layer that is taking points is dragged on."""
+        """Keep napari from panning when a layer that is taking points is dragged on."""
         for layer in self._heard.values():
             if layer.mode == "add":
                 layer.mouse_pan = False
 
     def _on_session(self) -> None:
-        """A click is read from its whole layer, which must never still hold another material's seeds by then."""
+        """Rewrite the layers, at once for another material: a click is read from its whole layer, old seeds and all."""
         is_another, self._material = self._material is not self._session.material.key, self._session.material.key
         if is_another and self._session.overview:
             self._write()

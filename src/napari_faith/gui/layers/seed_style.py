@@ -1,4 +1,4 @@
-"""How seeds look on the canvas."""
+"""The look of seeds on the canvas."""
 
 from napari_faith.gui.napari_types import LayerOptions
 

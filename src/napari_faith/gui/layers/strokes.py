@@ -17,7 +17,7 @@ _LEAST_SPACING = 4
 
 
 class Strokes:
-    """`points` are those of the stroke under way, on a layer of that `kind`.
+    """The handler of drags while seeds are placed: the left button lays them along the path, and any other pans.
 
     `changed` is called whenever there are more, and after any drag.
     `ended` gets the kind, the points and the sliced axis of the scan.

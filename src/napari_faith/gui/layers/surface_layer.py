@@ -1,4 +1,4 @@
-"""A mask's surface in 3D view: all of it in sight and lit, and the slice view as it was afterwards."""
+"""A mask's surface is shown in 3D view, all in sight and lit. The slice view comes back as it was."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class Mesh(NamedTuple):
 
 
 class SurfaceLayer(QObject):
-    """`source` is the mask's layer."""
+    """The layer of a surface. `source` is the layer of its mask."""
 
     changed = Signal()
 
@@ -49,7 +49,7 @@ class SurfaceLayer(QObject):
         viewer.dims.events.order.connect(self._come_back, position="last")
 
     def show(self, mask: OpenMask, lead: Point, meshes: Sequence[Mesh]) -> None:
-        """With all else hidden until 2D view returns. Vertices are indices of the mask, at `lead` in its layer."""
+        """Show meshes, and hide all else until 2D view returns. Vertices index the mask, at `lead` in its layer."""
         if not compat.is_open(self._viewer):
             return
         self.remove()
@@ -106,7 +106,7 @@ class SurfaceLayer(QObject):
         self._viewer.dims.events.order.disconnect(self._come_back)
 
     def _unmirror(self, placement: Placement, geometry: Geometry) -> None:
-        """Show what a printer would make. To napari z, y, x are right-handed, and to a scan's world x, y, z."""
+        """Show a surface unmirrored, as printed. To napari z, y, x are right-handed, and to a scan's world x, y, z."""
         agrees = _mirrors(placement) == (np.linalg.det(geometry.affine) < 0)
         if (str(self._camera.handedness) == "left") != agrees and compat.can_turn_depth(self._viewer):
             depth, *across = self._camera.orientation
@@ -114,7 +114,7 @@ class SurfaceLayer(QObject):
             self._camera.orientation = ("away" if str(depth) == "towards" else "towards", *across)
 
     def _stand_up(self) -> None:
-        """Most specimens stand along z. Until the user has turned the view, napari would show them from one end."""
+        """Look from the side unless the user has turned the view, as most specimens stand along z and show end on."""
         if np.allclose(self._camera.angles, type(self._camera)().angles):
             self._camera.set_view_direction((-0.15, -1, -0.4), (1, 0, 0))
 

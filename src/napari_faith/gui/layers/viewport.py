@@ -1,4 +1,4 @@
-"""Which voxels the canvas shows, and so which the preview must compute."""
+"""The viewport decides which voxels the canvas shows, and so which the preview must compute."""
 
 import math
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ _PAN_MARGIN = 48
 
 @dataclass(frozen=True)
 class ViewedRegion:
-    """`seen` lies in `region`, which is computed, and that in `window`, which the preview layer spans.
+    """The part of a scan in view: `seen` lies in the computed `region`, and that in the preview layer's `window`.
 
     `axis` is the one that is sliced, or None in 3D view. If `partial`, more is on screen than `seen`.
     """
@@ -45,13 +45,13 @@ class ViewedRegion:
 
 
 def sliced_axis(viewer: Viewer, placement: Placement) -> int | None:
-    """Of the scan's three. None in 3D view, or if time or channel has been rolled onto the screen."""
+    """Return which of the scan's axes is sliced. None in 3D view, or if time or channel is rolled onto the screen."""
     hidden = {0, 1, 2} - {axis + 3 - placement.ndim for axis in placement.displayed(viewer.dims)}
     return hidden.pop() if len(hidden) == 1 and viewer.dims.ndisplay == 2 else None
 
 
 def slice_view(viewer: Viewer, placement: Placement, scan: Scan, halo: Sequence[int]) -> ViewedRegion | None:
-    """None if no slice of the scan is on screen."""
+    """Return the part of the scan that 2D view shows, or None if no slice of it is on screen."""
     shape = scan.volume.shape
     if (axis := sliced_axis(viewer, placement)) is None:
         return None
@@ -100,7 +100,7 @@ def go_to(viewer: Viewer, placement: Placement, point: Point, pixels_per_voxel: 
 
 
 def centre_of_view(viewer: Viewer, placement: Placement) -> Doubles:
-    """In the layer's data coordinates."""
+    """Return the middle of the view, in the layer's data coordinates."""
     position = np.array(viewer.dims.point, float)
     position[list(viewer.dims.displayed)] = compat.camera(viewer).center[-len(viewer.dims.displayed) :]
     return placement.drawn_at(viewer, position)
@@ -117,13 +117,13 @@ def slice_across(viewer: Viewer, placement: Placement, axis: int, point: Point) 
 
 
 def world_box(viewer: Viewer, placement: Placement, corners: ArrayLike) -> Doubles:
-    """The least and the greatest position in the viewer of a box between two points of the image layer."""
+    """Return the least and the greatest position in the viewer of a box between two points of the image layer."""
     positions = [placement.position_of(viewer, corner) for corner in product(*np.transpose(corners))]
     return np.array([np.min(positions, axis=0), np.max(positions, axis=0)])
 
 
 def fit(viewer: Viewer, placement: Placement, corners: ArrayLike) -> None:
-    """Have all of such a box on the canvas: in 3D view, from any side."""
+    """Fit the box between two points of the image layer on the canvas: in 3D view, from any side."""
     low, high = world_box(viewer, placement, corners)[:, placement.displayed(viewer.dims)]
     sides = np.maximum(high - low, 1e-30)
     camera, canvas = compat.camera(viewer), np.array(compat.canvas_size(viewer))

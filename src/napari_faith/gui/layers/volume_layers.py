@@ -1,4 +1,4 @@
-"""From an opened volume to the data and options of its layer."""
+"""An opened volume is turned into the data and options of its layer."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _SAMPLE_BYTES = 16 * 2**20
 
 
 def layer_data(volume: Volume, *, as_image: bool = False) -> LayerData:
-    """A mask of ours becomes a labels layer, unless it is wanted `as_image`."""
+    """Describe a volume's layer. A mask of ours becomes a labels layer, unless it is wanted `as_image`."""
     from napari_faith.volume.dask_view import dask_view
 
     levels = [volume.data]
@@ -48,7 +48,7 @@ def layer_data(volume: Volume, *, as_image: bool = False) -> LayerData:
 
 
 def legend_options(legend: Sequence[Label], metadata: dict[str, object]) -> LayerOptions:
-    """The colours of a labels layer, and the names that napari shows for the voxel under the pointer."""
+    """Return a labels layer's colours, and the names that napari shows for the voxel under the pointer."""
     from napari_faith.gui.layers.managed_layer import label_colours
 
     options: LayerOptions = {"metadata": metadata | {LEGEND_TAG: tuple(legend)}}
@@ -58,7 +58,7 @@ def legend_options(legend: Sequence[Label], metadata: dict[str, object]) -> Laye
 
 
 def layer_placement(geometry: Geometry) -> LayerOptions:
-    """Keyword arguments that put a layer where `geometry` says.
+    """Return the keyword arguments that put a layer where `geometry` says.
 
     napari cannot slice at a slant, so for an oblique scan the world is turned to run along the scan's axes.
     Its masks, also those of a part of it, are turned alike and lie on it.
@@ -85,7 +85,7 @@ def _name(volume: Volume) -> str:
 
 
 def _contrast_limits(volume: Volume) -> tuple[float, float]:
-    """From the middle of three slices. napari would read much of a large scan to guess them."""
+    """Estimate contrast limits from the middle of three slices. napari would read much of a large scan for them."""
     depth, *across = volume.shape
     thickness = chunk_shape(volume.array)[0]
     side = max(math.isqrt(_SAMPLE_BYTES // (thickness * volume.dtype.itemsize)), 1)

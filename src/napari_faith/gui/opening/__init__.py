@@ -1,1 +1,1 @@
-"""What napari's File menu gets from us: the reader, and the demo scan."""
+"""The entries that we add to napari's File menu: the reader, and the sample scans."""

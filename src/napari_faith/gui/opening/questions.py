@@ -74,7 +74,7 @@ def ask_layout(path: Path) -> Json | None:
 
 
 def _form(text: str, rows: dict[str, QWidget]) -> tuple[QDialog, QLabel]:
-    """A dialog, and the label at its top."""
+    """Make a dialog, and return it with the label at its top."""
     dialog = QDialog(QApplication.activeWindow())
     dialog.setWindowTitle("Open scan")
     dialog.setMinimumWidth(420)

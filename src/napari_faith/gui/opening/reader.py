@@ -1,4 +1,4 @@
-"""napari's way into `open_volume`: dropped files and folders become lazy layers."""
+"""The reader lets napari call `open_volume`, so that dropped files and folders become lazy layers."""
 
 import os
 import sys
@@ -25,7 +25,7 @@ _CHANNEL_COLOURS = ("red", "green", "blue", "gray")
 
 
 def get_reader(path: PathOrPaths) -> Callable[[PathOrPaths], list[LayerData]] | None:
-    """`read_layers`, or None for what is better left to other readers: 2-D images and unknown files."""
+    """Return `read_layers`, or None for what is better left to other readers: 2-D images and unknown files."""
     single = _single(path)
     try:
         if single is None or not single.exists():
@@ -71,7 +71,7 @@ def _is_for_others(path: Path) -> bool:
 
 
 def _open(path: Path, options: Json) -> list[Volume]:
-    """The volumes that the user wants from `path`: none if they cancel a question."""
+    """Open the volumes that the user wants from `path`: none if they cancel a question."""
     try:
         return [open_volume(path, **options)]
     except (ChoiceNeeded, LayoutNeeded) as need:
@@ -88,7 +88,7 @@ def _open(path: Path, options: Json) -> list[Volume]:
 
 
 def _user_is_waiting() -> bool:
-    """Only a drop or a menu opens a file from within Qt's event loop. A dialog would hang a script."""
+    """Tell whether a drop or a menu is opening the file, in Qt's event loop. A dialog would hang a script."""
     if (core := sys.modules.get("qtpy.QtCore")) is None or core.QCoreApplication.instance() is None:
         return False
     thread = core.QThread.currentThread()

@@ -12,7 +12,7 @@ _WINDOWS = {"head": (-300, 500)}
 
 
 def demo_layers() -> list[LayerData]:
-    """The scan and its seeds, marked so that the widget takes them up."""
+    """Return the demo scan and its seeds, marked so that the widget takes them up."""
     demo = demo_scan()
     placement = layer_placement(demo.volume.geometry)
     return [

@@ -1,1 +1,1 @@
-"""What the widget knows, as plain data. Nothing here imports napari or Qt."""
+"""The widget's state, as plain data. Nothing here imports napari or Qt."""

@@ -1,4 +1,4 @@
-"""The work on disk, one small file per scan, so that a crash loses no click."""
+"""The work is saved in one small file per scan, so that a crash loses no click."""
 
 import hashlib
 import json
@@ -36,7 +36,7 @@ def _with_earlier(project: Project, earlier: Project) -> Project:
 
 
 def path_for(scan: Scan, user_data: Path) -> Path:
-    """A scan is known by its file, or else by its layer's name, and by its shape."""
+    """Return the path of a scan's autosave. A scan is known by its file, or else its layer's name, and its shape."""
     folder = Path(os.environ.get(FOLDER_VARIABLE) or Path(user_data, "napari-faith", "autosave"))
     known_as = str(scan.source.absolute()) if scan.source else scan.name
     parts = {name: scan.volume.options.get(name) for name in ("channel", "series", "dataset", "time")}
@@ -57,7 +57,7 @@ class AutosaveFiles:
         self._known: dict[Path, str] = {}
 
     def read(self, scan: Scan) -> tuple[tuple[Project, datetime] | None, list[str]]:
-        """All the work that can be read, with the time of its last change, and for each other file why not."""
+        """Return all the work that can be read, with the time of its last change, and for each other file why not."""
         found, failures = [], []
         for path in self._present():
             try:

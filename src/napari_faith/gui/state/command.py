@@ -16,7 +16,7 @@ from napari_faith.steps import with_values
 
 
 def command(request: RunRequest, output: Path, options: dict[str, Any]) -> str:
-    """For this system's shell. It saves the model or the work beside `output`. SCAN stands for a scan in no file."""
+    """Word a run for this system's shell, saving its model or work beside `output`. SCAN is a scan in no file."""
     materials, volume = request.materials, request.scan.volume
     steps, values = (
         materials[0].steps,
@@ -40,6 +40,6 @@ def command(request: RunRequest, output: Path, options: dict[str, Any]) -> str:
 
 
 def for_windows(word: str) -> str:
-    """One word of a command. Windows' shells also act on the & of "R&D", the brackets of "scan(1)" and their like."""
+    """Quote a word for Windows' shells, which also act on the & of "R&D", the brackets of "scan(1)" and their like."""
     text = subprocess.list2cmdline([word])
     return text if text.startswith('"') or re.fullmatch(r"[\w\\/:.,=+-]+", text) else f'"{text}"'

@@ -1,4 +1,4 @@
-"""What the preview shows: all materials over each other, with the one being edited in detail."""
+"""The preview shows all materials over each other, with the one being edited in detail."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class ShownMaterial(NamedTuple):
 
 @dataclass(frozen=True)
 class Composition:
-    """As in a run, a later material wins a voxel."""
+    """The materials that the preview shows. As in a run, a later material wins a voxel."""
 
     materials: tuple[ShownMaterial, ...]
     current: int
@@ -44,7 +44,7 @@ class Composition:
 
     @property
     def identity(self) -> object:
-        """It differs whenever the labels may."""
+        """A value that differs whenever the labels may."""
         return self.current, [(model.fingerprint, effect and effect.token) for model, _, effect in self.materials]
 
     def labels(self, block: Voxels, region: Region, origin: tuple[int, ...]) -> Mask:
@@ -55,7 +55,7 @@ class Composition:
         return self.model.thresholds_of(block, region, origin=origin)
 
     def laid_over(self, masks: Iterable[Mask], grey: Voxels, region: Region) -> Mask:
-        """The labels of a `region` of the scan, from its `grey` values and each model's mask of it."""
+        """Return the labels of a `region` of the scan, from its `grey` values and each model's mask of it."""
         labels = np.zeros(extent(region), np.uint8)
         for place, ((model, _, effect), mask) in enumerate(zip(self.materials, masks, strict=True)):
             cleaned: Bools = effect.applied(mask, region) if effect else mask.view(np.bool_)

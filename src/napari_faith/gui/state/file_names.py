@@ -20,17 +20,17 @@ def beside(path: Path, ending: str) -> Path:
 
 
 def tagged(path: Path, tag: str) -> Path:
-    """In the same folder and format."""
+    """Add a tag to a file's name, keeping its folder and format."""
     return beside(path, f"-{tag}{path.name.removeprefix(stem(path.name))}")
 
 
 def file_name(text: str) -> str:
-    """Fit for any system."""
+    """Turn a text into a file name that is fit for any system."""
     return re.sub(r"\W+", "-", text).strip("-") or "scan"
 
 
 def proposed_output(scan: Scan, *, is_label_map: bool) -> Path:
-    """Next to the scan, if that is a file in a folder that can be written to."""
+    """Propose a path for the mask: next to the scan, if that is a file in a folder that can be written to."""
     folders = [*([scan.source.absolute().parent] if scan.source else []), Path.cwd()]
     folder = next((folder for folder in folders if os.access(folder, os.W_OK)), Path.home())
     name = stem(scan.source.name) if scan.source else file_name(scan.name)

@@ -21,7 +21,7 @@ from napari_faith.volume.regions import are_inside, corner, whole
 
 @dataclass(frozen=True, eq=False)
 class RunRequest:
-    """All that decides a mask. `revision` counts how often the voxels of the scan's layer had been replaced."""
+    """A run's inputs: all that decides its mask. `revision` counts how often the layer's voxels had been replaced."""
 
     scan: Scan
     image_id: UUID | None
@@ -31,7 +31,7 @@ class RunRequest:
 
     @property
     def corner(self) -> Point:
-        """Where the mask's first voxel lies in the scan's layer."""
+        """The point of the scan's layer at which the mask's first voxel lies."""
         return self.scan.point(corner(self.region))
 
     @property
@@ -65,7 +65,7 @@ class Unpainted:
         self._slices = [zstd_encode(plane.tobytes(), level=1) for plane in mask]
 
     def edits_in(self, mask: Voxels, start: Sequence[int]) -> Edits:
-        """`start` is where it lies in the scan."""
+        """Find the voxels that were painted on a mask which begins at `start` in the scan."""
         from imagecodecs import zstd_decode
 
         places = []
@@ -78,7 +78,7 @@ class Unpainted:
 
 @dataclass(frozen=True, eq=False)
 class FinishedMask:
-    """`unpainted` is None if the `mask` is too large for memory, and so cannot be painted."""
+    """The result of a run. `unpainted` is None if the `mask` is too large for memory, and so cannot be painted."""
 
     request: RunRequest
     path: Path
@@ -95,7 +95,7 @@ class FinishedMask:
         return self.unpainted.edits_in(np.asarray(self.mask.array), corner(self.request.region))
 
     def take_over(self, edits: Edits, legend: Sequence[Label]) -> int:
-        """Paint them onto this mask. `legend` is that of theirs. Returns how many found no place."""
+        """Paint edits whose labels follow `legend` onto this mask, and return how many found no place."""
         if self.unpainted is None:
             return len(edits.values)
         values = _renumbering(legend, self.legend)[edits.values]
@@ -105,7 +105,7 @@ class FinishedMask:
 
 
 def _renumbering(old: Sequence[Label], new: Sequence[Label]) -> NDArray[np.int16]:
-    """The new value for each old one, or -1. A material is known again by its name, or else by its colour."""
+    """Return the new value for each old one, or -1. A material is known again by its name, or else by its colour."""
     values = np.arange(256, dtype=np.int16)
     values[[label.value for label in new]] = -1
     for label in old:

@@ -19,7 +19,10 @@ _TILE = (64, 256, 256)
 
 
 class HoleSearch:
-    """A search takes seconds, so its list is used up before the next, less the holes that have closed meanwhile."""
+    """A tour of one material's likely holes, which outlasts the clicks that close them.
+
+    A search takes seconds, so its list is used up before the next, less the holes that have closed meanwhile.
+    """
 
     def __init__(self, scan: Sliceable) -> None:
         self.visited: list[Point] = []
@@ -31,7 +34,7 @@ class HoleSearch:
     def next(
         self, model: "ModelCore", effect: "CleanUpEffect | None", box: Region, excluded: Points, ticket: Ticket
     ) -> Point | None:
-        """In `box`, and away from the `excluded` voxels and the `visited` ones."""
+        """Return the next hole in `box` that lies away from the `excluded` voxels and the `visited` ones."""
         from napari_faith.run.objects import lies_on_mask
         from napari_faith.training.holes import APART
 

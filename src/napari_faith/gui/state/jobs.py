@@ -1,4 +1,4 @@
-"""What a job on a background thread shares with the GUI thread: whether it is still wanted, and how far it has come."""
+"""A job on a background thread shares with the GUI thread whether it is still wanted, and how far it has come."""
 
 import sys
 import threading
@@ -15,12 +15,12 @@ _GIVING_WAY: list[None] = []
 
 
 class Superseded(Exception):
-    """Raised inside a job whose answer nobody wants any more."""
+    """The exception that ends a job whose answer nobody wants any more."""
 
 
 @dataclass(frozen=True)
 class Ticket:
-    """A job's number, and its means of finding out that it can stop."""
+    """A job's means of finding out that it can stop."""
 
     number: int
     dropped: threading.Event = field(default_factory=threading.Event)
@@ -32,7 +32,7 @@ class Ticket:
 
 @contextmanager
 def giving_way() -> Iterator[None]:
-    """For jobs that import or compile, and so hold the GIL for seconds.
+    """Let the GUI thread have the GIL sooner, during a job that imports or compiles and so holds it for seconds.
 
     The GUI thread lets go of the GIL dozens of times for one frame, and waits a switch interval each time.
     """
@@ -62,7 +62,7 @@ class JobProgress:
         self.fraction = done / total if total else 1.0
 
     def describe(self, now: float | None = None) -> str:
-        """Time left follows the recent pace, since a resumed run starts with a leap and stages differ."""
+        """Describe the progress. Time left follows the recent pace, as resumed runs leap at first and stages differ."""
         if self.cancelled.is_set():
             return "Stopping…"
         now, fraction = time.monotonic() if now is None else now, self.fraction

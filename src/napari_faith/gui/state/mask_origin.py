@@ -15,13 +15,13 @@ _FROM_THE_VOXELS = "It follows the mask's voxels and not the grey values, as {}.
 
 
 class MaskOrigin(NamedTuple):
-    """The mask's file, and the run that `made` it if that was in this window."""
+    """The origin of a mask: its file, and the run that `made` it if that was in this window."""
 
     path: Path | None
     made: FinishedMask | None
 
     def grey_values(self, mask: Volume, label: int | None) -> tuple["GreyValues | None", str]:
-        """Or else why there are none. Call it off the GUI thread."""
+        """Find the grey values behind the mask, or else say why there are none. Call this off the GUI thread."""
         from napari_faith.project.files import read_record
         from napari_faith.run.provenance import Provenance
         from napari_faith.surface.grey_values import GreyValues

@@ -20,7 +20,7 @@ _MOST_LABELS = 16
 
 @dataclass(frozen=True, eq=False)
 class ScanOverview:
-    """`counts` is a histogram from `low` to `high`. `decimals` is as fine as a threshold need be set."""
+    """A scan's overview. `counts` is a histogram from `low` to `high`. `decimals` is as fine as a threshold need be."""
 
     scan: Scan
     trainer: "Trainer"
@@ -40,7 +40,7 @@ class ScanOverview:
         return float(10.0 ** max(math.floor(math.log10((self.high - self.low) / 100)), -self.decimals))
 
     def threshold_above(self, taken: float) -> float:
-        """For a further material, which must not start by covering those that there are."""
+        """Propose a threshold for a further material, which must not start by covering those that there are."""
         above = [proposal for proposal in self.proposals if proposal > taken + (self.high - self.low) / 16]
         return min(above, default=round((min(taken, self.high) + self.high) / 2, self.decimals))
 
@@ -80,7 +80,7 @@ def look_over(scan: Scan) -> ScanOverview:
 
 
 def _boundaries(counts: NDArray[np.intp], edges: Doubles) -> list[float]:
-    """The two that part three materials, such as air, flesh and bone; the upper one first."""
+    """Return the two thresholds that part three materials, such as air, flesh and bone; the upper one first."""
     from skimage.filters import threshold_multiotsu
 
     if np.count_nonzero(counts) < 3:

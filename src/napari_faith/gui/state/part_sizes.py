@@ -10,14 +10,14 @@ CLASSES = 51
 
 
 class PartSizes:
-    """How many parts each class has, and its largest. A row has a part's number, its voxels, and then its own data."""
+    """The count and the largest parts of each size class. A row has a part's number, its voxels and its own data."""
 
     def __init__(self) -> None:
         self.counts = np.zeros(CLASSES, np.int64)
         self._largest: dict[int, NDArray[np.int64]] = {}
 
     def add(self, voxels: NDArray[np.int64], data: NDArray[np.int64]) -> None:
-        """In the order of their numbers."""
+        """Add parts, which must come in the order of their numbers."""
         rows = np.column_stack([np.arange(len(voxels)) + self.counts.sum() + 1, voxels, data])
         classes = np.frexp(voxels)[1] - 1
         self.counts += np.bincount(classes, minlength=CLASSES)
@@ -26,6 +26,6 @@ class PartSizes:
             self._largest[size_class] = both[np.argsort(-both[:, 1], kind="stable")[:LISTED]]
 
     def largest(self, size_class: int | None = None) -> list[list[int]]:
-        """Of one class, or of all."""
+        """List the largest parts of one size class, or of all."""
         classes = sorted(self._largest, reverse=True)
         return [row for one in classes if size_class in (None, one) for row in self._largest[one].tolist()][:LISTED]

@@ -38,11 +38,11 @@ class Scan:
         return len(self.layer_shape) == 2
 
     def point(self, voxel: Iterable[int]) -> Point:
-        """A (z, y, x) voxel in the layer's coordinates."""
+        """Return a (z, y, x) voxel in the layer's coordinates."""
         return (*self.lead, *map(int, voxel))[-len(self.layer_shape) :]
 
     def voxels(self, points: Iterable[Point]) -> Points:
-        """The (n, 3) voxels of those points that lie at this time point or channel."""
+        """Return the (n, 3) voxels of those points that lie at this time point or channel."""
         own = [(0, *point)[-3:] for point in points if point[: len(self.lead)] == self.lead]
         return as_points(own)
 
@@ -51,14 +51,14 @@ class Scan:
         return len(point) == len(shape) and all(0 <= i < n for i, n in zip(point, shape, strict=True))
 
     def as_layer_data(self, array: Sliceable) -> object:
-        """A 3-D array with as many axes as the layer."""
+        """Give a 3-D array as many axes as the layer has."""
         if self.flat:
             return array[0]
         return array[(None,) * len(self.lead)] if self.lead else array
 
 
 def with_file(scan: Scan) -> Scan:
-    """`scan` with what its file says, if another reader opened it. napari's own drops the voxel size."""
+    """Add to a scan what its file says, if another reader opened it. napari's own drops the voxel size."""
     from napari_faith.io import open_volume
 
     if scan.source is None or scan.volume.path is not None or scan.lead:
@@ -85,6 +85,6 @@ def with_file(scan: Scan) -> Scan:
 
 
 def respaced(opened: Volume, layer: Geometry) -> Volume:
-    """With the voxel size that the user gave the layer, as `open_volume` would return it if told so."""
+    """Give a volume the voxel size that the user gave its layer, as `open_volume` would if told so."""
     given: dict[str, Any] = {"spacing": layer.spacing, **({"unit": layer.unit} if layer.unit else {})}
     return replace(opened, geometry=replace(opened.geometry, **given), options=opened.options | given)

@@ -1,4 +1,4 @@
-"""Reading whatever holds earlier work: a model, a file of work, a mask, or the record beside one."""
+"""Earlier work is read from whatever holds it: a model, a file of work, a mask, or the record beside one."""
 
 import os
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class StoredWork:
 
 
 def holds_work(path: Path) -> bool:
-    """By its name. Any other file is taken for seeds."""
+    """Tell by its name whether a file holds work. Any other file is taken for seeds."""
     from napari_faith.io.writing import MASK_FORMATS
 
     if path.name.lower().endswith(".mrk.json"):
@@ -66,7 +66,7 @@ def save_work(path: Path, materials: Sequence[Material], scan: Volume) -> None:
 
 
 def open_scan_of(work: StoredWork, path: Path) -> Volume:
-    """Where the file at `path` says it is or, as a folder may have moved, under the same name beside that."""
+    """Open the scan where the file at `path` says it is or, as a folder may have moved, by its name beside that."""
     from napari_faith.io import open_volume
 
     made_on = work.project.scan or {}
@@ -83,7 +83,7 @@ def open_scan_of(work: StoredWork, path: Path) -> Volume:
 
 
 def suited_to(scan: Scan, work: StoredWork, *, match_grey: bool = False) -> tuple[StoredWork, list[str]]:
-    """Less what belongs to another scan, and what the user should know about that."""
+    """Return the work without what belongs to another scan, and what the user should know about that."""
     from napari_faith.project.migrations import with_calibrated_models
     from napari_faith.run.other_scans import MAYBE_ANOTHER_SCAN, OBJECTS_LEFT_OUT, Comparison, for_scan
 
@@ -107,14 +107,14 @@ def suited_to(scan: Scan, work: StoredWork, *, match_grey: bool = False) -> tupl
 
 
 def seeds_inside(scan: Scan, *kinds: Points) -> tuple[Seeds, int]:
-    """Those of each kind that lie in the scan, and how many do not."""
+    """Return the seeds of each kind that lie in the scan, and how many do not."""
     voxels = [kind.round() for kind in kinds]
     inside = [kind[are_inside(kind, whole(scan.volume.shape))] for kind in voxels]
     return Seeds(*(tuple(map(scan.point, kind)) for kind in inside)), sum(map(len, voxels)) - sum(map(len, inside))
 
 
 def _was_made_from(scan: Volume, work: StoredWork) -> bool:
-    """Seeds know their scan in any format. Where none do, its file must do, or else its shape."""
+    """Tell whether work was made on this scan: by its seeds, in any format, or else by the file, or else the shape."""
     from napari_faith.run.output.identity import content_of, identify
 
     verdicts = {mends.scan.compare(scan.array) for one in work.project.materials if (mends := one.trained.corrections)}

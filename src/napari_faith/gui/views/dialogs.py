@@ -13,7 +13,7 @@ def file_to_open(parent: QWidget, title: str, folder: Path, kinds: str) -> Path 
 def file_to_write(
     parent: QWidget, title: str, proposed: Path, formats: dict[str, str], *, confirm: bool = True
 ) -> Path | None:
-    """`formats` describes each suffix. Only some systems add the chosen one to a name, so we do."""
+    """Ask for a file to write. `formats` describes each suffix. Only some systems add the chosen one, so we do."""
     filters = {f"{words} (*{suffix})": suffix for suffix, words in formats.items()}
     first = next((text for text, suffix in filters.items() if proposed.name.endswith(suffix)), "")
     options = QFileDialog.Option(0) if confirm else QFileDialog.Option.DontConfirmOverwrite

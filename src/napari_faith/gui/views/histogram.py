@@ -13,7 +13,7 @@ _EDGE = 6
 
 
 class Histogram(QWidget):
-    """Emits `dragged` while the handle is held and `chosen` when it is let go or moved by key."""
+    """A slider over the scan's histogram. It emits `dragged` while held, and `chosen` when let go or moved by key."""
 
     dragged = Signal(float)
     chosen = Signal(float)

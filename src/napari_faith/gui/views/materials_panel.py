@@ -1,4 +1,4 @@
-"""The materials, as tabs. With only one, there is nothing to see here."""
+"""The panel that shows the materials as tabs. It is hidden while there is only one."""
 
 from functools import partial
 
@@ -62,7 +62,7 @@ class MaterialsPanel(QWidget):
         self.later.setEnabled(place < len(listed) - 1)
 
     def ask_for_name(self) -> None:
-        """Of a new material: typing replaces the proposed one."""
+        """Select the proposed name of a new material, so that typing replaces it."""
         self.refresh()
         self.name.setFocus()
         self.name.selectAll()

@@ -1,4 +1,4 @@
-"""A mask's numbers: a row for each material, the sizes of one material's parts, and a list that leads to them."""
+"""The Numbers fold has a row for each material, the sizes of one material's parts, and a list that leads to them."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -97,7 +97,7 @@ class NumbersFold:
         _fill(self.parts, ("Part", "Voxels", _cubed(unit), f"⌀ {unit or ''}", "At border"), rows, _PART_ROWS)
 
     def _size(self, voxels: int) -> tuple[str, str]:
-        """The volume and the equivalent diameter."""
+        """Return the volume and the equivalent diameter of a part, as text."""
         from napari_faith.measurement.results import figure
         from napari_faith.measurement.tables import equivalent_diameters
 

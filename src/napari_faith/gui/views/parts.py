@@ -30,7 +30,7 @@ def tip(widget: QWidget, text: str) -> None:
 
 
 def label(text: str = "", *, wrap: bool = False) -> QLabel:
-    """Plain text always: layer and file names end up in labels."""
+    """Make a label, always of plain text, as layer and file names end up in labels."""
     widget = QLabel(text)
     widget.setTextFormat(Qt.TextFormat.PlainText)
     if wrap:
@@ -40,7 +40,7 @@ def label(text: str = "", *, wrap: bool = False) -> QLabel:
 
 
 def say(widget: QLabel, text: str) -> None:
-    """A label takes up room only while it has something to say."""
+    """Set a label's text, and hide the label while that is empty."""
     widget.setText(text)
     widget.setVisible(bool(text))
 
@@ -87,7 +87,7 @@ def spin(help_: str, action: Callable[[int], object], *, most: int, zero: str, s
 
 
 class _SelectOnClick(QObject):
-    """What is typed next replaces the value, or the word that stands for 0. A second click places the cursor."""
+    """A filter that selects a spin box's value, or its word for 0, at a click. A second click places the cursor."""
 
     def __init__(self, spin: QAbstractSpinBox) -> None:
         super().__init__(spin)
@@ -136,7 +136,7 @@ def show_choices(widget: QComboBox, texts: list[str], index: int) -> None:
 
 
 def row(*widgets: QWidget | None, grow: tuple[int, ...] = ()) -> QHBoxLayout:
-    """None is empty space. The widgets at the positions in `grow` share what room is left."""
+    """Lay out widgets in a row. None is empty space. Those at the positions in `grow` share what room is left."""
     layout = QHBoxLayout()
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
@@ -158,7 +158,7 @@ def column(owner: QWidget, *items: QWidget | QHBoxLayout) -> QVBoxLayout:
 
 
 class Fold(QWidget):
-    """Controls behind a title that the owner places. superqt's collapsible cuts off wrapped text."""
+    """A collapsible group of controls, whose title the owner places. superqt's collapsible cuts off wrapped text."""
 
     opened = Signal(object)
 
@@ -172,7 +172,7 @@ class Fold(QWidget):
         self._update()
 
     def set_in_use(self, in_use: bool) -> None:
-        """A mark on the title, so that nothing folded away acts unnoticed."""
+        """Mark the title while the controls are in use, so that nothing folded away acts unnoticed."""
         self._in_use = in_use
         self._update()
 
@@ -193,7 +193,7 @@ class Fold(QWidget):
 
 
 class Scroller(QScrollArea):
-    """Scrolls up and down only, and leaves the arrow keys to napari, which steps through slices with them."""
+    """An area that scrolls only up and down. It leaves the arrow keys to napari, which steps through slices by them."""
 
     def __init__(self, content: QWidget) -> None:
         super().__init__()
@@ -220,7 +220,7 @@ class Scroller(QScrollArea):
 
 
 class WheelGuard(QObject):
-    """Scrolling the dock must not change whichever value passes under the pointer."""
+    """A filter that keeps the scrolling of the dock from changing whichever value passes under the pointer."""
 
     def guard(self, widget: QWidget) -> None:
         widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)

@@ -15,7 +15,7 @@ _LEAST_BARS = 6
 
 
 class SizeHistogram(QWidget):
-    """A bar for each doubling of the volume. `picked` has the class that was clicked, or None for all."""
+    """A bar for each doubling of the parts' volume. `picked` has the class that was clicked, or None for all."""
 
     picked = Signal(object)
 
@@ -29,7 +29,7 @@ class SizeHistogram(QWidget):
         self.setAccessibleName("Sizes of the parts")
 
     def display(self, counts: NDArray[np.int64], colour: Colour, size_text: Callable[[int], str]) -> None:
-        """`size_text` describes a part of so many voxels."""
+        """Show the number of parts in each size class. `size_text` describes a part of so many voxels."""
         self._counts = counts[: max(len(np.trim_zeros(counts, "b")), _LEAST_BARS)]
         self._colour, self._size_text, self.chosen = colour, size_text, None
         self.update()

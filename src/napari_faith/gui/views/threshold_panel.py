@@ -73,7 +73,7 @@ class ThresholdPanel(QWidget):
         show_value(self.value, round(settings.threshold, decimals))
 
     def _typed(self) -> None:
-        """A typed value counts even if it is the one shown, such as 0 before the scan is read."""
+        """Take a typed threshold, even if it is the one shown, such as 0 before the scan is read."""
         if self._is_typing:
             self._is_typing = False
             self._session.change(threshold=self.value.value())

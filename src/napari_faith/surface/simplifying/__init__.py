@@ -1,4 +1,4 @@
-"""Fewer triangles for nearly the same surface.
+"""Simplifying gives fewer triangles for nearly the same surface.
 
 fast-simplification finds the edges that matter least, by Garland and Heckbert's quadrics. Left to itself it takes no
 tolerance, tears thin walls and closes canals. So we carry out its collapses one by one, and skip those that do harm.
@@ -23,7 +23,7 @@ _ASKED, _WORTHWHILE = 0.8, 0.03
 def simplified(
     vertices: Doubles, faces: Numbers, locked: Bools, box: Box, tolerance: float
 ) -> tuple[Numbers, Doubles, Numbers]:
-    """The numbers of the vertices that are left, their new places, and the faces between them.
+    """Simplify a mesh, and return the numbers of the vertices that are left, their new places, and their faces.
 
     The `locked` vertices stay as they are, and must include the rim. Others stay in `box`.
     """

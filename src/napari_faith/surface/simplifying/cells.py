@@ -20,7 +20,7 @@ CELL = 3
 
 
 class Cells(NamedTuple):
-    """For each cell of a grid, the faces that reach into it or once did. `entries` has a face and the next entry."""
+    """A grid with the faces that reach into each cell, or once did. `entries` has a face and the next entry."""
 
     low: Triple
     first: Numbers

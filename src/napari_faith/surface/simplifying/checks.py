@@ -1,4 +1,4 @@
-"""Whether the fan that a collapse would make is sound: well shaped, near the original, and clear of the rest."""
+"""The checks that the fan of a collapse is sound: well shaped, near the original, and clear of the rest."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _TURN, _FOLD = 0.2, -0.9
 
 @kernel
 def is_well_shaped(mesh: Mesh, fan: Numbers, apex: Triple) -> bool:
-    """No blade is a needle, turns over, or folds onto a neighbour."""
+    """Tell whether no triangle of the fan is a needle, turns over, or folds onto a neighbour."""
     for corner in fan:
         blade = blade_of(mesh, corner, apex)
         new, old = normal_of(blade), normal_of(triangle_of(mesh, corner // 3))
@@ -74,7 +74,10 @@ def passes_the_witnesses(
 def lies_on_the_original(
     mesh: Mesh, original: Mesh, fan: Numbers, apex: Triple, near: Numbers, tolerance: float
 ) -> bool:
-    """The apex does, and points along each spoke and down each blade. Else a fan could bridge a hollow unwitnessed."""
+    """Tell whether the apex, and points on each edge from it and down each triangle, lie near the original surface.
+
+    The original vertices alone would let a fan bridge a hollow.
+    """
     if not _is_near(original, apex, near, tolerance):
         return False
     for corner in fan:
@@ -89,7 +92,10 @@ def lies_on_the_original(
 
 @kernel
 def _is_near(original: Mesh, point: Triple, vertices: Numbers, tolerance: float) -> bool:
-    """To a triangle at one of these original vertices. None is longer than a cube's diagonal, which is under 2."""
+    """Tell whether a point is near a triangle at one of these original vertices.
+
+    No such triangle is longer than a cube's diagonal, which is under 2.
+    """
     for reach in (1.0, tolerance + 2):
         for vertex in vertices:
             corner = (
@@ -104,7 +110,7 @@ def _is_near(original: Mesh, point: Triple, vertices: Numbers, tolerance: float)
 
 @kernel
 def is_clear(mesh: Mesh, cells: Cells, star: Numbers, apex: Triple, seen: Numbers, attempt: int) -> bool:
-    """The fan cuts no other triangle, as that across a thin wall, and its apex touches none."""
+    """Tell whether the fan cuts no other triangle, such as that across a thin wall, and its apex touches none."""
     around = apex, apex
     for corner in star:
         seen[corner // 3] = attempt

@@ -1,4 +1,4 @@
-"""Joining the two ends of an edge, where that harms neither the shape nor the soundness of a surface.
+"""A collapse joins the two ends of an edge, where that harms neither the shape nor the soundness of a surface.
 
 The triangles around an edge are its *star*. A collapse replaces them with a fan around one new vertex.
 """
@@ -48,7 +48,7 @@ def _collapse(
     box: Box,
     tolerance: float,
 ) -> int:
-    """Returns how many edges it has dealt with, which is fewer than all once the cells are full."""
+    """Collapse edges, and return how many are dealt with, which is fewer than all once the cells are full."""
     for face in range(len(mesh.faces)):
         if len(cells.entries) - cells.used[0] < cells.first.size:
             return 0
@@ -117,7 +117,7 @@ def _gather_star(mesh: Mesh, kept: int, gone: int, star: Numbers, marks: Numbers
 
 @kernel
 def _gather_witnesses(witnesses: Witnesses, star: Numbers, near: Numbers, homes: Numbers) -> int:
-    """`homes` gets the blade of the fan that each is likely to be near."""
+    """List the samples of a star in `near`, and the likely nearest triangle of the fan in `closest`, and count them."""
     count = 0
     for i in range(len(star)):
         witness = witnesses.first[star[i] // 3]
@@ -130,7 +130,7 @@ def _gather_witnesses(witnesses: Witnesses, star: Numbers, near: Numbers, homes:
 
 @kernel
 def _keeping_the_volume(mesh: Mesh, star: Numbers, wish: Triple) -> Triple:
-    """The nearest apex whose fan encloses what the star did."""
+    """Return the apex nearest to `wish` whose fan encloses what the star did."""
     volume, area = 0.0, (0.0, 0.0, 0.0)
     for i in range(len(star)):
         triangle = triangle_of(mesh, star[i] // 3)

@@ -19,7 +19,7 @@ NONE = -1
 
 
 class Mesh(NamedTuple):
-    """Corner `3 · face + i` is that face's vertex `i`. The lists are linked: `first` has the heads, `then` the rest."""
+    """A mesh with linked lists, heads in `first` and the rest in `then`. Corner `3 · face + i` is a face's vertex i."""
 
     vertices: Doubles
     faces: Numbers
@@ -33,7 +33,7 @@ class Mesh(NamedTuple):
 
 
 class Witnesses(NamedTuple):
-    """Each original vertex, listed under a present face that it is near."""
+    """The original vertices, at which the error is measured, each listed under a present face that it is near."""
 
     first: Numbers
     then: Numbers
@@ -68,6 +68,6 @@ def opposite(mesh: Mesh, corner: int) -> tuple[int, int]:
 
 @kernel
 def blade_of(mesh: Mesh, corner: int, apex: Triple) -> Triangle:
-    """What becomes of a corner's triangle."""
+    """Return a corner's triangle with that corner moved to `apex`."""
     left, right = opposite(mesh, corner)
     return apex, point_of(mesh, left), point_of(mesh, right)

@@ -36,7 +36,7 @@ def square_between(a: Triple, b: Triple) -> float:
 
 @kernel
 def normal_of(triangle: Triangle) -> Triple:
-    """Its length is twice the area."""
+    """Return a triangle's normal, whose length is twice the area."""
     a, b, c = triangle
     return cross(minus(b, a), minus(c, a))
 
@@ -50,14 +50,14 @@ def box_of(triangle: Triangle) -> tuple[Triple, Triple]:
 
 @kernel
 def lie_apart(one: tuple[Triple, Triple], other: tuple[Triple, Triple], gap: float) -> bool:
-    """Whether two boxes do, by more than `gap`."""
+    """Tell whether two boxes lie more than `gap` apart."""
     below, above = minus(other[0], one[1]), minus(one[0], other[1])
     return max(max(max(below[0], below[1]), below[2]), max(max(above[0], above[1]), above[2])) > gap
 
 
 @kernel
 def square_to(point: Triple, triangle: Triangle) -> float:
-    """The square of the distance to the nearest point of a triangle."""
+    """Return the square of the distance to the nearest point of a triangle."""
     normal, least = normal_of(triangle), -1.0
     for i in range(3):
         edge, offset = minus(triangle[(i + 1) % 3], triangle[i]), minus(point, triangle[i])
