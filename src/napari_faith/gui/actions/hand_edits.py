@@ -11,8 +11,8 @@ from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.result_layers import ResultLayers, ShownMask
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.file_names import tagged
-from napari_faith.gui.state.finished_mask import FinishedMask, RunRequest
 from napari_faith.gui.state.jobs import JobProgress
+from napari_faith.gui.state.runs import FinishedMask, RunRequest
 from napari_faith.gui.state.work import counted
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui.actions.long_jobs import LongJobs
@@ -13,14 +14,12 @@ from napari_faith.gui.actions.mask_choice import MaskChoice
 from napari_faith.gui.actions.navigator import Navigator
 from napari_faith.gui.actions.runner import Runner
 from napari_faith.gui.background import JobQueue, deferred
-from napari_faith.gui.layers.edit_watcher import EditWatcher
 from napari_faith.gui.layers.managed_layer import OUT_OF_DATE
-from napari_faith.gui.layers.open_masks import OpenMask, open_masks
+from napari_faith.gui.layers.open_masks import EditWatcher, OpenMask, open_masks
 from napari_faith.gui.layers.result_layers import ResultLayers
 from napari_faith.gui.napari_types import Viewer
 from napari_faith.gui.notices import Notices, plain_words
 from napari_faith.gui.state.jobs import JobProgress, Ticket, giving_way
-from napari_faith.gui.state.part_sizes import PartSizes
 from napari_faith.gui.state.scan import Point
 from napari_faith.inputs.labels import Label
 from napari_faith.typing import Points
@@ -29,6 +28,33 @@ from napari_faith.volume.arrays import OneLabel
 
 if TYPE_CHECKING:
     from napari_faith.measurement import Measurement
+
+#: So many parts are listed, and kept of each class.
+LISTED = 200
+#: Class k has the parts of 2ᵏ voxels, up to twice that.
+CLASSES = 51
+
+
+class PartSizes:
+    """The count and the largest parts of each size class. A row has a part's number, its voxels and its own data."""
+
+    def __init__(self) -> None:
+        self.counts = np.zeros(CLASSES, np.int64)
+        self._largest: dict[int, NDArray[np.int64]] = {}
+
+    def add(self, voxels: NDArray[np.int64], data: NDArray[np.int64]) -> None:
+        """Add parts, which must come in the order of their numbers."""
+        rows = np.column_stack([np.arange(len(voxels)) + self.counts.sum() + 1, voxels, data])
+        classes = np.frexp(voxels)[1] - 1
+        self.counts += np.bincount(classes, minlength=CLASSES)
+        for size_class in np.unique(classes).tolist():
+            both = np.concatenate([self._largest.get(size_class, rows[:0]), rows[classes == size_class]])
+            self._largest[size_class] = both[np.argsort(-both[:, 1], kind="stable")[:LISTED]]
+
+    def largest(self, size_class: int | None = None) -> list[list[int]]:
+        """List the largest parts of one size class, or of all."""
+        classes = sorted(self._largest, reverse=True)
+        return [row for one in classes if size_class in (None, one) for row in self._largest[one].tolist()][:LISTED]
 
 
 class _Question(NamedTuple):

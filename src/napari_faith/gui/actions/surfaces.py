@@ -3,10 +3,11 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_faith.errors import FaithError
+from napari_faith.errors import FaithError, FromLaterRelease
 from napari_faith.gui.actions.long_jobs import LongJobs
 from napari_faith.gui.actions.mask_choice import MaskChoice
 from napari_faith.gui.actions.runner import Runner
@@ -17,12 +18,50 @@ from napari_faith.gui.layers.surface_layer import BONE_WHITE, Mesh, SurfaceLayer
 from napari_faith.gui.napari_types import Layer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.state.jobs import JobProgress
-from napari_faith.gui.state.mask_origin import MaskOrigin
+from napari_faith.gui.state.runs import FinishedMask
 from napari_faith.inputs.labels import Colour
+from napari_faith.volume import Volume
 from napari_faith.volume.arrays import OneLabel
 from napari_faith.volume.units import in_millimetres
 
+if TYPE_CHECKING:
+    from napari_faith.surface.grey_values import GreyValues
+
+_FROM_THE_VOXELS = "It follows the mask's voxels and not the grey values, as {}."
 _MAX_TRIANGLES = 1_500_000
+
+
+class MaskOrigin(NamedTuple):
+    """The origin of a mask: its file, and the run that `made` it if that was in this window."""
+
+    path: Path | None
+    made: FinishedMask | None
+
+    def grey_values(self, mask: Volume, label: int | None) -> tuple["GreyValues | None", str]:
+        """Find the grey values behind the mask, or else say why there are none. Call this off the GUI thread."""
+        from napari_faith.project.files import read_record
+        from napari_faith.run.provenance import Provenance
+        from napari_faith.surface.grey_values import GreyValues
+
+        try:
+            if self.made:
+                provenance = Provenance.of(self.made.record, self.made.path)
+                grey = GreyValues.behind(mask, label, provenance, self.made.request.scan.volume)
+                return replace(grey, least_placed=0), ""  # however much was painted
+            if self.path is None:
+                return None, ""
+            provenance = Provenance.of(read_record(self.path), self.path)
+        except FromLaterRelease as error:
+            return None, f"{_FROM_THE_VOXELS.format('its record is from a later release')} {error}"
+        except FaithError:
+            return None, _FROM_THE_VOXELS.format("no usable model is on record for it")
+        try:
+            scan = provenance.opened(provenance.scan.get("path") or "")
+            if provenance.vouches_for(scan):
+                return GreyValues.behind(mask, label, provenance, scan), ""
+        except (FaithError, OSError):
+            pass
+        return None, _FROM_THE_VOXELS.format("its scan has moved or changed")
 
 
 class Surfaces(QObject):

@@ -1,5 +1,6 @@
-"""The masks that are open in the viewer, whoever made them."""
+"""The masks that are open in the viewer, whoever made them, and a watch on their voxels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from napari_faith.gui.layers.layer_scan import current_lead, volume_in
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.preview_data import PreviewArray
 from napari_faith.gui.layers.volume_layers import LEGEND_TAG, MASK_TAG, VOLUME_TAG
-from napari_faith.gui.napari_types import ArrayLayer, Viewer
+from napari_faith.gui.napari_types import ArrayLayer, Emitter, Viewer
 from napari_faith.gui.state.scan import Point
 from napari_faith.inputs.labels import Label
 from napari_faith.volume import Volume
@@ -65,3 +66,45 @@ def open_masks(viewer: Viewer, least_axes: int = 3) -> list[OpenMask]:
 def _legend(layer: ArrayLayer) -> tuple[Label, ...]:
     legend = tuple(layer.metadata.get(LEGEND_TAG, ()))
     return legend if len(legend) > 1 else ()
+
+
+class EditWatcher:
+    """A listener that calls `edited` when the voxels of a mask's layer have changed."""
+
+    def __init__(self, viewer: Viewer, edited: Callable[[], None]) -> None:
+        self._viewer, self._edited = viewer, edited
+        self._connected: list[tuple[Emitter, Callable[[object], None]]] = []
+        self._is_painted = False
+        self._view: object = None
+
+    def watch(self, *layers: ArrayLayer) -> None:
+        """Watch these layers, and no others."""
+        for event, slot in self._connected:
+            event.disconnect(slot)
+        slots = {"data": self._on_data, "paint": self._on_paint, "set_data": self._on_redraw}
+        self._connected = [
+            (getattr(layer.events, name), slot)
+            for layer in dict.fromkeys(layers)
+            for name, slot in slots.items()
+            if hasattr(layer.events, name)
+        ]
+        for event, slot in self._connected:
+            event.connect(slot)
+
+    def _on_data(self, _: object) -> None:
+        self._edited()
+
+    def _on_paint(self, _: object) -> None:
+        self._is_painted, self._view = True, self._present_view
+        self._edited()
+
+    def _on_redraw(self, _: object) -> None:
+        """Take a redraw of the same slice for an undo of paint, for which napari has no event."""
+        view, self._view = self._view, self._present_view
+        if self._is_painted and view == self._view:
+            self._edited()
+
+    @property
+    def _present_view(self) -> object:
+        dims = self._viewer.dims
+        return tuple(dims.point), tuple(dims.order), dims.ndisplay

@@ -13,13 +13,12 @@ from napari_faith.errors import FaithError
 from napari_faith.gui import compat
 from napari_faith.gui.layers.hidden_layers import HiddenLayers, too_large_for_3d
 from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLayer
-from napari_faith.gui.layers.painting import paintable
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
-from napari_faith.gui.layers.volume_layers import VOLUME_TAG, legend_options
+from napari_faith.gui.layers.volume_layers import VOLUME_TAG, legend_options, paintable
 from napari_faith.gui.napari_types import ArrayLayer, Layer, Viewer
 from napari_faith.gui.state.file_names import stem
-from napari_faith.gui.state.finished_mask import FinishedMask, RunRequest, Unpainted
+from napari_faith.gui.state.runs import FinishedMask, RunRequest, Unpainted
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.regions import extent
 

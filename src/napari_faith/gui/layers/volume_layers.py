@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_faith.gui.layers.painting import paintable
 from napari_faith.gui.napari_types import LayerData, LayerOptions
 from napari_faith.inputs.labels import Label
 from napari_faith.io.detect import suffix_of
+from napari_faith.system.resources import available_memory
+from napari_faith.typing import Voxels
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.arrays import chunk_shape, read
+from napari_faith.volume.regions import whole
 from napari_faith.volume.units import UNITS
 
 #: Entries of a layer's metadata: the Volume that it was made from, and what its labels stand for.
@@ -19,6 +21,8 @@ VOLUME_TAG, LEGEND_TAG = "faith_volume", "faith_legend"
 MASK_TAG = "faith_mask"
 
 _SAMPLE_BYTES = 16 * 2**20
+#: A larger mask stays on disk, where it can be seen but not painted.
+MAX_PAINTABLE_BYTES = 2**30
 
 
 def layer_data(volume: Volume, *, as_image: bool = False) -> LayerData:
@@ -102,3 +106,10 @@ def _contrast_limits(volume: Volume) -> tuple[float, float]:
     if low == high:
         low, high = min(low, 0), max(high, 1)
     return float(low), float(high)
+
+
+def paintable(mask: Volume) -> Voxels | None:
+    """Read a mask for napari to paint, which needs it in memory. None if over the limit or a quarter of the memory."""
+    if math.prod(mask.shape) * mask.dtype.itemsize > min(MAX_PAINTABLE_BYTES, available_memory() // 4):
+        return None
+    return np.require(read(mask.array, whole(mask.shape)), requirements=["WRITEABLE"])

@@ -10,8 +10,8 @@ from napari_faith.gui.actions.numbers import Answer
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.open_masks import OpenMask
 from napari_faith.gui.views import dialogs
+from napari_faith.gui.views.charts import SizeHistogram
 from napari_faith.gui.views.parts import Fold, button, choice, column, label, row, say, show_choices, tip
-from napari_faith.gui.views.size_histogram import SizeHistogram
 
 _MATERIAL_ROWS, _PART_ROWS = 4, 5
 

@@ -8,9 +8,9 @@ from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.box_layer import in_words
 from napari_faith.gui.layers.open_masks import OpenMask
 from napari_faith.gui.views import dialogs
-from napari_faith.gui.views.box_controls import BoxControls
 from napari_faith.gui.views.numbers_fold import NumbersFold
 from napari_faith.gui.views.parts import (
+    BoxControls,
     Fold,
     button,
     checkbox,

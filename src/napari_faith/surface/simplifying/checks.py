@@ -2,8 +2,17 @@
 
 import numpy as np
 
-from napari_faith.surface.simplifying.cells import Cells, cells_under
-from napari_faith.surface.simplifying.linked_mesh import NONE, Mesh, Numbers, blade_of, opposite, point_of, triangle_of
+from napari_faith.surface.simplifying.linked_mesh import (
+    NONE,
+    Cells,
+    Mesh,
+    Numbers,
+    blade_of,
+    cells_under,
+    opposite,
+    point_of,
+    triangle_of,
+)
 from napari_faith.surface.simplifying.triangles import (
     box_of,
     dot,

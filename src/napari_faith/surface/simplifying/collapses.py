@@ -5,14 +5,16 @@ The triangles around an edge are its *star*. A collapse replaces them with a fan
 
 import numpy as np
 
-from napari_faith.surface.simplifying.cells import CELL, Cells, enter
 from napari_faith.surface.simplifying.checks import is_clear, is_well_shaped, lies_on_the_original, passes_the_witnesses
 from napari_faith.surface.simplifying.linked_mesh import (
+    CELL,
     NONE,
     Box,
+    Cells,
     Mesh,
     Numbers,
     Witnesses,
+    enter,
     opposite,
     point_of,
     triangle_of,

@@ -1,4 +1,4 @@
-"""A mesh that kernels can change in place, with the triangles at each vertex."""
+"""A mesh that kernels can change in place, with lookups of the triangles at a vertex and near a place."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,10 @@ from numpy.typing import NDArray
 
 from napari_faith.surface.simplifying.triangles import (
     Triangle,
+    box_of,
+    minus,
 )
+from napari_faith.surface.smoothing import CLEARANCE
 from napari_faith.system.jit import kernel
 from napari_faith.typing import Doubles, Triple
 
@@ -16,6 +19,8 @@ Box = tuple[Triple, Triple]
 
 #: Ends a linked list, and marks a face that is gone.
 NONE = -1
+#: The side of a cell, in voxels.
+CELL = 3
 
 
 class Mesh(NamedTuple):
@@ -71,3 +76,36 @@ def blade_of(mesh: Mesh, corner: int, apex: Triple) -> Triangle:
     """Return a corner's triangle with that corner moved to `apex`."""
     left, right = opposite(mesh, corner)
     return apex, point_of(mesh, left), point_of(mesh, right)
+
+
+class Cells(NamedTuple):
+    """A grid with the faces that reach into each cell, or once did. `entries` has a face and the next entry."""
+
+    low: Triple
+    first: Numbers
+    entries: Numbers
+    used: Numbers
+
+
+@kernel
+def cells_under(cells: Cells, box: Box) -> tuple[int, int, int, int, int, int]:
+    low, high, (depth, height, width) = minus(box[0], cells.low), minus(box[1], cells.low), cells.first.shape
+    z, y, x = _span(low[0], high[0], depth), _span(low[1], high[1], height), _span(low[2], high[2], width)
+    return z[0], z[1], y[0], y[1], x[0], x[1]
+
+
+@kernel
+def _span(low: float, high: float, count: int) -> tuple[int, int]:
+    first, last = int((low - CLEARANCE) / CELL), int((high + CLEARANCE) / CELL)
+    return min(max(first, 0), count - 1), min(max(last, 0), count - 1) + 1
+
+
+@kernel
+def enter(cells: Cells, face: int, triangle: Triangle) -> None:
+    z0, z1, y0, y1, x0, x1 = cells_under(cells, box_of(triangle))
+    for z in range(z0, z1):
+        for y in range(y0, y1):
+            for x in range(x0, x1):
+                entry = cells.used[0]
+                cells.entries[entry, 0], cells.entries[entry, 1] = face, cells.first[z, y, x]
+                cells.first[z, y, x], cells.used[0] = entry, entry + 1

@@ -1,19 +1,27 @@
-"""A mask on disk, what made it, and what has been painted on it since."""
+"""A run's inputs, the `faith` command that repeats it, its mask on disk, and what has been painted on that."""
 
+import hashlib
+import os
+import re
+import shlex
+import subprocess
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_faith.gui.state.file_names import beside
 from napari_faith.gui.state.scan import Point, Scan
+from napari_faith.gui.state.work_files import save_work
 from napari_faith.inputs.labels import Label
-from napari_faith.project import Material
+from napari_faith.project import Material, Project
 from napari_faith.project.codec import legend_in
+from napari_faith.steps import with_values
 from napari_faith.typing import Json, Points, Region, Voxels
 from napari_faith.volume import Volume
 from napari_faith.volume.regions import are_inside, corner, whole
@@ -113,3 +121,33 @@ def _renumbering(old: Sequence[Label], new: Sequence[Label]) -> NDArray[np.int16
         same += [other for other in new if other.colour == label.colour or len(old) == len(new) == 1]
         values[label.value] = same[0].value if same else -1
     return values
+
+
+def command(request: RunRequest, output: Path, options: dict[str, Any]) -> str:
+    """Word a run for this system's shell, saving its model or work beside `output`. SCAN is a scan in no file."""
+    materials, volume = request.materials, request.scan.volume
+    steps, values = (
+        materials[0].steps,
+        {name: value for step in materials[0].steps for name, value in step.values.items()},
+    )
+    # Named after its content, so that no earlier command's file is ever replaced by another.
+    if Project(materials).is_unnamed and steps == with_values((), values):
+        materials[0].trained.save(path := beside(output, f"-{materials[0].trained.fingerprint[:8]}.json"))
+        options = values | options
+    else:
+        digest = hashlib.sha256(repr([material.essence for material in materials]).encode()).hexdigest()
+        save_work(path := beside(output, f"-{digest[:8]}.json"), materials, volume)
+    words = ["faith", "segment", str(volume.path or "SCAN"), "--model", str(path), "-o", str(output)]
+    for name, given in (options | volume.options).items():
+        for value in given if name in values and isinstance(given, tuple) else [given]:
+            text = ",".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+            words.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={text}"))
+    if any(material.trained.custom for material in materials):
+        words += ["--import", "FEATURES.py"]
+    return " ".join(map(for_windows, words)) if os.name == "nt" else shlex.join(words)
+
+
+def for_windows(word: str) -> str:
+    """Quote a word for Windows' shells, which also act on the & of "R&D", the brackets of "scan(1)" and their like."""
+    text = subprocess.list2cmdline([word])
+    return text if text.startswith('"') or re.fullmatch(r"[\w\\/:.,=+-]+", text) else f'"{text}"'

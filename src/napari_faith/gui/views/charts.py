@@ -1,0 +1,205 @@
+"""The charts that we draw ourselves: the scan's histogram, the effects of features, and the sizes of parts."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from qtpy.QtCore import QPointF, QRectF, Qt, Signal
+from qtpy.QtGui import QColor, QKeyEvent, QMouseEvent, QPainter, QPaintEvent, QPen
+from qtpy.QtWidgets import QWidget
+
+from napari_faith import picture
+from napari_faith.gui.state.overview import ScanOverview
+from napari_faith.gui.views.parts import tip
+from napari_faith.inputs.labels import Colour
+
+_EDGE = 6
+_ROWS, _ROW_HEIGHT = 4, 14
+_EFFECTS_HELP = "What the model looks for, and by how many grey values each feature moves the threshold at your seeds."
+_TEXT_HEIGHT = 13
+_LEAST_BARS = 6
+
+
+class Histogram(QWidget):
+    """A slider over the scan's histogram. It emits `dragged` while held, and `chosen` when let go or moved by key."""
+
+    dragged = Signal(float)
+    chosen = Signal(float)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._overview: ScanOverview | None = None
+        self._threshold, self._dark, self._colour = 0.0, False, picture.KEPT
+        self.setFixedHeight(52)
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        self.setCursor(Qt.CursorShape.SizeHorCursor)
+        self.setAccessibleName("Threshold")
+
+    def display(self, overview: ScanOverview | None, threshold: float, dark: bool, colour: Colour) -> None:
+        if (overview, threshold, dark, colour) != (self._overview, self._threshold, self._dark, self._colour):
+            self._overview, self._threshold, self._dark, self._colour = overview, threshold, dark, colour
+            self.update()
+
+    def x_of(self, value: float) -> float:
+        assert self._overview is not None
+        share = (value - self._overview.low) / (self._overview.high - self._overview.low)
+        return float(_EDGE + min(max(share, 0), 1) * (self.width() - 2 * _EDGE))
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:
+        self.mouseMoveEvent(event)
+
+    def mouseMoveEvent(self, event: QMouseEvent) -> None:
+        if self._overview and event.buttons() & Qt.MouseButton.LeftButton:
+            self.dragged.emit(self._value_at(event.position().x()))
+
+    def mouseReleaseEvent(self, event: QMouseEvent) -> None:
+        if self._overview and event.button() == Qt.MouseButton.LeftButton:
+            self.chosen.emit(self._value_at(event.position().x()))
+
+    def keyPressEvent(self, event: QKeyEvent) -> None:
+        direction = {Qt.Key.Key_Left: -1, Qt.Key.Key_Right: 1}.get(event.key())
+        if self._overview and direction:
+            self.chosen.emit(round(self._threshold + direction * self._overview.step, self._overview.decimals))
+        else:
+            super().keyPressEvent(event)
+
+    def paintEvent(self, event: QPaintEvent) -> None:
+        painter = QPainter(self)
+        ink = self.palette().color(self.foregroundRole())
+        faint = QColor(ink)
+        faint.setAlpha(22)
+        painter.fillRect(self.rect(), faint)
+        if (overview := self._overview) is None:
+            return
+        faint.setAlpha(90)
+        # Air outnumbers everything else by orders of magnitude.
+        heights = np.log1p(overview.counts) / np.log1p(max(overview.counts.max(), 1)) * (self.height() - 15)
+        lefts = np.linspace(_EDGE, self.width() - _EDGE, len(heights) + 1).round().tolist()
+        handle = self.x_of(self._threshold)
+        for left, right, height in zip(lefts, lefts[1:], heights.tolist(), strict=False):
+            inside = ((left + right) / 2 >= handle) != self._dark
+            bar = QRectF(left, self.height() - round(height), right - left, round(height))
+            painter.fillRect(bar, QColor(*self._colour) if inside else faint)
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        painter.setPen(QPen(ink, 2))
+        painter.drawLine(QPointF(handle, 6), QPointF(handle, self.height()))
+        painter.setBrush(ink)
+        painter.drawEllipse(QPointF(handle, 7), 4.5, 4.5)
+        font = painter.font()
+        font.setPixelSize(10)
+        painter.setFont(font)
+        ends = QRectF(_EDGE, 0, self.width() - 2 * _EDGE, 14)
+        for value, side in (
+            (overview.low, Qt.AlignmentFlag.AlignLeft),
+            (overview.high, Qt.AlignmentFlag.AlignRight),
+        ):
+            if abs(self.x_of(value) - handle) > 45:
+                painter.drawText(ends, side, f"{value:.{overview.decimals}f}")
+
+    def _value_at(self, x: float) -> float:
+        assert self._overview is not None
+        share = min(max((x - _EDGE) / (self.width() - 2 * _EDGE), 0), 1)
+        return round(self._overview.low + share * (self._overview.high - self._overview.low), self._overview.decimals)
+
+
+class EffectBars(QWidget):
+    """A bar for each feature that matters: how far it moves the threshold at the seeds."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        #: Plain words and effect, the strongest first.
+        self.bars: list[tuple[str, float]] = []
+        self._dark = False
+        self.setFixedHeight(_ROWS * _ROW_HEIGHT)
+        tip(self, _EFFECTS_HELP)
+
+    def display(self, effects: list[tuple[str, float]], dark: bool) -> None:
+        bars = sorted(effects, key=lambda bar: -abs(bar[1]))
+        if (bars, dark) != (self.bars, self._dark):
+            self.bars, self._dark = bars, dark
+            tip(self, "\n".join([_EFFECTS_HELP, *(f"{words}: {_signed(effect)}" for words, effect in bars)]))
+            self.update()
+
+    def paintEvent(self, event: QPaintEvent) -> None:
+        painter = QPainter(self)
+        font = painter.font()
+        font.setPixelSize(11)
+        painter.setFont(font)
+        ink = self.palette().color(self.foregroundRole())
+        if not self.bars:
+            ink.setAlpha(150)
+            painter.setPen(ink)
+            painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, "What your seeds teach will show here.")
+            return
+        names, values = self.width() * 0.54, 74
+        room = self.width() - names - values - 8
+        longest = abs(self.bars[0][1]) or 1
+        painter.setPen(ink)
+        for number, (words, effect) in enumerate(self.bars[:_ROWS]):
+            top = number * _ROW_HEIGHT
+            adds = (effect < 0) != self._dark
+            shown = painter.fontMetrics().elidedText(words, Qt.TextElideMode.ElideRight, int(names))
+            painter.drawText(QRectF(0, top, names, _ROW_HEIGHT), Qt.AlignmentFlag.AlignRight, shown)
+            bar = QRectF(names + 4, top + 3, max(room * abs(effect) / longest, 1), _ROW_HEIGHT - 5)
+            painter.fillRect(bar, QColor(*(picture.ADDED if adds else picture.REMOVED)).darker(112))
+            verdict = QRectF(bar.right() + 4, top, values, _ROW_HEIGHT)
+            painter.drawText(verdict, Qt.AlignmentFlag.AlignLeft, "adds" if adds else "holds back")
+
+
+def _signed(effect: float) -> str:
+    return f"{effect:+,.0f}" if abs(effect) >= 100 else f"{effect:+.3g}"
+
+
+class SizeHistogram(QWidget):
+    """A bar for each doubling of the parts' volume. `picked` has the class that was clicked, or None for all."""
+
+    picked = Signal(object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.chosen: int | None = None
+        self._counts, self._colour = np.zeros(_LEAST_BARS, np.int64), (0, 0, 0)
+        self._size_text: Callable[[int], str] = str
+        self.setFixedHeight(72)
+        self.setCursor(Qt.CursorShape.PointingHandCursor)
+        self.setAccessibleName("Sizes of the parts")
+
+    def display(self, counts: NDArray[np.int64], colour: Colour, size_text: Callable[[int], str]) -> None:
+        """Show the number of parts in each size class. `size_text` describes a part of so many voxels."""
+        self._counts = counts[: max(len(np.trim_zeros(counts, "b")), _LEAST_BARS)]
+        self._colour, self._size_text, self.chosen = colour, size_text, None
+        self.update()
+
+    def x_of(self, size_class: float) -> float:
+        return float(size_class * self.width() / len(self._counts))
+
+    def mousePressEvent(self, event: QMouseEvent) -> None:
+        clicked = min(max(int(event.position().x() / self.x_of(1)), 0), len(self._counts) - 1)
+        self.chosen = clicked if clicked != self.chosen and self._counts[clicked] else None
+        self.update()
+        self.picked.emit(self.chosen)
+
+    def paintEvent(self, event: QPaintEvent) -> None:
+        painter, ink = QPainter(self), self.palette().color(self.foregroundRole())
+        floor, faint = self.height() - _TEXT_HEIGHT, QColor(ink)
+        faint.setAlpha(22)
+        painter.fillRect(QRectF(0, 0, self.width(), floor), faint)
+        font = painter.font()
+        font.setPixelSize(10)
+        painter.setFont(font)
+        painter.setPen(ink)
+        # Specks outnumber all else by orders of magnitude.
+        heights = np.log1p(self._counts) / np.log1p(max(self._counts.max(), 1)) * (floor - _TEXT_HEIGHT)
+        for size_class, (count, height) in enumerate(zip(self._counts.tolist(), heights.tolist(), strict=True)):
+            bar = QRectF(self.x_of(size_class) + 1, floor - height, self.x_of(1) - 2, height)
+            painter.fillRect(bar, QColor(*self._colour, 255 if self.chosen in (None, size_class) else 80))
+            text = f"{count}" if count < 1000 else f"{count / 1e3:.0f}k" if count < 1e6 else f"{count / 1e6:.0f}M"
+            if count and painter.fontMetrics().horizontalAdvance(text) <= self.x_of(1) + 1:
+                painter.drawText(bar.adjusted(-4, -_TEXT_HEIGHT, 4, -height), Qt.AlignmentFlag.AlignCenter, text)
+        axis, bars = QRectF(0, floor, self.width(), _TEXT_HEIGHT), len(self._counts)
+        for voxels, side in (
+            (1, Qt.AlignmentFlag.AlignLeft),
+            (round(2 ** (bars / 2)), Qt.AlignmentFlag.AlignHCenter),
+            (2**bars, Qt.AlignmentFlag.AlignRight),
+        ):
+            painter.drawText(axis, side, self._size_text(voxels))
