@@ -94,7 +94,7 @@ class Controller(QObject):
         self.clean_up.changed.connect(self._compose)
         session.edited.connect(self._show_preview)
         self.confinement.edited.connect(self._on_boxes)
-        results.shown.connect(self._make_way)
+        results.shown.connect(self._on_new_mask)
         self.navigator.moved.connect(self.changed)
         parts = notices, chooser, session, self.seed_layers, self.preview, self.clean_up, self.long_jobs
         for part in (*parts, runner, self.surfaces, self.numbers):
@@ -233,7 +233,7 @@ class Controller(QObject):
         self.seed_layers.attach()
         self.runner.forget()
         if image is not None:
-            self.results.put_aside()
+            self.results.hide()
             self.navigator.go_to_scan(sample=is_new and bool(image.source.sample))
 
     def _on_tool(self) -> None:
@@ -268,7 +268,7 @@ class Controller(QObject):
             self.preview.clear()
 
     def _show_preview(self, *, before: bool = False) -> None:
-        self.results.put_aside()
+        self.results.hide()
         self.preview.set_visible(True)
         if before != self.preview.before:
             self.preview.set_before(before)
@@ -283,9 +283,9 @@ class Controller(QObject):
     def _on_boxes(self) -> None:
         self.session.change(boxes=self.confinement.boxes)
 
-    def _make_way(self, mask: ShownMask) -> None:
+    def _on_new_mask(self, mask: ShownMask) -> None:
         """Hide the preview for a new mask, unless the user has gone on to something newer during the run."""
         if (request := self.runner.request) is None or mask.result.request.gives_the_mask_of(request):
             self.preview.set_visible(False)
         else:
-            self.results.put_aside()
+            self.results.hide()

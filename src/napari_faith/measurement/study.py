@@ -36,7 +36,7 @@ class Study:
             return None
         content = study_table(self._measured)
         names = (self._folder / ("measurements.csv" if n == 1 else f"measurements-{n}.csv") for n in count(1))
-        path = next(path for path in names if not os.path.lexists(path) or _is_outdone(path, content, overwrite))
+        path = next(path for path in names if not os.path.lexists(path) or _is_superseded(path, content, overwrite))
         write_whole(path, content)
         return path
 
@@ -45,7 +45,7 @@ def _absolute(mask: str) -> Path:
     return Path(os.path.abspath(Path(mask).expanduser()))  # noqa: PTH100 (a link keeps its own name)
 
 
-def _is_outdone(path: Path, content: bytes, overwrite: bool) -> bool:
+def _is_superseded(path: Path, content: bytes, overwrite: bool) -> bool:
     """Tell whether each line of a table is in `content`, or with `overwrite` is of a mask that has been made again."""
     if not path.is_file() or path.stat().st_size > 2 * len(content):
         return False

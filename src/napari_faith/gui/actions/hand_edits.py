@@ -54,7 +54,7 @@ class HandEdits(QObject):
         """Show a new mask in place of the old, whose layer stays if it has paint that would otherwise be lost."""
         old, lost = carry_over.mask, 0
         if old and carry_over.is_carried_over:
-            lost = result.take_over(old.result.edits(), old.result.legend)
+            lost = result.apply_edits(old.result.edits(), old.result.legend)
         elif old and old.paint.strokes != carry_over.strokes:
             old = None
         shown = self._results.show(result, placement, in_place_of=None if lost else old)

@@ -87,7 +87,7 @@ class Navigator(QObject):
         if scan and placement and not scan.flat:
             point, notice = scan.point(self.centre()), self._notices.current.get("navigator")
             viewport.slice_across(self._viewer, placement, axis, point)
-            self._mark(point, pixels_per_voxel=0)
+            self._put_ring(point, pixels_per_voxel=0)
             if notice is None:
                 self._say_where(point)
             elif "navigator" not in self._notices.current:
@@ -107,7 +107,7 @@ class Navigator(QObject):
         last = clicks.index(self._visited) if self._visited in clicks else -1 if by > 0 else 0
         number = (last + by) % len(clicks)
         self._visited = kind, point = clicks[number]
-        self._mark(point, pixels_per_voxel=0)
+        self._put_ring(point, pixels_per_voxel=0)
         self._seed_layers.select(kind, point)
         what = "Unmet seed" if unmet_only else "Seed" if kind in KINDS else "Click"
         text = f"{what} {number + 1} of {len(clicks)}: {kind}{'' if kind in KINDS else ' this object'}."
@@ -118,7 +118,7 @@ class Navigator(QObject):
 
     def ask_about_hole(self, point: Point, go_on: Callable[[], None]) -> None:
         self._viewer.dims.ndisplay = 2
-        self._mark(point, pixels_per_voxel=_CLOSE_UP)
+        self._put_ring(point, pixels_per_voxel=_CLOSE_UP)
         self._notices.post(
             "navigator",
             f"Does a wall go on through the white ring? Key {key_name('turn')} shows it from another side.",
@@ -136,7 +136,7 @@ class Navigator(QObject):
         # A surface may lie half a voxel outside its scan.
         if scan and not scan.flat and (np.abs(np.clip(inside, 0, np.subtract(scan.layer_shape, 1)) - inside) < 1).all():
             point = tuple(np.clip(np.round(inside), 0, np.subtract(scan.layer_shape, 1)).astype(int).tolist())
-            self._mark(point, pixels_per_voxel=_CLOSE_UP)
+            self._put_ring(point, pixels_per_voxel=_CLOSE_UP)
             self._say_where(point)
         else:
             go_to(viewer, own, tuple(place), _CLOSE_UP)
@@ -208,7 +208,7 @@ class Navigator(QObject):
         if point is None:
             self._notices.post("seeds", "No place looks doubtful. Scroll through the scan to make sure.")
             return
-        self._mark(point, pixels_per_voxel=_CLOSE_UP)
+        self._put_ring(point, pixels_per_voxel=_CLOSE_UP)
         self._notices.post(
             "navigator",
             "Does the voxel in the white ring belong in the mask?",
@@ -216,7 +216,7 @@ class Navigator(QObject):
             ("No, exclude", partial(self._add, "exclude", point)),
         )
 
-    def _mark(self, point: Point, *, pixels_per_voxel: float) -> None:
+    def _put_ring(self, point: Point, *, pixels_per_voxel: float) -> None:
         if (placement := self._chooser.placement) is None:
             return
         go_to(self._viewer, placement, point, pixels_per_voxel)

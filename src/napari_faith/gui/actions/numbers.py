@@ -29,7 +29,7 @@ from napari_faith.volume.arrays import OneLabel
 if TYPE_CHECKING:
     from napari_faith.measurement import Measurement
 
-#: So many parts are listed, and kept of each class.
+#: So many parts are listed, and kept of each size class.
 LISTED = 200
 #: Class k has the parts of 2ᵏ voxels, up to twice that.
 CLASSES = 51
@@ -76,7 +76,7 @@ class Answer:
 
 
 class Numbers(QObject):
-    """The measuring of the chosen mask. `answer` is of that mask as it is now. Without one, `trouble` may say why."""
+    """The measuring of the chosen mask. `answer` is of that mask as it is now. Without one, `failure` may say why."""
 
     changed = Signal()
     #: The first run has ended.
@@ -93,7 +93,7 @@ class Numbers(QObject):
         notices: Notices,
     ) -> None:
         super().__init__(parent)
-        self.jobs, self.trouble = JobQueue(self), ""
+        self.jobs, self.failure = JobQueue(self), ""
         self.answer: Answer | None = None
         self.mask = MaskChoice(lambda: [mask for mask in self.limits if mask.label is None], runner, results, notices)
         self._viewer, self._navigator, self._long_jobs, self._notices = viewer, navigator, long_jobs, notices
@@ -196,7 +196,7 @@ class Numbers(QObject):
         asked = question and (mask, limit, question.lead, question.mask.geometry)
         if asked == self._asked:
             return
-        self._asked, self.answer, self.trouble = asked, None, ""
+        self._asked, self.answer, self.failure = asked, None, ""
         self._edits.watch(*(one.layer for one in (mask, limit) if one and question))
         self.jobs.drop("numbers")
         if question:
@@ -208,7 +208,7 @@ class Numbers(QObject):
         self.changed.emit()
 
     def _failed(self, error: Exception) -> None:
-        self.trouble = plain_words(error)
+        self.failure = plain_words(error)
         self.changed.emit()
 
 

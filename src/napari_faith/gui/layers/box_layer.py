@@ -37,18 +37,18 @@ class BoxLayer(QObject):
         self.jobs = JobQueue(self)
         self.shapes: ManagedLayer[ShapesLayer] = ManagedLayer(viewer)
         self._viewer, self._chooser, self._notices = viewer, chooser, notices
-        self._look = {"name": name, "edge_color": colour, "face_color": "transparent", "opacity": 1}
-        self._heard: ShapesLayer | None = None
+        self._options = {"name": name, "edge_color": colour, "face_color": "transparent", "opacity": 1}
+        self._connected: ShapesLayer | None = None
         # Boxes that came from a model keep their own depths for as long as their rectangles are untouched.
         self._given: dict[bytes, Box] = {}
 
     def draw(self) -> None:
-        """Hand the user the rectangle tool."""
+        """Activate the rectangle tool."""
         if self._viewer.dims.ndisplay == 3:
             self._notices.post("seeds", "Boxes are drawn on a slice. Switch to 2D view first.", error=True)
         else:
-            self._with_layer(self._hand_over)
-            self._stand_in()
+            self._with_layer(self._activate_tool)
+            self._take_drags()
 
     def set_depth(self, depth: int) -> None:
         self.depth = depth
@@ -62,7 +62,7 @@ class BoxLayer(QObject):
 
     def show(self, boxes: tuple[Box, ...]) -> None:
         """Replace the layer by one that shows `boxes`, each on its middle slice."""
-        self._let_go()
+        self._disconnect()
         self.shapes.remove()
         self.boxes = boxes
         if boxes:
@@ -70,16 +70,16 @@ class BoxLayer(QObject):
 
     def follow(self) -> None:
         """Catch up with a scan that has moved, or with the deletion of our layer."""
-        if self.shapes.layer is None and self._heard is not None:
+        if self.shapes.layer is None and self._connected is not None:
             self.clear()
         elif self.shapes.layer is not None and self._chooser.placement is not None:
             self._chooser.placement.put(self.shapes.layer)
 
     def close(self) -> None:
-        self._let_go()
+        self._disconnect()
         self.jobs.close()
 
-    def _stand_in(self) -> None:
+    def _take_drags(self) -> None:
         """Take drags ourselves until napari's tool is ready, which the first time takes seconds."""
         if self._on_drag not in self._viewer.mouse_drag_callbacks:
             self._viewer.mouse_drag_callbacks.append(self._on_drag)
@@ -87,7 +87,7 @@ class BoxLayer(QObject):
         compat.camera(self._viewer).mouse_pan = False
         self._notices.post("seeds", "Drag a rectangle on the slice. The first one takes a few seconds to show.")
 
-    def _stand_down(self) -> None:
+    def _release_drags(self) -> None:
         if self._on_drag in self._viewer.mouse_drag_callbacks:
             self._viewer.mouse_drag_callbacks.remove(self._on_drag)
             if self._viewer.layers.selection.active is None:
@@ -103,26 +103,26 @@ class BoxLayer(QObject):
             return
         ends = np.array([placement.drawn_at(self._viewer, end) for end in (start, event.position)])
         if np.count_nonzero(np.ptp(ends, axis=0) >= 1) == 2 and (box := box_of(ends, self.depth, scan.volume.shape)):
-            self._let_go()
+            self._disconnect()
             self.shapes.remove()
             self.boxes += (box,)
             self.draw()
             self.edited.emit()
 
-    def _let_go(self) -> None:
-        self._stand_down()
+    def _disconnect(self) -> None:
+        self._release_drags()
         self.jobs.drop("layer")
-        if self._heard is not None:
-            self._heard.events.data.disconnect(self._on_data)
-            self._heard = None
+        if self._connected is not None:
+            self._connected.events.data.disconnect(self._on_data)
+            self._connected = None
 
     def _with_layer(self, use: Callable[[ShapesLayer], None]) -> None:
         def failed(error: Exception) -> None:
-            self._stand_down()
+            self._release_drags()
             self._notices.fail("seeds", error)
 
         def ready(_: None) -> None:
-            self._stand_down()
+            self._release_drags()
             scan, placement = self._chooser.scan, self._chooser.placement
             if scan is not None and placement is not None:
                 use(self.shapes.layer or self._add_layer(scan, placement))
@@ -137,16 +137,16 @@ class BoxLayer(QObject):
             where = scan.point(((z0 + z1 - 1) // 2, 0, 0))[:-2]
             # Half a voxel before the scan would put napari's sliders between its slices.
             rectangles.append(np.array([(*where, y - 0.5, x - 0.5) for y, x in corners]).clip(min=0))
-        look = {"edge_width": max(scan.volume.shape) / 300, **self._look, **placement.options()}
+        look = {"edge_width": max(scan.volume.shape) / 300, **self._options, **placement.options()}
         layer: ShapesLayer = Shapes(rectangles or None, ndim=placement.ndim, **look)
         self._given = {_key(corners): box for corners, box in zip(layer.data, self.boxes, strict=True)}
-        self._heard = layer
+        self._connected = layer
         layer.events.data.connect(self._on_data)
         self.shapes.add(layer)
         self.layer_added.emit(layer)
         return layer
 
-    def _hand_over(self, layer: ShapesLayer) -> None:
+    def _activate_tool(self, layer: ShapesLayer) -> None:
         layer.visible = True
         self._viewer.layers.selection.active = layer
         layer.mode = "add_rectangle"

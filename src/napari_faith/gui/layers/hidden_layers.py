@@ -19,7 +19,7 @@ class HiddenLayers:
         self._viewer = viewer
         # Ahead of napari's own slicing, which passes over what is not visible.
         self._listener = compat.connect_first(viewer.dims.events.ndisplay, self._hide_large)
-        viewer.dims.events.ndisplay.connect(self._bring_back)
+        viewer.dims.events.ndisplay.connect(self._show_again)
 
     def hide(self, layers: Iterable[Layer]) -> None:
         for layer in [layer for layer in layers if layer.visible]:
@@ -34,13 +34,13 @@ class HiddenLayers:
 
     def close(self) -> None:
         self._viewer.dims.events.ndisplay.disconnect(self._listener)
-        self._viewer.dims.events.ndisplay.disconnect(self._bring_back)
+        self._viewer.dims.events.ndisplay.disconnect(self._show_again)
 
     def _hide_large(self) -> None:
         if self._viewer.dims.ndisplay == 3:
             self.hide(filter(too_large_for_3d, self._viewer.layers))
 
-    def _bring_back(self, _: object) -> None:
+    def _show_again(self, _: object) -> None:
         if self._viewer.dims.ndisplay == 2:
             hidden, self.hidden = self.hidden, []
             for layer in hidden:

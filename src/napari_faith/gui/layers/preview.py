@@ -83,7 +83,7 @@ class Preview(QObject):
         self.drawn, self._focus, self._cache, self._is_visible = None, None, PreviewCache(), True
         self.labels.remove()
         self.threshold_map.remove()
-        self._say("")
+        self._set_note("")
 
     def set_before(self, before: bool) -> None:
         self.before = before
@@ -127,14 +127,14 @@ class Preview(QObject):
             view: viewport.ViewedRegion | None = viewport.box_view(shape, self._focus or [n // 2 for n in shape])
         elif view := viewport.slice_view(self._viewer, placement, scan, composition.halo):
             self._focus = viewport.middle(view.seen)
-        self._say(_note(view))
-        if view is None or (self._asked and self._serves(self._asked.view, view)):
+        self._set_note(_note(view))
+        if view is None or (self._asked and self._covers(self._asked.view, view)):
             return
         self._asked = request = PreviewRequest(scan, composition, view, self.with_map)
         self.jobs.submit("preview", partial(request.answer, self._cache, may_draft=True), self._draw, self._failed)
         self.changed.emit()
 
-    def _serves(self, asked: viewport.ViewedRegion, view: viewport.ViewedRegion) -> bool:
+    def _covers(self, asked: viewport.ViewedRegion, view: viewport.ViewedRegion) -> bool:
         if asked.axis != view.axis or not contains(asked.region, view.seen):
             return False
         # Once the last neighbour of a slab is on screen, fetch the next slab before it is missed.
@@ -172,8 +172,8 @@ class Preview(QObject):
         look = {"name": "FAITH preview", "opacity": OPACITY, "colormap": label_colours(*colours)}
         swap(self.labels, answer.labels, Labels, **look)
         if answer.threshold_map is not None:
-            swing = answer.swing or abs(model.threshold) / 100 or 1
-            limits = (model.threshold - swing, model.threshold + swing)
+            spread = answer.spread or abs(model.threshold) / 100 or 1
+            limits = (model.threshold - spread, model.threshold + spread)
             options = {"colormap": _map_colours(), "contrast_limits": limits, "projection_mode": "none"}
             layer = swap(self.threshold_map, answer.threshold_map, Image, name="FAITH threshold map", **options)
             if self.drawn is None or self.drawn.model is not model:
@@ -192,7 +192,7 @@ class Preview(QObject):
         self._notices.fail("preview", error)
         self.changed.emit()
 
-    def _say(self, note: str) -> None:
+    def _set_note(self, note: str) -> None:
         if note != self.note:
             self.note = note
             self.changed.emit()

@@ -141,12 +141,12 @@ class PreviewRequest:
 
 @dataclass(frozen=True, eq=False)
 class PreviewAnswer:
-    """A computed preview. `swing` is how far the map in view lies from the global threshold, outliers aside."""
+    """A computed preview. `spread` is how far the map in view lies from the global threshold, outliers aside."""
 
     request: PreviewRequest
     labels: "PreviewArray"
     threshold_map: "PreviewArray | None" = None
-    swing: float = 0.0
+    spread: float = 0.0
     is_draft: bool = False
 
 

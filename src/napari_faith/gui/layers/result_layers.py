@@ -73,7 +73,7 @@ class ResultLayers(QObject):
     shown = Signal(object)
     #: A mask was painted on, or has gone with its paint.
     painted = Signal()
-    #: Of a layer that has made way.
+    #: A layer is about to be replaced by a new mask.
     replaced = Signal(object)
 
     def __init__(self, parent: QObject, viewer: Viewer, chooser: ScanChooser, hidden_layers: HiddenLayers) -> None:
@@ -95,7 +95,7 @@ class ResultLayers(QObject):
     def show(self, result: FinishedMask, placement: Placement, *, in_place_of: ShownMask | None = None) -> ShownMask:
         """Show a mask on the scan that has this `placement`. The mask `in_place_of` goes even if it is painted."""
         if is_open := compat.is_open(self._viewer):
-            self.put_aside()
+            self.hide()
             for old in self.masks:
                 if old == in_place_of or (
                     not old.paint.strokes and (old.result.path == result.path or old.result.request.is_trial)
@@ -139,7 +139,7 @@ class ResultLayers(QObject):
             if placement and self._chooser.image_id == request.image_id and mask.layer.ndim == placement.ndim:
                 placement.put(mask.layer, request.corner)
 
-    def put_aside(self) -> None:
+    def hide(self) -> None:
         """Hide the masks, which would cover the preview."""
         for mask in self.masks:
             self._hidden_layers.leave_hidden(mask.layer)

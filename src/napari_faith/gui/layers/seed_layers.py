@@ -39,8 +39,8 @@ class SeedLayers(QObject):
         super().__init__(parent)
         self.layers: dict[str, ManagedLayer[PointsLayer]] = {kind: ManagedLayer(viewer) for kind in CLICKS}
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
-        self._heard: dict[str, PointsLayer] = {}
-        self._owed: list[str] = []
+        self._connected: dict[str, PointsLayer] = {}
+        self._to_add: list[str] = []
         self._writing = self._just_clicked = False
         self._material: object = None
         self._strokes = Strokes(viewer, chooser, self.catch_up, session.add_stroke)
@@ -60,7 +60,7 @@ class SeedLayers(QObject):
     def armed(self) -> str | None:
         """The kind of seed that a click on the canvas would place."""
         active = self._viewer.layers.selection.active
-        kinds = [kind for kind, layer in self._heard.items() if layer is active and layer.mode == "add"]
+        kinds = [kind for kind, layer in self._connected.items() if layer is active and layer.mode == "add"]
         return kinds[0] if kinds else None
 
     def adopt(self) -> Seeds:
@@ -71,7 +71,7 @@ class SeedLayers(QObject):
             kind = self._adoptable_as(layer)
             if kind and kind not in found:
                 found[kind] = self._read(layer)
-                self._take(kind, layer)
+                self._connect(kind, layer)
         return Seeds(**found)
 
     def attach(self) -> None:
@@ -79,15 +79,15 @@ class SeedLayers(QObject):
         placement = self._chooser.placement
         for kind, own in self.layers.items():
             if own.layer is None or placement is None or own.layer.ndim != placement.ndim:
-                self._forget(kind)
+                self._disconnect(kind)
                 own.remove()
-        self._owed = [] if placement is None else list(KINDS)
+        self._to_add = [] if placement is None else list(KINDS)
         self._write()
 
     def notice_deletions(self) -> None:
         """Remove the seeds whose layer was deleted, or they would steer the result unseen."""
-        for kind in [kind for kind in self._heard if self.layers[kind].layer is None]:
-            self._forget(kind)
+        for kind in [kind for kind in self._connected if self.layers[kind].layer is None]:
+            self._disconnect(kind)
             if lost := len(self._session.seeds.of(kind)):
                 self._session.lose_seeds(kind)
                 text = f"{counted(lost, kind + (' seed' if kind in KINDS else ' click'))} went with the layer."
@@ -97,7 +97,7 @@ class SeedLayers(QObject):
         """Make clicks place seeds of this kind, or stop doing so if they already do."""
         if (placement := self._chooser.placement) is not None:
             if self.armed == kind:
-                self._heard[kind].mode = "pan_zoom"
+                self._connected[kind].mode = "pan_zoom"
             elif self._viewer.dims.ndisplay == 3:
                 self._notices.post("seeds", _NO_DEPTH, error=True)
             else:
@@ -125,7 +125,7 @@ class SeedLayers(QObject):
             event.disconnect(self._on_tool)
         compat.camera(self._viewer).events.zoom.disconnect(self._on_zoom)
         for kind in CLICKS:
-            self._forget(kind)
+            self._disconnect(kind)
 
     def _adoptable_as(self, layer: PointsLayer) -> str | None:
         scan = self._chooser.scan
@@ -143,23 +143,23 @@ class SeedLayers(QObject):
         layer = self.layers[kind].layer
         if layer is None:
             layer = Points(ndim=placement.ndim, **style.seed_layer_options(kind), **placement.options())
-            self._take(kind, layer)
+            self._connect(kind, layer)
         return layer
 
-    def _take(self, kind: str, layer: PointsLayer) -> None:
-        self._forget(kind)
+    def _connect(self, kind: str, layer: PointsLayer) -> None:
+        self._disconnect(kind)
         self.layers[kind].add(layer)
         layer.metadata.update({style.KIND_TAG: kind, style.SCAN_TAG: str(self._chooser.image_id)})
         layer.events.data.connect(self._on_data)
         layer.events.mode.connect(self._on_tool)
         layer.mouse_drag_callbacks.append(self._strokes.on_drag)
-        self._heard[kind] = layer
+        self._connected[kind] = layer
         self._claim_drags()
         self.catch_up()
 
-    def _forget(self, kind: str) -> None:
-        if kind in self._heard:
-            layer = self._heard.pop(kind)
+    def _disconnect(self, kind: str) -> None:
+        if kind in self._connected:
+            layer = self._connected.pop(kind)
             layer.events.data.disconnect(self._on_data)
             layer.events.mode.disconnect(self._on_tool)
             layer.mouse_drag_callbacks.remove(self._strokes.on_drag)
@@ -199,7 +199,7 @@ class SeedLayers(QObject):
 
     def _on_tool(self, _: object) -> None:
         if self._viewer.dims.ndisplay == 3 and (kind := self.armed):
-            self._heard[kind].mode = "pan_zoom"
+            self._connected[kind].mode = "pan_zoom"
         elif (notice := self._notices.current.get("seeds")) and notice.text == _NO_DEPTH:
             self._notices.clear("seeds")
         self._claim_drags()
@@ -207,7 +207,7 @@ class SeedLayers(QObject):
 
     def _claim_drags(self) -> None:
         """Keep napari from panning when a layer that is taking points is dragged on."""
-        for layer in self._heard.values():
+        for layer in self._connected.values():
             if layer.mode == "add":
                 layer.mouse_pan = False
 
@@ -226,14 +226,14 @@ class SeedLayers(QObject):
         if placement is None or self._chooser.busy or self._chooser.image not in self._viewer.layers:
             return
         unmet, size = self._session.unmet, style.PIXELS / placement.pixels_per_voxel(self._viewer)
-        if self._owed and self._session.overview:  # one at a time, since napari is slow to add a layer
-            self._layer(self._owed.pop(), placement)
+        if self._to_add and self._session.overview:  # one at a time, since napari is slow to add a layer
+            self._layer(self._to_add.pop(), placement)
             self.catch_up()
         self._writing = True
         try:
             for kind in CLICKS:
                 points = self._session.seeds.of(kind) + (self._strokes.points if kind == self._strokes.kind else ())
-                if self.layers[kind].layer is None and (kind in self._heard or not points):
+                if self.layers[kind].layer is None and (kind in self._connected or not points):
                     continue
                 layer = self._layer(kind, placement)
                 if layer.mode == "select" and layer.selected_data and _dragging():
@@ -247,7 +247,7 @@ class SeedLayers(QObject):
                     layer.selected_data = set()
                 if differs:
                     layer.data = np.array(points, float).reshape(-1, placement.ndim)
-                _mark(layer, kind, [kind in KINDS and point in unmet for point in points])
+                _mark_unmet(layer, kind, [kind in KINDS and point in unmet for point in points])
                 # napari's least size on the canvas would also show the dot that it hides on an empty slice.
                 if points and not np.allclose(layer.size, size):
                     layer.size = size
@@ -257,7 +257,7 @@ class SeedLayers(QObject):
             self._writing = self._just_clicked = self._strokes.was_no_click = False
 
 
-def _mark(layer: PointsLayer, kind: str, unmet: list[bool]) -> None:
+def _mark_unmet(layer: PointsLayer, kind: str, unmet: list[bool]) -> None:
     symbols = [style.UNMET_SYMBOL if flag else style.SYMBOLS[kind] for flag in unmet]
     if symbols != list(map(str, layer.symbol)):
         layer.face_color = [style.UNMET_FILL if flag else style.OPEN_FILL for flag in unmet]

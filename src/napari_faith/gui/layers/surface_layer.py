@@ -46,7 +46,7 @@ class SurfaceLayer(QObject):
         self._slice_view: tuple[Sequence[int], Sequence[float], Sequence[float], float] | None = None
         compat.camera_turned(viewer).connect(self._light)
         viewer.dims.events.ndisplay.connect(self._on_view)
-        viewer.dims.events.order.connect(self._come_back, position="last")
+        viewer.dims.events.order.connect(self._restore_slice_view, position="last")
 
     def show(self, mask: OpenMask, lead: Point, meshes: Sequence[Mesh]) -> None:
         """Show meshes, and hide all else until 2D view returns. Vertices index the mask, at `lead` in its layer."""
@@ -77,7 +77,7 @@ class SurfaceLayer(QObject):
             **placement.options(),
         )
         self._unmirror(placement, mask.voxels(self._viewer)[0].geometry)
-        self._stand_up()
+        self._look_from_the_side()
         self.own.add(layer)
         self.source = mask.layer
         for event in self._edits():
@@ -96,14 +96,14 @@ class SurfaceLayer(QObject):
             mark_out_of_date(layer, OUT_OF_DATE in self.source.name or self._is_painted_over)
 
     def remove(self) -> None:
-        self._let_go()
+        self._disconnect()
         self.own.remove()
 
     def close(self) -> None:
-        self._let_go()
+        self._disconnect()
         compat.camera_turned(self._viewer).disconnect(self._light)
         self._viewer.dims.events.ndisplay.disconnect(self._on_view)
-        self._viewer.dims.events.order.disconnect(self._come_back)
+        self._viewer.dims.events.order.disconnect(self._restore_slice_view)
 
     def _unmirror(self, placement: Placement, geometry: Geometry) -> None:
         """Show a surface unmirrored, as printed. To napari z, y, x are right-handed, and to a scan's world x, y, z."""
@@ -113,7 +113,7 @@ class SurfaceLayer(QObject):
             self._depth = self._depth or depth
             self._camera.orientation = ("away" if str(depth) == "towards" else "towards", *across)
 
-    def _stand_up(self) -> None:
+    def _look_from_the_side(self) -> None:
         """Look from the side unless the user has turned the view, as most specimens stand along z and show end on."""
         if np.allclose(self._camera.angles, type(self._camera)().angles):
             self._camera.set_view_direction((-0.15, -1, -0.4), (1, 0, 0))
@@ -122,7 +122,7 @@ class SurfaceLayer(QObject):
         events = self.source.events if self.source is not None else None
         return [getattr(events, name) for name in ("data", "paint") if hasattr(events, name)]
 
-    def _let_go(self) -> None:
+    def _disconnect(self) -> None:
         for event in self._edits():
             event.disconnect(self._on_edit)
         self.source, self._is_painted_over = None, False
@@ -147,9 +147,9 @@ class SurfaceLayer(QObject):
             # napari tells of a new order only after this returns, and then fits the view to it.
             is_turned, self._viewer.dims.order = tuple(self._viewer.dims.order) != order, order
             if not is_turned:
-                self._come_back()
+                self._restore_slice_view()
 
-    def _come_back(self, _: object = None) -> None:
+    def _restore_slice_view(self, _: object = None) -> None:
         if self._slice_view and self._viewer.dims.ndisplay == 2:
             (order, point, centre, zoom), self._slice_view = self._slice_view, None
             if order == tuple(self._viewer.dims.order):

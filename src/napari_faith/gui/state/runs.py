@@ -102,7 +102,7 @@ class FinishedMask:
         assert self.unpainted is not None
         return self.unpainted.edits_in(np.asarray(self.mask.array), corner(self.request.region))
 
-    def take_over(self, edits: Edits, legend: Sequence[Label]) -> int:
+    def apply_edits(self, edits: Edits, legend: Sequence[Label]) -> int:
         """Paint edits whose labels follow `legend` onto this mask, and return how many found no place."""
         if self.unpainted is None:
             return len(edits.values)

@@ -6,7 +6,7 @@ from qtpy.QtWidgets import QFrame, QPlainTextEdit, QProgressBar, QWidget
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.notices import Notice
-from napari_faith.gui.views.parts import button, column, label, row, say, show_value, tip
+from napari_faith.gui.views.parts import button, column, label, row, show_text, show_value, tip
 
 
 class RunBar(QWidget):
@@ -87,7 +87,7 @@ class NoticeBoard(QWidget):
             if topic not in self._cards:
                 self._cards[topic] = notice, self._card(topic, notice)
         limitation = self._controller.limitation
-        say(self.hint, limitation or ("" if notices else self._controller.hint))
+        show_text(self.hint, limitation or ("" if notices else self._controller.hint))
 
     def _card(self, topic: str, notice: Notice) -> QFrame:
         card = QFrame()

@@ -11,7 +11,7 @@ from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.open_masks import OpenMask
 from napari_faith.gui.views import dialogs
 from napari_faith.gui.views.charts import SizeHistogram
-from napari_faith.gui.views.parts import Fold, button, choice, column, label, row, say, show_choices, tip
+from napari_faith.gui.views.parts import Fold, button, choice, column, label, row, show_choices, show_text, tip
 
 _MATERIAL_ROWS, _PART_ROWS = 4, 5
 
@@ -58,8 +58,8 @@ class NumbersFold:
         show_choices(self.within, titles, self._limits.index(within))
         self.mask_choice.setVisible(len(self._masks) > 1)
         self.within.setVisible(mask is not None)
-        waiting = "" if answer else numbers.trouble or "Measuring…"
-        say(self.status, (waiting or numbers.mask.caveat) if mask else "Segment a scan first, or open a mask.")
+        waiting = "" if answer else numbers.failure or "Measuring…"
+        show_text(self.status, (waiting or numbers.mask.caveat) if mask else "Segment a scan first, or open a mask.")
         self._results.setEnabled(answer is not None)
         for control in (self.save, self.save_parts):
             control.setEnabled(self._controller.long_jobs.progress is None)
@@ -69,7 +69,7 @@ class NumbersFold:
             if is_first:
                 self.fold.opened.emit(self.fold)
         # While the next numbers are worked out, the last stay in their place, greyed out.
-        self._results.setVisible(self._shown is not None and mask is not None and not numbers.trouble)
+        self._results.setVisible(self._shown is not None and mask is not None and not numbers.failure)
 
     def _list_materials(self, answer: Answer) -> None:
         from napari_faith.measurement.results import figure, percent

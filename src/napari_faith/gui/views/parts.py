@@ -41,7 +41,7 @@ def label(text: str = "", *, wrap: bool = False) -> QLabel:
     return widget
 
 
-def say(widget: QLabel, text: str) -> None:
+def show_text(widget: QLabel, text: str) -> None:
     """Set a label's text, and hide the label while that is empty."""
     widget.setText(text)
     widget.setVisible(bool(text))
@@ -255,4 +255,4 @@ class BoxControls(QWidget):
     def refresh(self, text: str) -> None:
         self.clear.setEnabled(bool(self._boxes.boxes) or self._boxes.shapes.layer is not None)
         show_value(self.depth, self._boxes.depth)
-        say(self.extent, text)
+        show_text(self.extent, text)

@@ -26,7 +26,7 @@ from napari_faith.gui.views.parts import (
     heading,
     label,
     row,
-    say,
+    show_text,
     show_value,
     spin,
     tip,
@@ -129,7 +129,7 @@ class PreviewPanel(QWidget):
         self.legend.setText(
             _legend(session.material.colour, drops=self._clean_up.effect_on(session.material) is not None)
         )
-        say(self.clean_up_note, self._clean_up.note)
+        show_text(self.clean_up_note, self._clean_up.note)
         self.cleaning.setText("Cleaning…" if self._clean_up.is_working else "")
         show_value(self.before, self._preview.before)
         show_value(self.threshold_map, self._preview.with_map)

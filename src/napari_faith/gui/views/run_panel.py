@@ -21,8 +21,8 @@ from napari_faith.gui.views.parts import (
     label,
     prepare_spin,
     row,
-    say,
     show_choices,
+    show_text,
     show_value,
     spin,
     tip,
@@ -77,7 +77,9 @@ class RunPanel(QWidget):
         self.mask_choice.setVisible(len(self._masks) > 1)
         for control in (self.show_surface, self.export_surface):
             control.setEnabled(chosen is not None and self._controller.long_jobs.progress is None)
-        say(self.no_surface, self._surfaces.mask.caveat if chosen else "Segment a 3-D scan first, or open a mask.")
+        show_text(
+            self.no_surface, self._surfaces.mask.caveat if chosen else "Segment a 3-D scan first, or open a mask."
+        )
         self.numbers.refresh()
 
     def _trial_fold(self) -> Fold:

@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QSizePolicy, QWidget
 from napari_faith.gui.actions.shortcuts import key_name
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.state.work import counted
-from napari_faith.gui.views.parts import button, column, heading, label, row, say, show_value
+from napari_faith.gui.views.parts import button, column, heading, label, row, show_text, show_value
 from napari_faith.inputs.points import KINDS
 from napari_faith.project.project import CLICKS, Seeds
 
@@ -86,5 +86,5 @@ class SeedsPanel(QWidget):
             control.setEnabled(session.overview is not None)
             control.setMinimumWidth(self.next_hole.sizeHint().width())
         unmet = len(session.unmet)
-        say(self.unmet, f"▲ {counted(unmet, 'seed')} cannot be satisfied." if unmet else "")
+        show_text(self.unmet, f"▲ {counted(unmet, 'seed')} cannot be satisfied." if unmet else "")
         self.show_unmet.setVisible(bool(unmet))

@@ -11,7 +11,7 @@ import threading
 import numpy as np
 
 from napari_faith.surface.simplifying.collapses import collapse
-from napari_faith.surface.simplifying.linked_mesh import NONE, Box, Mesh, Numbers, Witnesses
+from napari_faith.surface.simplifying.linked_mesh import NONE, Box, Mesh, Numbers, Samples
 from napari_faith.typing import Bools, Doubles
 
 #: The library keeps its mesh in a global variable.
@@ -28,11 +28,11 @@ def simplified(
     The `locked` vertices stay as they are, and must include the rim. Others stay in `box`.
     """
     mesh, original = Mesh.of(vertices, faces), Mesh.of(vertices, faces)
-    witnesses, left = Witnesses.of(mesh), np.arange(len(vertices))
+    samples, left = Samples.of(mesh), np.arange(len(vertices))
     while True:
         before = len(faces)
         edges = left[_proposed(mesh.vertices[left], faces)]
-        collapse(mesh, original, witnesses, edges, locked, box, tolerance)
+        collapse(mesh, original, samples, edges, locked, box, tolerance)
         left, faces = np.unique(mesh.faces[mesh.faces[:, 0] != NONE], return_inverse=True)
         faces = faces.reshape(-1, 3)
         if len(faces) >= (1 - _WORTHWHILE) * before:

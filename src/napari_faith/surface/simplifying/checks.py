@@ -7,11 +7,11 @@ from napari_faith.surface.simplifying.linked_mesh import (
     Cells,
     Mesh,
     Numbers,
-    blade_of,
     cells_under,
     opposite,
     point_of,
     triangle_of,
+    with_apex,
 )
 from napari_faith.surface.simplifying.triangles import (
     box_of,
@@ -37,9 +37,13 @@ _TURN, _FOLD = 0.2, -0.9
 def is_well_shaped(mesh: Mesh, fan: Numbers, apex: Triple) -> bool:
     """Tell whether no triangle of the fan is a needle, turns over, or folds onto a neighbour."""
     for corner in fan:
-        blade = blade_of(mesh, corner, apex)
-        new, old = normal_of(blade), normal_of(triangle_of(mesh, corner // 3))
-        sides = square_between(apex, blade[1]), square_between(apex, blade[2]), square_between(blade[1], blade[2])
+        triangle = with_apex(mesh, corner, apex)
+        new, old = normal_of(triangle), normal_of(triangle_of(mesh, corner // 3))
+        sides = (
+            square_between(apex, triangle[1]),
+            square_between(apex, triangle[2]),
+            square_between(triangle[1], triangle[2]),
+        )
         if dot(new, new) < (CLEARANCE / 2) ** 2 * max(max(sides[0], sides[1]), sides[2]) or _cosine(new, old) < _TURN:
             return False
         left, right = opposite(mesh, corner)
@@ -49,9 +53,9 @@ def is_well_shaped(mesh: Mesh, fan: Numbers, apex: Triple) -> bool:
                 fold = _cosine(new, normal_of(triangle_of(mesh, other // 3)))
                 if fold < _FOLD:
                     return False
-            other = mesh.then_corner[other]
+            other = mesh.next_corner[other]
         for other in fan:
-            if opposite(mesh, other)[0] == right and _cosine(new, normal_of(blade_of(mesh, other, apex))) < _FOLD:
+            if opposite(mesh, other)[0] == right and _cosine(new, normal_of(with_apex(mesh, other, apex))) < _FOLD:
                 return False
     return True
 
@@ -62,16 +66,16 @@ def _cosine(a: Triple, b: Triple) -> float:
 
 
 @kernel
-def passes_the_witnesses(
-    mesh: Mesh, original: Mesh, fan: Numbers, apex: Triple, near: Numbers, homes: Numbers, tolerance: float
+def stays_near_samples(
+    mesh: Mesh, original: Mesh, fan: Numbers, apex: Triple, near: Numbers, closest: Numbers, tolerance: float
 ) -> bool:
     for i in range(len(near)):
-        least, likely = np.inf, homes[i]
+        least, likely = np.inf, closest[i]
         for step in range(len(fan)):
-            blade = (likely + step) % len(fan)
-            square = square_to(point_of(original, near[i]), blade_of(mesh, fan[blade], apex))
+            place = (likely + step) % len(fan)
+            square = square_to(point_of(original, near[i]), with_apex(mesh, fan[place], apex))
             if square < least:
-                least, homes[i] = square, blade
+                least, closest[i] = square, place
                 if 4 * least < tolerance**2:
                     break
         if least > tolerance**2:
@@ -90,7 +94,7 @@ def lies_on_the_original(
     if not _is_near(original, apex, near, tolerance):
         return False
     for corner in fan:
-        _, left, right = blade_of(mesh, corner, apex)
+        _, left, right = with_apex(mesh, corner, apex)
         for end in (left, moved(left, minus(right, left), 0.5)):
             steps = min(int(np.sqrt(square_between(apex, end)) / (1.5 * tolerance)) + 1, _MOST_STEPS)
             for step in range(1, steps):
@@ -113,7 +117,7 @@ def _is_near(original: Mesh, point: Triple, vertices: Numbers, tolerance: float)
             while corner != NONE:
                 if square_to(point, triangle_of(original, corner // 3)) <= tolerance**2:
                     return True
-                corner = original.then_corner[corner]
+                corner = original.next_corner[corner]
     return False
 
 
@@ -123,8 +127,8 @@ def is_clear(mesh: Mesh, cells: Cells, star: Numbers, apex: Triple, seen: Number
     around = apex, apex
     for corner in star:
         seen[corner // 3] = attempt
-        around = box_of((around[0], around[1], blade_of(mesh, corner, apex)[1]))
-        around = box_of((around[0], around[1], blade_of(mesh, corner, apex)[2]))
+        around = box_of((around[0], around[1], with_apex(mesh, corner, apex)[1]))
+        around = box_of((around[0], around[1], with_apex(mesh, corner, apex)[2]))
     z0, z1, y0, y1, x0, x1 = cells_under(cells, around)
     for z in range(z0, z1):
         for y in range(y0, y1):
@@ -147,15 +151,15 @@ def _meets(mesh: Mesh, face: int, fan: Numbers, apex: Triple) -> bool:
     if not lie_apart(box, (apex, apex), CLEARANCE) and square_to(apex, other) < (CLEARANCE / 2) ** 2:
         return True
     for corner in fan:
-        blade, (left, right) = blade_of(mesh, corner, apex), opposite(mesh, corner)
-        if lie_apart(box, box_of(blade), 0.0):
+        triangle, (left, right) = with_apex(mesh, corner, apex), opposite(mesh, corner)
+        if lie_apart(box, box_of(triangle), 0.0):
             continue
         # An edge touches a triangle with which it shares an end, and can cut it nowhere else.
-        if left != ends[0] and left != ends[1] and left != ends[2] and pierces(apex, blade[1], other):
+        if left != ends[0] and left != ends[1] and left != ends[2] and pierces(apex, triangle[1], other):
             return True
         for i in range(3):
             start, end = ends[i], ends[(i + 1) % 3]
             is_free = start != left and start != right and end != left and end != right
-            if is_free and pierces(other[i], other[(i + 1) % 3], blade):
+            if is_free and pierces(other[i], other[(i + 1) % 3], triangle):
                 return True
     return False

@@ -5,7 +5,7 @@ The triangles around an edge are its *star*. A collapse replaces them with a fan
 
 import numpy as np
 
-from napari_faith.surface.simplifying.checks import is_clear, is_well_shaped, lies_on_the_original, passes_the_witnesses
+from napari_faith.surface.simplifying.checks import is_clear, is_well_shaped, lies_on_the_original, stays_near_samples
 from napari_faith.surface.simplifying.linked_mesh import (
     CELL,
     NONE,
@@ -13,7 +13,7 @@ from napari_faith.surface.simplifying.linked_mesh import (
     Cells,
     Mesh,
     Numbers,
-    Witnesses,
+    Samples,
     enter,
     opposite,
     point_of,
@@ -27,7 +27,7 @@ _MOST_IN_A_STAR = 64
 
 
 def collapse(
-    mesh: Mesh, original: Mesh, witnesses: Witnesses, edges: Numbers, locked: Bools, box: Box, tolerance: float
+    mesh: Mesh, original: Mesh, samples: Samples, edges: Numbers, locked: Bools, box: Box, tolerance: float
 ) -> None:
     """Collapse the second end of each of `edges` into the first, or leave it. New vertices stay within `box`."""
     counts = (np.subtract(box[1], box[0]) // CELL).astype(int) + 1
@@ -35,7 +35,7 @@ def collapse(
     room = 16 * int(np.count_nonzero(mesh.faces[:, 0] != NONE)) + 2 * _MOST_IN_A_STAR * int(counts.prod())
     while len(edges):
         cells = Cells(box[0], np.full(counts, NONE), np.empty((room, 2), np.int64), np.zeros(1, np.int64))
-        done = _collapse(mesh, original, witnesses, cells, edges, locked, box, tolerance)
+        done = _collapse(mesh, original, samples, cells, edges, locked, box, tolerance)
         edges, room = edges[done:], room if done else 2 * room
 
 
@@ -43,7 +43,7 @@ def collapse(
 def _collapse(
     mesh: Mesh,
     original: Mesh,
-    witnesses: Witnesses,
+    samples: Samples,
     cells: Cells,
     edges: Numbers,
     locked: Bools,
@@ -57,7 +57,7 @@ def _collapse(
         if mesh.faces[face, 0] != NONE:
             enter(cells, face, triangle_of(mesh, face))
     corners, marks = np.empty(_MOST_IN_A_STAR, np.int64), np.full(len(mesh.vertices), NONE)
-    near, homes = np.empty(len(mesh.vertices), np.int64), np.empty(len(mesh.vertices), np.int64)
+    near, closest = np.empty(len(mesh.vertices), np.int64), np.empty(len(mesh.vertices), np.int64)
     seen, attempt = np.full(len(mesh.faces), NONE), 0
     for number in range(len(edges)):
         if len(cells.entries) - cells.used[0] < _MOST_IN_A_STAR * cells.first.size:
@@ -67,7 +67,7 @@ def _collapse(
         if not size:
             continue
         star, fan = corners[:size], corners[2:size]
-        listed = _gather_witnesses(witnesses, star, near, homes)
+        listed = _gather_samples(samples, star, near, closest)
         for share in (0.5, 0.0, 1.0):
             start = point_of(mesh, kept)
             apex = _keeping_the_volume(mesh, star, moved(start, minus(point_of(mesh, gone), start), share))
@@ -76,16 +76,16 @@ def _collapse(
                 dot(apex, apex) < np.inf
                 and not lie_apart((apex, apex), box, 0.0)
                 and is_well_shaped(mesh, fan, apex)
-                and passes_the_witnesses(mesh, original, fan, apex, near[:listed], homes, tolerance)
+                and stays_near_samples(mesh, original, fan, apex, near[:listed], closest, tolerance)
                 and lies_on_the_original(mesh, original, fan, apex, near[:listed], tolerance)
                 and is_clear(mesh, cells, star, apex, seen, attempt)
             ):
                 _replace_star(mesh, cells, star, kept, apex)
                 for corner in star:
-                    witnesses.first[corner // 3] = NONE
+                    samples.first[corner // 3] = NONE
                 for i in range(listed):
-                    face = fan[homes[i]] // 3
-                    witnesses.then[near[i]], witnesses.first[face] = witnesses.first[face], near[i]
+                    face = fan[closest[i]] // 3
+                    samples.next[near[i]], samples.first[face] = samples.first[face], near[i]
                 mesh.first_corner[gone] = NONE
                 break
     return len(edges)
@@ -113,32 +113,32 @@ def _gather_star(mesh: Mesh, kept: int, gone: int, star: Numbers, marks: Numbers
                         return 0
                     star[size] = corner
                     size += 1
-            corner = mesh.then_corner[corner]
+            corner = mesh.next_corner[corner]
     return size if vanishing == 2 and shared == 2 and size >= 5 else 0
 
 
 @kernel
-def _gather_witnesses(witnesses: Witnesses, star: Numbers, near: Numbers, homes: Numbers) -> int:
+def _gather_samples(samples: Samples, star: Numbers, near: Numbers, closest: Numbers) -> int:
     """List the samples of a star in `near`, and the likely nearest triangle of the fan in `closest`, and count them."""
     count = 0
     for i in range(len(star)):
-        witness = witnesses.first[star[i] // 3]
-        while witness != NONE:
-            near[count], homes[count] = witness, max(i - 2, 0)
+        sample = samples.first[star[i] // 3]
+        while sample != NONE:
+            near[count], closest[count] = sample, max(i - 2, 0)
             count += 1
-            witness = witnesses.then[witness]
+            sample = samples.next[sample]
     return count
 
 
 @kernel
-def _keeping_the_volume(mesh: Mesh, star: Numbers, wish: Triple) -> Triple:
-    """Return the apex nearest to `wish` whose fan encloses what the star did."""
+def _keeping_the_volume(mesh: Mesh, star: Numbers, target: Triple) -> Triple:
+    """Return the apex nearest to `target` whose fan encloses what the star did."""
     volume, area = 0.0, (0.0, 0.0, 0.0)
     for i in range(len(star)):
         triangle = triangle_of(mesh, star[i] // 3)
-        volume += dot(minus(triangle[0], wish), normal_of(triangle))
+        volume += dot(minus(triangle[0], target), normal_of(triangle))
         area = moved(area, normal_of(triangle), 1.0)
-    return moved(wish, area, volume / dot(area, area))
+    return moved(target, area, volume / dot(area, area))
 
 
 @kernel
@@ -147,5 +147,5 @@ def _replace_star(mesh: Mesh, cells: Cells, star: Numbers, kept: int, apex: Trip
     mesh.faces[star[0] // 3, 0] = mesh.faces[star[1] // 3, 0] = mesh.first_corner[kept] = NONE
     for corner in star[2:]:
         mesh.faces[corner // 3, corner % 3] = kept
-        mesh.then_corner[corner], mesh.first_corner[kept] = mesh.first_corner[kept], corner
+        mesh.next_corner[corner], mesh.first_corner[kept] = mesh.first_corner[kept], corner
         enter(cells, corner // 3, triangle_of(mesh, corner // 3))

@@ -24,27 +24,27 @@ CELL = 3
 
 
 class Mesh(NamedTuple):
-    """A mesh with linked lists, heads in `first` and the rest in `then`. Corner `3 · face + i` is a face's vertex i."""
+    """A mesh whose corner `3 · face + i` is that face's vertex `i`."""
 
     vertices: Doubles
     faces: Numbers
-    #: The corners at each vertex.
+    #: The corners at each vertex, as linked lists: the heads, and the rest.
     first_corner: Numbers
-    then_corner: Numbers
+    next_corner: Numbers
 
     @classmethod
     def of(cls, vertices: Doubles, faces: Numbers) -> "Mesh":
         return cls(vertices.copy(), faces.copy(), *linked(faces.ravel(), len(vertices)))
 
 
-class Witnesses(NamedTuple):
+class Samples(NamedTuple):
     """The original vertices, at which the error is measured, each listed under a present face that it is near."""
 
     first: Numbers
-    then: Numbers
+    next: Numbers
 
     @classmethod
-    def of(cls, mesh: Mesh) -> "Witnesses":
+    def of(cls, mesh: Mesh) -> "Samples":
         return cls(*linked(mesh.first_corner // 3, len(mesh.faces)))
 
 
@@ -72,7 +72,7 @@ def opposite(mesh: Mesh, corner: int) -> tuple[int, int]:
 
 
 @kernel
-def blade_of(mesh: Mesh, corner: int, apex: Triple) -> Triangle:
+def with_apex(mesh: Mesh, corner: int, apex: Triple) -> Triangle:
     """Return a corner's triangle with that corner moved to `apex`."""
     left, right = opposite(mesh, corner)
     return apex, point_of(mesh, left), point_of(mesh, right)
