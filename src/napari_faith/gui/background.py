@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import count
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -13,7 +12,6 @@ from napari_faith.gui.state.jobs import Ticket
 
 THREAD_NAME = "faith-jobs"
 _POLL_MS = 8
-
 
 T = TypeVar("T")
 _Job = Callable[[Ticket], object]
@@ -35,7 +33,6 @@ class JobQueue(QObject):
 
     def __init__(self, parent: QObject) -> None:
         super().__init__(parent)
-        self._numbers = count()
         self._listeners: dict[str, _Listener] = {}
         self._worker = _Worker()
         self._closed = False
@@ -49,7 +46,7 @@ class JobQueue(QObject):
         if self._closed:
             return
         self.drop(topic)
-        ticket = Ticket(next(self._numbers))
+        ticket = Ticket()
         self._listeners[topic] = _Listener(ticket, done, failed)
         self._worker.add(topic, ticket, job)
         if not self._poll.isActive():

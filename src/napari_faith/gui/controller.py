@@ -93,7 +93,7 @@ class Controller(QObject):
         self.trial.edited.connect(lambda: session.choose_run(trial=self.trial.boxes))
         self.clean_up.changed.connect(self._compose)
         session.edited.connect(self._show_preview)
-        self.confinement.edited.connect(self._on_boxes)
+        self.confinement.edited.connect(lambda: session.change(boxes=self.confinement.boxes))
         results.shown.connect(self._on_new_mask)
         self.navigator.moved.connect(self.changed)
         parts = notices, chooser, session, self.seed_layers, self.preview, self.clean_up, self.long_jobs
@@ -108,8 +108,8 @@ class Controller(QObject):
     @property
     def busy(self) -> bool:
         """Whether anything is still to be computed, drawn or written."""
-        waiting = self.chooser, self.seed_layers, self.preview, self.clean_up, self.navigator, self.numbers
-        return any(part.busy for part in waiting) or any(jobs.busy for jobs in self.findChildren(JobQueue))
+        is_due = any(timer.isSingleShot() and timer.isActive() for timer in self.findChildren(QTimer))
+        return is_due or any(jobs.busy for jobs in self.findChildren(JobQueue))
 
     @property
     def limitation(self) -> str:
@@ -162,18 +162,9 @@ class Controller(QObject):
         self.session.close()
         for part in (self.loader, self.holes):
             part.jobs.close()
-        views = (
-            self.navigator,
-            self.seed_layers,
-            self.preview,
-            self.confinement,
-            self.trial,
-            self.results,
-            self.surfaces,
-            self.numbers,
-            self.hidden_layers,
-        )
-        for closed in (self.long_jobs, self.clean_up, self.chooser, self._shortcuts, *views):
+        sources = self.long_jobs, self.clean_up, self.chooser, self._shortcuts, self.navigator
+        layers = self.seed_layers, self.preview, self.confinement, self.trial, self.results, self.surfaces.layer
+        for closed in (*sources, *layers, self.numbers, self.hidden_layers):
             closed.close()
         for timer in self.findChildren(QTimer):
             timer.stop()
@@ -279,9 +270,6 @@ class Controller(QObject):
                 if mask.result.request.is_for_the_scan_of(request):
                     mark_out_of_date(mask.layer, not mask.result.request.gives_the_mask_of(request))
         self.surfaces.layer.follow()
-
-    def _on_boxes(self) -> None:
-        self.session.change(boxes=self.confinement.boxes)
 
     def _on_new_mask(self, mask: ShownMask) -> None:
         """Hide the preview for a new mask, unless the user has gone on to something newer during the run."""

@@ -2,14 +2,7 @@
 
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QEvent, QSize
-from qtpy.QtWidgets import (
-    QAbstractSlider,
-    QAbstractSpinBox,
-    QApplication,
-    QComboBox,
-    QTabBar,
-    QWidget,
-)
+from qtpy.QtWidgets import QAbstractSlider, QAbstractSpinBox, QApplication, QComboBox, QTabBar, QWidget
 
 from napari_faith.gui import compat
 from napari_faith.gui.background import deferred
@@ -62,11 +55,7 @@ class FaithWidget(QWidget):
         self.controller = controller = Controller(viewer)
         controller.setParent(self)
         self.scan, self.threshold = ScanPanel(controller), ThresholdPanel(controller)
-        self.seeds, self.preview, self.run = (
-            SeedsPanel(controller),
-            PreviewPanel(controller),
-            RunPanel(controller),
-        )
+        self.seeds, self.preview, self.run = SeedsPanel(controller), PreviewPanel(controller), RunPanel(controller)
         self.run_bar, self.notices = RunBar(controller), NoticeBoard(controller)
         self.materials = MaterialsPanel(controller)
         self.scan.material_added.connect(self.materials.ask_for_name)
@@ -87,8 +76,8 @@ class FaithWidget(QWidget):
                 wheel.guard(control)
 
         # One edit changes several parts, and is shown once.
-        self._soon = deferred(controller, self._refresh)
-        controller.changed.connect(self._soon.start)
+        soon = deferred(controller, self._refresh)
+        controller.changed.connect(soon.start)
         controller.closing.connect(lambda: viewer.events.theme.disconnect(self._restyle))
         viewer.events.theme.connect(self._restyle)
         self.destroyed.connect(controller.close)
@@ -100,7 +89,7 @@ class FaithWidget(QWidget):
     @property
     def busy(self) -> bool:
         """Whether anything is still to be computed, drawn or written."""
-        return self.controller.busy or self._soon.isActive()
+        return self.controller.busy
 
     def minimumSizeHint(self) -> QSize:
         """Ask for the width that the panels need, with room for the scroll bar: they scroll up and down only."""

@@ -61,9 +61,7 @@ class PartsTable:
         header = ["part", "label", "material", "voxels", f"volume_{cubed}", f"equivalent_diameter_{unit}"]
         header += [f"centre_{axis}_{of}" for of in ("index", unit) for axis in "zyx"]
         header += [f"box_{axis}_{end}_index" for end in ("start", "stop") for axis in "zyx"]
-        file.write(
-            _byte_order_mark(label.name for label in labels) + ",".join([*header, "touches_border\r\n"]).encode()
-        )
+        file.write(_utf8_mark(label.name for label in labels) + ",".join([*header, "touches_border\r\n"]).encode())
 
     def add(self, label: Label, parts: Int64s, before: int) -> None:
         """Add some parts of a material, of which so many have come `before`."""
@@ -95,9 +93,9 @@ def study_table(masks: Sequence[tuple[str, Measurement]]) -> bytes:
             is_known = measured.unit == unit or measured.unit in UNITS
             size = f"{volume * conversion(measured.unit, unit) ** 3:.10g}" if is_known else ""
             lines.append(f"{cell(mask)},{label},{cell(name)},{voxels},{size},{fraction:.10g},{parts}")
-    return _byte_order_mark(lines) + "".join(f"{line}\r\n" for line in lines).encode()
+    return _utf8_mark(lines) + "".join(f"{line}\r\n" for line in lines).encode()
 
 
-def _byte_order_mark(texts: Iterable[str]) -> bytes:
+def _utf8_mark(texts: Iterable[str]) -> bytes:
     """Return a byte order mark if a text is not ASCII. Excel needs it for UTF-8, but scripts stumble over it."""
     return b"" if all(text.isascii() for text in texts) else codecs.BOM_UTF8

@@ -98,10 +98,7 @@ class Obj(Writer):
 
     def write(self, corners: Doubles, new_vertices: Doubles, faces: Faces) -> None:
         vertex = b"v %.17g %.17g %.17g\n" if self.double else b"v %.9g %.9g %.9g\n"
-        for file, line, rows in (
-            (self.file, vertex, new_vertices),
-            (self.scratch, b"f %d %d %d\n", faces + 1),
-        ):
+        for file, line, rows in ((self.file, vertex, new_vertices), (self.scratch, b"f %d %d %d\n", faces + 1)):
             for start in range(0, len(rows), _LINES):
                 part = rows[start : start + _LINES]
                 file.write(line * len(part) % tuple(part.ravel().tolist()))

@@ -43,10 +43,8 @@ class GreyValues:
         provenance.check_shapes(mask, scan)
         least = 0 if provenance.vouches_for(scan) else _FITS_RESHAPED if provenance.is_reshaped else _FITS
         project, scan = apply_legacy_calibration(provenance.project, scan)
-        models, numbers = (
-            [one.trained.for_scan(scan.array) for one in project.materials],
-            provenance.materials_of(label),
-        )
+        models = [one.trained.for_scan(scan.array) for one in project.materials]
+        numbers = provenance.materials_of(label)
         own, later = tuple(models[n] for n in numbers), tuple(models[max(numbers) + 1 :] if numbers else ())
         return cls(
             scan.array, corner(provenance.region), mask.shape, own, later, least if own else 0, provenance.advice

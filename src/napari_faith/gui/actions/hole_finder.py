@@ -87,7 +87,7 @@ class HoleFinder(QObject):
         self.jobs = JobQueue(self)
         self._session, self._clean_up, self._navigator, self._notices = session, clean_up, navigator, notices
         self._search: tuple[Scan, object, HoleSearch] | None = None
-        session.edited.connect(self._give_up)
+        session.edited.connect(lambda: self.jobs.drop("hole"))
 
     def next(self) -> None:
         self._session.when_trained(self._find)
@@ -120,6 +120,3 @@ class HoleFinder(QObject):
 
         self._notices.post("seeds", "Looking for holes…")
         self.jobs.submit("hole", job, found, partial(self._notices.fail, "seeds"))
-
-    def _give_up(self) -> None:
-        self.jobs.drop("hole")

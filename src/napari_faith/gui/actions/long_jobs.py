@@ -9,7 +9,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 from napari_faith.errors import WouldOverwrite
 from napari_faith.gui.background import JobQueue
 from napari_faith.gui.notices import Notices
-from napari_faith.gui.state.jobs import JobProgress, Superseded, Ticket
+from napari_faith.gui.state.jobs import JobProgress, Superseded
 
 T = TypeVar("T")
 Outcome = TypeVar("Outcome")
@@ -54,9 +54,6 @@ class LongJobs(QObject):
             return
         self.progress = progress = JobProgress(title)
 
-        def work(_: Ticket) -> T:
-            return job(progress, overwrite)
-
         def end(then: Callable[[Outcome], None], answer: Outcome) -> None:
             self.progress = None
             self._tick.stop()
@@ -73,6 +70,6 @@ class LongJobs(QObject):
                 self._notices.fail("run", error)
 
         self._notices.clear("run")
-        self.jobs.submit("job", work, partial(end, done), partial(end, failed))
+        self.jobs.submit("job", lambda _: job(progress, overwrite), partial(end, done), partial(end, failed))
         self._tick.start()
         self.changed.emit()

@@ -18,7 +18,6 @@ from napari_faith.gui.layers.picking import picked
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.seed_layers import SeedLayers
-from napari_faith.gui.layers.viewport import go_to, slice_view
 from napari_faith.gui.napari_types import Layer, MouseEvent, PointsLayer, Viewer
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
@@ -60,10 +59,6 @@ class Navigator(QObject):
         for event in self._moves:
             event.connect(self._on_slice)
         compat.camera(viewer).events.zoom.connect(self._size_ring)
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._soon.isActive())
 
     @property
     def axis(self) -> int | None:
@@ -139,7 +134,7 @@ class Navigator(QObject):
             self._put_ring(point, pixels_per_voxel=_CLOSE_UP)
             self._say_where(point)
         else:
-            go_to(viewer, own, tuple(place), _CLOSE_UP)
+            viewport.go_to(viewer, own, tuple(place), _CLOSE_UP)
 
     def go_to_scan(self, *, sample: bool) -> None:
         """Bring a newly chosen scan into view, under its seeds. A `sample` opens where most of those are."""
@@ -156,12 +151,12 @@ class Navigator(QObject):
         last, self._last_scan = self._last_scan, (placement, corners)
         if last and not self._lie_together(last, self._last_scan):  # the view was set for the last one
             viewport.fit(self._viewer, placement, np.add(corners, [[-0.5], [0.5]]))
-            go_to(self._viewer, placement, middle)
+            viewport.go_to(self._viewer, placement, middle)
         if sample and seeds:
             slices = Counter(point[:-2] for point in seeds)
-            go_to(self._viewer, placement, max(seeds, key=lambda point: slices[point[:-2]]))
-        elif self._viewer.dims.ndisplay == 2 and slice_view(self._viewer, placement, scan, (0, 0, 0)) is None:
-            go_to(self._viewer, placement, middle)
+            viewport.go_to(self._viewer, placement, max(seeds, key=lambda point: slices[point[:-2]]))
+        elif self._viewer.dims.ndisplay == 2 and viewport.slice_view(self._viewer, placement, scan, (0, 0, 0)) is None:
+            viewport.go_to(self._viewer, placement, middle)
 
     def close(self) -> None:
         self._viewer.mouse_drag_callbacks.remove(self._on_drag)
@@ -219,9 +214,8 @@ class Navigator(QObject):
     def _put_ring(self, point: Point, *, pixels_per_voxel: float) -> None:
         if (placement := self._chooser.placement) is None:
             return
-        go_to(self._viewer, placement, point, pixels_per_voxel)
-        ring = self.ring.layer
-        if ring is None:
+        viewport.go_to(self._viewer, placement, point, pixels_per_voxel)
+        if (ring := self.ring.layer) is None:
             look = {"face_color": style.OPEN_FILL, "border_color": "white"}
             ring = Points(ndim=placement.ndim, name="Look here", **look, **placement.options())
             self.ring.add(ring)
@@ -232,11 +226,9 @@ class Navigator(QObject):
         self._size_ring()
 
     def _size_ring(self, _: object = None) -> None:
-        if self.ring.layer is not None and len(self.ring.layer.data) and self._chooser.placement is not None:
-            self.ring.layer.size = [
-                max(_RING_PIXELS / self._chooser.placement.pixels_per_voxel(self._viewer), 3),
-                1.3,
-            ]
+        ring, placement = self.ring.layer, self._chooser.placement
+        if ring is not None and len(ring.data) and placement is not None:
+            ring.size = [max(_RING_PIXELS / placement.pixels_per_voxel(self._viewer), 3), 1.3]
 
     def _on_notices(self) -> None:
         # Emptied and not removed, since napari takes long over adding or removing a layer.

@@ -108,10 +108,6 @@ class Numbers(QObject):
         results.shown.connect(self._on_run)
 
     @property
-    def busy(self) -> bool:
-        return bool(self._soon.isActive())
-
-    @property
     def limits(self) -> list[OpenMask]:
         """The open masks within which another can be measured."""
         return open_masks(self._viewer, least_axes=2)
@@ -155,9 +151,8 @@ class Numbers(QObject):
 
             check_table(path, (), overwrite=True)
             volume, legend, within, _lead = question
-            numbers = measured(
-                volume, legend, Conditions(progress=progress, overwrite=True), None, within, path if parts else None
-            )
+            conditions = Conditions(progress=progress, overwrite=True)
+            numbers = measured(volume, legend, conditions, None, within, path if parts else None)
             if not parts:
                 write_whole(path, study_table([(name, numbers)]))
             return " ".join([f"Wrote {path}", *volume.caveats])

@@ -85,9 +85,7 @@ class Runner(QObject):
     def segment(self, then: Callable[[], None] | None = None) -> None:
         """Segment the scan, and call `then` once the mask is shown."""
         if (request := self.request) and not self._clean_up.forbids_a_run():
-            self._hand_edits.ask(
-                request, lambda carry_over: self._session.when_trained(partial(self._segment, carry_over, then))
-            )
+            self._hand_edits.ask(request, lambda paint: self._session.when_trained(partial(self._segment, paint, then)))
 
     def show_command(self) -> None:
         self._session.when_trained(self._show_command)

@@ -124,11 +124,8 @@ class Surfaces(QObject):
         """Save the chosen mask's surface. The file dialog has already asked whether to replace `path`."""
         if (mask := self.mask.chosen) is None:
             return
-        (volume, _), label, origin = (
-            mask.voxels(self._viewer),
-            mask.label.value if mask.label else None,
-            self._origin(mask),
-        )
+        (volume, _), origin = mask.voxels(self._viewer), self._origin(mask)
+        label = mask.label.value if mask.label else None
         merged = f"It is of all {len(mask.labels)} materials together." if len(mask.labels) > 1 else ""
         smooth, simplify = self.smooth, self.simplify
 
@@ -139,15 +136,11 @@ class Surfaces(QObject):
 
             grey, lack = origin.grey_values(volume, label) if origin else (None, "")
             in_mm = replace(volume, geometry=in_millimetres(volume.geometry))
-            saved = save_surface(
-                in_mm, path, label, MeshOptions(grey, smooth, simplify), Conditions(progress=progress, overwrite=True)
-            )
+            options, conditions = MeshOptions(grey, smooth, simplify), Conditions(progress=progress, overwrite=True)
+            saved = save_surface(in_mm, path, label, options, conditions)
             return " ".join(filter(None, [saved.summary(), merged, lack, *volume.caveats]))
 
         self._long_jobs.start("Meshing", export, partial(self._notices.post, "run"))
-
-    def close(self) -> None:
-        self.layer.close()
 
     def _origin(self, mask: OpenMask) -> MaskOrigin | None:
         made = self._results.of_layer(mask.layer)

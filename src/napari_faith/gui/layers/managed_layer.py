@@ -14,7 +14,6 @@ OUTPUT_TAG = "faith_output"
 OPACITY = 0.65
 OUT_OF_DATE = " (out of date)"
 
-
 L = TypeVar("L", bound=Layer)
 
 

@@ -30,7 +30,9 @@ class OpenMask:
     @property
     def labels(self) -> tuple[Label, ...]:
         """The labels of a label map that this mask stands for, as far as they are known."""
-        return _legend(self.layer) if self.label is None else (self.label,)
+        if self.label is not None:
+            return (self.label,)
+        return self.legend if len(self.legend) > 1 else ()
 
     @property
     def legend(self) -> tuple[Label, ...]:
@@ -59,13 +61,8 @@ def open_masks(viewer: Viewer, least_axes: int = 3) -> list[OpenMask]:
         is_mask = isinstance(layer, Labels) or MASK_TAG in layer.metadata
         if is_mask and layer.ndim >= least_axes and not isinstance(getattr(layer, "data", None), PreviewArray):
             found: ArrayLayer = layer  # type: ignore[assignment]
-            masks += [OpenMask(found, label) for label in (None, *_legend(found))]
+            masks += [OpenMask(found, label) for label in (None, *OpenMask(found).labels)]
     return masks
-
-
-def _legend(layer: ArrayLayer) -> tuple[Label, ...]:
-    legend = tuple(layer.metadata.get(LEGEND_TAG, ()))
-    return legend if len(legend) > 1 else ()
 
 
 class EditWatcher:

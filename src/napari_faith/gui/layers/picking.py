@@ -18,22 +18,17 @@ _AIM_PIXELS = 5
 def picked(viewer: Viewer, event: MouseEvent) -> tuple[Layer, Doubles] | None:
     """Return the layer that a click has hit, and the point in its data coordinates."""
     start, direction = np.array(event.position, float), np.array(event.view_direction, float)
-    hits = [
-        (layer, point) for layer in viewer.layers if layer.visible for point in _hit(viewer, layer, start, direction)
-    ]
+    hits: list[tuple[Layer, Doubles]] = []
+    for layer in viewer.layers:
+        if layer.visible and layer.ndim >= 3 and isinstance(layer, Surface | Labels):
+            find = _on_surface if isinstance(layer, Surface) else _on_labels
+            hits += [(layer, point) for point in find(viewer, layer, start, direction)]
 
     def depth(hit: tuple[Layer, Doubles]) -> float:
         layer, point = hit
         return float(Placement.of(layer).position_of(viewer, point) @ direction[-layer.ndim :])
 
     return min(hits, key=depth, default=None)
-
-
-def _hit(viewer: Viewer, layer: Layer, start: Doubles, direction: Doubles) -> Iterator[Doubles]:
-    if layer.ndim >= 3 and isinstance(layer, Surface):
-        yield from _on_surface(viewer, layer, start, direction)
-    elif layer.ndim >= 3 and isinstance(layer, Labels):
-        yield from _on_labels(viewer, layer, start, direction)
 
 
 def _on_surface(viewer: Viewer, layer: SurfaceLayer, start: Doubles, direction: Doubles) -> Iterator[Doubles]:

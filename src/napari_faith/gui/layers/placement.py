@@ -11,8 +11,9 @@ from napari_faith.gui import compat
 from napari_faith.gui.napari_types import Dims, Layer, LayerOptions, Viewer
 from napari_faith.typing import Doubles
 
+_ARRAYS = "scale", "rotate", "shear", "translate"
 #: The layer attributes, and events of the same names, that make up a placement.
-ATTRIBUTES = ("scale", "rotate", "shear", "translate", "affine", "units", "axis_labels")
+ATTRIBUTES = (*_ARRAYS, "affine", "units", "axis_labels")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +25,7 @@ class Placement:
 
     @classmethod
     def of(cls, layer: Layer) -> "Placement":
-        values: dict[str, Any] = {
-            name: np.array(getattr(layer, name)) for name in ("scale", "rotate", "shear", "translate")
-        }
+        values: dict[str, Any] = {name: np.array(getattr(layer, name)) for name in _ARRAYS}
         values["affine"] = np.array(layer.affine.affine_matrix)
         values["units"] = tuple(layer.units)
         values["axis_labels"] = tuple(layer.axis_labels)

@@ -44,13 +44,15 @@ _WORTH_A_DRAFT = 2**22
 OfBlock = Callable[[Voxels, Region, tuple[int, ...]], Voxels]
 
 
-class VoxelCache:
-    """Keeps the voxels read last: the next click needs the same, and the next slice nearly the same."""
+class PreviewCache:
+    """The voxels read last, which the next click and most of the next slice need again, and their masks."""
 
     def __init__(self) -> None:
+        #: Each model's mask of the region last computed. A click changes only one of them.
+        self.masks: dict[object, Mask] = {}
         self._last: tuple[str, Region, Voxels] | None = None
 
-    def get(self, scan: Scan, region: Region, threads: int, ticket: Ticket) -> Voxels:
+    def voxels(self, scan: Scan, region: Region, threads: int, ticket: Ticket) -> Voxels:
         data = scan.volume.array
         if type(data) is np.ndarray:
             return data[region]
@@ -71,14 +73,6 @@ class VoxelCache:
         for_each(fetch, [slab for part in missing for slab in _slabs(part, chunk_shape(data)[0])], threads)
         self._last = scan.token, region, block
         return block
-
-
-class PreviewCache:
-    """Also keeps each model's mask of the region last computed: a click changes only one of them."""
-
-    def __init__(self) -> None:
-        self.voxels = VoxelCache()
-        self.masks: dict[object, Mask] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +103,7 @@ class PreviewRequest:
         spared = math.prod(extent(exact)) - math.prod(extent(grown))
         if not (is_draft := may_draft and not self.with_map and self.view.axis is not None and spared > _WORTH_A_DRAFT):
             grown = grow(region, composition.halo, shape)
-        block = cache.voxels.get(self.scan, grown, threads := min(available_cpus(), _MAX_THREADS), ticket)
+        block = cache.voxels(self.scan, grown, threads := min(available_cpus(), _MAX_THREADS), ticket)
 
         def compute(of_region: Callable[..., Voxels], dtype: type) -> Voxels:
             values: Voxels = np.empty(extent(region), dtype)

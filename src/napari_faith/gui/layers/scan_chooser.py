@@ -126,17 +126,14 @@ class ScanChooser(QObject):
         seeded = {layer.metadata.get(SCAN_TAG) for layer in self._viewer.layers}
         active = self._viewer.layers.selection.active
         return max(
-            candidates,
-            key=lambda layer: (not layer.rgb, str(layer.unique_id) in seeded, layer is active),
-            default=None,
+            candidates, key=lambda layer: (not layer.rgb, str(layer.unique_id) in seeded, layer is active), default=None
         )
 
     def _follow(self) -> None:
-        old = self.scan
-        if old is None or self.image is None or self.placement is None:
-            if self._rewritten:
-                self._read()
-        elif self._rewritten or self._moved or current_lead(self._viewer, self.image, self.placement) != old.lead:
+        is_stale = self._rewritten
+        if not is_stale and self.scan and self.image is not None and self.placement:
+            is_stale = self._moved or current_lead(self._viewer, self.image, self.placement) != self.scan.lead
+        if is_stale:
             self._read()
 
     def _read(self) -> None:

@@ -43,7 +43,7 @@ class SeedLayers(QObject):
         self._to_add: list[str] = []
         self._writing = self._just_clicked = False
         self._material: object = None
-        self._strokes = Strokes(viewer, chooser, self.catch_up, session.add_stroke)
+        self._strokes = _Strokes(viewer, chooser, session, self.catch_up)
         # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
         self._soon = deferred(self, self._write)
         session.changed.connect(self._on_session)
@@ -60,8 +60,7 @@ class SeedLayers(QObject):
     def armed(self) -> str | None:
         """The kind of seed that a click on the canvas would place."""
         active = self._viewer.layers.selection.active
-        kinds = [kind for kind, layer in self._connected.items() if layer is active and layer.mode == "add"]
-        return kinds[0] if kinds else None
+        return next((kind for kind, layer in self._connected.items() if layer is active and layer.mode == "add"), None)
 
     def adopt(self) -> Seeds:
         """Take over the seed layers that came with a sample or from earlier work, and return their seeds."""
@@ -140,8 +139,7 @@ class SeedLayers(QObject):
         return kind if free and all(map(scan.holds, self._read(layer))) else None
 
     def _layer(self, kind: str, placement: Placement) -> PointsLayer:
-        layer = self.layers[kind].layer
-        if layer is None:
+        if (layer := self.layers[kind].layer) is None:
             layer = Points(ndim=placement.ndim, **style.seed_layer_options(kind), **placement.options())
             self._connect(kind, layer)
         return layer
@@ -170,9 +168,6 @@ class SeedLayers(QObject):
         points = self._chooser.placement.to_data(Placement.of(layer).to_world(layer.data))
         return tuple(map(tuple, np.round(np.nan_to_num(points, nan=-1)).astype(int).tolist()))
 
-    def _set(self, kind: str, points: tuple[Point, ...]) -> None:
-        self._session.set_seeds(self._session.seeds.replaced(kind, points))
-
     def _on_data(self, event: EditEvent) -> None:
         scan, placement = self._chooser.scan, self._chooser.placement
         if self._writing or str(event.action) not in FINISHED_EDITS or scan is None or placement is None:
@@ -193,7 +188,7 @@ class SeedLayers(QObject):
         inside = tuple(filter(scan.holds, points))
         moved_out = str(event.action) == "changed" and len(points) == len(self._session.seeds.of(kind))
         if inside == points or not moved_out:
-            self._set(kind, inside)
+            self._session.set_seeds(self._session.seeds.replaced(kind, inside))
         if inside != points:
             self._notices.post("seeds", "That is outside the scan. Seeds must lie on it.", error=True)
 
@@ -268,25 +263,18 @@ def _dragging() -> bool:
     return bool(QGuiApplication.mouseButtons() != Qt.MouseButton.NoButton)
 
 
-class Strokes:
+class _Strokes:
     """The handler of drags while seeds are placed: the left button lays them along the path, and any other pans.
 
-    `changed` is called whenever there are more, and after any drag.
-    `ended` gets the kind, the points and the sliced axis of the scan.
+    `points` are the stroke under way, of that `kind`. `changed` is called whenever there are more, and after any drag.
     """
 
-    def __init__(
-        self,
-        viewer: Viewer,
-        chooser: ScanChooser,
-        changed: Callable[[], None],
-        ended: Callable[[str, tuple[Point, ...], int], None],
-    ) -> None:
+    def __init__(self, viewer: Viewer, chooser: ScanChooser, session: Session, changed: Callable[[], None]) -> None:
         self.kind = ""
         #: napari adds a point whenever any button is let go where it was pressed.
         self.was_no_click = False
         self.points: tuple[Point, ...] = ()
-        self._viewer, self._chooser, self._changed, self._ended = viewer, chooser, changed, ended
+        self._viewer, self._chooser, self._session, self._changed = viewer, chooser, session, changed
 
     def on_drag(self, layer: PointsLayer, event: MouseEvent) -> Iterator[None]:
         if layer.mode != "add" or self._viewer.dims.ndisplay != 2:
@@ -321,7 +309,7 @@ class Strokes:
                     self.kind, self.points = layer.metadata[style.KIND_TAG], voxels
                     self._changed()
             if self.points and (axis := viewport.sliced_axis(self._viewer, placement)) is not None:
-                self._ended(self.kind, self.points, axis)
+                self._session.add_stroke(self.kind, self.points, axis)
         finally:
             self.kind, self.points = "", ()
 

@@ -131,14 +131,11 @@ def fit(viewer: Viewer, placement: Placement, corners: ArrayLike) -> None:
     camera.zoom = float(0.95 * np.min(canvas / sides) if len(sides) == 2 else canvas.min() / np.linalg.norm(sides))
 
 
-def _canvas_corners(viewer: Viewer) -> list[Doubles]:
+def _canvas_corners(viewer: Viewer) -> Doubles:
     camera = compat.camera(viewer)
     half = np.array(compat.canvas_size(viewer)) / camera.zoom / 2
-    corners = []
-    for signs in product((-1, 1), repeat=2):
-        corner = np.array(viewer.dims.point, float)
-        corner[list(viewer.dims.displayed[-2:])] = camera.center[-2:] + half * signs
-        corners.append(corner)
+    corners = np.tile(np.array(viewer.dims.point, float), (4, 1))
+    corners[:, list(viewer.dims.displayed[-2:])] = camera.center[-2:] + half * list(product((-1, 1), repeat=2))
     return corners
 
 

@@ -45,11 +45,7 @@ def ask_layout(path: Path) -> Json | None:
     offset.setRange(0, 2**31 - 1)
     spacing.setPlaceholderText("one number, or z y x")
     dtype, order, unit = QComboBox(), QComboBox(), QComboBox()
-    for box, items, usual in (
-        (dtype, DTYPES, "uint16"),
-        (order, ("little", "big"), "little"),
-        (unit, UNITS, "mm"),
-    ):
+    for box, items, usual in ((dtype, DTYPES, "uint16"), (order, ("little", "big"), "little"), (unit, UNITS, "mm")):
         box.addItems(list(items))
         box.setCurrentText(usual)
     rows = {"Type": dtype, "Byte order": order, "Header bytes": offset, "Voxel size": spacing, "Unit": unit}

@@ -22,7 +22,6 @@ class Superseded(Exception):
 class Ticket:
     """A job's means of finding out that it can stop."""
 
-    number: int
     dropped: threading.Event = field(default_factory=threading.Event)
 
     def check(self) -> None:

@@ -126,10 +126,8 @@ def _renumbering(old: Sequence[Label], new: Sequence[Label]) -> NDArray[np.int16
 def command(request: RunRequest, output: Path, options: dict[str, Any]) -> str:
     """Word a run for this system's shell, saving its model or work beside `output`. SCAN is a scan in no file."""
     materials, volume = request.materials, request.scan.volume
-    steps, values = (
-        materials[0].steps,
-        {name: value for step in materials[0].steps for name, value in step.values.items()},
-    )
+    steps = materials[0].steps
+    values = {name: value for step in steps for name, value in step.values.items()}
     # Named after its content, so that no earlier command's file is ever replaced by another.
     if Project(materials).is_unnamed and steps == with_values((), values):
         materials[0].trained.save(path := beside(output, f"-{materials[0].trained.fingerprint[:8]}.json"))

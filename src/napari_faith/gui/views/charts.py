@@ -64,35 +64,24 @@ class Histogram(QWidget):
             super().keyPressEvent(event)
 
     def paintEvent(self, event: QPaintEvent) -> None:
-        painter = QPainter(self)
-        ink = self.palette().color(self.foregroundRole())
-        faint = QColor(ink)
-        faint.setAlpha(22)
-        painter.fillRect(self.rect(), faint)
+        painter, ink = _painter(self, 10)
+        painter.fillRect(self.rect(), _faded(ink, 22))
         if (overview := self._overview) is None:
             return
-        faint.setAlpha(90)
-        # Air outnumbers everything else by orders of magnitude.
-        heights = np.log1p(overview.counts) / np.log1p(max(overview.counts.max(), 1)) * (self.height() - 15)
+        heights = _bar_heights(overview.counts, self.height() - 15)
         lefts = np.linspace(_EDGE, self.width() - _EDGE, len(heights) + 1).round().tolist()
         handle = self.x_of(self._threshold)
-        for left, right, height in zip(lefts, lefts[1:], heights.tolist(), strict=False):
+        for left, right, height in zip(lefts, lefts[1:], heights, strict=False):
             inside = ((left + right) / 2 >= handle) != self._dark
             bar = QRectF(left, self.height() - round(height), right - left, round(height))
-            painter.fillRect(bar, QColor(*self._colour) if inside else faint)
+            painter.fillRect(bar, QColor(*self._colour) if inside else _faded(ink, 90))
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         painter.setPen(QPen(ink, 2))
         painter.drawLine(QPointF(handle, 6), QPointF(handle, self.height()))
         painter.setBrush(ink)
         painter.drawEllipse(QPointF(handle, 7), 4.5, 4.5)
-        font = painter.font()
-        font.setPixelSize(10)
-        painter.setFont(font)
         ends = QRectF(_EDGE, 0, self.width() - 2 * _EDGE, 14)
-        for value, side in (
-            (overview.low, Qt.AlignmentFlag.AlignLeft),
-            (overview.high, Qt.AlignmentFlag.AlignRight),
-        ):
+        for value, side in ((overview.low, Qt.AlignmentFlag.AlignLeft), (overview.high, Qt.AlignmentFlag.AlignRight)):
             if abs(self.x_of(value) - handle) > 45:
                 painter.drawText(ends, side, f"{value:.{overview.decimals}f}")
 
@@ -121,20 +110,14 @@ class EffectBars(QWidget):
             self.update()
 
     def paintEvent(self, event: QPaintEvent) -> None:
-        painter = QPainter(self)
-        font = painter.font()
-        font.setPixelSize(11)
-        painter.setFont(font)
-        ink = self.palette().color(self.foregroundRole())
+        painter, ink = _painter(self, 11)
         if not self.bars:
-            ink.setAlpha(150)
-            painter.setPen(ink)
+            painter.setPen(_faded(ink, 150))
             painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, "What your seeds teach will show here.")
             return
         names, values = self.width() * 0.54, 74
         room = self.width() - names - values - 8
         longest = abs(self.bars[0][1]) or 1
-        painter.setPen(ink)
         for number, (words, effect) in enumerate(self.bars[:_ROWS]):
             top = number * _ROW_HEIGHT
             adds = (effect < 0) != self._dark
@@ -180,17 +163,11 @@ class SizeHistogram(QWidget):
         self.picked.emit(self.chosen)
 
     def paintEvent(self, event: QPaintEvent) -> None:
-        painter, ink = QPainter(self), self.palette().color(self.foregroundRole())
-        floor, faint = self.height() - _TEXT_HEIGHT, QColor(ink)
-        faint.setAlpha(22)
-        painter.fillRect(QRectF(0, 0, self.width(), floor), faint)
-        font = painter.font()
-        font.setPixelSize(10)
-        painter.setFont(font)
-        painter.setPen(ink)
-        # Specks outnumber all else by orders of magnitude.
-        heights = np.log1p(self._counts) / np.log1p(max(self._counts.max(), 1)) * (floor - _TEXT_HEIGHT)
-        for size_class, (count, height) in enumerate(zip(self._counts.tolist(), heights.tolist(), strict=True)):
+        painter, ink = _painter(self, 10)
+        floor = self.height() - _TEXT_HEIGHT
+        painter.fillRect(QRectF(0, 0, self.width(), floor), _faded(ink, 22))
+        heights = _bar_heights(self._counts, floor - _TEXT_HEIGHT)
+        for size_class, (count, height) in enumerate(zip(self._counts.tolist(), heights, strict=True)):
             bar = QRectF(self.x_of(size_class) + 1, floor - height, self.x_of(1) - 2, height)
             painter.fillRect(bar, QColor(*self._colour, 255 if self.chosen in (None, size_class) else 80))
             text = f"{count}" if count < 1000 else f"{count / 1e3:.0f}k" if count < 1e6 else f"{count / 1e6:.0f}M"
@@ -203,3 +180,22 @@ class SizeHistogram(QWidget):
             (2**bars, Qt.AlignmentFlag.AlignRight),
         ):
             painter.drawText(axis, side, self._size_text(voxels))
+
+
+def _painter(widget: QWidget, font_pixels: int) -> tuple[QPainter, QColor]:
+    """Start to paint on a widget in the colour of its text, and return that colour too."""
+    painter, ink = QPainter(widget), widget.palette().color(widget.foregroundRole())
+    font = painter.font()
+    font.setPixelSize(font_pixels)
+    painter.setFont(font)
+    painter.setPen(ink)
+    return painter, ink
+
+
+def _faded(colour: QColor, alpha: int) -> QColor:
+    return QColor(colour.red(), colour.green(), colour.blue(), alpha)
+
+
+def _bar_heights(counts: NDArray[np.integer], tallest: int) -> list[float]:
+    """Scale counts by their logarithm, as air and specks outnumber all else by orders of magnitude."""
+    return list(map(float, np.log1p(counts) / np.log1p(max(counts.max(), 1)) * tallest))

@@ -121,9 +121,8 @@ def hand_back_focus(widget: QWidget) -> None:
 
 def show_value(widget: QWidget, value: object) -> None:
     """Display a value without announcing it as the user's, and without disturbing what they are typing."""
-    read, write = (
-        (widget.isChecked, widget.setChecked) if hasattr(widget, "setChecked") else (widget.value, widget.setValue)
-    )
+    is_button = hasattr(widget, "setChecked")
+    read, write = (widget.isChecked, widget.setChecked) if is_button else (widget.value, widget.setValue)
     if read() != value:
         with signals_blocked(widget):
             write(value)

@@ -126,9 +126,8 @@ class PreviewPanel(QWidget):
         for axis, control in enumerate(self.slices):
             show_value(control, axis == self._navigator.axis)
             control.setEnabled(session.scan is not None and not session.scan.flat)
-        self.legend.setText(
-            _legend(session.material.colour, drops=self._clean_up.effect_on(session.material) is not None)
-        )
+        drops = self._clean_up.effect_on(session.material) is not None
+        self.legend.setText(_legend(session.material.colour, drops=drops))
         show_text(self.clean_up_note, self._clean_up.note)
         self.cleaning.setText("Cleaning…" if self._clean_up.is_working else "")
         show_value(self.before, self._preview.before)
@@ -170,10 +169,7 @@ class AdvancedForm:
         self.form.margins = (0, 0, 0, 0)
         for control in self.form:
             tip(control.native, HELP[control.name])
-        tip(
-            self.features.native,
-            f"{HELP['features']} Click to select or deselect; select none for that default.",
-        )
+        tip(self.features.native, f"{HELP['features']} Click to select or deselect; select none for that default.")
         self.features.native.setSelectionMode(self.features.native.SelectionMode.MultiSelection)
         self.features.native.setFixedHeight(96)
         self.features.native.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)

@@ -48,7 +48,9 @@ class RunPanel(QWidget):
             "Also save a PNG beside the mask, of slices through the seeds before and after.",
             lambda picture: self._session.choose_run(picture=picture),
         )
-        self.clean_up, self.trial, self.surface = StepControls(self._session), self._trial_fold(), self._surface_fold()
+        self.clean_up = StepControls(self._session)
+        self.boxes = BoxControls(controller.trial, "Segment only a box, for a quick trial.")
+        self.trial, self.surface = Fold("Trial", "Try the run on a box first.", self.boxes), self._surface_fold()
         self.numbers = NumbersFold(controller)
         folds = self.clean_up, self.trial, self.surface, self.numbers.fold
         column(
@@ -71,20 +73,14 @@ class RunPanel(QWidget):
         self.boxes.refresh(f"Only {in_words(roi)}" if roi else "")
         self.trial.set_in_use(bool(roi))
         self._masks, chosen = self._surfaces.mask.offered(), self._surfaces.mask.chosen
-        show_choices(
-            self.mask_choice, [mask.title for mask in self._masks], self._masks.index(chosen) if chosen else -1
-        )
+        titles = [mask.title for mask in self._masks]
+        show_choices(self.mask_choice, titles, self._masks.index(chosen) if chosen else -1)
         self.mask_choice.setVisible(len(self._masks) > 1)
         for control in (self.show_surface, self.export_surface):
             control.setEnabled(chosen is not None and self._controller.long_jobs.progress is None)
-        show_text(
-            self.no_surface, self._surfaces.mask.caveat if chosen else "Segment a 3-D scan first, or open a mask."
-        )
+        note = self._surfaces.mask.caveat if chosen else "Segment a 3-D scan first, or open a mask."
+        show_text(self.no_surface, note)
         self.numbers.refresh()
-
-    def _trial_fold(self) -> Fold:
-        self.boxes = BoxControls(self._controller.trial, "Segment only a box, for a quick trial.")
-        return Fold("Trial", "Try the run on a box first.", self.boxes)
 
     def _surface_fold(self) -> Fold:
         surfaces = self._surfaces
@@ -114,9 +110,7 @@ class RunPanel(QWidget):
             suffix=" × smoothed",
         )
         self.show_surface = button(
-            "Show",
-            "Show the mask's surface in 3D view.",
-            partial(surfaces.mask.use, surfaces.show, "Show it anyway"),
+            "Show", "Show the mask's surface in 3D view.", partial(surfaces.mask.use, surfaces.show, "Show it anyway")
         )
         self.export_surface = button(
             "Save…",

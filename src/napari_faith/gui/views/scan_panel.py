@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QComboBox, QSizePolicy, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.napari_types import ImageLayer
 from napari_faith.gui.state.file_names import beside
 from napari_faith.gui.views import dialogs
-from napari_faith.gui.views.parts import button, column, heading, row, show_choices, tip
+from napari_faith.gui.views.parts import button, choice, column, heading, row, show_choices
 
 
 class ScanPanel(QWidget):
@@ -19,10 +19,10 @@ class ScanPanel(QWidget):
         super().__init__()
         self._controller, self._chooser = controller, controller.chooser
         self._layers: list[ImageLayer] = []
-        self.layer = QComboBox()
-        self.layer.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        self.layer.currentIndexChanged.connect(lambda index: self._chooser.choose(self._layers[index]))
-        tip(self.layer, "The image layer to segment. Each layer keeps its own seeds and settings.")
+        self.layer = choice(
+            "The image layer to segment. Each layer keeps its own seeds and settings.",
+            lambda index: self._chooser.choose(self._layers[index]),
+        )
         self.load = button(
             "Load…", "Go on from saved work, a model or a mask, or add seeds from a CSV file.", self._load
         )

@@ -18,10 +18,7 @@ class ThresholdPanel(QWidget):
         self.histogram = Histogram()
         self.histogram.dragged.connect(session.try_threshold)
         self.histogram.chosen.connect(lambda value: session.change(threshold=value))
-        tip(
-            self.histogram,
-            "Drag until the solid parts are right. Thin parts may still have holes: seeds fill those.",
-        )
+        tip(self.histogram, "Drag until the solid parts are right. Thin parts may still have holes: seeds fill those.")
         self.reading = QWidget()
         self.reading.setFixedHeight(self.histogram.height())
         column(self.reading, label("Reading the scan…"), pulse := QProgressBar())

@@ -39,11 +39,8 @@ def is_well_shaped(mesh: Mesh, fan: Numbers, apex: Triple) -> bool:
     for corner in fan:
         triangle = with_apex(mesh, corner, apex)
         new, old = normal_of(triangle), normal_of(triangle_of(mesh, corner // 3))
-        sides = (
-            square_between(apex, triangle[1]),
-            square_between(apex, triangle[2]),
-            square_between(triangle[1], triangle[2]),
-        )
+        _, a, b = triangle
+        sides = square_between(apex, a), square_between(apex, b), square_between(a, b)
         if dot(new, new) < (CLEARANCE / 2) ** 2 * max(max(sides[0], sides[1]), sides[2]) or _cosine(new, old) < _TURN:
             return False
         left, right = opposite(mesh, corner)

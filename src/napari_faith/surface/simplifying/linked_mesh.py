@@ -5,11 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.surface.simplifying.triangles import (
-    Triangle,
-    box_of,
-    minus,
-)
+from napari_faith.surface.simplifying.triangles import Triangle, box_of, minus
 from napari_faith.surface.smoothing import CLEARANCE
 from napari_faith.system.jit import kernel
 from napari_faith.typing import Doubles, Triple
