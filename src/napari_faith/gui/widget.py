@@ -10,11 +10,10 @@ from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.seed_style import COLOURS
 from napari_faith.gui.napari_types import Viewer
 from napari_faith.gui.views.footer import NoticeBoard, RunBar
-from napari_faith.gui.views.materials_panel import MaterialsPanel
+from napari_faith.gui.views.header import MaterialsPanel, ScanPanel
 from napari_faith.gui.views.parts import Scroller, WheelGuard, column
 from napari_faith.gui.views.preview_panel import PreviewPanel
 from napari_faith.gui.views.run_panel import RunPanel
-from napari_faith.gui.views.scan_panel import ScanPanel
 from napari_faith.gui.views.seeds_panel import SeedsPanel
 from napari_faith.gui.views.threshold_panel import ThresholdPanel
 
