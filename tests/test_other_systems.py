@@ -12,7 +12,7 @@ import pytest
 
 import napari_faith as faith
 from napari_faith.cli import main
-from napari_faith.gui.state.command import for_windows
+from napari_faith.gui.state.runs import for_windows
 from napari_faith.run.output.staging import without_length_limit
 from tests.run.scenes import voxels
 

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
-import napari_faith as faith
-from napari_faith.errors import FaithError
-from napari_faith.model import ModelCore, core_of
+from napari_faith.inputs.labels import Label
+from napari_faith.model import ModelCore
 from napari_faith.picture import ADDED, KEPT, REMOVED, before_after
-from napari_faith.volume import Geometry, Volume
+from napari_faith.volume import Geometry, Volume, as_volume
 
 PLAIN = ModelCore.plain(100)
 
@@ -19,9 +18,11 @@ def with_seeds(include, exclude=()):
 
 @pytest.fixture
 def draw(tmp_path):
-    def halves(*arguments, **options):
+    def halves(scan, model, mask=None, origin=(0, 0, 0)):
         """The left and right columns, without the legend."""
-        before_after(*arguments, tmp_path / "picture.png", **options)
+        if mask is None:
+            mask = model.apply(scan) if isinstance(scan, np.ndarray) else np.broadcast_to(0, scan.shape)
+        before_after(as_volume(scan), [(Label.numbered(1), model)], mask, origin, tmp_path / "picture.png")
         with Image.open(tmp_path / "picture.png") as image:
             return np.array_split(np.asarray(image)[45:], 2, axis=1)
 
@@ -63,8 +64,6 @@ def test_a_mask_of_a_region_is_placed_at_its_origin(draw):
     left, right = draw(scan, with_seeds([[6, 19, 29], [0, 0, 0]]), mask=scan[5:8, 10:20, 20:], origin=(5, 10, 20))
     assert size_of(KEPT, left) == size_of(KEPT, right) == (112, 112)
     assert size_of(ADDED, right) is size_of(REMOVED, right) is None
-    with pytest.raises(FaithError, match="does not fit"):
-        draw(scan, PLAIN, mask=scan, origin=(1, 0, 0))
 
 
 class HugeScan:
@@ -102,13 +101,3 @@ def test_a_constant_scan_without_seeds_is_drawn(draw, value, shape):
     assert size_of(KEPT, left) == size_of(KEPT, right)
     if np.isfinite(value):
         assert (size_of(KEPT, left) is not None) == (value == 100)
-
-
-def test_without_a_mask_the_model_is_applied(draw):
-    scan = np.random.default_rng(0).normal(0, 2, (12, 24, 24))
-    scan[:, :, 8] += 60
-    scan[:, :, 16:] += 150
-    model = core_of(faith.train(scan, [[6, 5, 8], [6, 18, 8]], threshold=100))
-    computed, given = draw(scan, model), draw(scan, model, mask=model.apply(scan))
-    np.testing.assert_array_equal(computed[1], given[1])
-    assert size_of(ADDED, computed[1]) is not None

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_faith.errors import FaithError
 from napari_faith.inputs.labels import Label
 from napari_faith.typing import Bools, PathLike, Points, Region, Sliceable, Voxels
-from napari_faith.volume import Volume, as_volume
+from napari_faith.volume import Volume
 from napari_faith.volume.arrays import chunk_shape, read
-from napari_faith.volume.regions import are_inside, corner, extent, whole, within
+from napari_faith.volume.regions import are_inside, corner, extent, shifted, whole, within
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -34,49 +33,31 @@ _PANEL, _GAP, _LINE = 560, 12, 30  # pixels
 
 
 def before_after(
-    volume: Volume | Sliceable,
-    model: "ModelCore",
-    path: PathLike,
-    *,
-    mask: Sliceable | None = None,
-    origin: Sequence[int] = (0, 0, 0),
-) -> None:
-    """Write a PNG of up to three slices through the most seeds, before and after, reading only those slices.
-
-    `mask` is the finished mask, whose first voxel lies at `origin` in the scan. Without it, the model is
-    applied to the slices. Without seeds, the slices are spread evenly.
-    """
-    volume = as_volume(volume)
-    model = model.for_scan(volume.array) if mask is None else model
-    _page(list(_rows(volume, model, mask, origin))).save(path, format="PNG")
-
-
-def before_after_each(
     volume: Volume,
     materials: Sequence[tuple[Label, "ModelCore"]],
-    path: PathLike,
-    *,
     mask: Sliceable,
     origin: Sequence[int],
+    path: PathLike,
 ) -> None:
-    """Write a PNG of slices before and after for each material of a label map, as far as a picture has room."""
-    if len(materials) == 1:
-        return before_after(volume, materials[0][1], path, mask=mask, origin=origin)
-    rows = (row for label, model in materials for row in _rows(volume, model, mask, origin, label))
-    return _page(list(islice(rows, _MOST_ROWS))).save(path, format="PNG")
+    """Write a PNG of up to three slices through each material's seeds, before and after, reading only those.
+
+    The first voxel of the finished `mask` lies at `origin` in the scan. Without seeds, the slices are spread evenly.
+    """
+    box = shifted(whole(mask.shape), origin)
+    each = (_rows(volume, model, mask, box, label if len(materials) > 1 else None) for label, model in materials)
+    _page(list(islice(chain.from_iterable(each), _MOST_ROWS))).save(path, format="PNG")
 
 
 def _rows(
-    volume: Volume, model: "ModelCore", mask: Sliceable | None, origin: Sequence[int], label: Label | None = None
+    volume: Volume, model: "ModelCore", mask: Sliceable, box: Region, label: Label | None
 ) -> Iterator[list[tuple[str, "Image"]]]:
     """Yield for each slice the titles and the panels before and after."""
-    box = whole(volume.shape) if mask is None else _placed(mask.shape, origin, volume.shape)
     include, exclude = _inside(model.include, box), _inside(model.exclude, box)
     slices = _choose_slices(volume, box, np.concatenate([include, exclude]))
     greys = [read(volume.array, region) for _, region in slices]
     window = _grey_window(greys, model.threshold)
     for (axis, region), grey in zip(slices, greys, strict=True):
-        values = model.mask_of(volume.array, region) if mask is None else read(mask, within(region, box))
+        values = read(mask, within(region, box))
         before, after, place = model.global_mask(grey), values != 0, f"{'zyx'[axis]} = {region[axis].start}"
         if label:  # what a later material covers was not removed
             before, after, place = before & (values <= label.value), values == label.value, f"{label.name:.20}, {place}"
@@ -84,15 +65,6 @@ def _rows(
         images = (_coloured(grey, window, before, shown) for shown in (before, after))
         panels = (_panel(image, axis, region, volume, include, exclude) for image in images)
         yield list(zip(titles, panels, strict=True))
-
-
-def _placed(shape: Sequence[int], origin: Sequence[int], scan: Sequence[int]) -> Region:
-    if len(shape) != 3 or not all(0 <= o < o + n <= m for o, n, m in zip(origin, shape, scan, strict=True)):
-        raise FaithError(
-            f"A mask of shape {tuple(shape)} at {tuple(origin)} does not fit a scan of shape {tuple(scan)}. "
-            "Give the mask that was made from this scan."
-        )
-    return tuple(slice(o, o + n) for o, n in zip(origin, shape, strict=True))
 
 
 def _inside(seeds: Points, box: Region) -> Points:

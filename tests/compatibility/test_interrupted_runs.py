@@ -9,7 +9,7 @@ import pytest
 
 import napari_faith as faith
 from napari_faith.run import read_record
-from tests.run.scenes import cleaned, voxels
+from tests.run.scenes import cleaned, use_blocks, voxels
 
 
 @pytest.fixture(autouse=True)
@@ -41,3 +41,14 @@ def test_an_overwrite_killed_before_its_last_rename_is_undone_or_finished():
     faith.segment(scan, "guided.json", "replaced.tif", overwrite=True)
     np.testing.assert_array_equal(voxels("replaced.tif"), voxels("guided.tif"))
     assert read_record("replaced.tif")["fingerprint"] == new["fingerprint"]
+
+
+def test_a_solid_of_the_second_release_stopped_in_its_last_stage_does_the_rest(finished_blocks, monkeypatch):
+    use_blocks(monkeypatch, (8, 32, 64), column=1)  # as it was cut
+    stored = Path(__file__).parent / "v2"
+    shutil.unpack_archive(stored / "solid.zip")
+    faith.segment(np.load(stored / "scan.npy"), stored / "guided.json", "solid.nrrd", solid=4, min_size=5)
+    np.testing.assert_array_equal(voxels("solid.nrrd"), cleaned(voxels(stored / "guided.tif"), solid=4, min_size=5))
+    redone = [block for block in finished_blocks if block[0] != "threshold"]  # whose blocks are only compared
+    assert {stage for stage, _ in redone} == {"solid-roll"}
+    assert ("solid-roll", 0) not in redone

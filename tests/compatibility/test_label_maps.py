@@ -55,4 +55,4 @@ def test_its_autosave_is_whole():
         30_000,
         3,
     )
-    assert (work.current, work.run.output, work.run.trial) == (1, "labels.tif", (((0, 4), (1, 20), (2, 30)),))
+    assert (work.current, work.choices.output, work.choices.trial) == (1, "labels.tif", (((0, 4), (1, 20), (2, 30)),))

@@ -131,3 +131,10 @@ def test_an_interrupted_run_is_neither_resumed_nor_given_up(capsys):
 def test_autosaves(version):
     for name in ["autosave.json", *["autosave-materials.json"] * (version == "v2")]:
         assert all(is_refused(autosave.load, Path(name)) for _ in each_table_extended(name))
+
+
+def test_projects_of_version_3():
+    stored = Path(__file__).parent / "v3"
+    for name, read in (("work.json", read_work), ("autosave.json", autosave.load)):
+        for place, describes in each_table_extended(shutil.copy(stored / name, "project.json")):
+            assert is_refused(read, Path("project.json")) != (describes or place == ("input", "options")), place

@@ -12,8 +12,8 @@ import napari_faith as faith
 from napari_faith.engine import driver
 from napari_faith.engine.layout import Grid, ReadCost, choose_layout, choose_window
 from napari_faith.model.model import core_of
-from napari_faith.run.other_scans import Comparison
 from napari_faith.run.stages import ExistingMask
+from napari_faith.run.suiting import Comparison
 from tests.run.scenes import Cancelled, use_blocks, voxels
 
 GIB = 2**30

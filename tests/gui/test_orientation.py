@@ -56,7 +56,7 @@ def test_each_kind_of_change_dates_the_mask_and_its_undoing_does_not(started):
     for change, undo in (
         (lambda: user.session.change(threshold=25_000), lambda: user.session.change(threshold=THRESHOLD)),
         (lambda: user.seed("include", INCLUDE[0]), user.session.undo),
-        (lambda: user.session.choose_steps(largest=True), lambda: user.session.choose_steps(largest=False)),
+        (lambda: user.session.choose_step("largest", True), lambda: user.session.choose_step("largest", False)),
         (lambda: setattr(image, "scale", (2, 1, 1)), lambda: setattr(image, "scale", (1, 1, 1))),
     ):
         for action, name in ((change, "scan-mask (out of date)"), (undo, "scan-mask")):

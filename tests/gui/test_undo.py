@@ -113,3 +113,10 @@ def test_a_new_step_has_its_control_and_its_preview(user, monkeypatch):
     assert [step.values for step in user.session.material.steps] == [{"prick": ((z, y, x),)}]
     user.type(fold.controls["prick"], "1,2")
     assert "Z,Y,X" in user.told
+
+    user.type(fold.controls["prick"], " ")
+    user.press(fold.controls["depth"])
+    user.type(user.widget.run.output, "depth.tif")
+    user.press(user.widget.run_bar.segment)
+    assert voxels("depth.tif").dtype == np.float32
+    np.testing.assert_array_equal(user.viewer.layers["depth"].data, SCAN >= 12_000)

@@ -140,7 +140,9 @@ class User:
 
     def use_model(self, model):
         used = self.session.material.edited(settings=model.settings, model=model)
-        self.session.edit(self.session.project.with_material(replace(used, key=object())))
+        self.session.edit(
+            self.session.project.with_each(lambda one: replace(used, key=object()) if one.key is used.key else one)
+        )
 
     def add_material(self, name, threshold):
         self.press(self.widget.scan.add_material)

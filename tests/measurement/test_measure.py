@@ -13,7 +13,7 @@ import napari_faith as faith
 from napari_faith.engine.driver import Conditions
 from napari_faith.measurement import scanner
 from napari_faith.measurement.api import measured
-from napari_faith.measurement.parts import landmarks
+from napari_faith.measurement.scanner import landmarks
 from napari_faith.measurement.tables import cell
 from tests.run.scenes import Cancelled, use_blocks
 

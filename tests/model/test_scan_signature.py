@@ -42,7 +42,7 @@ def _own_folder(tmp_path, monkeypatch):
 )
 def test_seeds_on_a_saturated_holder_do_not_make_another_scan_pass(include, exclude):
     model = faith.train(OWN, include, exclude, 140)
-    rule_alone = core_of(model).unmended.apply(OTHER)
+    rule_alone = core_of(model).without_corrections.apply(OTHER)
     report = faith.segment(OTHER, model, "other.tif")
     assert "clicked on another scan" in report.summary()
     for mask in (tifffile.imread("other.tif"), model.apply(OTHER), model.apply(da.from_array(OTHER, 16)).compute()):

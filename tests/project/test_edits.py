@@ -7,7 +7,7 @@ import pytest
 import napari_faith as faith
 from napari_faith.inputs.settings import Settings
 from napari_faith.project import Material, Project, RunChoices, Seeds, codec
-from napari_faith.project.history import History
+from napari_faith.project.project import History
 from napari_faith.steps import with_values
 from tests.run.scenes import material
 

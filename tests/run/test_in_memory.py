@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from napari_faith.run.in_memory import InMemoryRun
-from napari_faith.run.other_scans import for_scan
+from napari_faith.run.suiting import for_scan
 from napari_faith.volume import Volume
 from napari_faith.volume.regions import corner, whole
 from tests.run.scenes import CLEAN_UP, Cancelled, cleaned, material, names

@@ -135,7 +135,9 @@ def test_a_large_mask_is_never_held_whole(tmp_path):
 def test_the_output_appears_only_when_complete(tmp_path):
     path, calls = tmp_path / "s.stl", []
     mesh(np.ones((130, 2, 2)), path, progress=lambda *call: calls.append((*call, path.exists())))
-    assert calls == [(1, 3, False), (2, 3, False), (3, 3, False)]
+    done, totals, exists = zip(*calls, strict=True)
+    assert (list(done), set(totals), any(exists)) == (sorted(done), {done[-1]}, False)
+    assert len(set(done)) >= 3
     assert list(tmp_path.iterdir()) == [path]
 
 
@@ -163,7 +165,7 @@ def test_cancelling_keeps_the_old_file(tmp_path):
         ({"smooth": -1}, "from 0 to 20"),
         ({"smooth": 21}, "from 0 to 20"),
         ({"smooth": 1.5}, "whole number"),
-        ({"workers": 0}, "at least 1"),
+        ({"workers": 0}, "whole number from 1"),
     ],
 )
 def test_bad_input_writes_nothing(change, message, tmp_path, monkeypatch):

@@ -133,8 +133,8 @@ def test_blocks_bands_and_workers_change_nothing(smooth, method, monkeypatch):
     at_once = surface_of("mask.tif", scan=scan, smooth=smooth, workers=1)
     assert is_midway(at_once).mean() < 0.5
     monkeypatch.setattr(patches, "BLOCK", 13)
-    monkeypatch.setattr(patches, "_MOST_BAND_BYTES", 1)
-    in_blocks = surface_of("mask.tif", scan=da.from_array(scan, (4, -1, -1)), smooth=smooth, workers=2)
+    tight = {"workers": 2, "memory_limit": "370MiB"}  # which leaves each band one row of blocks
+    in_blocks = surface_of("mask.tif", scan=da.from_array(scan, (4, -1, -1)), smooth=smooth, **tight)
     assert triangle_set(in_blocks) == triangle_set(at_once)
 
 

@@ -102,8 +102,8 @@ def test_a_disk_too_full_for_a_folder_or_an_empty_file_is_no_bad_input(monkeypat
 
 def test_the_next_write_removes_what_a_killed_mesh_left():
     assert subprocess.run([sys.executable, "-c", KILLED_MESH]).returncode not in (0, 1)
-    (draft,) = listing()
-    assert draft.endswith(".partial")
+    draft, folder, lock = listing()
+    assert (draft.endswith(".partial"), f"{folder}.lock") == (True, lock)
     if os.name == "nt":  # where a draft is spared for some seconds
         os.utime(draft, (0, 0))
     Path(".faith-notes.partial").write_text("mine")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from napari_faith.cli import Commands
 from napari_faith.cli.options import add_import_option, add_volume_options, open_from_args, run_imports
+from napari_faith.errors import FaithError
 from napari_faith.inputs.boxes import SYNTAX
 from napari_faith.inputs.settings import HELP, METHODS, Settings
 
@@ -49,7 +50,7 @@ def add_parser(commands: Commands) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = Settings(**{field.name: getattr(args, field.name) for field in fields(Settings)})
 
-    from napari_faith.io.outputs import check_output_file
+    from napari_faith.io.checks import check_output_file
     from napari_faith.io.seeds import read_seeds
     from napari_faith.training import Trainer
 
@@ -58,8 +59,10 @@ def run(args: argparse.Namespace) -> None:
     seeds = read_seeds(args.seeds, volume, unit=args.seed_unit) if args.seeds else None
     inputs = [args.volume, *filter(None, [args.seeds]), *args.imports, *volume.files]
     check_output_file(args.output, inputs, overwrite=args.overwrite)
-    trainer = Trainer(volume)
-    model = trainer.fit(*seeds, settings) if seeds else trainer.unseeded(settings)
+    include, exclude = seeds or ((), ())
+    if seeds and not len(include) + len(exclude):
+        raise FaithError(f"{args.seeds} holds no seeds. Mark a voxel that the threshold gets wrong, or leave it out.")
+    model = Trainer(volume).fit(include, exclude, settings)
     model.save(args.output)
     if seeds:
         _report(model, args.output)

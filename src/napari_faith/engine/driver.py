@@ -9,11 +9,18 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from napari_faith.engine import cluster
-from napari_faith.engine.layout import CLEAN_UP_BYTES_PER_VOXEL, Grid, Layout, ReadCost, choose_layout, choose_window
-from napari_faith.engine.source import WindowReader
+from napari_faith.engine.layout import (
+    CLEAN_UP_BYTES_PER_VOXEL,
+    Grid,
+    Layout,
+    ReadCost,
+    WindowReader,
+    choose_layout,
+    choose_window,
+)
 from napari_faith.engine.stages import Checkpoint, ReadingStage, ReduceStage, Stage, perform
 from napari_faith.errors import FaithError
 from napari_faith.inputs.values import memory_bytes, worker_count
@@ -131,7 +138,7 @@ class Driver:
         """
         room = (self.memory - BASE_BYTES) // max(stage.memory, 1)
         threads, readers = max(min(self.threads, room), 1), 0
-        pool: Pool[Any]
+        pool: _ThreadPool | cluster.ClusterPool
         if self.client:
             # The scheduler places the tasks, so only their total can keep a process within its memory.
             most = self.chosen_workers if threads == self.threads else threads
@@ -151,23 +158,14 @@ def for_each(function: Callable[[T], object], items: Sequence[T], threads: int) 
     _drive(pool, range(len(items)), lambda *_: None, lambda: None, in_order=False)
 
 
-class Pool(Protocol[T]):
-    """A pool runs tasks somewhere, and knows each by a handle of its own type."""
-
-    def room(self) -> int:
-        """Return how many tasks may be under way."""
-
-    def submit(self, index: int) -> T: ...
-
-    def wait(self, tasks: Collection[T], seconds: float) -> Iterator[tuple[T, object]]:
-        """Yield the tasks that have succeeded, with their results, and only then raise the error of any other."""
-
-    def stop(self, tasks: Collection[T]) -> Iterable[tuple[T, object]]:
-        """Give up these tasks, and return those of them that have succeeded meanwhile."""
-
-
-def _drive(pool: Pool[Any], blocks: Iterable[int], finished: Finished, pulse: Checkpoint, in_order: bool) -> None:
-    waiting, running = iter(blocks), dict[object, int]()
+def _drive(
+    pool: "_ThreadPool | cluster.ClusterPool",
+    blocks: Iterable[int],
+    finished: Finished,
+    pulse: Checkpoint,
+    in_order: bool,
+) -> None:
+    waiting, running = iter(blocks), dict[Any, int]()
     try:
         while True:
             running.update((pool.submit(index), index) for index in islice(waiting, max(pool.room() - len(running), 0)))
@@ -191,17 +189,20 @@ class _ThreadPool:
         self._stopped = threading.Event()
 
     def room(self) -> int:
+        """Return how many tasks may be under way."""
         return self._room
 
     def submit(self, index: int) -> Future[object]:
         return self._threads.submit(self._perform, index)
 
     def wait(self, tasks: Collection[Future[object]], seconds: float) -> Iterator[tuple[Future[object], object]]:
+        """Yield the tasks that have succeeded, with their results, and only then raise the error of any other."""
         done = wait(tasks, seconds, FIRST_COMPLETED).done
         for task in sorted((task for task in tasks if task in done), key=lambda task: bool(task.exception())):
             yield task, task.result()
 
     def stop(self, tasks: Collection[Future[object]]) -> list[tuple[Future[object], object]]:
+        """Give up these tasks, and return those of them that have succeeded meanwhile."""
         self._stopped.set()
         self._threads.shutdown(cancel_futures=True)
         return [(task, task.result()) for task in tasks if not task.cancelled() and not task.exception()]

@@ -55,19 +55,26 @@ def label_values(values: Voxels, chosen: Bools) -> tuple[Runs, Int32s, int, Voxe
     Returns the runs, the component of each, the number of components, and the value of each run.
     """
     _, height, width = values.shape
+    if (first := only_value(values, chosen)) is not None:
+        runs = find_runs(packed(chosen), width)
+        return runs, *label_runs(*runs, height, 1), np.full(runs.rows[-1], first)
     cuts = np.zeros(values.shape, np.bool_)
     np.not_equal(values[..., 1:], values[..., :-1], out=cuts[..., 1:])
     runs = find_runs(packed(chosen), width, packed(cuts))
     rows = np.repeat(np.arange(len(runs.rows) - 1, dtype=np.int32), np.diff(runs.rows))
     of_runs = values[*np.divmod(rows, height), runs.edges[::2]]
-    if (of_runs == of_runs[:1]).all():
-        return runs, *label_runs(*runs, height, 1), of_runs
     # Each value's runs move to a stretch of x of their own, where they touch no other's.
     ranks = np.unique(of_runs, return_inverse=True)[1]
     order, labels = np.lexsort((ranks, rows)), np.empty(len(rows), np.int32)
     apart = runs.edges.reshape(-1, 2) + ranks[:, None] * (width + 2)
     labels[order], count = label_runs(apart[order].ravel(), runs.rows, height, 1)
     return runs, labels, count, of_runs
+
+
+def only_value(values: Voxels, chosen: Bools) -> np.generic | None:
+    """Return the value of the `chosen` voxels if they all have the same, as in a mask. That is quick to see."""
+    first: np.generic = values[np.unravel_index(chosen.argmax(), chosen.shape)]
+    return None if np.logical_and(others := values != first, chosen, out=others).any() else first
 
 
 def run_at(runs: Runs, row: int, x: int) -> int | None:

@@ -12,8 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from napari_faith.engine.fields import Bits, Field, packed, unpacked
-from napari_faith.engine.layout import Grid
-from napari_faith.engine.source import WindowReader
+from napari_faith.engine.layout import Grid, WindowReader
 from napari_faith.typing import Region, Shape, Voxels
 from napari_faith.volume.arrays import foreground
 from napari_faith.volume.regions import extent, split, within

@@ -58,7 +58,7 @@ class _State:
     @giving_way()
     def work_out(self, question: _Question, ticket: Ticket) -> _Answer:
         from napari_faith.run import in_memory
-        from napari_faith.run.objects import lies_on_mask
+        from napari_faith.run.suiting import lies_on_mask
 
         scan, region, (material, *others), (model, *_) = question
 
@@ -90,10 +90,6 @@ class CleanUpPreview(QObject):
         self._owed: set[object] = set()
         self._told = ""
         self._soon = deferred(self, self._begin)
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._soon.isActive())
 
     @property
     def note(self) -> str:

@@ -8,21 +8,19 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith.gui import compat
 from napari_faith.gui.actions.autosaver import Autosaver
+from napari_faith.gui.actions.files import Loader, Saver
 from napari_faith.gui.actions.hole_finder import HoleFinder
-from napari_faith.gui.actions.loader import Loader
 from napari_faith.gui.actions.long_jobs import LongJobs
 from napari_faith.gui.actions.materials import MaterialList
 from napari_faith.gui.actions.navigator import Navigator
 from napari_faith.gui.actions.numbers import Numbers
 from napari_faith.gui.actions.runner import Runner
-from napari_faith.gui.actions.saver import Saver
 from napari_faith.gui.actions.shortcuts import Shortcuts
 from napari_faith.gui.actions.surfaces import Surfaces
 from napari_faith.gui.background import JobQueue
 from napari_faith.gui.clean_up_preview import CleanUpPreview
 from napari_faith.gui.layers.box_layer import BoxLayer
-from napari_faith.gui.layers.hidden_layers import HiddenLayers, too_large_for_3d
-from napari_faith.gui.layers.managed_layer import mark_out_of_date
+from napari_faith.gui.layers.managed_layer import HiddenLayers, mark_out_of_date, too_large_for_3d
 from napari_faith.gui.layers.preview import Preview
 from napari_faith.gui.layers.result_layers import ResultLayers, ShownMask
 from napari_faith.gui.layers.scan_chooser import ScanChooser
@@ -35,8 +33,7 @@ from napari_faith.gui.state.composition import Composition, ShownMaterial
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.work import new_project
 from napari_faith.inputs.points import KINDS
-from napari_faith.project.history import History
-from napari_faith.project.project import CLICKS, OBJECT_KINDS
+from napari_faith.project.project import CLICKS, OBJECT_KINDS, History
 
 #: By image layer. It outlasts the dock, so that closing that loses no setting.
 _HISTORIES: WeakKeyDictionary[ImageLayer, History] = WeakKeyDictionary()

@@ -14,7 +14,7 @@ from napari_faith.gui.state.overview import ScanOverview
 from napari_faith.gui.state.scan import Point
 from napari_faith.inputs.settings import Settings
 from napari_faith.project import Material, Seeds
-from napari_faith.project.history import History
+from napari_faith.project.project import History
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore

@@ -20,7 +20,7 @@ from napari_faith.gui.state.work import for_run, new_project
 from napari_faith.inputs.limits import MAX_OBJECT_POINTS
 from napari_faith.inputs.settings import Settings
 from napari_faith.project import Material, Project, Seeds
-from napari_faith.project.history import History
+from napari_faith.project.project import History
 from napari_faith.steps import with_values
 from napari_faith.typing import Region
 
@@ -152,6 +152,8 @@ class Session(QObject):
         """Take a change of what the mask is to be, as a step to undo."""
         if self.history.record(project, gesture, goes_on=goes_on):
             self._edited()
+        else:  # an equal project may lack a model
+            self.models.catch_up()
 
     def amend(self, project: Project, gesture: object = None, *, goes_on: bool = False) -> None:
         """Take a change that leaves the preview as it is, as a step to undo."""

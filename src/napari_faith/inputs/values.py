@@ -1,10 +1,13 @@
-"""Checks of single numbers and switches. Each returns the plain Python value, or says `what` is wrong."""
+"""Single values and the entries of stored work are checked here. A check returns the value, or says what is wrong."""
 
 import math
 import re
+from collections.abc import Iterable
+from dataclasses import fields
 from numbers import Integral, Real
+from typing import Any
 
-from napari_faith.errors import FaithError, HopelessRun
+from napari_faith.errors import FaithError, FromLaterRelease, HopelessRun
 from napari_faith.inputs.limits import MAX_SIMPLIFY, MAX_SIZE, MAX_SMOOTH, MAX_WORKERS
 
 _LARGEST_SINGLE = 3.4028234663852886e38
@@ -100,3 +103,18 @@ def memory_bytes(limit: int | str | None) -> int | None:
     if size <= 0:
         raise FaithError(f"The memory limit must be a size such as 2GB or 800MiB, not {limit!r}.")
     return size
+
+
+def known_entries(stored: dict[str, Any], known: Iterable[str], where: str) -> dict[str, Any]:
+    """Return `stored`, or refuse it if it has entries beyond `known`. `where` names it, as in "the clean-up"."""
+    if unknown := sorted(stored.keys() - set(known)):
+        listed = ", ".join(repr(name[:60]) for name in unknown[:10])
+        raise FromLaterRelease(
+            f"This release does not know {listed} in {where}, and might give another result without it. "
+            "Upgrade napari-faith or, if the file is damaged, restore it."
+        )
+    return stored
+
+
+def field_names(dataclass: type) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(dataclass))

@@ -1,14 +1,14 @@
-"""Refusals and warnings that every format shares."""
+"""These checks refuse files that cannot be read, and outputs that may not be written."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_faith.errors import FaithError, warn
+from napari_faith.errors import FaithError, WouldOverwrite, warn
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_DECODED_BYTES, MAX_VOXELS
 from napari_faith.inputs.text import shape_text
 from napari_faith.typing import DType
@@ -90,3 +90,19 @@ def warn_of_inversion(path: Path) -> None:
         f"{path.name} shows its higher stored values darker. Programs differ in whether they read such values as "
         "stored or as shown, so look at the scan before you reuse a threshold."
     )
+
+
+def already_exists(path: Path) -> WouldOverwrite:
+    return WouldOverwrite(f"{path} already exists.", "Choose another name, or replace it with --overwrite.")
+
+
+def check_output_file(output: Path, inputs: Iterable[Path], *, overwrite: bool) -> None:
+    if not output.parent.is_dir():
+        raise FaithError(f"The folder {output.parent} does not exist. Create it, or choose another output.")
+    if output.is_dir():
+        raise FaithError(f"{output} is a folder. Name a file instead.")
+    if output.exists():
+        if any(path.exists() and output.samefile(path) for path in inputs):
+            raise FaithError(f"The output {output} is one of the inputs. Choose another name.")
+        if not overwrite:
+            raise already_exists(output)

@@ -1,8 +1,11 @@
-"""`measure` checks what it is given, and sums up the parts that the scanner finds."""
+"""Masks are measured here, one at a time or as the study that a run over many scans leaves beside them."""
 
+import codecs
+import os
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from itertools import product
+from itertools import count, product
 from pathlib import Path
 
 import numpy as np
@@ -10,21 +13,19 @@ import numpy as np
 from napari_faith.engine.cluster import Scheduler
 from napari_faith.engine.driver import Conditions
 from napari_faith.engine.labelling import SIZE, Int64s
-from napari_faith.errors import FaithError, warn
+from napari_faith.errors import FaithError, FaithWarning, warn
 from napari_faith.inputs.labels import Label
 from napari_faith.inputs.text import shape_text
 from napari_faith.inputs.values import label_value, missing_label
-from napari_faith.io.masks import warn_of_merged_labels
+from napari_faith.io.checks import check_output_file
 from napari_faith.io.metadata.geometry import voxel_volume
-from napari_faith.io.opening import volume_from
-from napari_faith.io.outputs import check_output_file
-from napari_faith.measurement.parts import VALUE
+from napari_faith.io.opening import open_volume, volume_from, warn_of_merged_labels
 from napari_faith.measurement.results import MaterialMeasurement, Measurement
-from napari_faith.measurement.scanner import SHARES, ComponentScanner
-from napari_faith.measurement.tables import PartsTable
+from napari_faith.measurement.scanner import SHARES, VALUE, ComponentScanner
+from napari_faith.measurement.tables import PartsTable, study_table
 from napari_faith.project.files import legend_of
 from napari_faith.run.analysis import analysing
-from napari_faith.system.atomic import replacing
+from napari_faith.system.atomic import replacing, write_whole
 from napari_faith.typing import PathLike, Progress, Sliceable
 from napari_faith.volume import Volume
 from napari_faith.volume.units import UNITS, in_millimetres
@@ -89,7 +90,7 @@ def measured(
     if table:
         check_table(table, inputs, overwrite=conditions.overwrite)
     if conditions.scheduler is not None:  # whose workers do not share our temporary folder
-        place = (table or mask.path or Path("mask")).absolute().parent
+        place = table or (mask.path.absolute().parent if mask.path else Path()) / "measurements"
     with ExitStack() as stack:
         analysis = stack.enter_context(analysing(volumes, conditions, SHARES | {"within": 20 * bool(inside)}, place))
         scanner = ComponentScanner(analysis, mask, label, analysis.stored_mask("within", inside) if inside else None)
@@ -154,3 +155,41 @@ def _check_fit(mask: Volume, inside: Volume) -> None:
         corners = np.array([(*corner, 1) for corner in product(*((0, n) for n in mask.shape))]).T
         if np.abs((own.affine - other.affine) @ corners).max() > min(own.spacing) / 2:
             raise FaithError(f"{start}: it lies at another place. {remedy} and region.")
+
+
+class Study:
+    """The measurements of all `masks` that a run is to write. Their table goes to the folder that holds them."""
+
+    def __init__(self, masks: Sequence[str]) -> None:
+        self._folder = Path(os.path.commonpath([_absolute(mask).parent for mask in masks]))
+        self._measured: list[tuple[str, Measurement]] = []
+
+    def add(self, mask: str, conditions: Conditions) -> None:
+        with warnings.catch_warnings(action="ignore", category=FaithWarning):  # its scan has given them
+            volume = open_volume(mask)
+        numbers = measured(volume, legend_of(volume.path), conditions, may_be_empty=True)
+        self._measured.append((_absolute(mask).relative_to(self._folder).as_posix(), numbers))
+
+    def write(self, *, overwrite: bool) -> Path | None:
+        """Write the table under the first name that is free, or whose table the new one makes needless."""
+        if not self._measured:
+            return None
+        content = study_table(self._measured)
+        names = (self._folder / ("measurements.csv" if n == 1 else f"measurements-{n}.csv") for n in count(1))
+        path = next(path for path in names if not os.path.lexists(path) or _is_superseded(path, content, overwrite))
+        write_whole(path, content)
+        return path
+
+
+def _absolute(mask: str) -> Path:
+    return Path(os.path.abspath(Path(mask).expanduser()))  # noqa: PTH100 (a link keeps its own name)
+
+
+def _is_superseded(path: Path, content: bytes, overwrite: bool) -> bool:
+    """Tell whether each line of a table is in `content`, or with `overwrite` is of a mask that has been made again."""
+    if not path.is_file() or path.stat().st_size > 2 * len(content):
+        return False
+    old, new = (text.removeprefix(codecs.BOM_UTF8).splitlines() for text in (path.read_bytes(), content))
+    if overwrite:
+        old, new = ([line.partition(b'",')[0] for line in lines] for lines in (old, new))
+    return set(old) <= set(new)

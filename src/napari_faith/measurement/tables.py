@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 from napari_faith.engine.labelling import SIZE, Int64s
 from napari_faith.inputs.labels import Label, one_line
 from napari_faith.io.metadata.geometry import voxel_volume
-from napari_faith.measurement.parts import STARTS, STOPS, SUMS
 from napari_faith.measurement.results import Measurement
+from napari_faith.measurement.scanner import STARTS, STOPS, SUMS
 from napari_faith.typing import Bools, Doubles
 from napari_faith.volume import Volume
 from napari_faith.volume.units import UNITS, ascii_unit, conversion

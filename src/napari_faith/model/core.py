@@ -20,13 +20,12 @@ from napari_faith.inputs.settings import Settings
 from napari_faith.model import storage
 from napari_faith.model.confinement import Confinement
 from napari_faith.model.corrections import LocalCorrections
-from napari_faith.model.crossings import Margins
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.guided_rule import GuidedRule, GuidedSteps
 from napari_faith.model.legacy import calibration
 from napari_faith.model.legacy.drawing import CrestDrawing
 from napari_faith.model.legacy.rule import CrestRule
-from napari_faith.model.rule import LinearRule, Rule
+from napari_faith.model.rule import LinearRule, Margins, Rule
 from napari_faith.model.scan_profile import GreyMapping, ScanProfile
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Bools, Floats, Halo, Json, Mask, PathLike, Points, Region, Sliceable, Voxels

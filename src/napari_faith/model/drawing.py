@@ -13,8 +13,7 @@ from napari_faith.errors import FaithError, FromLaterRelease
 from napari_faith.features.catalogue import INNER
 from napari_faith.features.kernels import is_in
 from napari_faith.features.tiles import LevelRange, Places, Tile
-from napari_faith.inputs.entries import field_names, known_entries
-from napari_faith.inputs.values import number, single
+from napari_faith.inputs.values import field_names, known_entries, number, single
 from napari_faith.model.network import BRIGHTEST, LEAST_BLUR, MOST_BLUR, NAMES, Windows
 from napari_faith.model.sealing import BRIGHT, INSIDE
 from napari_faith.typing import Bools, Floats, Json, Mask

@@ -12,9 +12,8 @@ from napari_faith.features.space import WeightedSum, without_padding
 from napari_faith.features.tiles import Places, Tile, Workspace, flat
 from napari_faith.model import network, sealing
 from napari_faith.model.corrections import LocalCorrections
-from napari_faith.model.crossings import DrawnMargins, Margins
 from napari_faith.model.drawing import Drawing, are_on_walls
-from napari_faith.model.rule import LinearRule, Marker, Rule
+from napari_faith.model.rule import DrawnMargins, LinearRule, Margins, Marker, Rule
 from napari_faith.model.sealing import ADDED, CLICKED, INSIDE, Marks
 from napari_faith.typing import Bools, Floats, Mask, Points, Region, Shape, Sliceable, Voxels
 from napari_faith.volume.regions import are_inside, corner, extent, grow, shifted, widest, within

@@ -45,6 +45,8 @@ class Model:
     @classmethod
     def from_dict(cls, stored: object) -> "Model":
         """Make a model from what `to_dict` gave, or from the `model` in a mask's record."""
+        if isinstance(stored, dict) and "command" in stored:  # the widget's work on one material holds its model
+            stored = stored.get("model")
         return cls(ModelCore.from_dict(stored))
 
     @property

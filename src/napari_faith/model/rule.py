@@ -1,6 +1,7 @@
 """A rule decides x ≥ θ(U) for one region of a scan, tile by tile, on the calling thread."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,53 @@ from napari_faith.features import CustomFeature
 from napari_faith.features.space import FeatureSpace, WeightedSum, global_mask
 from napari_faith.features.tiles import EVERY_LEVEL, Tile, Workspace, flat, stacks, tile_shape
 from napari_faith.model.confinement import Confinement
-from napari_faith.model.crossings import Margins
-from napari_faith.typing import Bools, Floats, Mask, Points, Region, Shape, Sliceable, Voxels
+from napari_faith.typing import Bools, Doubles, Floats, Mask, Points, Region, Shape, Sliceable, Voxels
 from napari_faith.volume.arrays import read
 from napari_faith.volume.regions import corner, extent, grow, shifted, split, within
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Margins say by how much each voxel of a region passes each of a model's tests. It passes from 0 upwards."""
+
+    mask: Bools
+    #: A voxel is in the mask if it passes all the tests of any one of these ways.
+    ways: tuple[tuple[Floats, ...], ...]
+
+    def crossings(self, inner: Points, outer: Points) -> Doubles:
+        """Return the crossing between each pair of neighbours. They need a voxel around them unless the scan ends."""
+        shares = np.fmax.reduce([np.where(one <= 1, one, np.nan) for one in self._ends(inner, outer)])
+        return np.where(self.mask[*inner.T] & ~self.mask[*outer.T], shares, np.nan)
+
+    def _ends(self, inner: Points, outer: Points) -> list[Doubles]:
+        """Return, for each of the `ways`, how far along each edge all its tests are passed."""
+        return [np.minimum.reduce([last_passing(test, inner, outer) for test in way]) for way in self.ways]
+
+
+@dataclass(frozen=True)
+class DrawnMargins(Margins):
+    """These margins end with the network's test, which says on which edge a surface lies, and only roughly where.
+
+    So on the slope of a step, the surface is put at half its height. `above_half` is NaN anywhere else.
+    """
+
+    above_half: Floats
+
+    def _ends(self, inner: Points, outer: Points) -> list[Doubles]:
+        *others, drawn = (last_passing(test, inner, outer) for test in self.ways[-1])
+        first, last = (self.above_half[*ends.T].astype(np.float64) for ends in (inner, outer))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            drawn = np.where(first > last, (first / (first - last)).clip(0, 1), drawn)
+        return [*super()._ends(inner, outer)[:-1], np.minimum.reduce([*others, drawn])]
+
+
+def last_passing(margin: Floats, inner: Points, outer: Points) -> Doubles:
+    """Return how far along each edge a test is passed, or infinity if both ends pass."""
+    first, last = (margin[*ends.T].astype(np.float64) for ends in (inner, outer))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # A voxel just at the threshold gets tiny shares, whose ratio still says on which side it falls off faster.
+        return np.where(first >= 0, np.where(last >= 0, np.inf, (first + 1e-30) / (first - last + 1e-30)), np.nan)
+
 
 #: Gives each voxel of a tile its value in the mask, or its bits of `sealing`.
 Marker = Callable[[Tile], Mask]

@@ -15,12 +15,11 @@ import numpy as np
 from napari_faith.errors import FaithError, FromLaterRelease, WriteError
 from napari_faith.features.catalogue import CONTEXT
 from napari_faith.features.space import FeatureSpace
-from napari_faith.inputs.entries import field_names, known_entries
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_SEEDS, MAX_TEXT_BYTES
 from napari_faith.inputs.points import as_points, as_tuples
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.text import read_text
-from napari_faith.inputs.values import number, positive, share, single, window_size
+from napari_faith.inputs.values import field_names, known_entries, number, positive, share, single, window_size
 from napari_faith.model.corrections import REACH, LocalCorrections
 from napari_faith.model.drawing import Drawing
 from napari_faith.model.legacy import drawing as legacy
@@ -262,7 +261,7 @@ def read(path: Path) -> object:
     try:
         return json.loads(text, object_pairs_hook=_unambiguous)
     except (ValueError, RecursionError) as error:
-        raise FaithError(f"The model {path} is not valid JSON ({error}). {_REMEDY}") from None
+        raise FaithError(f"The file is damaged: {path} is not valid JSON ({error}). {_REMEDY}") from None
 
 
 def _unambiguous(entries: list[tuple[str, object]]) -> Json:

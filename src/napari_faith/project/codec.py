@@ -12,11 +12,10 @@ from typing import Any
 
 from napari_faith.errors import FaithError, FromLaterRelease
 from napari_faith.inputs.boxes import parse_box
-from napari_faith.inputs.entries import field_names, known_entries
 from napari_faith.inputs.labels import Label, checked_colour, checked_name
 from napari_faith.inputs.limits import MAX_MATERIALS
 from napari_faith.inputs.settings import Settings
-from napari_faith.inputs.values import label_value, mask_value
+from napari_faith.inputs.values import field_names, known_entries, label_value, mask_value
 from napari_faith.project.project import CLICKS, Material, Project, RunChoices, Seeds
 from napari_faith.steps import Steps, all_options, values_of, with_values
 from napari_faith.typing import Json

@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from napari_faith.errors import FaithError
-from napari_faith.inputs.entries import known_entries
 from napari_faith.inputs.labels import Label
+from napari_faith.inputs.values import known_entries
 from napari_faith.project import codec
 from napari_faith.project.project import CLICKS, Material, Project
 from napari_faith.typing import Json, Sliceable

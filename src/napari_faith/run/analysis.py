@@ -3,7 +3,7 @@
 import secrets
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from napari_faith.engine.fields import ArrayStore, Field
 from napari_faith.engine.stages import Stage
 from napari_faith.errors import FaithError
 from napari_faith.run.output.identity import changed_input, identify
-from napari_faith.system.atomic import explaining_a_full_disk, is_full_disk, remove
+from napari_faith.system.atomic import explaining_a_full_disk, is_full_disk, naming_failures, remove
 from napari_faith.system.lock import lock_at
 from napari_faith.system.resources import available_cpus
 from napari_faith.typing import Region, Voxels
@@ -64,45 +64,44 @@ def _store(field: Field, label: int | None, region: Region, voxels: Voxels) -> N
 
 @contextmanager
 def analysing(
-    inputs: Sequence[Volume], conditions: Conditions, shares: dict[str, int], place: Path | None
+    inputs: Sequence[Volume], conditions: Conditions, shares: dict[str, int], output: Path | None
 ) -> Iterator[Analysis]:
-    """Begin an analysis whose scratch folder lies in `place`, or in the system's folder for such things.
+    """Begin an analysis whose scratch folder lies beside its `output`, or else in the system's folder for such things.
 
     The caller checks the inputs before it hands over a result. Any error is put down to a changed input, if one has.
     """
     known = [(volume, identify(volume)) for volume in inputs if volume.files and type(volume.array) is not np.ndarray]
-    remedy = "Free some space, or " + ("choose another disk." if place else "point TMPDIR to another disk.")
+    place = output.absolute().parent if output else Path(tempfile.gettempdir())
+    remedy = "Free some space, or " + ("choose another disk." if output else "point TMPDIR to another disk.")
     with (
         conditions.connected() as driver,
-        _scratch_folder(place) as folder,
-        explaining_a_full_disk(folder.parent, remedy),
+        explaining_a_full_disk(output or place, remedy),
+        _scratch_folder(place, is_shared=driver.client is not None) as folder,
     ):
         if driver.client is None:
-            count = min(driver.chosen_workers or _USEFUL_WORKERS, available_cpus())
-            driver = Driver.local(count, driver.chosen_memory)
+            driver = Driver.local(min(driver.chosen_workers or _USEFUL_WORKERS, available_cpus()), driver.chosen_memory)
         analysis = Analysis(replace(driver, folder=folder), Meter(shares, conditions.progress), known)
         try:
             yield analysis
-        except Exception:
+        except Exception as error:
             analysis.check_inputs()
-            raise
+            with naming_failures(output) if output and isinstance(error, PermissionError) else nullcontext():
+                raise
 
 
 @contextmanager
-def _scratch_folder(place: Path | None) -> Iterator[Path]:
+def _scratch_folder(parent: Path, *, is_shared: bool) -> Iterator[Path]:
     """Make a folder that is locked while it exists, and remove those beside it that killed processes left."""
-    parent = (place or Path(tempfile.gettempdir())).absolute()
     for other in parent.glob(_PREFIX + "[0-9a-f]" * _LETTERS):
         with suppress(OSError), _owning(other):  # a lock that is taken raises a TimeoutError
             pass
     with ExitStack() as stack:
         try:
             folder = stack.enter_context(_owning(parent / (_PREFIX + secrets.token_hex(_LETTERS // 2))))
-            folder.mkdir(0o777 if place else 0o700)
+            folder.mkdir(0o777 if is_shared else 0o700)
         except OSError as error:
             if is_full_disk(error):
-                with explaining_a_full_disk(parent):
-                    raise
+                raise
             raise FaithError(f"Cannot write in {parent}: {error.strerror}. Choose another folder.") from None
         yield folder
 

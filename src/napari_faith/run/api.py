@@ -17,18 +17,16 @@ from napari_faith.inputs.boxes import BoxLike, box_of, region_of
 from napari_faith.inputs.labels import Label
 from napari_faith.inputs.values import label_value, mask_value
 from napari_faith.io import open_volume
-from napari_faith.io.masks import warn_of_merged_labels
 from napari_faith.io.metadata.mask_record import find_record
-from napari_faith.io.opening import volume_from
+from napari_faith.io.opening import volume_from, warn_of_merged_labels
 from napari_faith.project import Material, Project, codec
 from napari_faith.project.files import Models, about_record, materials_of, read_record
 from napari_faith.project.migrations import apply_legacy_calibration
-from napari_faith.run.objects import with_common_steps, within_region
-from napari_faith.run.other_scans import OTHER_LEVELS, Comparison, for_scan
 from napari_faith.run.output.identity import content_of, identify
 from napari_faith.run.pipeline import run_job
 from napari_faith.run.plan import Job
 from napari_faith.run.report import Report
+from napari_faith.run.suiting import OTHER_LEVELS, Comparison, for_scan, with_common_steps, within_region
 from napari_faith.steps import Steps, all_options, with_values
 from napari_faith.typing import Json, PathLike, Progress, Sliceable
 from napari_faith.volume import Volume, as_volume
@@ -80,7 +78,7 @@ def segment(
 
     The output appears only when it is whole. After any interruption, the same call goes on from the blocks
     already done. The arguments from `keep` on are the steps of the clean-up, in their order. `keep` and `drop` take
-    one (z, y, x) voxel of the scan, or several.
+    one (z, y, x) voxel of the scan, or several. Parts are 26-connected, and holes 6-connected.
 
     Parameters
     ----------
@@ -138,11 +136,9 @@ def segment(
     )
 
     def draw(mask: Sliceable, path: Path) -> None:
-        from napari_faith.picture import before_after_each
+        from napari_faith.picture import before_after
 
-        before_after_each(
-            scan, list(zip(job.project.legend, models, strict=True)), path, mask=mask, origin=corner(region)
-        )
+        before_after(scan, list(zip(job.project.legend, models, strict=True)), mask, corner(region), path)
 
     return replace(run_job(job, output, conditions, None if picture is None else (picture, draw)), notes=tuple(notes))
 

@@ -15,9 +15,9 @@ from napari_faith.engine.layout import Layout
 from napari_faith.engine.stages import Stage, Tally
 from napari_faith.errors import FaithError, HopelessRun, WouldOverwrite
 from napari_faith.inputs.values import missing_label
+from napari_faith.io.checks import already_exists
 from napari_faith.io.formats.omezarr.writer import ZarrMask
 from napari_faith.io.metadata.mask_record import ATTRIBUTE, is_zarr, record_beside
-from napari_faith.io.outputs import already_exists
 from napari_faith.project import codec
 from napari_faith.project.files import read_record
 from napari_faith.run.output.destination import Destination, checked_picture, listing, refuse_overlap

@@ -1,4 +1,4 @@
-"""From a mask's record back to the scan and the models that decided its voxels, through any clean-ups."""
+"""A mask's record leads back, through any clean-ups, to the scan and the models that decided its voxels."""
 
 import os
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _PICKS = ("channel", "series", "dataset", "time")
 
 @dataclass(frozen=True)
 class Provenance:
-    """The mask covers `region` of the scan, which the record describes as `scan`."""
+    """The origin of a mask: a `region` of the scan that the record describes as `scan`."""
 
     scan: Json
     region: Region
@@ -49,7 +49,7 @@ class Provenance:
             content_of(project.scan), dict(project.scan["options"])  # raise if they are damaged
             return cls(project.scan, region, project, {value: (n,) for n, value in enumerate(values)}, is_reshaped)
         if not project.earlier:
-            raise FaithError("It comes from a mask that faith did not segment, so no model is known for it.")
+            raise FaithError("It was cleaned from a mask that faith did not segment, so no model is known.")
         old = cls._from(codec.decode(project.earlier))
         kept = old.meanings if len(values) > 1 else {values[0]: old.materials_of(project.label)}
         is_reshaped = is_reshaped or old.is_reshaped or project.scan["path"] is None  # then it was painted
@@ -60,13 +60,13 @@ class Provenance:
         return tuple(map(int, self.scan["shape"]))
 
     def materials_of(self, label: int | None) -> tuple[int, ...]:
-        """The numbers of those that one value stands for, or all but 0."""
+        """List the places of the materials that one value stands for, or all values but 0."""
         if label is not None:
             return self.meanings.get(label, ())
         return tuple(sorted({number for numbers in self.meanings.values() for number in numbers}))
 
     def opened(self, scan: Volume | Sliceable | PathLike) -> Volume:
-        """A path is opened as it was for the mask, unless it is of another format."""
+        """Open a scan as it was opened for the mask, unless it is of another format."""
         if not isinstance(scan, str | os.PathLike):
             return as_volume(scan)
         was = self.scan.get("path")
@@ -86,7 +86,7 @@ class Provenance:
             )
 
     def vouches_for(self, scan: Volume) -> bool:
-        """Whether its files are those that were segmented, or a copy of them."""
+        """Tell whether a scan's files are those that were segmented, or a copy of them."""
         now = identify(scan)
         picks = ({key: one["options"].get(key) for key in _PICKS} for one in (now, self.scan))
         return bool(scan.files) and content_of(now) == content_of(self.scan) and next(picks) == next(picks)

@@ -1,4 +1,4 @@
-"""What a run tells its user."""
+"""A report is what a run tells its user."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from napari_faith.volume import Geometry
 
 
 class MaterialCounts(NamedTuple):
-    """One label's share of a `Report`."""
+    """The counts of one label in a `Report`."""
 
     label: int
     name: str
@@ -25,7 +25,7 @@ class MaterialCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class Report:
-    """What `segment` or `clean` wrote.
+    """A report says what `segment` or `clean` wrote.
 
     Attributes
     ----------
@@ -51,16 +51,16 @@ class Report:
 
     @property
     def voxels(self) -> int:
-        """How many voxels are set in the mask."""
+        """The number of voxels that are set in the mask."""
         return self.kept + self.added
 
     def summary(self) -> str:
-        """A few lines with the counts, and their physical volumes if the scan has a unit."""
+        """Return a few lines with the counts, and their physical volumes if the scan has a unit."""
         return summary_of(self, aligned=True)
 
 
 def summary_of(report: Report, *, aligned: bool) -> str:
-    """`aligned` lays the counts out as a table, for a font of fixed width. Otherwise a label gets one line."""
+    """Put a report in words: `aligned` as a table for a font of fixed width, or else with a line for each label."""
     lines = [f"Wrote {report.output}"]
     width = len(f"{max(report.voxels, report.removed):,}")
     is_label_map = len(report.materials) > 1

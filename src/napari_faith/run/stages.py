@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,16 +15,8 @@ from napari_faith.typing import Bools, Mask, Region, Shape, Voxels
 from napari_faith.volume.arrays import foreground
 from napari_faith.volume.regions import corner, extent, shifted, split, within
 
-
-class RegionMasker(Protocol):
-    """The part of a ModelCore that a run uses."""
-
-    @property
-    def halo(self) -> tuple[int, int, int]: ...
-
-    def global_mask(self, values: Voxels) -> Bools: ...
-
-    def mask_of(self, data: Voxels, region: Region, *, origin: Sequence[int]) -> Mask: ...
+if TYPE_CHECKING:
+    from napari_faith.model import ModelCore
 
 
 @dataclass(frozen=True)
@@ -39,6 +31,10 @@ class ExistingMask:
 
     def mask_of(self, data: Voxels, region: Region, *, origin: Sequence[int]) -> Mask:
         return self.global_mask(data[region]).view(np.uint8)
+
+
+#: What gives the mask of a region.
+RegionMasker: TypeAlias = "ModelCore | ExistingMask"
 
 
 class Target(NamedTuple):

@@ -14,9 +14,8 @@ from napari_faith.engine.fields import FieldArray
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_WORKERS
 from napari_faith.inputs.values import label_value, missing_label
-from napari_faith.io.masks import warn_of_merged_labels
-from napari_faith.io.opening import volume_from
-from napari_faith.io.outputs import check_output_file
+from napari_faith.io.checks import check_output_file
+from napari_faith.io.opening import volume_from, warn_of_merged_labels
 from napari_faith.project.files import read_record
 from napari_faith.run.analysis import Analysis, analysing
 from napari_faith.run.provenance import Provenance
@@ -129,7 +128,7 @@ def save_surface(
     double = _needs_double(mask, options)
     with (
         replacing(output) as file,
-        analysing([mask, *scans], conditions, {"mask": 1, "mesh": 9}, output.parent) as analysis,
+        analysing([mask, *scans], conditions, {"mask": 1, "mesh": 9}, output) as analysis,
         tempfile.TemporaryFile(dir=output.parent) as scratch,
     ):
         analysis.driver.check([PatchStage.of(mask.array, options, analysis.driver.budget())])
@@ -167,11 +166,11 @@ def _write(writer: Writer, analysis: Analysis, stage: PatchStage, geometry: Geom
         if patch:
             new, faces = seams.join(patch)
             points = _world(patch.vertices, geometry)
-            corners = points[patch.faces[:, ::turn]]
+            corners = points.take(patch.faces[:, ::turn], axis=0)
             writer.add(corners, points[new], faces[:, ::turn])
             normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-            sums[0] += np.linalg.norm(normals, axis=1).sum() / 2
-            sums[1] += ((corners[:, 0] - geometry.origin[::-1]) * normals).sum() / 6
+            sums[0] += np.sqrt(np.einsum("ij,ij->i", normals, normals)).sum() / 2
+            sums[1] += np.einsum("ij,ij->", corners[:, 0] - geometry.origin[::-1], normals) / 6
 
     analysis.run(stage, add, in_order=True)
     if stage.options.grey:

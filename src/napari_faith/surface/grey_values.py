@@ -17,7 +17,7 @@ from napari_faith.volume.regions import are_inside, clip, corner, grow, shifted,
 
 if TYPE_CHECKING:
     from napari_faith.model import ModelCore
-    from napari_faith.model.crossings import Margins
+    from napari_faith.model.rule import Margins
 
 #: A vertex looks at the far side of its inner voxel, and a crest there at the voxels around it.
 REACH = 2

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import trimesh
 
 import napari_faith as faith
 from napari_faith.gui.state import autosave
+from napari_faith.inputs.labels import default_colour
 from napari_faith.model import Model
 from napari_faith.project import Seeds
 from napari_faith.steps.holes import FillHoles
@@ -65,7 +67,7 @@ def test_what_a_mask_replaces_comes_back_and_bad_ones_change_nothing(started, an
     Path("damaged.tif.faith.json").write_text(json.dumps(record | {"options": 7}))
     for name, words in (
         ("foreign.tif", "has no readable record"),
-        ("cleaned.tif", "holds no model"),
+        ("cleaned.tif", "no model is known"),
         ("damaged.tif.faith.json", "is damaged"),
     ):
         load(user, answer, name)
@@ -125,18 +127,21 @@ def test_loading_puts_the_open_work_aside_and_either_or_both_can_be_had(started,
     user.press(user.widget.scan.save)
     assert Model.from_dict(json.loads(Path("plain.json").read_text())).include.tolist() == [list(INCLUDE[0])]
     user.seed("keep", INCLUDE[0])
-    user.session.choose_steps(min_size=4)
+    user.session.choose_step("min_size", 4)
     earlier = user.session.material
     load(user, answer, "plain.json")
-    assert (user.session.seeds, user.session.material.steps.acts) == (Seeds(tuple(INCLUDE[:1])), False)
+    assert (user.session.seeds, user.session.material.steps) == (Seeds(tuple(INCLUDE[:1])), ())
     user.seed("include", INCLUDE[1])
     later = user.session.material
     user.press("Undo")
     assert user.session.project.materials == (earlier,)
     user.press("Redo")
     user.press("Keep both")
-    assert user.session.project.materials == (earlier, later)
-    assert (earlier.name, later.name, len(later.seeds)) == ("material 1", "material 2", 2)
+    assert user.session.project.materials == (
+        replace(earlier, name="material 1"),
+        replace(later, name="material 2", colour=default_colour(2)),
+    )
+    assert len(later.seeds) == 2
 
 
 def test_settings_without_seeds_can_be_had_back_after_loading(started, answer):

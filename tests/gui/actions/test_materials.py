@@ -30,7 +30,7 @@ def test_each_material_has_its_own_seeds_and_all_are_previewed_in_their_order(st
     user.press(user.widget.scan.add_material)
     assert user.session.settings.threshold > 22_000  # so that it floods nothing
     assert not len(user.viewer.layers["Include seeds"].data)
-    assert not user.widget.seeds.undo.isEnabled()
+    assert not user.widget.seeds.clear.isEnabled()
     user.type(user.widget.threshold.value, 33_000)
     bone = trained().apply(SCAN)[6]
     assert np.array_equal(user.shown(), np.where(DENSE[6], KEPT, OTHERS * bone))
@@ -117,7 +117,7 @@ def test_with_three_materials_only_what_is_in_view_of_a_huge_scan_is_read_and_on
     camera = compat.camera(user.viewer)
     user.viewer.dims.point, camera.center, camera.zoom = (726, 700, 729), (700, 700), 4
     user.use_model(trained())
-    user.session.choose_steps(min_size=9)
+    user.session.choose_step("min_size", 9)
     user.add_material("dense", 33_000)
     user.add_material("air", 4_000)
     user.press(user.widget.threshold.dark)

@@ -5,7 +5,7 @@ import pytest
 from skimage.measure import label, regionprops
 
 import napari_faith as faith
-from napari_faith.gui.state import part_sizes
+from napari_faith.gui.actions import numbers
 from tests.gui.scans import cement
 from tests.gui.user import mouse
 from tests.measurement.test_measure import rows_of
@@ -82,8 +82,8 @@ def test_the_numbers_follow_paint_and_undo_on_any_mask(user):
 
 
 def test_only_the_largest_parts_of_each_size_are_kept(monkeypatch):
-    monkeypatch.setattr(part_sizes, "LISTED", 3)
-    sizes, counts = part_sizes.PartSizes(), np.random.default_rng(0).permutation(40) + 1
+    monkeypatch.setattr(numbers, "LISTED", 3)
+    sizes, counts = numbers.PartSizes(), np.random.default_rng(0).permutation(40) + 1
     for some in np.split(counts, 4):
         sizes.add(some, -some)
     assert sizes.counts[:7].tolist() == [1, 2, 4, 8, 16, 9, 0]

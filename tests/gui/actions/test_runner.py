@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import napari_faith as faith
 from napari_faith import cli
-from napari_faith.gui.layers import painting
+from napari_faith.gui.layers import volume_layers
 from napari_faith.inputs.limits import MAX_SMOOTH
 from napari_faith.project import Seeds
 from napari_faith.run import read_record
@@ -121,7 +121,7 @@ def test_the_mask_can_be_painted_and_the_paint_is_never_lost(started):
 
 
 def test_a_mask_too_large_for_memory_stays_on_disk(started, monkeypatch):
-    monkeypatch.setattr(painting, "MAX_PAINTABLE_BYTES", 1000)
+    monkeypatch.setattr(volume_layers, "MAX_PAINTABLE_BYTES", 1000)
     started.type(started.widget.run.output, "large.zarr")
     started.press(started.widget.run_bar.segment)
     layer = started.viewer.layers["large"]

@@ -78,7 +78,7 @@ def unreadable(why, saved, patch):
     if why == "error":
         patch.setattr(Path, "open", refuse)
         return "The cloud is away"
-    saved.write_text(json.dumps(stored | ({"format_version": 3} if why == "version" else {"parts": []})))
+    saved.write_text(json.dumps(stored | ({"format_version": 4} if why == "version" else {"parts": []})))
     return "later release" if why == "version" else "does not know 'parts'"
 
 
@@ -116,7 +116,7 @@ def test_what_another_window_has_autosaved_meanwhile_is_not_overwritten(started)
     user.seed("include", INCLUDE[0])
     (saved,) = Path("autosave").iterdir()
     stored = json.loads(saved.read_bytes())
-    stored["materials"][0]["include"] = [INCLUDE[1]]
+    stored["labels"][0]["seeds"]["include"] = [INCLUDE[1]]
     saved.write_text(json.dumps(stored))
     user.seed("include", INCLUDE[2])
     crash_and_reopen(user)

@@ -13,7 +13,7 @@ from qtpy.QtCore import QEventLoop, QTimer
 from qtpy.QtWidgets import QApplication, QComboBox, QLabel, QLineEdit, QSpinBox
 
 from napari_faith import FaithError, clean
-from napari_faith.gui.layers import painting
+from napari_faith.gui.layers import volume_layers
 from napari_faith.gui.layers.result_layers import read_mask
 from napari_faith.gui.opening.reader import get_reader, read_layers
 from napari_faith.io.detect import READERS
@@ -119,7 +119,7 @@ def test_our_masks_are_labels_that_can_be_painted(viewer, tmp_path, suffix):
 def test_a_mask_from_a_file_has_the_same_limit_for_painting_as_one_from_a_run(viewer, tmp_path, monkeypatch):
     clean(np.ones((3, 6, 4), np.uint8), path := tmp_path / "mask.tif")
     for limit, in_memory in ((72, True), (71, False)):
-        monkeypatch.setattr(painting, "MAX_PAINTABLE_BYTES", limit)
+        monkeypatch.setattr(volume_layers, "MAX_PAINTABLE_BYTES", limit)
         for data in (drop(viewer, path)[-1].data, read_mask(path, Geometry()).array):
             assert isinstance(data, np.ndarray) == in_memory
 

@@ -17,7 +17,7 @@ from napari_faith.gui.state.autosave import AutosaveFiles
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.work import counted, in_words, with_own_names
 from napari_faith.project import Material, Project
-from napari_faith.project.history import History
+from napari_faith.project.project import History
 
 
 @dataclass

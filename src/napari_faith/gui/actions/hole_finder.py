@@ -44,7 +44,7 @@ class HoleSearch:
         self, model: "ModelCore", effect: "CleanUpEffect | None", box: Region, excluded: Points, ticket: Ticket
     ) -> Point | None:
         """Return the next hole in `box` that lies away from the `excluded` voxels and the `visited` ones."""
-        from napari_faith.run.objects import lies_on_mask
+        from napari_faith.run.suiting import lies_on_mask
         from napari_faith.training.holes import APART
 
         settled = np.concatenate([excluded, as_points(self.visited)])

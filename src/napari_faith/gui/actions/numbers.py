@@ -212,7 +212,7 @@ def _answer(question: _Question, ticket: Ticket) -> Answer:
     from napari_faith.engine.labelling import SIZE
     from napari_faith.io.metadata.geometry import voxel_volume
     from napari_faith.measurement.api import measured
-    from napari_faith.measurement.parts import landmarks
+    from napari_faith.measurement.scanner import landmarks
     from napari_faith.measurement.tables import touch_the_border
 
     mask, found = question.mask, dict[int, tuple[Label, PartSizes]]()

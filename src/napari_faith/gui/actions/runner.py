@@ -16,9 +16,8 @@ from napari_faith.gui.layers.result_layers import ResultLayers, ShownMask, read_
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.notices import Notices
 from napari_faith.gui.session import Session
-from napari_faith.gui.state.file_names import beside, proposed_output, tagged
 from napari_faith.gui.state.jobs import JobProgress
-from napari_faith.gui.state.runs import FinishedMask, RunRequest, command
+from napari_faith.gui.state.runs import FinishedMask, RunRequest, beside, command, proposed_output, tagged
 from napari_faith.gui.state.work import counted
 from napari_faith.inputs.boxes import Box, box_text, cut_to, region_of
 from napari_faith.typing import Region

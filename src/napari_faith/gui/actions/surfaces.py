@@ -11,7 +11,7 @@ from napari_faith.errors import FaithError, FromLaterRelease
 from napari_faith.gui.actions.long_jobs import LongJobs
 from napari_faith.gui.actions.mask_choice import MaskChoice
 from napari_faith.gui.actions.runner import Runner
-from napari_faith.gui.layers.hidden_layers import HiddenLayers
+from napari_faith.gui.layers.managed_layer import HiddenLayers
 from napari_faith.gui.layers.open_masks import OpenMask, open_masks
 from napari_faith.gui.layers.result_layers import ResultLayers
 from napari_faith.gui.layers.surface_layer import BONE_WHITE, Mesh, SurfaceLayer

@@ -1,11 +1,15 @@
-"""A layer that the widget adds to the viewer, and that the user may rename or delete at any time."""
+"""The widget adds, marks and hides layers through these, as the user may delete or show any at any time."""
 
+import math
+from collections.abc import Iterable
 from typing import Generic, TypeVar
 
 import numpy as np
+from napari.layers import Image, Labels
 from napari.utils.colormaps import CyclicLabelColormap
 
 from napari_faith.gui import compat
+from napari_faith.gui.layers.preview_data import PreviewArray
 from napari_faith.gui.napari_types import Layer, Viewer
 
 #: The metadata entry that marks a layer as our output, which is never offered as a scan.
@@ -61,3 +65,48 @@ def label_colours(*colours: tuple[int, ...] | None) -> CyclicLabelColormap:
     """
     table = [(0, 0, 0, 0) if rgb is None else (*rgb, 255)[:4] for rgb in (None, *colours)]
     return CyclicLabelColormap(colors=np.divide(table, 255), controls=np.linspace(0, 1, len(table) + 1))
+
+
+#: napari reads all of a layer's coarsest level for 3D view, while the window waits.
+MAX_3D_VOXELS = 2**29
+
+
+class HiddenLayers:
+    def __init__(self, viewer: Viewer) -> None:
+        self.hidden: list[Layer] = []
+        self._viewer = viewer
+        # Ahead of napari's own slicing, which passes over what is not visible.
+        self._listener = compat.connect_first(viewer.dims.events.ndisplay, self._hide_large)
+        viewer.dims.events.ndisplay.connect(self._show_again)
+
+    def hide(self, layers: Iterable[Layer]) -> None:
+        for layer in [layer for layer in layers if layer.visible]:
+            layer.visible = False
+            self.hidden.append(layer)
+
+    def leave_hidden(self, layer: Layer) -> None:
+        """Hide a layer, and keep it hidden when 2D view returns."""
+        self.hidden = [other for other in self.hidden if other is not layer]
+        if layer.visible:
+            layer.visible = False
+
+    def close(self) -> None:
+        self._viewer.dims.events.ndisplay.disconnect(self._listener)
+        self._viewer.dims.events.ndisplay.disconnect(self._show_again)
+
+    def _hide_large(self) -> None:
+        if self._viewer.dims.ndisplay == 3:
+            self.hide(filter(too_large_for_3d, self._viewer.layers))
+
+    def _show_again(self, _: object) -> None:
+        if self._viewer.dims.ndisplay == 2:
+            hidden, self.hidden = self.hidden, []
+            for layer in hidden:
+                if layer in self._viewer.layers:
+                    layer.visible = True
+
+
+def too_large_for_3d(layer: Layer) -> bool:
+    if not isinstance(layer, Image | Labels) or isinstance(layer.data, PreviewArray):
+        return False
+    return math.prod(map(int, layer.level_shapes[-1][-3:])) > MAX_3D_VOXELS

@@ -11,14 +11,12 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_faith.errors import FaithError
 from napari_faith.gui import compat
-from napari_faith.gui.layers.hidden_layers import HiddenLayers, too_large_for_3d
-from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLayer
+from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, HiddenLayers, ManagedLayer, too_large_for_3d
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.volume_layers import VOLUME_TAG, legend_options, paintable
 from napari_faith.gui.napari_types import ArrayLayer, Layer, Viewer
-from napari_faith.gui.state.file_names import stem
-from napari_faith.gui.state.runs import FinishedMask, RunRequest, Unpainted
+from napari_faith.gui.state.runs import FinishedMask, RunRequest, Unpainted, stem
 from napari_faith.volume import Geometry, Volume
 from napari_faith.volume.regions import extent
 
@@ -28,6 +26,8 @@ def read_mask(path: Path, geometry: Geometry | None) -> Volume:
     from napari_faith.io import open_volume
 
     stored = open_volume(path)
+    if stored.dtype != np.uint8:  # of a step's wide labels or floats, the foreground is shown
+        stored = Volume((abs(stored.data) > 0).astype(np.uint8), stored.geometry)
     stored = replace(stored, geometry=geometry or stored.geometry)
     return stored if (voxels := paintable(stored)) is None else Volume(voxels, stored.geometry)
 

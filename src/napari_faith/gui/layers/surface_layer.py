@@ -11,8 +11,7 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui import compat
 from napari_faith.gui.layers import viewport
-from napari_faith.gui.layers.hidden_layers import HiddenLayers
-from napari_faith.gui.layers.managed_layer import OUT_OF_DATE, OUTPUT_TAG, ManagedLayer, mark_out_of_date
+from napari_faith.gui.layers.managed_layer import OUT_OF_DATE, OUTPUT_TAG, HiddenLayers, ManagedLayer, mark_out_of_date
 from napari_faith.gui.layers.open_masks import OpenMask
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.napari_types import ArrayLayer, Emitter, Layer, Viewer

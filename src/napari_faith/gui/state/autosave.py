@@ -13,7 +13,7 @@ from pathlib import Path
 from napari_faith.errors import FaithError
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.work import MOST_MATERIALS, for_editing, for_run, with_own_names
-from napari_faith.inputs.limits import MAX_TEXT_BYTES
+from napari_faith.inputs.limits import MAX_SEEDS, MAX_TEXT_BYTES
 from napari_faith.inputs.text import read_text
 from napari_faith.project import Material, Project, codec
 from napari_faith.system.atomic import write_whole
@@ -103,8 +103,11 @@ def _encoded(scan: Scan, project: Project) -> object:
     from napari_faith.run.output.identity import whereabouts
 
     def stored(material: Material) -> Material:
-        # A model with a custom feature cannot be read where that is missing, and the clicks must be.
-        model = None if material.model and material.model.custom else material.model
+        # The clicks must open even where a custom feature is missing, and the file must stay within its limit.
+        is_risky = material.model and (
+            material.model.custom or sum(len(m.seeds) for m in project.materials) > MAX_SEEDS
+        )
+        model = None if is_risky else material.model
         return replace(for_run(material, scan, whole(scan.volume.shape)), model=model)
 
     return codec.encode(replace(project.with_each(stored), scan=whereabouts(scan.volume)))

@@ -60,13 +60,14 @@ class Scan:
 def with_file(scan: Scan) -> Scan:
     """Add to a scan what its file says, if another reader opened it. napari's own drops the voxel size."""
     from napari_faith.io import open_volume
+    from napari_faith.io.voxels.box_reader import Calibrated
 
     if scan.source is None or scan.volume.path is not None or scan.lead:
         return scan
     try:
         opened = open_volume(scan.source)
         middle = tuple(slice(n // 2, n // 2 + m) for n, m in zip(opened.shape, (1, 64, 64), strict=True))
-        stored = getattr(opened.array, "stored", None)
+        stored = opened.array.stored if isinstance(opened.array, Calibrated) else None
         same, as_stored = (
             array is not None
             and opened.shape == scan.volume.shape

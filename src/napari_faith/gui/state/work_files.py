@@ -85,7 +85,7 @@ def open_scan_of(work: StoredWork, path: Path) -> Volume:
 def suited_to(scan: Scan, work: StoredWork, *, match_grey: bool = False) -> tuple[StoredWork, list[str]]:
     """Return the work without what belongs to another scan, and what the user should know about that."""
     from napari_faith.project.migrations import with_calibrated_models
-    from napari_faith.run.other_scans import MAYBE_ANOTHER_SCAN, OBJECTS_LEFT_OUT, Comparison, for_scan
+    from napari_faith.run.suiting import MAYBE_ANOTHER_SCAN, OBJECTS_LEFT_OUT, Comparison, for_scan
 
     is_own = work.mask is None or _was_made_from(scan.volume, work)
     materials, notes, comparison = [], [], Comparison(scan.volume)
@@ -128,15 +128,8 @@ def _was_made_from(scan: Volume, work: StoredWork) -> bool:
 
 
 def _from_record(mask: Path) -> StoredWork:
-    from napari_faith.project.files import about_record, read_record
+    from napari_faith.run import read_record
+    from napari_faith.run.provenance import Provenance
 
     record = read_record(mask)
-    with codec.explaining_damage(about_record(mask.name)):
-        project = last = codec.decode(record)
-        while project.is_clean_up:
-            if project.earlier is None:
-                raise FaithError("It was cleaned from a mask that has no record, so it holds no model.")
-            project = codec.decode(project.earlier)
-        if project.scan is None or not all(material.model for material in project.materials):
-            raise ValueError("no input or no model")
-    return StoredWork(project, mask, project is not last)
+    return StoredWork(Provenance.of(record, mask.name).project, mask, record["command"] == "clean")

@@ -10,7 +10,7 @@ from superqt.utils import signals_blocked
 
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.napari_types import ImageLayer
-from napari_faith.gui.state.file_names import beside
+from napari_faith.gui.state.runs import beside
 from napari_faith.gui.views import dialogs
 from napari_faith.gui.views.parts import button, choice, column, hand_back_focus, heading, row, show_choices, tip
 from napari_faith.inputs.labels import Colour

@@ -14,8 +14,7 @@ import numpy as np
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, when, where
 from napari_faith.errors import FaithError
 from napari_faith.features.tiles import LevelRange, Places, Tile, flat
-from napari_faith.inputs.entries import field_names, known_entries
-from napari_faith.inputs.values import single
+from napari_faith.inputs.values import field_names, known_entries, single
 from napari_faith.model.drawing import checked_blur, cube_statistics, is_bright, mark_certain
 from napari_faith.model.legacy.relief import (
     AROUND,

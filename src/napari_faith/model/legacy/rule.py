@@ -10,11 +10,10 @@ from napari_faith.features.space import WeightedSum, without_padding
 from napari_faith.features.tiles import EVERY_LEVEL, Places, Tile, Workspace, flat
 from napari_faith.model import sealing
 from napari_faith.model.corrections import DRAWING, LocalCorrections
-from napari_faith.model.crossings import Margins, last_passing
 from napari_faith.model.guided_rule import DRAFT_MARGIN, GuidedSteps, SealedRule
 from napari_faith.model.legacy.drawing import DRAWN, CrestDrawing
 from napari_faith.model.legacy.relief import CHANNELS, OFF_CREST, SOFT
-from napari_faith.model.rule import LinearRule, Marker
+from napari_faith.model.rule import LinearRule, Margins, Marker, last_passing
 from napari_faith.typing import Bools, Doubles, Floats, Mask, Points, Region, Sliceable, Voxels
 from napari_faith.volume.regions import corner, grow, shifted, widest, within
 

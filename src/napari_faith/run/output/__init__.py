@@ -1,1 +1,1 @@
-"""What a run leaves on disk: its hidden folder and journals, and then the mask and its record."""
+"""A run leaves these on disk: its hidden folder and journals, and then the mask and its record."""

@@ -1,4 +1,4 @@
-"""Where a result may go, and moving it there so that no kill can lose it or the old one."""
+"""A result is checked against its place here, and moved there so that no kill can lose it or the old one."""
 
 import hashlib
 import json
@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_faith.errors import FaithError, WriteError
+from napari_faith.io.checks import already_exists
 from napari_faith.io.metadata.mask_record import find_record, is_zarr, record_beside
-from napari_faith.io.outputs import already_exists
 from napari_faith.run.output.identity import LITTER
 from napari_faith.system.atomic import explaining_a_full_disk, remove, rename
 
@@ -20,7 +20,7 @@ _ZARR_FILE = re.compile(r"(\d+/)?zarr\.json|\d+/c/\d+/\d+/\d+")
 
 
 def located(path: object, what: str) -> Path:
-    """An absolute path in a folder that exists. A last link is not followed: its name sets the format."""
+    """Make a path absolute, and check that its folder exists. A last link is not followed: its name sets the format."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
         raise FaithError(f"The {what} must be a path, not {path!r}.")
     given = Path(path).expanduser()
@@ -31,7 +31,7 @@ def located(path: object, what: str) -> Path:
 
 
 def refuse_overlap(outputs: Iterable[Path], inputs: Sequence[Path]) -> None:
-    """Compares what the system says the files are, so that neither links nor letter case can hide a match."""
+    """Refuse outputs that would harm an input, by what the system says they are, which links and case cannot hide."""
 
     def key(path: Path) -> object:
         try:
@@ -151,7 +151,7 @@ class Destination:
             rename(new / part.name, part)
 
     def has_arrived(self, new: Path) -> bool:
-        """From then on, there is no way back."""
+        """Tell whether the result is in its place, after which there is no way back."""
         return not os.path.lexists(new / self.parts[-1].name)
 
     def move_in_the_rest(self, new: Path) -> None:
@@ -170,7 +170,7 @@ class Destination:
 
 
 def _flush(folder: Path) -> None:
-    """Before an old result goes, the new one must be on the disk and not just in its cache."""
+    """Get a new result from the cache onto the disk, which must be done before an old one goes."""
     for path in files_under(folder):
         with suppress(PermissionError), path.open("r+b") as file:
             os.fsync(file.fileno())

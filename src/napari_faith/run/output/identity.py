@@ -1,4 +1,4 @@
-"""Telling whether a scan is still the same, without reading all of it."""
+"""An identity tells whether a scan is still the same, without reading all of it."""
 
 import hashlib
 import heapq
@@ -21,7 +21,7 @@ _SAMPLE_BYTES = 2**16
 
 
 def identify(volume: Volume) -> Json:
-    """Plain JSON data. `files` is None for an array that was not opened from files."""
+    """Describe a scan as plain JSON data. `files` is None for an array that was not opened from files."""
     identity = {
         **whereabouts(volume),
         "shape": volume.shape,
@@ -37,12 +37,12 @@ def changed_input() -> HopelessRun:
 
 
 def whereabouts(volume: Volume) -> Json:
-    """What opens it again."""
+    """Return the path and the options that open a scan again."""
     return _as_json({"path": volume.path and str(volume.path.absolute()), "options": volume.options})
 
 
 def input_paths(volume: Volume) -> list[Path]:
-    """All that the voxels are known to come from, also for an array that the caller opened."""
+    """List all that the voxels are known to come from, also for an array that the caller opened."""
     places: list[object] = [volume.path, *volume.files]
     for array in _arrays_behind(volume.array):
         places += [
@@ -63,7 +63,7 @@ def _arrays_behind(array: object) -> Iterator[object]:
 
 
 def content_of(identity: Json) -> list[object]:
-    """The part of an identity that a copy of the scan shares."""
+    """Return the part of an identity that a copy of the scan shares."""
     files = identity["files"]
     return [identity["shape"], (files["bytes"], files["sample"]) if files else identity["dtype"]]
 
@@ -78,7 +78,7 @@ def _plain(value: object) -> object:
 
 
 def _describe(roots: tuple[Path, ...]) -> Json:
-    """`sample` hashes some of the bytes, and survives copying. `stamp` hashes every name, size and time."""
+    """Hash some bytes of the files as a `sample`, which survives copying, and all names and times as a `stamp`."""
     count = size = stamp = 0
     # Where the slices in a folder are listed, what else the user keeps there does not matter.
     homes = {root.parent for root in roots}

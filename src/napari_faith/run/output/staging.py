@@ -1,4 +1,4 @@
-"""The hidden folder beside the output in which a run works, and from which it resumes."""
+"""A run works in a hidden folder beside its output, and resumes from that."""
 
 import json
 import os
@@ -15,7 +15,7 @@ from filelock import Timeout
 from napari_faith.engine.layout import Layout
 from napari_faith.engine.stages import Tally
 from napari_faith.errors import FaithError, FromLaterRelease, WouldOverwrite
-from napari_faith.inputs.entries import field_names, known_entries
+from napari_faith.inputs.values import field_names, known_entries
 from napari_faith.project.codec import check_options
 from napari_faith.run.output.destination import Destination
 from napari_faith.system.atomic import is_full_disk, naming_failures, remove, write_whole
@@ -36,21 +36,21 @@ _CHANGES = {
 
 
 def staging_folder(output: Path) -> Path:
-    """The hidden folder. The paths in it are longer than the output's, and must not fail where that would not."""
+    """Name the hidden folder so that its paths, which are longer than the output's, never fail where that works."""
     folder = output.with_name(f".{output.name}.faith-partial")
     is_too_long = len(str(folder)) + len(output.name) + _DEEPEST > _LONGEST_WINDOWS_PATH
     return Path(without_length_limit(str(folder))) if os.name == "nt" and is_too_long else folder
 
 
 def without_length_limit(path: str) -> str:
-    """An absolute Windows path in the form that may have any length, whatever the system's settings are."""
+    """Give an absolute Windows path the form that may have any length, whatever the system's settings are."""
     if path.startswith("\\\\?\\"):
         return path
     return "\\\\?\\UNC" + path[1:] if path.startswith("\\\\") else "\\\\?\\" + path
 
 
 def _change(before: Json, purpose: Json) -> str | None:
-    """Where a scan lies changes no voxel of its mask, and a later release may know that better."""
+    """Say how two purposes differ, but for where the scan lies, which a later release may know better."""
 
     def unplaced(entry: object) -> object:
         return entry | {"geometry": None} if isinstance(entry, dict) else entry
@@ -95,8 +95,10 @@ class Journal:
 
 
 class Staging:
-    """`run.json` says what the run is for. All else lies in a folder named afresh for each new run, so that
-    a task left over from an abandoned one on a cluster has nowhere to write.
+    """The hidden folder of a run, in which `run.json` says what the run is for.
+
+    All else lies in a folder named afresh for each new run, so that a task left over from an abandoned one on a
+    cluster has nowhere to write.
     """
 
     def __init__(self, destination: Destination) -> None:
@@ -124,7 +126,7 @@ class Staging:
 
     @property
     def spacing(self) -> Triple:
-        """The scan's, when the run was started. The levels of a Zarr were laid out for it."""
+        """The scan's voxel size when the run was started, for which the levels of a Zarr were laid out."""
         z, y, x = self._state["purpose"]["input"]["geometry"]["spacing"]
         return z, y, x
 
@@ -165,7 +167,7 @@ class Staging:
                 self.folder.rmdir()
 
     def recover(self, purpose: Json) -> list[int] | None:
-        """Mend what a kill during `publish` left. The counts, if this very run had in fact finished."""
+        """Repair what a kill during `publish` left, and return the counts if this very run had in fact finished."""
         if (counts := self._state.get("publishing")) is None:
             return None
         if not self.destination.has_arrived(self.new):
@@ -184,7 +186,7 @@ class Staging:
         return None
 
     def resume(self, purpose: Json, *, overwrite: bool) -> bool:
-        """Whether there is work to go on with. Work for another purpose is given up only to `overwrite`."""
+        """Tell whether there is work to go on with. Work for another purpose is given up only to `overwrite`."""
         if self._holds_work() or self._unreadable:
             change = self._unreadable or _change(self._state["purpose"], purpose)
             if change is None:
@@ -251,7 +253,7 @@ class Staging:
         self._state = state
 
     def clear(self) -> None:
-        """The journals go first and `run.json` last, so that a kill in between leaves nothing misleading."""
+        """Delete the work, the journals first and `run.json` last, so that a kill leaves nothing misleading."""
         for journal in self.folder.glob("work-*/*.journal"):
             remove(journal)
         for entry in sorted(self.folder.iterdir(), key=lambda entry: entry.name == "run.json"):

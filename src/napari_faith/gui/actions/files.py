@@ -1,5 +1,6 @@
-"""The Load button takes seeds, a model, a file of work, or a mask with the work that made it."""
+"""Load… and Save… read and write seeds, models and projects. A mask is loaded with the work that made it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,15 @@ from napari_faith.gui.session import Session
 from napari_faith.gui.state.jobs import giving_way
 from napari_faith.gui.state.scan import Scan
 from napari_faith.gui.state.work import counted, for_editing, in_words
-from napari_faith.gui.state.work_files import StoredWork, holds_work, open_scan_of, read_work, seeds_inside, suited_to
+from napari_faith.gui.state.work_files import (
+    StoredWork,
+    holds_work,
+    open_scan_of,
+    read_work,
+    save_work,
+    seeds_inside,
+    suited_to,
+)
 from napari_faith.inputs.boxes import box_of
 from napari_faith.inputs.points import as_points
 from napari_faith.project import Project, Seeds
@@ -115,7 +124,7 @@ class Loader(QObject):
 
     def _take_up(self, scan: Scan, path: Path, loaded: tuple[StoredWork, list[str]]) -> None:
         """Apply what was loaded. A model goes to the material being edited; anything else replaces all materials."""
-        from napari_faith.run.other_scans import OTHER_LEVELS
+        from napari_faith.run.suiting import OTHER_LEVELS
 
         stored, notes = loaded
         found = []
@@ -160,3 +169,37 @@ class Loader(QObject):
 def _elsewhere(scan: Scan, seeds: Seeds) -> Seeds:
     """Return the seeds that lie at other time points or channels."""
     return seeds.where(lambda point: point[: len(scan.lead)] != scan.lead)
+
+
+class Saver(QObject):
+    def __init__(self, parent: QObject, session: Session, notices: Notices) -> None:
+        super().__init__(parent)
+        self.jobs = JobQueue(self)
+        self._session, self._notices = session, notices
+
+    def save(self, path: Path) -> None:
+        """Save all the work or, to a CSV file, the seeds of the material being edited."""
+        if path.suffix.lower() != ".csv":
+            target = path if path.suffix.lower() == ".json" else path.with_name(f"{path.name}.json")
+            self._session.when_trained(partial(self._save_work, target))
+        elif (scan := self._session.scan) is not None:
+            from napari_faith.io.seeds import write_seeds
+
+            include, exclude = map(scan.voxels, (self._session.seeds.include, self._session.seeds.exclude))
+            self._write(path, partial(write_seeds, path, include, exclude))
+
+    def _save_work(self, path: Path) -> None:
+        if (scan := self._session.scan) is not None:
+            materials = self._session.materials(whole(scan.volume.shape))
+            self._write(path, partial(save_work, path, materials, scan.volume))
+
+    def _write(self, path: Path, write: Callable[[], None]) -> None:
+        lead, materials = self._session.scan.lead if self._session.scan else (), self._session.project.materials
+        is_all = all(point[: len(lead)] == lead for material in materials for point in material.seeds.points)
+        text = f"Saved {path.name}" + ("." if is_all else ", with only the clicks of this time point or channel.")
+        self.jobs.submit(
+            f"save {path}",
+            lambda _: write(),
+            lambda _: self._notices.post("files", text),
+            partial(self._notices.fail, "files"),
+        )
