@@ -14,6 +14,7 @@ import tifffile
 import napari_faith as faith
 from napari_faith.cli import main
 from napari_faith.engine.driver import BASE_BYTES
+from napari_faith.system.atomic import remove
 from tests.engine.test_driver import Reader
 from tests.run.scenes import names
 
@@ -44,7 +45,7 @@ def test_a_mask_that_changes_meanwhile_gives_no_result(job, change):
 
     def meddle(*_):
         if not calls and change == "deleted":
-            Path("mask.tif").unlink()
+            remove(Path("mask.tif"))  # which waits, as Windows deletes no file while a worker reads it
         elif not calls:
             write("mask.tif", 3, (40 if change == "rewritten" else 9, 50, 70))
         calls.append(None)
