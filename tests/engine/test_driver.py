@@ -4,6 +4,7 @@ import math
 import threading
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -69,13 +70,13 @@ def test_layouts_fit_the_memory_and_decode_little(side, unit, budget):
 
 
 def test_ten_teravoxels_start_with_a_few_tasks_and_little_memory(monkeypatch):
-    begun = []
+    submitted, submit = [], ThreadPoolExecutor.submit
 
-    def stop(stage, index, checkpoint):
-        begun.append(index)
+    def stop(*_):
         raise Cancelled
 
     monkeypatch.setattr(driver, "perform", stop)
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", lambda *task: (submitted.append(None), submit(*task))[1])
     scan = np.broadcast_to(np.uint16(0), (21544,) * 3)
     tracemalloc.start()
     try:
@@ -84,7 +85,7 @@ def test_ten_teravoxels_start_with_a_few_tasks_and_little_memory(monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert max(begun) <= 1000
+    assert 0 < len(submitted) <= 1000
     assert peak < 64 * 2**20
 
 

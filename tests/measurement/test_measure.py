@@ -144,7 +144,7 @@ def test_many_parts_are_never_held_at_once(monkeypatch):
     finally:
         tracemalloc.stop()
     assert count == 64**3
-    assert peak < count * 8 * scanner.COLUMNS * 0.6
+    assert peak < count * 72  # bytes, where the row of one part has 128
 
 
 def test_progress_ends_and_cancelling_writes_nothing(tmp_path):
