@@ -17,7 +17,7 @@ from napari_faith.inputs.limits import MAX_MATERIALS
 from napari_faith.inputs.settings import Settings
 from napari_faith.inputs.values import field_names, known_entries, label_value, mask_value
 from napari_faith.project.project import CLICKS, Material, Project, RunChoices, Seeds
-from napari_faith.steps import Steps, all_options, values_of, with_values
+from napari_faith.steps import Steps, all_options, are_in_usual_order, values_of, with_values
 from napari_faith.typing import Json
 
 FORMAT, FORMAT_VERSION = "napari-faith project", 3
@@ -71,9 +71,9 @@ def _encode_steps(steps: Steps) -> Json:
     def plain(values: dict[str, Any]) -> Json:
         return {name: list(map(list, v)) if isinstance(v, tuple) else v for name, v in values.items()}
 
-    if steps != with_values((), values := values_of(steps)):
+    if not are_in_usual_order(steps):
         return {"steps": [plain(step.values) for step in steps]}
-    return plain({name: value for name, value in values.items() if value or name in _FIRST_STEPS})
+    return plain({name: value for name, value in values_of(steps).items() if value or name in _FIRST_STEPS})
 
 
 def _clicks(material: Material) -> Json:
@@ -126,24 +126,23 @@ def _tables(stored: object) -> list[Json]:
 
 
 def decode(stored: Json) -> Project:
-    """Read a document of any version that has this layout. `migrations.upgrade` gives it to older files."""
-    with explaining_damage():
-        check(stored)
-        options, legend, is_clean_up = stored["options"], legend_in(stored), _COMMANDS[stored["command"]]
-        if not 1 <= len(legend) <= MAX_MATERIALS:
-            raise FaithError(f"It has {len(legend):,} materials, and there must be 1 to {MAX_MATERIALS}.")
-        models = [None] * len(legend) if is_clean_up else stored.get("models", [stored])
-        each = zip(legend, stored.get("labels", [{}]), options.get("materials", [options]), models, strict=True)
-        project = Project(
-            tuple(_material(*entries) for entries in each),
-            None if stored["input"] is None else dict(stored["input"]),
-            None if options["roi"] is None else parse_box(options["roi"]),
-            1 if "materials" in options else mask_value(options["value"]),
-            is_clean_up,
-            label_value(options.get("label")),
-            stored["input_record"] if is_clean_up else None,
-        )
-        return _with_widget(project, stored["widget"]) if "widget" in stored else project
+    """Read a document, within `explaining_damage`. `migrations.upgrade` gives older files this layout."""
+    check(stored)
+    options, legend, is_clean_up = stored["options"], legend_in(stored), _COMMANDS[stored["command"]]
+    if not 1 <= len(legend) <= MAX_MATERIALS:
+        raise FaithError(f"It has {len(legend):,} materials, and there must be 1 to {MAX_MATERIALS}.")
+    models = [None] * len(legend) if is_clean_up else stored.get("models", [stored])
+    each = zip(legend, stored.get("labels", [{}]), options.get("materials", [options]), models, strict=True)
+    project = Project(
+        tuple(_material(*entries) for entries in each),
+        None if stored["input"] is None else dict(stored["input"]),
+        None if options["roi"] is None else parse_box(options["roi"]),
+        1 if "materials" in options else mask_value(options["value"]),
+        is_clean_up,
+        label_value(options.get("label")),
+        stored["input_record"] if is_clean_up else None,
+    )
+    return _with_widget(project, stored["widget"]) if "widget" in stored else project
 
 
 def legend_in(stored: Json) -> list[Label]:

@@ -1,4 +1,4 @@
-"""Projects are read from files and written to them here. A project's file stands wherever a model's does."""
+"""Projects, models and records are read from their files here. A project's file stands wherever a model's does."""
 
 import os
 from collections.abc import Mapping, Sequence

@@ -51,11 +51,10 @@ class Analysis:
         return field
 
     def check_inputs(self) -> None:
-        try:
-            if any(identify(volume) != identity for volume, identity in self.inputs):
-                raise changed_input()
-        except FaithError:  # also if a file has gone
-            raise changed_input() from None
+        with suppress(FaithError):  # a file that has gone is a change too
+            if all(identify(volume) == identity for volume, identity in self.inputs):
+                return
+        raise changed_input()
 
 
 def _store(field: Field, label: int | None, region: Region, voxels: Voxels) -> None:

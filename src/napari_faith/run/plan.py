@@ -173,12 +173,12 @@ def make_plan(job: Job, driver: Driver, layout: Layout, place: Place) -> Plan:
         return stored
 
     planner = StepPlanner(project.materials, engine, found, finish)
-    chunk_bytes, sink = 8 * math.prod(layout.chunk), None
+    chunk_bytes = 8 * math.prod(layout.chunk)
     result: ZarrMask | Field | BitPlanes
     if is_label_map:
         masks, digits = tuple(map(planner.result, range(len(project.materials)))), len(project.materials).bit_length()
-        sink = output(np.dtype(np.uint8)) if place.zarr else None
-        result = sink or BitPlanes([engine.new_field(f"digit_{digit}") for digit in range(digits)])
+        planes = (engine.new_field(f"digit_{digit}") for digit in range(digits))
+        result = output(np.dtype(np.uint8)) if place.zarr else BitPlanes(list(planes))
         plain = tuple(references[number] for number in range(len(masks)))
         engine.stages.append(
             OverlayStage("overlay", engine.blocks, chunk_bytes, masks, plain, result, engine.store("overlay"))

@@ -41,6 +41,11 @@ def with_values(steps: Steps, values: Mapping[str, Any]) -> Steps:
     return tuple(step for step in changed if step.values)
 
 
+def are_in_usual_order(steps: Steps) -> bool:
+    """Tell whether flags or keywords can give these steps: one of a kind at most, in the order of the list."""
+    return steps == with_values((), values_of(steps))
+
+
 def acting(steps: Steps) -> Steps:
     """Leave out the steps that cannot change the result."""
     steps = tuple(step for step in steps if step.acts)

@@ -131,12 +131,11 @@ def save_surface(
         analysing([mask, *scans], conditions, {"mask": 1, "mesh": 9}, output) as analysis,
         tempfile.TemporaryFile(dir=output.parent) as scratch,
     ):
-        analysis.driver.check([PatchStage.of(mask.array, options, analysis.driver.budget())])
-        voxels = FieldArray(analysis.stored_mask("mask", mask, label), _KEPT_CHUNKS)
+        stage = PatchStage.of(mask.array, options, analysis.driver.budget())
+        analysis.driver.check([stage])  # before the mask is read
+        stage = replace(stage, mask=FieldArray(analysis.stored_mask("mask", mask, label), _KEPT_CHUNKS))
         writer = WRITERS[output.suffix.lower()](file, scratch, unit=mask.unit, double=double)
-        area, enclosed = _write(
-            writer, analysis, PatchStage.of(voxels, options, analysis.driver.budget()), mask.geometry
-        )
+        area, enclosed = _write(writer, analysis, stage, mask.geometry)
         analysis.check_inputs()
         if not writer.triangles and label is not None:
             raise missing_label(label)

@@ -102,12 +102,11 @@ def _holds(path: Path, text: str) -> bool:
 def _encoded(scan: Scan, project: Project) -> object:
     from napari_faith.run.output.identity import whereabouts
 
+    # The clicks must open even where a custom feature is missing, and the file must stay within its limit.
+    is_large = sum(len(material.seeds) for material in project.materials) > MAX_SEEDS
+
     def stored(material: Material) -> Material:
-        # The clicks must open even where a custom feature is missing, and the file must stay within its limit.
-        is_risky = material.model and (
-            material.model.custom or sum(len(m.seeds) for m in project.materials) > MAX_SEEDS
-        )
-        model = None if is_risky else material.model
+        model = None if is_large or (material.model and material.model.custom) else material.model
         return replace(for_run(material, scan, whole(scan.volume.shape)), model=model)
 
     return codec.encode(replace(project.with_each(stored), scan=whereabouts(scan.volume)))

@@ -20,7 +20,7 @@ from napari_faith.gui.state.work_files import save_work
 from napari_faith.inputs.labels import Label
 from napari_faith.project import Material, Project
 from napari_faith.project.codec import legend_in
-from napari_faith.steps import with_values
+from napari_faith.steps import are_in_usual_order
 from napari_faith.typing import Json, Points, Region, Voxels
 from napari_faith.volume import Volume
 from napari_faith.volume.regions import are_inside, corner, whole
@@ -160,7 +160,7 @@ def command(request: RunRequest, output: Path, options: dict[str, Any]) -> str:
     steps = materials[0].steps
     values = {name: value for step in steps for name, value in step.values.items()}
     # Named after its content, so that no earlier command's file is ever replaced by another.
-    if Project(materials).is_unnamed and steps == with_values((), values):
+    if Project(materials).is_unnamed and are_in_usual_order(steps):
         materials[0].trained.save(path := beside(output, f"-{materials[0].trained.fingerprint[:8]}.json"))
         options = values | options
     else:
