@@ -145,3 +145,14 @@ def test_only_opaque_pointers_are_written(monkeypatch):
     touch(np.zeros(2 * LANES, np.float32))
     assert "ptr" in texts[0]
     assert not re.search(r"[\w>]\*", texts[0])
+
+
+def test_a_prefetch_may_lie_anywhere():
+    @kernel
+    def first(values):
+        for far in (-(2**40), 1, 2**40):
+            values.prefetch(far)
+        return values[0]
+
+    with compiler.checking_bounds():
+        assert first(np.array([5])) == 5

@@ -69,7 +69,7 @@ def test_a_block_with_its_halo_gives_the_same_bits_and_one_with_less_does_not(as
     tile = Tile(scan, region, (0, 0, 0), Workspace())
     everywhere.add(everywhere.weighted(weights), tile, tile.places(points), expected)
     np.testing.assert_array_equal(sums(grow(region, halo, scan.shape)), expected)
-    assert (sums(grow(region, np.subtract(halo, 4).tolist(), scan.shape)) != expected).any()
+    assert (sums(grow(region, np.subtract(halo, 4).clip(0).tolist(), scan.shape)) != expected).any()
 
 
 def test_nan_counts_as_the_background():

@@ -5,7 +5,9 @@ import pytest
 
 from napari_faith.features import describe
 from napari_faith.features.catalogue import OF_WINDOW
-from napari_faith.features.space import FeatureSpace
+from napari_faith.features.space import FeatureSpace, WeightedSum
+from napari_faith.features.tiles import EVERY_LEVEL, Workspace
+from napari_faith.volume.regions import whole
 from tests.features import reference
 
 NAMES = list(OF_WINDOW)
@@ -107,3 +109,12 @@ def test_a_feature_depends_neither_on_other_windows_nor_on_other_features():
 
 def test_each_feature_has_words_of_its_own():
     assert len({describe(name) for name in NAMES}) == len(NAMES)
+
+
+@pytest.mark.parametrize("weights", [{"smooth": 2.0}, {"inner_smooth": -1.0}, {"smooth": 0.3, "inner_smooth": 0.7}])
+def test_smoothing_alone_gives_the_same_bits_in_a_whole_tile_as_at_single_voxels(weights):
+    space, scan = FeatureSpace(0.0, size=11, inner_size=5), np.random.default_rng(0).normal(size=(6, 7, 19))
+    summed = WeightedSum(space, weights, {})
+    tile = space.staged(scan, whole(scan.shape), summed.halo, Workspace())
+    singly = summed.at(tile, tile.places(np.argwhere(np.ones(scan.shape))))
+    np.testing.assert_array_equal(summed.over(tile, EVERY_LEVEL).ravel(), singly)

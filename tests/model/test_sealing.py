@@ -79,3 +79,10 @@ def test_only_bright_voxels_near_the_mask_are_added(seed):
     assert added.any()
     assert (marks[added] & BRIGHT).all()
     assert ndimage.maximum_filter(marks & INSIDE, 3)[added].all()
+
+
+def test_marks_in_used_memory_have_a_blank_border(monkeypatch):
+    monkeypatch.setattr("napari_faith.model.sealing.reused", lambda _, shape, dtype: np.full(shape, 255, dtype))
+    marked = Marks((3, 4, 5))
+    marked.of_voxels[:] = 0
+    assert not marked.bordered.base.any()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from napari_faith.compiler.instructions import INT, LONG, TRACE, builder, converted, element_type, shaped_like
+from napari_faith.compiler.instructions import INT, LONG, POINTER, TRACE, builder, converted, element_type, shaped_like
 from napari_faith.compiler.machine import LANES
 from napari_faith.compiler.values import Operand, Value, raw_of
 from napari_faith.typing import DType
@@ -69,6 +69,13 @@ class Array:
 
     def store(self, index: Index, value: Operand) -> None:
         self._write(index, ir.VectorType(element_type(self.dtype), LANES), value)
+
+    def prefetch(self, index: Index) -> None:
+        """Start to bring an element's cache line from memory. The index may lie anywhere, as nothing is read."""
+        build, signature = builder(), ir.FunctionType(ir.VoidType(), [POINTER, INT, INT, INT])
+        to_read, keep, is_data = INT(0), INT(3), INT(1)
+        function = build.module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
+        build.call(function, [self._address(index), to_read, keep, is_data])
 
     def word(self, index: Index) -> Value:
         """Read the eight bytes that start at `index`, with the first in the lowest bits."""

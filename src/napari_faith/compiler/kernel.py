@@ -83,16 +83,19 @@ def checking_bounds() -> Iterator[None]:
 def _flattened(argument: Any, numbers: list[float], is_checked: bool) -> Hashable:
     """Append all that the machine code is given of an argument, and return its type."""
     if isinstance(argument, np.ndarray):
-        size, steps = argument.itemsize, argument.strides
-        is_spread = not steps or (steps[-1] != size and argument.shape[-1] > 1)
-        if argument.size and (is_spread or any(step % size for step in steps[:-1])):
+        size, shape, steps = argument.itemsize, argument.shape, argument.strides
+        is_spread = not steps or (steps[-1] != size and shape[-1] > 1)
+        numbers += argument.__array_interface__["data"][0], *shape
+        for step in steps[:-1]:
+            numbers.append(step // size)
+            is_spread = is_spread or step % size != 0
+        if is_spread and argument.size:
             raise TypeError(f"A kernel takes no array of {argument.dtype} with the strides {steps}.")
-        numbers += argument.ctypes.data, *argument.shape, *(step // size for step in steps[:-1])
         if is_checked:
             numbers += _bounds(argument)
-        return argument.dtype.str, argument.ndim
+        return argument.dtype.str, len(shape)
     if isinstance(argument, tuple):
-        return type(argument), *(_flattened(part, numbers, is_checked) for part in argument)
+        return type(argument), *[_flattened(part, numbers, is_checked) for part in argument]
     numbers.append(number := number_of(argument))
     if isinstance(number, int) and not -(2**63) <= number < 2**63:
         raise OverflowError(f"{number} does not fit into int64.")

@@ -184,16 +184,20 @@ class Variable(Value):
 
 
 def transposed(rows: Sequence[Value]) -> list[Value]:
-    """Return the columns of a square of `LANES` vectors. Each round swaps the corners of squares half as wide."""
+    """Return the columns of a square of `LANES` vectors, by shuffles that are one instruction each."""
     raws, width = _alike(*rows), LANES
     if len(raws) != LANES or not is_vector(raws[0].type):
         raise TypeError(f"A square has {LANES} vectors.")
-    while width := width // 2:
-        first = [i + (LANES - width if i & width else 0) for i in range(LANES)]
-        orders = [ir.VectorType(INT, LANES)([i + shift for i in first]) for shift in (0, width)]
-        raws = [
-            builder().shuffle_vector(raws[i & ~width], raws[i | width], orders[bool(i & width)]) for i in range(LANES)
-        ]
+
+    def shuffled(one: int, other: int, order: list[int], shift: int) -> ir.Value:
+        return builder().shuffle_vector(raws[one], raws[other], ir.VectorType(INT, LANES)([i + shift for i in order]))
+
+    while (width := width // 2) >= 4:  # swap the corners of ever smaller squares
+        order = [i + (LANES - width if i & width else 0) for i in range(LANES)]
+        raws = [shuffled(i & ~width, i | width, order, i & width) for i in range(LANES)]
+    zipped = [(i & ~3) + (i & 3) // 2 + (i & 1) * LANES for i in range(LANES)]
+    for _ in range(2):  # which transposes each square of four
+        raws = [shuffled(first := (i & ~3) + (i & 3) // 2, first + 2, zipped, 2 * (i & 1)) for i in range(LANES)]
     return [*map(Value, raws)]
 
 

@@ -24,6 +24,7 @@ from napari_faith.engine.layout import (
 from napari_faith.engine.stages import Checkpoint, ReadingStage, ReduceStage, Stage, perform
 from napari_faith.errors import FaithError
 from napari_faith.inputs.values import memory_bytes, worker_count
+from napari_faith.system.memory import BufferPool
 from napari_faith.system.resources import available_cpus, available_memory
 from napari_faith.typing import Progress
 from napari_faith.volume import Volume
@@ -154,6 +155,9 @@ class Driver:
 
 def for_each(function: Callable[[T], object], items: Sequence[T], threads: int) -> None:
     """Call a function on each item, such as the blocks of an array in memory, on so many threads."""
+    if len(items) == 1:  # a click has several such, and starting a thread takes as long
+        function(items[0])
+        return
     pool = _ThreadPool(lambda index, _: function(items[index]), threads, 0, ahead=threads)
     _drive(pool, range(len(items)), lambda *_: None, lambda: None, in_order=False)
 
@@ -185,8 +189,9 @@ class _ThreadPool:
 
     def __init__(self, task: Callable[[int, Checkpoint], object], threads: int, readers: int, *, ahead: int) -> None:
         self._task, self._room = task, threads + readers + ahead
-        self._threads, self._turns = ThreadPoolExecutor(threads + readers, "faith"), threading.Semaphore(threads)
-        self._stopped = threading.Event()
+        self._buffers = BufferPool()
+        self._threads = ThreadPoolExecutor(threads + readers, "faith", initializer=self._buffers.join)
+        self._turns, self._stopped = threading.Semaphore(threads), threading.Event()
 
     def room(self) -> int:
         """Return how many tasks may be under way."""
@@ -205,6 +210,7 @@ class _ThreadPool:
         """Give up these tasks, and return those of them that have succeeded meanwhile."""
         self._stopped.set()
         self._threads.shutdown(cancel_futures=True)
+        self._buffers.clear()
         return [(task, task.result()) for task in tasks if not task.cancelled() and not task.exception()]
 
     def _perform(self, index: int) -> object:

@@ -6,15 +6,24 @@ interpolated. Cells are counted from the scan's first voxel, so every block has 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
+from operator import add
 
 import numpy as np
 
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, minimum, permuted, span, where
 from napari_faith.features.catalogue import CONTEXT, INNER
 from napari_faith.features.space import COMPUTED, FeatureSpace, WeightedSum, features_at
-from napari_faith.features.tiles import EVERY_LEVEL, Places, Tile, Workspace, leveller, readable, whole_vectors
+from napari_faith.features.tiles import (
+    EVERY_LEVEL,
+    ROWS_AHEAD,
+    Places,
+    Tile,
+    Workspace,
+    leveller,
+    readable,
+)
 from napari_faith.typing import Floats, Halo, Points, Region, Shape, Triple, Voxels
 from napari_faith.volume.regions import bounds, clip, corner, grow, split, whole
 
@@ -22,6 +31,8 @@ from napari_faith.volume.regions import bounds, clip, corner, grow, split, whole
 _CELL, _WIDE, _WIDEST = 4, 5, 11
 #: So many voxels are averaged at a time, as some types are first converted.
 _AT_ONCE = 2**21
+#: So many vectors are summed in registers at a time.
+_TOGETHER = 4
 #: For each feature of the context: whether it is taken of the shares or the levels, and the window's name for it.
 _SOURCES = {
     name: (name.endswith("share"), name.replace("widest:", "").replace("wide:", INNER).replace("share", "smooth"))
@@ -56,7 +67,7 @@ class Context:
     """The context of a `region` of a `block` that starts at `origin` in its scan. A lacking halo is mirrored."""
 
     def __init__(self, block: Voxels, region: Region, origin: Sequence[int], space: FeatureSpace) -> None:
-        self._space, self._cells = space, Cells(space.aspect)
+        self._space, self._cells, self._end = space, Cells(space.aspect), max(span.stop for span in region)
         around, sides = grow(region, self._cells.halo, block.shape), self._cells.sides
         #: Where in the block the first cell starts. That may be before the block does.
         self._first: Points = np.subtract(corner(around), np.add(corner(around), origin) % sides)
@@ -86,7 +97,7 @@ class Context:
 
     def weighted(self, weights: Mapping[str, float]) -> Floats:
         """Return the levels by which the context's features in `weights` move the threshold in the region's cells."""
-        size, space = self._means[0].size, self._cells.space
+        size, space, workspace = self._means[0].size, self._cells.space, Workspace()
         total = np.zeros(size + LANES, np.float32)[:size].reshape(self._means.shape[1:])  # a kernel reads past the end
         for of_shares, means in enumerate(self._means):
             scaled = {
@@ -96,7 +107,7 @@ class Context:
             }
             summed = WeightedSum(space, scaled, {})
             for part in split(self._needed, (len(total), 64, 512)):
-                total[part] += summed.over(space.staged(means, part, summed.halo, Workspace()), EVERY_LEVEL)
+                total[part] += summed.over(space.staged(means, part, summed.halo, workspace), EVERY_LEVEL)
         return total
 
     def add(self, cells: Floats, tile: Tile, places: Places, out: Floats) -> None:
@@ -107,9 +118,17 @@ class Context:
         """Add the same bits to one of a tile's arrays, everywhere."""
         _interpolate_over(cells, *self._along(tile), out)
 
-    def _along(self, tile: Tile) -> tuple[Places, Floats]:
-        """Return `_between` for each index of a tile, with a row for each axis."""
-        below, ahead = self._between(np.arange(whole_vectors(max(tile.shape)))[:, None] + corner(tile.region))
+    def _along(self, tile: Tile) -> tuple[tuple[Voxels, ...], tuple[Voxels, ...]]:
+        """Return `_between` for each index of a tile, with an array for each axis."""
+        below, ahead = (
+            tuple(row[span.start :] for row, span in zip(table, tile.region, strict=True)) for table in self._tables
+        )
+        return below, ahead
+
+    @cached_property
+    def _tables(self) -> tuple[Places, Floats]:
+        """The same for each index up to the region's end, and for a vector beyond."""
+        below, ahead = self._between(np.arange(self._end + LANES)[:, None])
         return below.T.astype(np.int32, order="C"), ahead.T.copy()
 
     def _between(self, points: Points) -> tuple[Points, Floats]:
@@ -126,40 +145,48 @@ def _cell_means(grey: Voxels, lacking: Points, sides: Shape, space: FeatureSpace
         for n, lack, side in zip(grey.shape, lacking.tolist(), sides, strict=True)
     ]
     means = np.empty((2, *(len(edge) - 1 for edge in edges)), np.float32)
-    sums, step = np.empty((2, grey.shape[2]), np.float32), max(_AT_ONCE // (grey[0].size * sides[0]), 1)
+    sums = np.zeros((2, means.shape[3] * sides[2]), np.float32)[:, lacking[2] :]  # partial cells are filled with zeros
+    step, widths = max(_AT_ONCE // (grey[0].size * sides[0]), 1), np.diff(edges[2]).astype(np.float32)
     for first in range(0, means.shape[1], step):
         planes = edges[0][first : first + step + 1]
         part = readable(grey[planes[0] : planes[-1]], space.threshold, space.sign / space.noise, space.floor)
-        _average(*part, (planes - planes[0], *edges[1:]), sums, means[:, first : first + step])
+        cells = planes - planes[0], edges[1], widths
+        _average(*part, cells, lacking[2], sums, means[:, first : first + step], side=sides[2])
     return means
 
 
 @kernel
-def _average(grey: Array, constants: Array, edges: Sequence[Array], sums: Array, means: Array) -> None:
+def _average(
+    grey: Array, constants: Array, cells: Sequence[Array], lacking: Value, sums: Array, means: Array, *, side: int
+) -> None:
     """Average each row of cells, summing along z and y into `sums`, and then along x."""
-    level, (planes, rows, columns), width = leveller(grey, constants), edges, grey.shape[2]
-    in_vectors = 0, width & -LANES, LANES, grey.load, sums.store
-    one_by_one = width & -LANES, width, 1, grey.__getitem__, sums.__setitem__
+    level, (planes, rows, widths), width = leveller(grey, constants), cells, grey.shape[2]
+    in_runs = width & -_TOGETHER * LANES
+    ways = (
+        (0, in_runs, _TOGETHER, LANES, grey.load, sums.store),
+        (in_runs, width & -LANES, 1, LANES, grey.load, sums.store),
+        (width & -LANES, width, 1, 1, grey.__getitem__, sums.__setitem__),
+    )
     for i in span(means.shape[1]):
         for j in span(means.shape[2]):
-            for start, stop, step, read, write in (in_vectors, one_by_one):
-                for x in span(start, stop, step):
+            for start, stop, count, step, read, write in ways:
+                for x in span(start, stop, count * step):
                     zeros = where(level(read(x)) > 0, 0.0, 0.0).single()
-                    total, inside = Variable(zeros), Variable(zeros)
+                    totals = [(x + k * step, Variable(zeros), Variable(zeros)) for k in range(count)]
                     for z in span(planes[i], planes[i + 1]):
                         for y in span(rows[j], rows[j + 1]):
-                            total += (value := level(read((z, y, x))))
-                            inside += (value >= 0).single()
-                    write((0, x), total)
-                    write((1, x), inside)
-            lines = (planes[i + 1] - planes[i]) * (rows[j + 1] - rows[j])
-            for k in span(means.shape[3]):
-                both = [Variable(sums[kind, columns[k]]) for kind in range(2)]
-                for x in span(columns[k] + 1, columns[k + 1]):
-                    for kind, so_far in enumerate(both):
-                        so_far += sums[kind, x]
-                for kind, so_far in enumerate(both):
-                    means[kind, i, j, k] = so_far / (lines * (columns[k + 1] - columns[k])).single()
+                            grey.prefetch((z, y + ROWS_AHEAD, x))
+                            for at, total, inside in totals:
+                                total += (value := level(read((z, y, at))))
+                                inside += (value >= 0).single()
+                    for at, total, inside in totals:
+                        write((0, at), total)
+                        write((1, at), inside)
+            lines = ((planes[i + 1] - planes[i]) * (rows[j + 1] - rows[j])).single()
+            for kind in range(2):
+                row, out = sums.moved((kind, -lacking)), means.moved((kind, i, j, 0))
+                for k in span(means.shape[3]):
+                    out[k] = reduce(add, (row[k * side + x] for x in range(side))) / (lines * widths[k])
 
 
 def _halved(values: Sequence[Value], share: Value) -> list[Value]:
@@ -168,12 +195,14 @@ def _halved(values: Sequence[Value], share: Value) -> list[Value]:
     return [a + (b - a) * share for a, b in zip(values[:half], values[half:], strict=True)]
 
 
-def _pair(cells: Array, below: Array, axis: int, index: Value) -> tuple[Value, Value]:
-    return below[axis, index], minimum(below[axis, index] + 1, cells.shape[axis] - 1)
+def _pair(cells: Array, below: Sequence[Array], axis: int, index: Value) -> tuple[Value, Value]:
+    return below[axis][index], minimum(below[axis][index] + 1, cells.shape[axis] - 1)
 
 
 @kernel
-def _interpolate(cells: Array, places: Array, plane: Sequence[Value], below: Array, ahead: Array, out: Array) -> None:
+def _interpolate(
+    cells: Array, places: Array, plane: Sequence[Value], below: Sequence[Array], ahead: Sequence[Array], out: Array
+) -> None:
     per_plane, per_row = (1 / length for length in plane)
     for i in span(places.shape[0]):
         row = ((places[i] + 0.5) * per_row).whole()
@@ -181,20 +210,20 @@ def _interpolate(cells: Array, places: Array, plane: Sequence[Value], below: Arr
         indices = z, row - z * plane[0], places[i] - row * plane[1]
         values = [cells[at] for at in product(*(_pair(cells, below, *one) for one in enumerate(indices)))]
         for axis, index in enumerate(indices):
-            values = _halved(values, ahead[axis, index])
+            values = _halved(values, ahead[axis][index])
         out[i] += values[0]
 
 
 @kernel
-def _interpolate_over(cells: Array, below: Array, ahead: Array, out: Array) -> None:
+def _interpolate_over(cells: Array, below: Sequence[Array], ahead: Sequence[Array], out: Array) -> None:
     """A vector of voxels lies within a vector of cells. The last cell of a row has no share of the one after it."""
     for z in span(out.shape[0]):
         for y in span(out.shape[1]):
             rows = [cells.moved((*at, 0)) for at in product(_pair(cells, below, 0, z), _pair(cells, below, 1, y))]
             for x in span(0, out.shape[2], LANES):
-                values = [row.load(below[2, x] + step) for row in rows for step in (0, 1)]
-                values, lanes = _halved(_halved(values, ahead[0, z]), ahead[1, y]), below.load((2, x))
+                values = [row.load(below[2][x] + step) for row in rows for step in (0, 1)]
+                values, lanes = _halved(_halved(values, ahead[0][z]), ahead[1][y]), below[2].load(x)
                 (value,) = _halved(
-                    [permuted(one, lanes - permuted(lanes, 0 * lanes)) for one in values], ahead.load((2, x))
+                    [permuted(one, lanes - permuted(lanes, 0 * lanes)) for one in values], ahead[2].load(x)
                 )
                 out.store((z, y, x), out.load((z, y, x)) + value)

@@ -33,6 +33,8 @@ PER_WINDOW = (*SHAPE, *BOX)
 #: So many planes and rows of a tile's size hold all that is filtered along z and y.
 SCRATCH_PLANES, SCRATCH_ROWS = 4, 6
 _UNROLLED = 3
+#: Up to the second order in all.
+_QUADRATIC = (3,), (3, 2, 1), (3, 2, 1, 2, 1, 1)
 
 #: Gives the vectors, one for each channel, that lie so many voxels along an axis.
 _Reader = Callable[[Operand], Sequence[Value]]
@@ -120,6 +122,19 @@ def weigh(each: Array, passes: Passes[Array], out: Array) -> None:
     for start in span(0, out.shape[0], LANES):
         features = [each.load((row, start)) for row in range(2 * len(PER_WINDOW))]
         out.store(start, _weighted(out.load(start), features, passes.weights))
+
+
+@kernel
+def smoothed_over(levels: Array, passes: Passes[Array], out: Array, scratch: Array, *, radii: _Radii) -> None:
+    """Do what `sum_over` does for all levels if only the smoothed ones have weights, in a fifth of the time."""
+    depth, height, width = levels.shape
+    for z in span(depth):
+        plane, sums = levels.moved((z, 0, 0)), out.moved((z, 0, 0))
+        for window, radius in enumerate(radii):
+            with when(passes.needs[window, 0] != 0):
+                smoothing = _fitting(radius, passes.taps.moved((window, 0)), ((1,),) * 3)
+                for at, mean in _separably(smoothing, plane, (*levels.steps, 1), height, width, radius, scratch, None):
+                    sums.store(at, _weighted(sums.load(at), mean, passes.weights.moved((window, 0))))
 
 
 def is_in(levels: Value, band: Sequence[Value]) -> Value:
@@ -230,9 +245,8 @@ def _farther(radius: int) -> Iterable[Operand]:
     return range(2, radius + 1) if radius <= _UNROLLED else span(2, radius + 1)
 
 
-def _fitting(radius: Shape, taps: Array) -> _Filter:
-    """Return the filter for the mean, slope and curvature along each axis, up to the second order in all."""
-    orders = (3,), (3, 2, 1), (3, 2, 1, 2, 1, 1)
+def _fitting(radius: Shape, taps: Array, orders: Sequence[Shape] = _QUADRATIC) -> _Filter:
+    """Return the filter that takes, along each axis, so many of the mean, slope and curvature of each channel."""
     starts = 0, 3 * (radius[0] + 1), 3 * (radius[0] + radius[1] + 2)
     held = [taps[i] for i in range(3 * (sum(radius) + 3))]  # or each store would force them to be read again
 

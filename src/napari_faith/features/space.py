@@ -11,7 +11,16 @@ import numpy as np
 from napari_faith.compiler import LANES
 from napari_faith.features.catalogue import BIAS, BOX, BUILT_IN, INNER, SHAPE
 from napari_faith.features.custom import CustomFeature
-from napari_faith.features.kernels import PER_WINDOW, SCRATCH_PLANES, SCRATCH_ROWS, Passes, sum_at, sum_over, weigh
+from napari_faith.features.kernels import (
+    PER_WINDOW,
+    SCRATCH_PLANES,
+    SCRATCH_ROWS,
+    Passes,
+    smoothed_over,
+    sum_at,
+    sum_over,
+    weigh,
+)
 from napari_faith.features.tiles import LevelRange, Places, Tile, Workspace, flat, stacks, whole_vectors
 from napari_faith.features.window import Window, mirrored
 from napari_faith.typing import Bools, Doubles, Floats, Points, Region, Shape, Triple, Voxels
@@ -122,6 +131,7 @@ class WeightedSum:
         self._space = space
         self._bias = scaled.get(BIAS, 0.0)
         self._custom = [(feature, scaled[name]) for name, feature in custom.items() if name in scaled]
+        self._only_smooths = scaled.keys() <= {"smooth", INNER + "smooth"}
         passes = _passes(space, frozenset(scaled))
         table = np.array([scaled.get(name, 0.0) for name in COMPUTED], np.float32).reshape(passes.weights.shape)
         self._passes = passes._replace(weights=table)
@@ -137,6 +147,8 @@ class WeightedSum:
 
     def at(self, tile: Tile, places: Places) -> Floats:
         """Return the sum at some places of a tile. Either way of computing it gives the same bits."""
+        if not len(places):
+            return np.empty(0, np.float32)
         if self.is_sparse(tile, len(places)):
             sums = _packed(tile, places, self._space, self._passes, self._bias, _NO_FEATURES)
         else:
@@ -162,7 +174,10 @@ class WeightedSum:
         out, (_, height, row) = tile.array("sum"), tile.padded_shape
         flat(out).fill(self._bias)
         scratch = tile.workspace.array("scratch", ((SCRATCH_PLANES * height + SCRATCH_ROWS) * row,))
-        sum_over(tile.levels, self._passes, band, out, scratch, radii=_radii(self._space))
+        if self._only_smooths:
+            smoothed_over(tile.levels, self._passes, out, scratch, radii=_radii(self._space))
+        else:
+            sum_over(tile.levels, self._passes, band, out, scratch, radii=_radii(self._space))
         return out
 
     def _with_custom(self, sums: Floats, tile: Tile, points: Points) -> Floats:

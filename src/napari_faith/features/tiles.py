@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, set_bits, span, where
 from napari_faith.features.window import mirrored
+from napari_faith.system.memory import reused
 from napari_faith.typing import Floats, Mask, Points, Region, Shape, Voxels
 from napari_faith.volume.regions import extent, grow
 
@@ -28,6 +29,8 @@ _TILE_VOXELS = 2**20
 _TILE_WIDTH = 320
 _TILE_HEIGHT = 40
 _STACK_VOXELS = 2**18
+#: The CPU does not foresee the jumps between the short rows of a box, so kernels prefetch so many rows ahead.
+ROWS_AHEAD = 4
 #: Kernels read and write a few vectors beyond both ends of a buffer.
 _SLACK = 4 * LANES
 
@@ -67,7 +70,7 @@ class Workspace:
         size = np.dtype(dtype).itemsize
         length, slack = math.prod(shape) * size, _SLACK * size
         if purpose not in self._buffers or self._buffers[purpose].size < length + 2 * slack + 64:
-            self._buffers[purpose] = np.zeros(length + 2 * slack + 64, np.uint8)
+            self._buffers[purpose] = reused(purpose, (length + 2 * slack + 64,), np.uint8)
         memory = self._buffers[purpose]
         start = slack + -(memory.ctypes.data + slack + aligned * size) % 64
         return memory[start : start + length].view(dtype).reshape(shape)
@@ -196,6 +199,7 @@ def _stage(
         for y in span(rows.shape[0]):
             source, row = part.moved((planes[z], rows[y], 0)), tile.moved((z - halo[0], y - halo[1], -halo[2]))
             for x in span(0, count & -LANES, LANES):
+                source.prefetch((0, ROWS_AHEAD, x))
                 row.store(first + x, level(source.load(x)))
             for x in span(count & -LANES, count):
                 row[first + x] = level(source[x])

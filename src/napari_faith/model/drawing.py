@@ -74,7 +74,7 @@ class Drawing:
 
     def above_least(self, log_odds: Floats, on_wall: Bools) -> Floats:
         """Return the `margins` of voxels whose log odds the network has already given."""
-        least = np.where(on_wall, *np.array(self.least_odds, np.float32)) if self.network else -math.inf
+        least = np.array(self.least_odds[::-1], np.float32).take(on_wall.view(np.uint8)) if self.network else -math.inf
         return np.asarray(log_odds - least, np.float32)
 
     def doubtful(self, tile: Tile, limits: LevelRange, marks: Mask) -> Vectors:

@@ -136,26 +136,29 @@ class GuidedRule(SealedRule):
                 band = (self._limits[0] if mark & BELOW else 0.0), (self._limits[1] if mark & ABOVE else 0.0)
                 _set_over(tile.levels, self._over(rule, tile, band, context), mark, marks)
                 continue
-            places, falls, sums = self._drawn(tile, tile.having(marks, mark, vectors), rule, corrections, draws=draws)
-            if len(places):
-                sums = self._by_rule(rule, tile, places, context, sums)
-                _set_inside(tile.levels, places, sums if falls is None else sums - falls, marks)
+            if len(places := tile.having(marks, mark, vectors)):
+                places, sums, falls = self._drawn(tile, places, self._sums[rule], corrections, draws=draws)
+                self._add_context(rule, tile, places, context, sums)
+                _set_inside(tile.levels, places, sums - falls, marks)
         return marks
 
     def _drawn(
-        self, tile: Tile, places: Places, rule: int, corrections: LocalCorrections | None, *, draws: bool
-    ) -> tuple[Places, Floats | None, Floats | None]:
-        """Keep the places that are drawn. Return them with any corrections, and any sums that came at no cost."""
-        if not len(places) or not (draws or corrections):
-            return places, None, None
-        kept, falls, sums, is_shared = [], [], [], draws and self._sums[rule].shares_features_with(network.WINDOW)
-        for some in np.array_split(places, -(-len(places) // _AT_ONCE)):
+        self, tile: Tile, places: Places, summed: WeightedSum, corrections: LocalCorrections | None, *, draws: bool
+    ) -> tuple[Places, Floats, Floats]:
+        """Keep the places that are drawn. Return them, the sum over their windows, and their corrections."""
+        if not (draws or corrections):
+            return places, summed.at(tile, places), np.zeros(len(places), np.float32)
+        kept, sums, falls = [], [], []
+        is_shared = draws and summed.shares_features_with(network.WINDOW)
+        for start in range(0, len(places), _AT_ONCE):
+            some = places[start : start + _AT_ONCE]
             windows, fall, drawn = self._seen(tile, some, corrections, self._drawing if draws else Drawing())
-            chosen = np.flatnonzero(drawn >= 0) if draws else slice(None)
-            kept.append(some[chosen])
-            falls += [fall[chosen]] if corrections else []
-            sums += [self._sums[rule].of(windows.rows, len(some))[chosen]] if is_shared else []
-        return np.concatenate(kept), np.concatenate(falls) if falls else None, np.concatenate(sums) if sums else None
+            kept.append(some[chosen := np.flatnonzero(drawn >= 0)])
+            falls.append(fall[chosen])
+            if is_shared:
+                sums.append(summed.of(windows.rows, len(some))[chosen])
+        places = np.concatenate(kept)
+        return places, np.concatenate(sums) if is_shared else summed.at(tile, places), np.concatenate(falls)
 
     def _shifts(self, block: Voxels, part: Region, origin: Sequence[int], workspace: Workspace) -> Floats:
         around = grow(part, self.halo, block.shape)
@@ -186,7 +189,7 @@ class GuidedRule(SealedRule):
         )
         drawn = drawing.margins(windows)
         if not corrections:
-            return windows, np.zeros_like(drawn), drawn
+            return windows, np.zeros(len(places), np.float32), drawn
         falls, helped = corrections.at(tile.points(places), windows.levels, windows.descriptors, self._space.aspect)
         return windows, falls, drawn + helped * are_on_walls(windows.of) if drawing.network else drawn
 
@@ -196,17 +199,14 @@ class GuidedRule(SealedRule):
         numbers = (flat(tile.levels)[places] >= 0) * (len(self._sums) - 1)
         for number in range(len(self._sums)):
             if len(own := places[numbers == number]):
-                shifts[numbers == number] = self._by_rule(number, tile, own, context)
+                self._add_context(number, tile, own, context, sums := self._sums[number].at(tile, own))
+                shifts[numbers == number] = sums
         return shifts
 
-    def _by_rule(
-        self, number: int, tile: Tile, places: Places, context: _LazyContext, of_windows: Floats | None = None
-    ) -> Floats:
-        sums = self._sums[number].at(tile, places) if of_windows is None else of_windows
-        if self._has_context:
+    def _add_context(self, number: int, tile: Tile, places: Places, context: _LazyContext, sums: Floats) -> None:
+        if self._has_context and len(places):
             around, weighted = context()
             around.add(weighted[number], tile, places, sums)
-        return sums
 
     def _over(self, number: int, tile: Tile, band: LevelRange, context: _LazyContext) -> Floats:
         """Return an array of the tile, with the level of one rule's threshold wherever a voxel's lies in `band`."""

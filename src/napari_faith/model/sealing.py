@@ -13,8 +13,22 @@ from typing import TypeVar
 
 import numpy as np
 
-from napari_faith.compiler import LANES, Array, Operand, Value, Variable, kernel, set_bits, span, when, where
+from napari_faith.compiler import (
+    LANES,
+    Array,
+    Operand,
+    Value,
+    Variable,
+    kernel,
+    maximum,
+    minimum,
+    set_bits,
+    span,
+    when,
+    where,
+)
 from napari_faith.features.window import CENTRE, OFFSETS
+from napari_faith.system.memory import reused
 from napari_faith.typing import Bools, Shape
 
 #: What a voxel is, as bits. It is ADDED if it is INSIDE the mask and not in the global one. A BRIGHT one may plug a
@@ -27,6 +41,8 @@ STEPS = 9
 FRESH = 128
 #: So many voxels are searched at a time: eight words.
 _RUN = 64
+#: So many runs, rows or listed voxels are prefetched.
+_AHEAD = 16
 #: The lowest bit of each byte of a word, and of its first three.
 _EIGHT, _THREE = 0x0101010101010101, 0x010101
 
@@ -47,12 +63,15 @@ _NOT_FIRST_X, _NOT_LAST_X, _NOT_FIRST_Y, _NOT_LAST_Y = (
 
 
 class Marks:
-    """Marks hold the bits of each voxel of a region, in `of_voxels`. All are blank at first."""
+    """Marks hold the bits of each voxel of a region, in `of_voxels`. The caller sets them all."""
 
     def __init__(self, shape: Shape) -> None:
         bordered = [n + 2 for n in shape]
         size = math.prod(bordered)
-        self.bordered = np.zeros(size + _RUN, np.uint8)[:size].reshape(bordered)  # kernels read past the end
+        memory = reused("sealed marks", (size + _RUN,), np.uint8)  # kernels read past the end
+        self.bordered = marks = memory[:size].reshape(bordered)
+        memory[size:] = marks[0] = marks[-1] = marks[:, 0] = marks[:, -1] = 0
+        memory[bordered[2] - 1 : size - 1].reshape(-1, bordered[2])[:, :2].view(np.uint16)[:] = 0  # where rows meet
         self.of_voxels = self.bordered[1:-1, 1:-1, 1:-1]
 
     def drop_specks(self) -> None:
@@ -90,6 +109,7 @@ def _having(word: Value, bit: int) -> Value:
 def places_having(marks: Array, wanted: int, unwanted: int = 0) -> Iterator[Value]:
     """Yield the place of each voxel that has the `wanted` bit and not the `unwanted` one."""
     for first in span(0, marks.shape[0] * marks.steps[0], _RUN):
+        marks.prefetch(first + marks.offset((1, 1, _AHEAD * _RUN)))  # a cube reaches into the next plane
         words = [marks.word(first + start) for start in range(0, _RUN, 8)]
         hits = (_having(word, wanted) & (~_having(word, unwanted) if unwanted else -1) & _EIGHT for word in words)
         for bit in set_bits(reduce(or_, (some << number for number, some in enumerate(hits)))):
@@ -150,6 +170,7 @@ def _extend_planes(marks: Array) -> None:
     depth, height, width = marks.shape
     for z in span(1, depth - 1):
         for y in span(1, height - 1):
+            marks.prefetch((z, y + _AHEAD, 0))
             marks[z, y, 0], marks[z, y, width - 1] = marks[z, y, 1], marks[z, y, width - 2]
         for x in span(width):
             marks[z, 0, x], marks[z, height - 1, x] = marks[z, 1, x], marks[z, height - 2, x]
@@ -163,10 +184,15 @@ def _thin(marks: Array, candidates: Array, step: Value, exposed: Array, cubes: A
     """
     left, count = Variable(0), Variable(0)
     for i in span(candidates.shape[0]):
+        marks.prefetch(candidates[minimum(i + 4 * _AHEAD, candidates.shape[0] - 1)] + maximum(step, 0))
         candidates[left] = exposed[count] = place = candidates[i]
         left += marks[place] & INSIDE
         count += marks[place] & ~marks[place + step] & INSIDE
     for i in span(count):
+        later = exposed[minimum(i + _AHEAD, count - 1)]
+        for z in (-1, 0, 1):
+            for y in (-1, 0, 1):
+                marks.prefetch(later + marks.offset((z, y, 0)))
         cubes[i] = _cube(marks, exposed[i])
     for i in span(0, count, LANES):
         cubes.store(i, parts_two_spaces(cubes.load(i)) != 0)

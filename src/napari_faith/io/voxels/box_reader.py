@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from napari_faith.io.checks import check_dtype, check_shape, reading
 from napari_faith.io.metadata.axes import AxisRoles, in_zyx
+from napari_faith.system.memory import reused
 from napari_faith.typing import Doubles, DType, Voxels
 from napari_faith.volume.slicing import as_slice, select
 
@@ -35,7 +36,7 @@ class BoxReader(ABC):
         """Read the voxels in three ascending ranges, none of them empty, into a new array."""
 
     def empty_box(self, *ranges: range) -> Voxels:
-        return np.empty([len(indices) for indices in ranges], self.dtype)
+        return reused("box", [len(indices) for indices in ranges], self.dtype)
 
     @property
     def size(self) -> int:
