@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer
 
-from napari_faith.gui.state.jobs import Ticket
+from napari_faith.gui.state.jobs import Superseded, Ticket
 
 THREAD_NAME = "faith-jobs"
 _POLL_MS = 8
@@ -114,14 +114,32 @@ class _Worker:
             try:
                 ticket.check()
                 answer = job(ticket)
+            except Superseded as error:
+                answer = error.with_traceback(None)  # whose frames would hold the job's voxels until a collection
             except Exception as error:
                 answer = error
             self.answers.put((topic, ticket, answer))
 
 
-def deferred(parent: QObject, action: Callable[[], None]) -> QTimer:
-    """Return a timer that calls `action` from Qt's event loop: once, however often it is started before that."""
-    timer = QTimer(parent)
-    timer.setSingleShot(True)
-    timer.timeout.connect(action)
-    return timer
+class Deferred(QTimer):
+    """A timer that calls `action` from Qt's event loop: once, however often it is started before that.
+
+    Started with no delay, it acts before the window is painted again, which spares a frame. Qt's own does so only on
+    some systems.
+    """
+
+    def __init__(self, parent: QObject, action: Callable[[], None]) -> None:
+        super().__init__(parent)
+        self.setSingleShot(True)
+        self.timeout.connect(action)
+        self._action = action
+
+    def start(self, milliseconds: int = 0) -> None:
+        super().start(milliseconds)
+        if not milliseconds:
+            QCoreApplication.postEvent(self, QEvent(QEvent.Type.User))
+
+    def customEvent(self, _: QEvent) -> None:
+        if self.isActive() and not self.interval():
+            self.stop()
+            self._action()

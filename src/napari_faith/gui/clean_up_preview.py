@@ -10,7 +10,7 @@ import numpy as np
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_faith.errors import HopelessRun
-from napari_faith.gui.background import JobQueue, deferred
+from napari_faith.gui.background import Deferred, JobQueue
 from napari_faith.gui.notices import Notices, plain_words
 from napari_faith.gui.session import Session
 from napari_faith.gui.state.jobs import Ticket, giving_way
@@ -124,7 +124,7 @@ class CleanUpPreview(QObject):
         self._states: dict[object, _State] = {}
         self._owed: set[object] = set()
         self._told = ""
-        self._soon = deferred(self, self._begin)
+        self._soon = Deferred(self, self._begin)
         self._tick = QTimer(self)
         self._tick.setInterval(_TICK_MS)
         self._tick.timeout.connect(self._on_tick)

@@ -28,7 +28,7 @@ from napari_faith.gui.actions.surfaces import Surfaces
 from napari_faith.gui.actions.thickness import ThicknessMaps
 from napari_faith.gui.actions.three_slices import ThreeSlices
 from napari_faith.gui.actions.voxel_size import VoxelSizes
-from napari_faith.gui.background import JobQueue, deferred
+from napari_faith.gui.background import Deferred, JobQueue
 from napari_faith.gui.clean_up_preview import CleanUpPreview
 from napari_faith.gui.layers.box_layer import BoxLayer
 from napari_faith.gui.layers.canvas_tools import CanvasTools
@@ -58,6 +58,8 @@ from napari_faith.volume.view import Frame
 
 #: By image layer. It outlasts the dock, so that closing that loses no setting.
 _HISTORIES: WeakKeyDictionary[ImageLayer, History] = WeakKeyDictionary()
+#: A fit that is done by then gets no hint, which would only flicker, and cost two frames.
+_QUICK_FIT_MS = 400
 _OBJECT_HINTS: dict[str | None, str] = {
     "keep": "Click on each object that is to stay. All that does not touch one of them goes.",
     "drop": "Click on each object that is to go.",
@@ -120,7 +122,8 @@ class Controller(QObject):
         self.saver, self.autosaver = Saver(self, session, notices), Autosaver(self, session, self.materials, notices)
         self.voxel_sizes = VoxelSizes(self, viewer, chooser, session, notices, lambda: not self.autosaver.is_offering)
         self.loader = Loader(self, viewer, chooser, session, self.materials, runner, results, self.voxel_sizes, notices)
-        self.closed = False
+        self.closed = self._was_training = False
+        self._quick_fit = Deferred(self, self.changed.emit)
         self._image_id: UUID | None = None
         self._scan: Scan | None = None
         #: The scan's frame if it is cropped, as it was when the last drag ended.
@@ -156,7 +159,7 @@ class Controller(QObject):
         self.navigator.moved.connect(self.changed)
         self.changed.connect(self.three_slices.follow)
         navigator.stays_in_3d = lambda: self.three_slices.is_on
-        self.changed.connect(deferred(self, self._align).start)
+        self.changed.connect(Deferred(self, self._align).start)
         showing.flipped.connect(self._compose)
         self.loader.reopened.connect(showing.choose)
         self.orientation.cropped.connect(self._on_crop)
@@ -201,7 +204,7 @@ class Controller(QObject):
             return f"Preparing the surface… {done:.0%}"
         if self.part_surface.is_meshing:
             return "Meshing…"
-        if session.training:
+        if session.training and (session.cold or not self._quick_fit.isActive()):
             return "Learning from your seeds…" + (" The first time takes longest." if session.cold else "")
         if self.tools.armed:
             return self.tools.armed.hint
@@ -362,6 +365,9 @@ class Controller(QObject):
     def _on_session(self) -> None:
         chooser, session = self.chooser, self.session
         chooser.in_use = session.project.has_clicks
+        if session.training != self._was_training:
+            self._was_training = session.training
+            self._quick_fit.start(_QUICK_FIT_MS) if session.training else self._quick_fit.stop()
         if session.overview and session.overview.is_mask and chooser.image is not None:
             chooser.image.metadata[MASK_TAG] = True
         self.clean_up.follow(

@@ -14,7 +14,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_faith.gui import compat
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.controller import Controller
 from napari_faith.gui.layers.seed_style import COLOURS
 from napari_faith.gui.napari_types import Viewer
@@ -91,13 +91,14 @@ class FaithWidget(QWidget):
         QuitGuard(controller, self.header.save_work)
 
         # One edit changes several parts, and is shown once.
-        soon = deferred(controller, self._refresh)
+        soon = Deferred(controller, self._refresh)
         controller.changed.connect(soon.start)
         controller.closing.connect(lambda: viewer.events.theme.disconnect(self._restyle))
         viewer.events.theme.connect(self._restyle)
         self.destroyed.connect(controller.close)
         if application := QApplication.instance():
             application.aboutToQuit.connect(controller.close)
+        self._least_size = QSize()
         self._restyle()
         self._refresh()
 
@@ -135,7 +136,9 @@ class FaithWidget(QWidget):
         for view in (self.header, *self.pages, self.view_bar, self.run_bar):
             view.refresh()
         self.notices.refresh(self.pages[self.tabs.currentIndex()].hint)
-        self.updateGeometry()
+        if (least := self.minimumSizeHint()) != self._least_size:  # else the whole window would be painted again
+            self._least_size = least
+            self.updateGeometry()
 
     def _restyle(self, _: object = None) -> None:
         colours = get_theme(self._viewer.theme).to_rgb_dict()

@@ -1,7 +1,7 @@
 """A trainer fits models to one scan, click after click."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache
 
@@ -53,7 +53,6 @@ class Trainer:
         self._sample = ScanSample(self._volume.array)
         self._contexts = ContextStore(self._sample)
         self._anchors = AnchorStore(self._sample, self._contexts)
-        self._backgrounds: dict[Hashable, Background] = {}
         self._inspected = lru_cache(4)(self._inspect)
         self._range = cache(lambda: grey_range(block.grey for block in self._sample.spread))
         self._profile = cache(lambda: profile_of(self._sample.images, self._volume.geometry))
@@ -225,10 +224,8 @@ class Trainer:
 
     def _background(self, settings: Settings) -> Background:
         extractor = self._extractor(settings, is_thin=True)
-        if extractor.key not in self._backgrounds:
-            floor = float(extractor.space.level(extractor.space.floor))
-            self._backgrounds = {extractor.key: fitting.background_of(self._anchors.spread(extractor), floor)}
-        return self._backgrounds[extractor.key]
+        floor = float(extractor.space.level(extractor.space.floor))
+        return fitting.background_of(self._anchors.spread(extractor), floor)
 
     def _extractor(self, settings: Settings, *, is_thin: bool, is_noisy: bool = False) -> FeatureExtractor:
         """Return an extractor with the user's window and features, or else with those that suit the structure."""

@@ -10,7 +10,7 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui import compat
 from napari_faith.gui.actions.shortcuts import key_name
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.layers import seed_style as style
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.canvas_tools import CanvasTools
@@ -60,7 +60,7 @@ class Navigator(QObject):
         self._visited: tuple[str, Point] | None = None
         self._hit: tuple[Layer, Doubles] | None = None
         # The view must not change while napari is still handling the click.
-        self._soon = deferred(self, self._go_to_hit)
+        self._soon = Deferred(self, self._go_to_hit)
         viewer.mouse_drag_callbacks.append(self._on_drag)
         self._last_scan: tuple[Placement, Doubles] | None = None
         notices.changed.connect(self._on_notices)

@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication
 from napari_faith.gui.actions.long_jobs import LongJobs
 from napari_faith.gui.actions.navigator import Navigator
 from napari_faith.gui.actions.subjects import CYLINDERS, ENVELOPE, Request, Subjects
-from napari_faith.gui.background import JobQueue, deferred
+from napari_faith.gui.background import Deferred, JobQueue
 from napari_faith.gui.layers.managed_layer import ManagedLayer, image_on
 from napari_faith.gui.layers.open_masks import EditWatcher, OpenMask
 from napari_faith.gui.layers.specimen_view import SpecimenView
@@ -100,7 +100,7 @@ class Numbers(QObject):
         self._view, self._is_wanted = view, False
         self._asked: object = None
         self._edits = EditWatcher(viewer, self._on_edit)
-        self._soon = deferred(self, self._catch_up)
+        self._soon = Deferred(self, self._catch_up)
         self._events = viewer.layers.events.inserted, viewer.layers.events.removed, viewer.dims.events.point
         for event in self._events:
             event.connect(self._follow)

@@ -10,7 +10,7 @@ from qtpy.QtCore import QObject, Signal
 from napari_faith.errors import FaithError
 from napari_faith.gui.actions.long_jobs import LongJobs
 from napari_faith.gui.actions.navigator import Navigator
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.layers.canvas_tools import Aim, CanvasTools, Tool
 from napari_faith.gui.layers.open_masks import OpenMask
 from napari_faith.gui.layers.specimen_view import SpecimenView
@@ -59,7 +59,7 @@ class Orientation(QObject):
         self._tools, self._long_jobs, self._notices = tools, long_jobs, notices
         self._turned: object = (None, None)
         self._crop: object = None
-        self._soon = deferred(self, self._follow)
+        self._soon = Deferred(self, self._follow)
         session.changed.connect(self._soon.start)
         viewer.dims.events.ndisplay.connect(self._on_view)
         tools.changed.connect(self._on_tool)

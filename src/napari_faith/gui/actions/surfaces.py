@@ -12,7 +12,7 @@ from qtpy.QtCore import QObject, Signal
 from napari_faith.errors import FaithError, FromLaterRelease, WouldOverwrite
 from napari_faith.gui.actions.long_jobs import LongJobs
 from napari_faith.gui.actions.mask_choice import MaskChoice
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.layers.managed_layer import OUT_OF_DATE
 from napari_faith.gui.layers.open_masks import OpenMask
 from napari_faith.gui.layers.preview_data import Computed
@@ -102,7 +102,7 @@ class Surfaces(QObject):
         self._viewer, self._masks, self._results, self._layer, self._view = viewer, masks, results, layer, view
         self._hidden, self._long_jobs, self._notices = hidden, long_jobs, notices
         self._shown: object = None
-        self._again = deferred(self, self.show)
+        self._again = Deferred(self, self.show)
         results.replaced.connect(self._on_replaced)
         viewer.dims.events.ndisplay.connect(self._on_view)
 

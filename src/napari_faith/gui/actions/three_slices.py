@@ -7,7 +7,7 @@ import numpy as np
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui.actions.navigator import Navigator
-from napari_faith.gui.background import JobQueue, deferred
+from napari_faith.gui.background import Deferred, JobQueue
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.layers.specimen_view import SpecimenView
@@ -43,8 +43,8 @@ class ThreeSlices(QObject):
         self._navigator, self._overlay, self._failed = navigator, overlay, partial(notices.fail, "seeds")
         self._shape: object = None
         self._asked: tuple[object, object] = None, None
-        self._soon = deferred(self, self._request)
-        navigator.moved.connect(deferred(self, self._on_slider).start)  # the layers may be half gone at its signal
+        self._soon = Deferred(self, self._request)
+        navigator.moved.connect(Deferred(self, self._on_slider).start)  # the layers may be half gone at its signal
         navigator.pointed.connect(self._on_ring)
         session.opened.connect(self._on_scan)
         viewer.mouse_drag_callbacks.append(self._on_drag)

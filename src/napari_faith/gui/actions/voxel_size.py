@@ -9,7 +9,7 @@ import numpy as np
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.gui import compat
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.placement import Placement
 from napari_faith.gui.layers.scan_chooser import ScanChooser
@@ -51,7 +51,7 @@ class VoxelSizes(QObject):
         super().__init__(parent)
         self._viewer, self._chooser, self._session, self._notices = viewer, chooser, session, notices
         self._may_ask = may_ask
-        soon = deferred(self, self._follow)
+        soon = Deferred(self, self._follow)
         for change in (session.changed, notices.changed):
             change.connect(soon.start)
 

@@ -11,7 +11,7 @@ from qtpy.QtGui import QColor, QMouseEvent, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 from napari_faith.gui import compat
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.picking import picked
 from napari_faith.gui.layers.placement import Placement
@@ -57,7 +57,7 @@ class CanvasTools(QObject):
         self._trace: _Trace | None = None
         self._due: list[Callable[[], None]] = []
         # The layers must not change while napari is still handling the click.
-        self._soon = deferred(self, self._use)
+        self._soon = Deferred(self, self._use)
         viewer.mouse_drag_callbacks.append(self._on_drag)
 
     @property

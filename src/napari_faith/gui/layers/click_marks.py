@@ -7,7 +7,7 @@ from napari.layers import Points
 from qtpy.QtCore import QObject
 
 from napari_faith.gui import compat
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.layers.managed_layer import OUTPUT_TAG, ManagedLayer
 from napari_faith.gui.layers.scan_chooser import ScanChooser
 from napari_faith.gui.napari_types import PointsLayer, Viewer
@@ -24,7 +24,7 @@ class ClickMarks(QObject):
         self._viewer, self._chooser = viewer, chooser
         self._marks: Sequence[tuple[Voxel, Colour | None]] = ()
         self._is_wanted = False
-        self._soon = deferred(self, self._write)
+        self._soon = Deferred(self, self._write)
         compat.camera(viewer).events.zoom.connect(self._on_zoom)
 
     def show(self, marks: Sequence[tuple[Voxel, Colour | None]], *, is_wanted: bool) -> None:

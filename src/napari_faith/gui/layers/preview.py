@@ -12,7 +12,7 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_faith import picture
 from napari_faith.gui import compat
-from napari_faith.gui.background import JobQueue, deferred
+from napari_faith.gui.background import Deferred, JobQueue
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.managed_layer import OPACITY, OUTPUT_TAG, ManagedLayer, label_colours
 from napari_faith.gui.layers.placement import Placement
@@ -53,7 +53,7 @@ class Preview(QObject):
         self._cache = PreviewCache()
         self._focus: tuple[int, ...] | None = None
         # One gesture changes several of napari's properties, which agree with each other only at its end.
-        self._soon = deferred(self, self._request)
+        self._soon = Deferred(self, self._request)
         dims, camera = viewer.dims.events, compat.camera(viewer).events
         self._events = [dims.point, dims.order, dims.ndisplay, camera.center, camera.zoom]
         self._events += compat.canvas_resized(viewer)

@@ -7,7 +7,7 @@ from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
 
 from napari_faith.errors import FaithError
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.layers.layer_scan import current_lead, scan_of
 from napari_faith.gui.layers.managed_layer import OUTPUT_TAG
 from napari_faith.gui.layers.placement import ATTRIBUTES, Placement
@@ -38,7 +38,7 @@ class ScanChooser(QObject):
         self._known: set[UUID] = set()
         self._moved = self._rewritten = False
         # napari's events come amid its own loops over the layers, when we must not add or remove any.
-        self._soon = deferred(self, self.catch_up)
+        self._soon = Deferred(self, self.catch_up)
         layers = viewer.layers.events
         self._slots = [
             (layers.inserted, self._on_inserted),

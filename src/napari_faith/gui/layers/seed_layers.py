@@ -8,7 +8,7 @@ from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtGui import QGuiApplication
 
 from napari_faith.gui import compat
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.layers import seed_style as style
 from napari_faith.gui.layers import viewport
 from napari_faith.gui.layers.managed_layer import ManagedLayer
@@ -45,7 +45,7 @@ class SeedLayers(QObject):
         self._material: object = None
         self._strokes = _Strokes(viewer, chooser, session, self.catch_up)
         # napari goes on using a point's index after it has announced the point, so we rewrite layers later.
-        self._soon = deferred(self, self._write)
+        self._soon = Deferred(self, self._write)
         session.changed.connect(self._on_session)
         self._events = [viewer.layers.selection.events.active, viewer.dims.events.ndisplay]
         for event in self._events:

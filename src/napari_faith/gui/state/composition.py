@@ -131,7 +131,7 @@ class Composition:
         for place, (material, found) in enumerate(zip(self.materials, masks, strict=True)):
             cleaned = material.cleaned(mask := material.edited(found, region), region)
             if place == self.current:
-                own = _LABELS[4 * mask + 2 * cleaned.view(np.uint8) + material.model.global_mask(grey)]
+                own = _LABELS.take(4 * mask + 2 * cleaned.view(np.uint8) + material.model.global_mask(grey))
                 np.copyto(labels, own, where=cleaned | (labels == 0) if place else True)
             else:
                 labels[cleaned] = OTHERS + place

@@ -23,7 +23,7 @@ from qtpy.QtWidgets import (
 )
 from superqt.utils import signals_blocked
 
-from napari_faith.gui.background import deferred
+from napari_faith.gui.background import Deferred
 from napari_faith.gui.layers.box_layer import BoxLayer
 from napari_faith.inputs.labels import Colour
 from napari_faith.inputs.limits import MAX_AXIS_LENGTH, MAX_NAME_LENGTH
@@ -307,7 +307,7 @@ class Scroller(QScrollArea):
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._wanted: QWidget = content
         # A part has its place only once the layouts have settled.
-        self._soon = deferred(self, self._scroll)
+        self._soon = Deferred(self, self._scroll)
         for fold in content.findChildren(Fold):
             fold.opened.connect(self.reveal)
 

@@ -67,6 +67,7 @@ class MaterialPanel(QWidget):
     def __init__(self, controller: Controller) -> None:
         super().__init__()
         self._session, self._materials = controller.session, controller.materials
+        self._colour: object = None
         self.name = NameEdit("The material's name, which masks, tables and figures keep.", self._materials.rename)
         self.button, menu = menu_button("", "Choose its colour, or add a further material.")
         wins = "Where two materials claim a voxel, the later one wins."
@@ -83,7 +84,9 @@ class MaterialPanel(QWidget):
         project, material = self._session.project, self._session.material
         self.setEnabled(self._session.overview is not None)
         self.name.display(material.name, material.key)
-        self.button.setIcon(swatch(material.colour))
+        if material.colour != self._colour:  # even an equal icon has the window painted again
+            self._colour = material.colour
+            self.button.setIcon(swatch(material.colour))
         self.earlier.setEnabled(project.current > 0)
         self.later.setEnabled(project.current < len(project.materials) - 1)
         self.remove.setEnabled(len(project.materials) > 1)

@@ -6,7 +6,6 @@ is then well covered.
 """
 
 from collections.abc import Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_faith.compiler import LANES, Array, Value, Variable, kernel, maximum, minimum, span, when
+from napari_faith.engine.driver import for_each
 from napari_faith.features.catalogue import INNER
 from napari_faith.features.space import without_padding
 from napari_faith.features.tiles import Workspace, tile_shape
@@ -150,8 +150,9 @@ def _described(
         rows = np.ascontiguousarray(rows[:, : 1 + len(extractor.names)])
         return Anchors(own, weights[part], rows, smoothed, extractor.local(windows, numbers))
 
-    with ThreadPoolExecutor(min(available_cpus(), 4)) as pool:
-        return _joined(list(pool.map(describe, batches(len(points), halo))))
+    parts, described = batches(len(points), halo), dict[int, Anchors]()
+    for_each(lambda part: described.setdefault(part.start, describe(part)), parts, min(available_cpus(), 4))
+    return _joined([described[part.start] for part in parts])
 
 
 def _strata(block: Block, extractor: FeatureExtractor) -> Labels:
