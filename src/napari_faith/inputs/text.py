@@ -69,6 +69,10 @@ def shape_text(shape: Sequence[int]) -> str:
     return " × ".join(str(n) for n in shape)
 
 
+def spacing_text(sides: Iterable[float], unit: str | None, digits: int = 6) -> str:
+    return " × ".join(f"{side:.{digits}g}" for side in sides) + f" {unit}" * bool(unit)
+
+
 def file_name(text: str) -> str:
     """Turn a text into a file name that is fit for any system."""
     return re.sub(r"\W+", "-", text).strip("-") or "scan"

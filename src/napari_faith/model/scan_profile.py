@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_faith.errors import FaithError
+from napari_faith.inputs.text import spacing_text
 from napari_faith.typing import Triple
 
 MOST_PEAKS = 8
@@ -65,9 +66,7 @@ class ScanProfile:
             return None
         if np.abs(np.log(np.divide(other.spacing, self.spacing))).max() <= math.log(_SIZE_FACTOR):
             return None
-        now, then = (
-            " × ".join(f"{side:.3g}" for side in one.spacing or ()) + " mm" * one.has_unit for one in (other, self)
-        )
+        now, then = (spacing_text(one.spacing or (), "mm" * one.has_unit, 3) for one in (other, self))
         return (
             f"This scan's voxels are {now}, and the model was trained on {then}. Its window is counted in voxels, "
             "so it may miss thin structures. Train a model at this voxel size."

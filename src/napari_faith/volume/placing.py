@@ -4,12 +4,15 @@ Many programs keep the voxels and drop the rest of a header. So a volume at the 
 anywhere, and only formats that can hold an orientation say where a volume lies.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
 from napari_faith.errors import FaithError, warn
+from napari_faith.inputs.text import shape_text, spacing_text
 from napari_faith.typing import Doubles, Region, Shape
 from napari_faith.volume.regions import bounds, contains, corner, extent, overlap, shifted, whole
 from napari_faith.volume.resampling import Resampled, is_reordering
@@ -73,62 +76,75 @@ def index_map(mask: Volume, other: Volume, *, is_scan: bool) -> Doubles:
 
 
 def _of_one_shape(mask: Volume, other: Volume, matrix: Doubles, is_scan: bool) -> Doubles:
-    both, names = (mask, other), f"{_name(mask)} and {_name(other)}"
-    own = box_in(matrix, mask.shape)
+    """Choose between the `matrix` that the files give, and combining the two by index."""
+    both, own = (mask, other), box_in(matrix, mask.shape)
+    by_index = f"{_name(mask)} and {_name(other)} are combined by index, as"
     if is_reordering(matrix) and own == whole(other.shape):
         if all(map(states_place, both)) or not (mask.path or other.path):  # an array's direction was given on purpose
             return matrix
         if any(one.is_oriented and not one.is_mask and not one.stated_geometry for one in both):
             warn(
-                f"{names} are combined by index, as only one of them says which way its axes point. If they were "
-                "stored in different orientations, save both as NRRD or NIfTI."
+                f"{by_index} only one of them says which way its axes point. If they were stored in different "
+                "orientations, save both as NRRD or NIfTI."
             )
         return SAME
     if any(one.stated_geometry for one in both):  # the user has taken over
         return SAME
     sizes = [geometry.spacing for geometry in _in_one_unit(mask.geometry, other.geometry)]
-    if not np.allclose(sorted(sizes[0]), sorted(sizes[1]), rtol=0.01, atol=0) or not all(map(states_place, both)):
-        if all(one.unit in UNITS for one in both) and not np.allclose(sizes[0], sizes[1], rtol=0.01, atol=0):
-            own_size, size = (" × ".join(f"{step:.4g}" for step in some) for some in sizes)
-            raise Misfit(f"its voxels are {size} mm, not {own_size} mm")
+    if not _are_alike(*map(sorted, sizes)) or not all(map(states_place, both)):
+        if all(one.unit in UNITS for one in both) and not _are_alike(*sizes):
+            raise Misfit(f"its voxels are {spacing_text(sizes[1], 'mm', 4)}, not {spacing_text(sizes[0], 'mm', 4)}")
         return SAME
     are_apart = not overlap(own, whole(other.shape))
     for one, partner in (both, both[::-1]):
-        is_likely = (are_apart and not is_scan) if one.is_mask else are_apart or is_scan or partner.is_mask
-        if _is_at_the_origin(one) and is_likely and not (one.is_mask and partner.is_mask):
-            warn(f"{names} are combined by index, as {_name(one)} lies at the origin and seems to have lost its place.")
+        if _has_lost_its_place(one, partner, are_apart=are_apart, is_scan=is_scan):
+            warn(f"{by_index} {_name(one)} lies at the origin and seems to have lost its place.")
             return SAME
     return matrix
 
 
+def _are_alike(sides: Sequence[float], others: Sequence[float]) -> bool:
+    return bool(np.allclose(sides, others, rtol=0.01, atol=0))
+
+
+def _has_lost_its_place(one: Volume, partner: Volume, *, are_apart: bool, is_scan: bool) -> bool:
+    """Tell whether a volume lies at the origin only because a program dropped its place. Our own masks keep theirs."""
+    if not _is_at_the_origin(one):
+        return False
+    if one.is_mask:
+        return are_apart and not is_scan and not partner.is_mask
+    return are_apart or is_scan or partner.is_mask
+
+
 def _of_two_shapes(mask: Volume, other: Volume, matrix: Doubles) -> Doubles:
+    """Take the start that a cropped mask records, or else the `matrix` that the files give, if it can be trusted."""
     for small, large, sign in ((mask, other, 1), (other, mask, -1)):
         start = small.start_in_scan
         if start and not states_place(large) and contains(whole(large.shape), shifted(whole(small.shape), start)):
             return shift_by(tuple(sign * n for n in start))
-    own, theirs = box_in(matrix, mask.shape), box_in(inverse(matrix), other.shape)
-    if all(map(_is_at_the_origin, (mask, other))):
-        # That both start there says nothing, unless they also end together, or one is known to be cropped.
-        coarse, ends = (other, own) if np.prod(other.shape) < np.prod(mask.shape) else (mask, theirs)
-        are_level = bool(np.abs(bounds(ends)[1] - coarse.shape).max() <= 1)
-        is_sure = bool(mask.start_in_scan or other.start_in_scan) if is_reordering(matrix) else are_level
-        is_sure = is_sure and states_place(mask) and states_place(other)
-    elif states_place(mask) and states_place(other):
-        are_blank = (_is_at_the_origin(one) and set(one.spacing) == {1} and not one.is_mask for one in (mask, other))
-        is_sure = is_reordering(matrix) or not any(are_blank)
-    else:
-        small, large, box = (mask, other, own) if np.prod(mask.shape) < np.prod(other.shape) else (other, mask, theirs)
-        is_sure = (
-            (states_place(small) or not _is_at_the_origin(small) or large.is_oriented)
-            and is_reordering(matrix)
-            and contains(whole(large.shape), box)
-        )
-    if not is_sure:
-        sizes = (" × ".join(map(str, one.shape)) for one in (other, mask))
-        raise Misfit(
-            f"it is {next(sizes)} voxels, not {next(sizes)}, and the two do not say where one lies in the other"
-        )
+    if not _places_are_meant(mask, other, matrix):
+        sizes = f"it is {shape_text(other.shape)} voxels, not {shape_text(mask.shape)}"
+        raise Misfit(f"{sizes}, and the two do not say where one lies in the other")
     return matrix
+
+
+def _places_are_meant(mask: Volume, other: Volume, matrix: Doubles) -> bool:
+    """Tell whether two volumes of different shapes lie where they do on purpose, and not by their formats' defaults."""
+    both, is_one_grid = (mask, other), is_reordering(matrix)
+    if math.prod(other.shape) < math.prod(mask.shape):
+        small, large, to_large = other, mask, inverse(matrix)
+    else:
+        small, large, to_large = mask, other, matrix
+    if all(map(_is_at_the_origin, both)):
+        # That both start there says nothing, unless one is known to be cropped, or they also end together.
+        ends = bounds(box_in(inverse(to_large), large.shape))[1]
+        is_meant = any(one.start_in_scan for one in both) if is_one_grid else np.abs(ends - small.shape).max() <= 1
+        return bool(is_meant) and all(map(states_place, both))
+    if all(map(states_place, both)):
+        are_blank = (_is_at_the_origin(one) and set(one.spacing) == {1} and not one.is_mask for one in both)
+        return is_one_grid or not any(are_blank)
+    is_placed = states_place(small) or not _is_at_the_origin(small) or large.is_oriented
+    return is_placed and is_one_grid and contains(whole(large.shape), box_in(to_large, small.shape))
 
 
 def box_in(matrix: Doubles, shape: Shape) -> Region:

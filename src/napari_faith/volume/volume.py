@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_faith.errors import FaithError
 from napari_faith.inputs.limits import MAX_ASPECT, VOXEL_SIDES
+from napari_faith.inputs.text import spacing_text
 from napari_faith.typing import Doubles, DType, Json, Region, Sliceable, Triple
 from napari_faith.volume.arrays import Cropped
 from napari_faith.volume.regions import corner, whole
@@ -144,7 +145,7 @@ def aspect_of(volume: Volume) -> Triple:
 
 
 def _sides(volume: Volume) -> str:
-    return " × ".join(f"{side:g}" for side in volume.spacing) + f" {volume.unit}" * bool(volume.unit)
+    return spacing_text(volume.spacing, volume.unit)
 
 
 def moved_to(geometry: Geometry, voxel: Sequence[int]) -> Geometry:

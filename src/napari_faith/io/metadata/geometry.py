@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_faith.errors import warn
+from napari_faith.inputs.text import spacing_text
 from napari_faith.io.options import OpenOptions
 from napari_faith.typing import Doubles, Json
 from napari_faith.volume import Geometry
@@ -122,10 +123,8 @@ def as_now_stated(path: Path, recorded: Geometry, *stated: Geometry) -> Geometry
         is_converted = own.unit in UNITS and recorded.unit in UNITS
         sizes = in_unit(own, recorded.unit).spacing if is_converted else own.spacing
         if not np.allclose(sizes, recorded.spacing, rtol=1e-3, atol=0) or (own.unit in UNITS and not is_converted):
-            now, then = (
-                " × ".join(f"{side:g}" for side in one.spacing) + f" {one.unit or ''}" for one in (own, recorded)
-            )
-            warn(f"{path.name} was written with voxels of {then.strip()}, and now gives {now.strip()}. That counts.")
+            now, then = (spacing_text(one.spacing, one.unit) for one in (own, recorded))
+            warn(f"{path.name} was written with voxels of {then}, and now gives {now}. That counts.")
             return replace(in_unit(recorded, own.unit), spacing=own.spacing)
     return recorded
 
