@@ -15,6 +15,7 @@ from tests.measurement.phantoms import (
     ball,
     in_mm,
     largest_balls,
+    lattice,
     mask_of,
     plate,
     plates,
@@ -63,6 +64,15 @@ def test_rods_and_balls(blur, spacing):
     for shape in (ball(8), ball(8, (0, 0, 0)), rod(8, (1, 0, 0)), rod(8, (1, 0.9, 0.8)), rod(8, (0.1, 1, 0.2))):
         scan = scan_of(shape, (24, 24, 24), spacing, blur)
         assert thickness(thresholded(scan), scan=scan).mean == pytest.approx(8, rel=0.05)
+
+
+@pytest.mark.parametrize(("width", "shift"), [(3, (0, 0, 0)), (2.5, (0.3, 0.13, 0.45))])
+def test_slivers_of_rods_in_the_border_do_not_thicken_the_rods_that_they_join(width, shift):
+    scan = scan_of(lambda *place: lattice(width, 20)(*map(np.add, place, shift)), (60,) * 3, blur=0.4)
+    faith.segment(scan, faith.Model.plain(0.5), "mask.nrrd")
+    found = thickness("mask.nrrd", scan=scan)
+    assert found.mean == pytest.approx(width, rel=0.08)
+    assert found.maximum < 2 * width  # where three rods cross, √1.5 times as much fits in
 
 
 def test_a_dark_material_and_the_background_are_measured_alike():

@@ -74,13 +74,15 @@ def find_balls(
                     continue
                 cz, cy, cx = (z + 0.5) * size[0], (y + 0.5) * size[1], (x + 0.5) * size[2]
                 square = square_distance(points, own, cz, cy, cx) if own >= 0 else math.inf
+                is_inner = 0 < z < depth - 1 and 0 < y < height - 1 and 0 < x < width - 1
+                if not is_inner and square > cell and _is_in_a_sliver(nearest, z, y, x):
+                    continue
                 if square > radii[1] ** 2:
-                    is_deeper = is_deeper or own >= 0 or not _is_at_surface(nearest, z, y, x)
+                    is_deeper = True
                     continue
                 if square < radii[0] ** 2:
                     continue
                 at = (z * height + y) * width + x
-                is_inner = 0 < z < depth - 1 and 0 < y < height - 1 and 0 < x < width - 1
                 if (
                     is_inner
                     and square >= cell
@@ -136,11 +138,13 @@ def _is_plain(
 
 
 @borrowing
-def _is_at_surface(nearest: Int32s, z: int, y: int, x: int) -> bool:
-    """A sliver in the border has no point of its own, but is not deep."""
-    for k in range(max(z - 1, 0), min(z + 2, nearest.shape[0])):
-        for j in range(max(y - 1, 0), min(y + 2, nearest.shape[1])):
-            for i in range(max(x - 1, 0), min(x + 2, nearest.shape[2])):
+def _is_in_a_sliver(nearest: Int32s, z: int, y: int, x: int) -> bool:
+    """Tell whether the structure ends just within a cell of the outermost layer. Its own points may then be lacking."""
+    depth, height, width = nearest.shape
+    dz, dy, dx = int(depth > 2), int(height > 2), int(width > 2)
+    for k in range(max(z - 1, dz), min(z + 2, depth - dz)):
+        for j in range(max(y - 1, dy), min(y + 2, height - dy)):
+            for i in range(max(x - 1, dx), min(x + 2, width - dx)):
                 if nearest[k, j, i] == OUTSIDE:
                     return True
     return False
