@@ -5,15 +5,15 @@ from scipy.spatial.transform import Rotation
 from napari_faith import FaithError, Geometry
 from napari_faith.volume.view import CAMERAS, View
 
+GEOMETRIES = [
+    Geometry(),
+    Geometry((2, 1, 0.5), "mm", (5, -6, 7), ((1, 0, 0), (0, -1, 0), (0, 0, 1))),
+    Geometry((1, 3, 1), "mm", direction=((0, 1, 0), (0, 0, 1), (-1, 0, 0))),
+    Geometry((2, 1, 1), direction=tuple(map(tuple, Rotation.from_rotvec((0.2, 0.1, -0.3)).as_matrix()))),
+]
 
-def geometries():
-    yield Geometry()
-    yield Geometry((2, 1, 0.5), "mm", (5, -6, 7), ((1, 0, 0), (0, -1, 0), (0, 0, 1)))
-    yield Geometry((1, 3, 1), "mm", direction=((0, 1, 0), (0, 0, 1), (-1, 0, 0)))
-    yield Geometry((2, 1, 1), direction=tuple(map(tuple, Rotation.from_rotvec((0.2, 0.1, -0.3)).as_matrix())))
 
-
-@pytest.mark.parametrize("geometry", geometries())
+@pytest.mark.parametrize("geometry", GEOMETRIES)
 @pytest.mark.parametrize("seed", range(5))
 def test_three_points_lie_level_and_on_their_sides_and_nothing_is_mirrored_or_stretched(geometry, seed):
     nose, left, right = points = np.random.default_rng(seed).uniform(0, 100, (3, 3))
@@ -27,7 +27,7 @@ def test_three_points_lie_level_and_on_their_sides_and_nothing_is_mirrored_or_st
     assert np.linalg.det(turn) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("geometry", geometries())
+@pytest.mark.parametrize("geometry", GEOMETRIES)
 def test_without_a_front_the_scans_own_axes_serve_and_it_stays_in_its_place(geometry):
     frame = View().frame(geometry, (4, 5, 6))
     assert (frame.is_turned, frame.is_oblique, frame.is_cropped) == (False, False, False)
